@@ -1,0 +1,3 @@
+# DenseNet-121 on CIFAR-10 with the Adam baseline.
+extends: densenet121_adgd.yaml
+rule: {name: adam, step_size: 1.0e-3}

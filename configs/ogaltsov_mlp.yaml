@@ -1,0 +1,3 @@
+# Ogaltsov et al., task 3: a ReLU MLP on MNIST.
+extends: shared/ogaltsov.yaml
+model: mlp

@@ -1,0 +1,3 @@
+# Ogaltsov et al., task 2: a sigmoid MLP on MNIST.
+extends: shared/ogaltsov.yaml
+model: mlp_sigmoid

@@ -1,0 +1,6 @@
+# One hidden layer of 1,000 ReLU units: 795,010 parameters on MNIST.
+layers:
+  - flatten
+  - linear: 1000
+  - relu
+  - linear

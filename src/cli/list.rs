@@ -1,0 +1,136 @@
+//! `train list`. Options and defaults come from the same structs that the parser fills.
+
+use std::path::Path;
+
+use clap::ValueEnum;
+use schemars::{JsonSchema, schema_for};
+use serde_json::Value as Json;
+
+use crate::data::DataSpec;
+use crate::model::catalogue::{BUILT_IN, files_in};
+use crate::problem::ProblemSpec;
+use crate::rule::{Batches, Registry, Rule};
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum Topic {
+    Rules,
+    Models,
+    Problems,
+    Data,
+    Configs,
+}
+
+struct Entry {
+    name: String,
+    summary: String,
+    details: Vec<String>,
+}
+
+pub(super) fn describe(topic: Option<Topic>, registry: &Registry) -> String {
+    let Some(topic) = topic else {
+        let names = |topic: &Topic| {
+            let title = topic.to_possible_value().unwrap_or_default();
+            let names =
+                Vec::from_iter(entries(*topic, registry).into_iter().map(|entry| entry.name));
+            format!("{}: {}\n\n", title.get_name(), names.join(", "))
+        };
+        let overview: String = Topic::value_variants().iter().map(names).collect();
+        return overview + "For options and defaults, name one: train list rules\n";
+    };
+    let show = |Entry { name, summary, details }| {
+        let lines: String = details.iter().map(|line| format!("    {line}\n")).collect();
+        format!("{name}: {summary}\n{lines}{}", if details.is_empty() { "" } else { "\n" })
+    };
+    entries(topic, registry).into_iter().map(show).collect()
+}
+
+fn entries(topic: Topic, registry: &Registry) -> Vec<Entry> {
+    match topic {
+        Topic::Rules => registry.rules().iter().map(rule_entry).collect(),
+        Topic::Problems => variants::<ProblemSpec>(),
+        Topic::Data => variants::<DataSpec>(),
+        Topic::Configs => files(Path::new("configs")),
+        Topic::Models => {
+            let mut entries = files(Path::new("models"));
+            for (name, text) in BUILT_IN {
+                if entries.iter().all(|entry| entry.name != name) {
+                    entries.push(file_entry(name.into(), text));
+                }
+            }
+            entries
+        }
+    }
+}
+
+fn rule_entry(rule: &Rule) -> Entry {
+    let schema = (rule.schema)().to_value();
+    let mut details = vec![match rule.batches {
+        Batches::Any => "runs on: the full batch or mini-batches".to_string(),
+        Batches::Own => "runs on: batches of its own choosing, whatever batch_size says".into(),
+    }];
+    details.extend(options(&schema, &schema, ""));
+    Entry { name: rule.name.into(), summary: rule.summary.into(), details }
+}
+
+fn variants<T: JsonSchema>() -> Vec<Entry> {
+    let root = schema_for!(T).to_value();
+    let entry = |variant: &Json| {
+        let (name, content) = variant["properties"].as_object()?.iter().next()?;
+        let details = options(follow(content, &root), &root, "");
+        Some(Entry { name: name.clone(), summary: description(variant), details })
+    };
+    root["oneOf"].as_array().into_iter().flatten().filter_map(entry).collect()
+}
+
+/// A line for each key of an object's schema, and for the keys of objects within it.
+fn options(schema: &Json, root: &Json, prefix: &str) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (key, property) in schema["properties"].as_object().into_iter().flatten() {
+        let target = follow(property, root);
+        if target["properties"].is_object() {
+            lines.extend(options(target, root, &format!("{prefix}{key}.")));
+            continue;
+        }
+        let is_required =
+            schema["required"].as_array().is_some_and(|keys| keys.contains(&key.as_str().into()));
+        let default = match &property["default"] {
+            _ if is_required => "(required)".into(),
+            Json::Null => "(unset)".into(),
+            value => plain(value),
+        };
+        let choices = target["enum"]
+            .as_array()
+            .map(|choices| format!(": {}", Vec::from_iter(choices.iter().map(plain)).join(" | ")));
+        let setting = format!("{prefix}{key}: {default}");
+        lines.push(format!(
+            "{setting:<31} {}{}",
+            description(property),
+            choices.unwrap_or_default()
+        ));
+    }
+    lines
+}
+
+fn follow<'a>(schema: &'a Json, root: &'a Json) -> &'a Json {
+    let reference = schema["$ref"].as_str().and_then(|target| target.strip_prefix('#'));
+    reference.and_then(|pointer| root.pointer(pointer)).unwrap_or(schema)
+}
+
+fn description(schema: &Json) -> String {
+    schema["description"].as_str().unwrap_or_default().replace('\n', " ")
+}
+
+fn plain(value: &Json) -> String {
+    value.as_str().map_or_else(|| value.to_string(), String::from)
+}
+
+fn files(folder: &Path) -> Vec<Entry> {
+    let read = |(name, path)| file_entry(name, &std::fs::read_to_string(path).unwrap_or_default());
+    files_in(folder).into_iter().map(read).collect()
+}
+
+/// A YAML file's summary is the comment on its first line.
+fn file_entry(name: String, text: &str) -> Entry {
+    let comment = text.lines().next().and_then(|line| line.strip_prefix('#'));
+    Entry { name, summary: comment.unwrap_or_default().trim().into(), details: Vec::new() }
+}

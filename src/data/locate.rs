@@ -1,0 +1,133 @@
+//! Finds a named data set on disk, and has it downloaded if it is nowhere.
+
+use std::path::{Path, PathBuf};
+use std::{env, fmt};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::sources::Source;
+use super::{cifar, download};
+use crate::failure::Outage;
+use crate::spec::path::expand_home;
+
+/// Searched when no `root` is given: torchvision's customary root, and Debian's.
+const USUAL_PLACES: [&str; 2] = ["data", "/usr/share/datasets"];
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Fetch {
+    Download,
+    Never,
+}
+
+impl Fetch {
+    pub fn from_environment() -> Self {
+        let setting = env::var("AUTOSTEP_OFFLINE").unwrap_or_default().to_lowercase();
+        match setting.as_str() {
+            "" | "0" | "false" | "no" => Self::Download,
+            _ => Self::Never,
+        }
+    }
+}
+
+/// A data set that is not on disk, and could be downloaded.
+#[derive(Debug)]
+pub(crate) struct Missing {
+    pub name: String,
+    pub instructions: String,
+}
+
+impl fmt::Display for Missing {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { name, instructions } = self;
+        write!(f, "{name} is not on this machine, and AUTOSTEP_OFFLINE forbids downloading it. ")?;
+        f.write_str(instructions)
+    }
+}
+
+impl std::error::Error for Missing {}
+
+/// The paths of `source.files`.
+pub(super) fn files(source: &Source, root: Option<&Path>, fetch: Fetch) -> Result<Vec<PathBuf>> {
+    let base = root.map_or_else(cache, |root| Ok(root.into()))?;
+    let target = base.join(source.name);
+    let mut folders = subfolders(source, &base);
+    match root {
+        // Last, since MNIST and Fashion-MNIST share their file names.
+        Some(root) => folders.extend([root.into(), root.join("raw")]),
+        None => folders.extend(USUAL_PLACES.iter().flat_map(|at| subfolders(source, at.as_ref()))),
+    }
+    if let Some(files) = folders.iter().find_map(|folder| all_in(source, folder).ok()) {
+        return Ok(files);
+    }
+    // A copy of the user's that lacks a file is theirs to mend, not ours to mix with the original.
+    let is_begun = |folder: &&PathBuf| source.files.iter().any(|file| find(folder, file).is_some());
+    if let Some(folder) = folders.iter().filter(|folder| folder.starts_with(&base)).find(is_begun) {
+        return all_in(source, folder);
+    }
+    if let Some(root) = root {
+        check_root(source, root)?;
+    }
+    let instructions = instructions(source, &target);
+    if fetch == Fetch::Never {
+        bail!(Missing { name: source.name.into(), instructions });
+    }
+    download::install(source, &target)
+        .map_err(|error| Outage(anyhow::anyhow!("{error:#}. {instructions}")))?;
+    all_in(source, &target)
+}
+
+fn check_root(source: &Source, root: &Path) -> Result<()> {
+    let (shown, name, files) = (root.display(), source.name, source.files.join(", "));
+    ensure!(!root.is_file(), "data.root: {shown} is a file. Give the folder that holds {files}");
+    ensure!(
+        root.is_dir(),
+        "data.root: there is no folder {shown}. Give the one that holds {files}, or create it to \
+         have {name} downloaded there"
+    );
+    match source.pickles.iter().map(|sign| root.join(sign)).find(|sign| sign.exists()) {
+        Some(pickle) => bail!("found {}, but {}", pickle.display(), cifar::PICKLE_ADVICE),
+        None => Ok(()),
+    }
+}
+
+fn cache() -> Result<PathBuf> {
+    let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    if let Some(folder) = variable("AUTOSTEP_DATA") {
+        return Ok(expand_home(&folder));
+    }
+    let caches = variable("XDG_CACHE_HOME").or_else(|| Some(env::home_dir()?.join(".cache")));
+    Ok(caches.context("there is no home folder for data. Set AUTOSTEP_DATA")?.join("autostep/data"))
+}
+
+fn subfolders(source: &Source, base: &Path) -> Vec<PathBuf> {
+    let own = base.join(source.name);
+    let others = source.folders.iter().flat_map(|folder| [base.join(folder), own.join(folder)]);
+    [own.clone()].into_iter().chain(others).collect()
+}
+
+fn find(folder: &Path, file: &str) -> Option<PathBuf> {
+    // Windows archivers unpack `…-idx3-ubyte.gz` under the name stored in it, `….idx3-ubyte`.
+    let names = ["", ".gz", ".bz2", ".xz"].map(|suffix| format!("{file}{suffix}"));
+    let names = names.into_iter().chain([file.replace("-idx", ".idx")]);
+    names.map(|name| folder.join(name)).find(|path| path.is_file())
+}
+
+fn all_in(source: &Source, folder: &Path) -> Result<Vec<PathBuf>> {
+    let lacking = |file| {
+        let (shown, name) = (folder.display(), source.name);
+        format!("{shown} lacks {file}, which {name} needs. Put it there")
+    };
+    source.files.iter().map(|file| find(folder, file).with_context(|| lacking(file))).collect()
+}
+
+fn instructions(source: &Source, target: &Path) -> String {
+    let downloads: Vec<_> = source.downloads.iter().map(|download| download.file).collect();
+    format!(
+        "To install it by hand, get {} from {} and put {} in {}, or point data.root at a folder \
+         that has them",
+        downloads.join(", "),
+        source.mirrors[0],
+        source.files.join(", "),
+        target.display()
+    )
+}

@@ -1,0 +1,95 @@
+//! The data sets that can be named: their files, their official homes and their checksums.
+
+pub(super) struct Source<'a> {
+    /// Also the set's folder in the cache.
+    pub name: &'a str,
+    /// What the reader needs, in the order it expects. Each may have a compression suffix.
+    pub files: &'a [&'a str],
+    /// The folders that archives and other tools put those files in.
+    pub folders: &'a [&'a str],
+    /// A path that gives away a copy in Python's pickle format, when it lies in `root`.
+    pub pickles: &'a [&'a str],
+    /// Tried in turn.
+    pub mirrors: &'a [&'a str],
+    pub downloads: &'a [Download<'a>],
+}
+
+pub(super) struct Download<'a> {
+    pub file: &'a str,
+    pub md5: &'a str,
+}
+
+const IDX_FILES: &[&str] = &[
+    "train-images-idx3-ubyte",
+    "train-labels-idx1-ubyte",
+    "t10k-images-idx3-ubyte",
+    "t10k-labels-idx1-ubyte",
+];
+
+pub(super) const MNIST: Source = Source {
+    name: "mnist",
+    files: IDX_FILES,
+    folders: &["MNIST/raw", "MNIST"],
+    pickles: &[],
+    // The mirror that torchvision uses comes first: the original site often refuses.
+    mirrors: &[
+        "https://ossci-datasets.s3.amazonaws.com/mnist/",
+        "http://yann.lecun.com/exdb/mnist/",
+    ],
+    downloads: &[
+        Download { file: "train-images-idx3-ubyte.gz", md5: "f68b3c2dcbeaaa9fbdd348bbdeb94873" },
+        Download { file: "train-labels-idx1-ubyte.gz", md5: "d53e105ee54ea40749a09fcbcd1e9432" },
+        Download { file: "t10k-images-idx3-ubyte.gz", md5: "9fb629c4189551a2d022fa330f9573f3" },
+        Download { file: "t10k-labels-idx1-ubyte.gz", md5: "ec29112dd5afa0611ce80d1b7f02629c" },
+    ],
+};
+
+pub(super) const FASHION_MNIST: Source = Source {
+    name: "fashion_mnist",
+    files: IDX_FILES,
+    folders: &["FashionMNIST/raw", "FashionMNIST", "fashion-mnist"],
+    pickles: &[],
+    mirrors: &[
+        "http://fashion-mnist.s3-website.eu-central-1.amazonaws.com/",
+        "https://raw.githubusercontent.com/zalandoresearch/fashion-mnist/master/data/fashion/",
+    ],
+    downloads: &[
+        Download { file: "train-images-idx3-ubyte.gz", md5: "8d4fb7e6c68d591d4c3dfef9ec88bf0d" },
+        Download { file: "train-labels-idx1-ubyte.gz", md5: "25c81989df183df01b3e8a0aad5dffbe" },
+        Download { file: "t10k-images-idx3-ubyte.gz", md5: "bef4ecab320f06d8554ea6380940ec79" },
+        Download { file: "t10k-labels-idx1-ubyte.gz", md5: "bb300cfdad3c16e7a12a480ee83cd310" },
+    ],
+};
+
+const CIFAR_HOME: &[&str] = &["https://www.cs.toronto.edu/~kriz/"];
+
+pub(super) const CIFAR10: Source = Source {
+    name: "cifar10",
+    files: &[
+        "data_batch_1.bin",
+        "data_batch_2.bin",
+        "data_batch_3.bin",
+        "data_batch_4.bin",
+        "data_batch_5.bin",
+        "test_batch.bin",
+    ],
+    folders: &["cifar-10-batches-bin"],
+    pickles: &["data_batch_1", "cifar-10-batches-py", "cifar-10-python.tar.gz"],
+    mirrors: CIFAR_HOME,
+    downloads: &[Download {
+        file: "cifar-10-binary.tar.gz",
+        md5: "c32a1d4ab5d03f1284b67883e8d87530",
+    }],
+};
+
+pub(super) const CIFAR100: Source = Source {
+    name: "cifar100",
+    files: &["train.bin", "test.bin"],
+    folders: &["cifar-100-binary"],
+    pickles: &["meta", "cifar-100-python", "cifar-100-python.tar.gz"],
+    mirrors: CIFAR_HOME,
+    downloads: &[Download {
+        file: "cifar-100-binary.tar.gz",
+        md5: "03b5dce01913d631647c71ecec9e9cb8",
+    }],
+};

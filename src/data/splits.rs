@@ -1,0 +1,95 @@
+//! Training, validation and test samples, and how a spec selects them.
+
+use anyhow::{Result, ensure};
+use xxhash_rust::xxh3::Xxh3;
+
+use crate::objective::Split;
+use crate::random::{Purpose, Random};
+
+pub(crate) trait Samples: Sized {
+    fn count(&self) -> usize;
+
+    fn select(&self, rows: &[usize]) -> Self;
+
+    /// Feeds in everything that training depends on.
+    fn digest(&self, hasher: &mut Xxh3);
+
+    /// Splits off `held` samples as the second part. The choice doesn't depend on the run's seed,
+    /// so that all runs are scored on the same samples.
+    fn hold_out(&self, held: usize) -> (Self, Self) {
+        let mut rows = Random::new(0, Purpose::Split).permutation(self.count());
+        let (held, kept) = rows.split_at_mut(held);
+        held.sort_unstable();
+        kept.sort_unstable();
+        (self.select(kept), self.select(held))
+    }
+}
+
+pub(crate) struct Splits<T> {
+    pub train: T,
+    pub validation: Option<T>,
+    pub test: Option<T>,
+}
+
+impl<T> Splits<T> {
+    pub fn has_held_out(&self) -> bool {
+        self.validation.is_some() || self.test.is_some()
+    }
+
+    pub fn held_out(&self, split: Split) -> Option<&T> {
+        match split {
+            Split::Validation => self.validation.as_ref(),
+            Split::Test => self.test.as_ref(),
+        }
+    }
+
+    pub fn try_map<U>(self, mut convert: impl FnMut(T) -> Result<U>) -> Result<Splits<U>> {
+        Ok(Splits {
+            train: convert(self.train)?,
+            validation: self.validation.map(&mut convert).transpose()?,
+            test: self.test.map(&mut convert).transpose()?,
+        })
+    }
+}
+
+impl<T: Samples> Splits<T> {
+    pub fn fingerprint(&self) -> u64 {
+        let mut hasher = Xxh3::new();
+        for samples in [Some(&self.train), self.validation.as_ref(), self.test.as_ref()] {
+            hasher.update(&(samples.map_or(0, T::count) as u64).to_le_bytes());
+            samples.inspect(|samples| samples.digest(&mut hasher));
+        }
+        hasher.digest()
+    }
+}
+
+pub(super) struct Selection {
+    pub train_limit: Option<usize>,
+    pub test_limit: Option<usize>,
+    pub validation: f64,
+}
+
+impl Selection {
+    pub fn apply<T: Samples>(&self, train: T, test: Option<T>) -> Result<Splits<T>> {
+        let train = first(train, self.train_limit);
+        let test = test.map(|test| first(test, self.test_limit));
+        if self.validation == 0.0 {
+            return Ok(Splits { train, validation: None, test });
+        }
+        let (fraction, count) = (self.validation, train.count());
+        let held = (fraction * count as f64).round() as usize;
+        ensure!(
+            (1..count).contains(&held),
+            "data.validation: {fraction} of {count} samples leaves one side empty. Move it toward 0.5"
+        );
+        let (train, validation) = train.hold_out(held);
+        Ok(Splits { train, validation: Some(validation), test })
+    }
+}
+
+fn first<T: Samples>(samples: T, limit: Option<usize>) -> T {
+    match limit {
+        Some(limit) if limit < samples.count() => samples.select(&Vec::from_iter(0..limit)),
+        _ => samples,
+    }
+}

@@ -1,0 +1,139 @@
+//! Labelled sparse rows, in compressed-row form.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use xxhash_rust::xxh3::Xxh3;
+
+use super::{Samples, Splits};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Table {
+    pub width: usize,
+    pub labels: Vec<f64>,
+    /// Row i is at `starts[i]..starts[i + 1]` of `columns` and `values`.
+    starts: Vec<usize>,
+    columns: Vec<u32>,
+    values: Vec<f64>,
+    /// The file, and each row's line in it, for error messages.
+    path: PathBuf,
+    lines: Vec<usize>,
+}
+
+impl Table {
+    pub fn empty(path: &Path) -> Self {
+        Self {
+            width: 0,
+            labels: Vec::new(),
+            starts: vec![0],
+            columns: Vec::new(),
+            values: Vec::new(),
+            path: path.into(),
+            lines: Vec::new(),
+        }
+    }
+
+    /// Adds a row, whose columns must be in rising order.
+    pub fn push(&mut self, label: f64, entries: impl Iterator<Item = (usize, f64)>, line: usize) {
+        for (column, value) in entries {
+            self.width = self.width.max(column + 1);
+            self.columns.push(column as u32);
+            self.values.push(value);
+        }
+        self.starts.push(self.columns.len());
+        self.labels.push(label);
+        self.lines.push(line);
+    }
+
+    pub fn row(&self, row: usize) -> impl Iterator<Item = (usize, f64)> {
+        let span = self.starts[row]..self.starts[row + 1];
+        let columns = self.columns[span.clone()].iter().map(|&column| column as usize);
+        columns.zip(self.values[span].iter().copied())
+    }
+
+    /// aᵢᵀx
+    pub fn dot(&self, row: usize, x: &[f64]) -> f64 {
+        self.row(row).map(|(column, value)| value * x[column]).sum()
+    }
+
+    /// sum ← sum + factor·aᵢ
+    pub fn add_row(&self, row: usize, factor: f64, sum: &mut [f64]) {
+        self.row(row).for_each(|(column, value)| sum[column] += factor * value);
+    }
+
+    pub fn uses_first_column(&self) -> bool {
+        self.columns.contains(&0)
+    }
+
+    /// Removes a first column that no row uses.
+    pub fn drop_first_column(&mut self) {
+        self.columns.iter_mut().for_each(|column| *column -= 1);
+        self.width = self.width.saturating_sub(1);
+    }
+
+    /// The table with exactly `width` columns. Entries past them are dropped.
+    pub fn with_width(&self, width: usize) -> Self {
+        self.copy(0..self.count(), width)
+    }
+
+    fn copy(&self, rows: impl Iterator<Item = usize>, width: usize) -> Self {
+        let mut copy = Self { width, ..Self::empty(&self.path) };
+        for row in rows {
+            let entries = self.row(row).filter(|&(column, _)| column < width);
+            copy.push(self.labels[row], entries, self.lines[row]);
+        }
+        copy
+    }
+}
+
+impl Splits<Table> {
+    /// Turns the larger of the two training labels into +1 and the smaller into −1.
+    pub fn with_signed_labels(self) -> Result<Self> {
+        let first = self.train.labels[0];
+        let Some(&second) = self.train.labels.iter().find(|&&label| label != first) else {
+            bail!(
+                "{}: the training rows have one class only, labelled {first}, and this problem \
+                 needs two. Check the labels, and data.train_limit",
+                self.train.path.display()
+            );
+        };
+        let (low, high) = (first.min(second), first.max(second));
+        self.try_map(|mut table| {
+            for (label, line) in table.labels.iter_mut().zip(&table.lines) {
+                if *label != low && *label != high {
+                    bail!(
+                        "{}, line {line}: the label {label} is a third class, after {low} and \
+                         {high}, and this problem needs two. Relabel the rows",
+                        table.path.display()
+                    );
+                }
+                *label = if *label == high { 1.0 } else { -1.0 };
+            }
+            Ok(table)
+        })
+    }
+}
+
+impl Samples for Table {
+    fn count(&self) -> usize {
+        self.labels.len()
+    }
+
+    fn select(&self, rows: &[usize]) -> Self {
+        self.copy(rows.iter().copied(), self.width)
+    }
+
+    fn digest(&self, hasher: &mut Xxh3) {
+        let mut bytes = Vec::new();
+        for (row, label) in self.labels.iter().enumerate() {
+            bytes.clear();
+            bytes.extend(label.to_le_bytes());
+            bytes.extend((self.starts[row + 1] as u64).to_le_bytes());
+            for (column, value) in self.row(row) {
+                bytes.extend((column as u32).to_le_bytes());
+                bytes.extend(value.to_le_bytes());
+            }
+            hasher.update(&bytes);
+        }
+    }
+}

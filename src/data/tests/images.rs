@@ -1,0 +1,117 @@
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::gzip;
+use crate::data::sources::{CIFAR10, MNIST};
+use crate::data::{Data, DataSpec, Fetch, Images, Samples, Splits};
+use crate::spec::node::{Origin, Source};
+use crate::spec::{de, yaml};
+use crate::testing::{Scratch, assert_refused};
+
+fn load_section(section: &str) -> Result<Splits<Images>> {
+    let node = yaml::parse(section, &Origin::new(Source::BuiltIn("test".into())))?;
+    match de::read::<DataSpec>(&node, "data")?.load(Fetch::Never)? {
+        Data::Images { splits, .. } => Ok(splits),
+        _ => panic!("not images"),
+    }
+}
+
+pub fn load(name: &str, root: &Path) -> Result<Splits<Images>> {
+    load_section(&format!("{{name: {name}, root: '{}'}}", root.display()))
+}
+
+pub fn idx(sides: &[u32], data: &[u8]) -> Vec<u8> {
+    let header = sides.iter().flat_map(|side| side.to_be_bytes());
+    [0, 0, 8, sides.len() as u8].into_iter().chain(header).chain(data.iter().copied()).collect()
+}
+
+/// Two training images of 1×2 pixels and one test image, in the order of `MNIST.files`.
+pub fn idx_files() -> [Vec<u8>; 4] {
+    [idx(&[2, 1, 2], &[1, 2, 3, 4]), idx(&[2], &[7, 9]), idx(&[1, 1, 2], &[5, 6]), idx(&[1], &[0])]
+}
+
+pub fn cifar_record(labels: &[u8], colour: [u8; 3]) -> Vec<u8> {
+    [labels.to_vec(), colour.map(|value| vec![value; 1024]).concat()].concat()
+}
+
+/// File i holds i records, each labelled i.
+pub fn write_cifar10(scratch: &Scratch, folder: &str) {
+    for (label, file) in (1..).zip(CIFAR10.files) {
+        scratch.write(
+            &format!("{folder}/{file}"),
+            cifar_record(&[label], [label, 0, 9]).repeat(label.into()),
+        );
+    }
+}
+
+#[test]
+fn idx_files_load_plain_or_gzipped_wherever_tools_put_them() {
+    for (name, folder, suffix) in [
+        ("mnist", ".", ""),
+        ("mnist", "MNIST/raw", ".gz"),
+        ("fashion_mnist", "FashionMNIST/raw", ""),
+        ("fashion_mnist", "fashion-mnist", ".gz"),
+    ] {
+        let scratch = Scratch::new();
+        for (file, bytes) in MNIST.files.iter().zip(idx_files()) {
+            let bytes = if suffix.is_empty() { bytes } else { gzip(&bytes) };
+            scratch.write(&format!("{folder}/{file}{suffix}"), bytes);
+        }
+        let Splits { train, test, .. } = load(name, scratch.0.path()).unwrap();
+        let expected =
+            Images { shape: [1, 1, 2], classes: 10, pixels: vec![1, 2, 3, 4], labels: vec![7, 9] };
+        assert_eq!(train, expected);
+        assert_eq!(test.unwrap().pixels, [5, 6]);
+    }
+}
+
+#[test]
+fn cifar_files_hold_any_number_of_records_under_the_folder_or_its_parent() {
+    let scratch = Scratch::new();
+    write_cifar10(&scratch, "cifar-10-batches-bin");
+    for root in ["", "cifar-10-batches-bin"] {
+        let Splits { train, test, .. } = load("cifar10", &scratch.0.path().join(root)).unwrap();
+        assert_eq!(train.labels, [1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5, 5, 5]);
+        assert_eq!(test.unwrap().labels, [6; 6]);
+        let (means, deviations) = train.channel_statistics();
+        assert_eq!(means, [55.0 / 15.0, 0.0, 9.0]);
+        assert!((deviations[0] - 14f64.sqrt() / 3.0).abs() < 1e-12);
+        assert_eq!(deviations[1..], [1.0, 1.0]);
+    }
+}
+
+#[test]
+fn cifar100_takes_the_fine_label() {
+    let scratch = Scratch::new();
+    scratch.write("train.bin", cifar_record(&[19, 99], [1, 2, 3]));
+    scratch.write("test.bin", cifar_record(&[0, 42], [1, 2, 3]));
+    let Splits { train, test, .. } = load("cifar100", scratch.0.path()).unwrap();
+    assert_eq!((train.classes, train.labels, test.unwrap().labels), (100, vec![99], vec![42]));
+}
+
+#[test]
+fn a_missing_set_says_which_files_go_where() {
+    let scratch = Scratch::new();
+    let target = scratch.0.path().join("cifar10");
+    let parts =
+        ["AUTOSTEP_OFFLINE", "cifar-10-binary.tar.gz", "test_batch.bin", target.to_str().unwrap()];
+    assert_refused(load("cifar10", scratch.0.path()), &parts);
+    assert_refused(load("cifar10", &target), &["no folder", "data_batch_1.bin"]);
+    scratch.write("data_batch_1.bin", cifar_record(&[0], [0; 3]));
+    assert_refused(load("cifar10", scratch.0.path()), &["lacks data_batch_2.bin"]);
+}
+
+#[test]
+fn limits_and_validation_select_the_digits() {
+    let counts = |section| {
+        let Splits { train, validation, test } = load_section(section).unwrap();
+        [Some(train), validation, test].map(|images| images.map_or(0, |images| images.count()))
+    };
+    assert_eq!(counts("digits"), [1437, 0, 360]);
+    assert_eq!(
+        counts("{name: digits, train_limit: 200, test_limit: 7, validation: 0.25}"),
+        [150, 50, 7]
+    );
+    assert_refused(load_section("{name: digits, validation: 1e-9}"), &["data.validation"]);
+}

@@ -1,0 +1,5 @@
+//! The `train` command.
+
+fn main() -> std::process::ExitCode {
+    autostep::main()
+}

@@ -1,0 +1,133 @@
+//! Turns the spec's `model:` into a description: inline, from a path, or by name.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use serde_json::Value as Json;
+
+use super::builder::Builder;
+use super::description::{Description, Family};
+use super::families;
+use super::network::Network;
+use crate::spec::node::{Node, Origin, Source, Value};
+use crate::spec::{de, names, path, yaml};
+
+macro_rules! built_in {
+    ($($name:literal),*) => {
+        [$(($name, include_str!(concat!("../../models/", $name, ".yaml")))),*]
+    };
+}
+
+/// Names and YAML, compiled in so that the binary works from any folder.
+pub(crate) const BUILT_IN: [(&str, &str); 6] =
+    built_in!("linear", "mlp", "mlp_sigmoid", "small_cnn", "resnet18", "densenet121");
+
+pub(crate) struct Model {
+    description: Description,
+    /// Where the description was written, for errors that appear only once the data is known.
+    node: Node,
+    built_in_name: Option<&'static str>,
+}
+
+impl Model {
+    pub fn find(written: &Node) -> Result<Self> {
+        let node = match written.text() {
+            Some(name) => look_up(name, written)?,
+            None => written.clone(),
+        };
+        let node = if matches!(node.value, Value::List(_)) { node.under("layers") } else { node };
+        let description = de::read(&node, "model")?;
+        let mut built_in_name = None;
+        for (name, text) in BUILT_IN {
+            if de::read::<Description>(&parse_built_in(name, text)?, "model")? == description {
+                built_in_name = Some(name);
+            }
+        }
+        Ok(Self { description, node, built_in_name })
+    }
+
+    /// A built-in model's name, or else the whole description, so that a run folder's spec
+    /// doesn't depend on a file that may change.
+    pub fn section(&self) -> Result<Json> {
+        self.built_in_name.map_or_else(|| self.description(), |name| Ok(name.into()))
+    }
+
+    pub fn description(&self) -> Result<Json> {
+        Ok(serde_json::to_value(&self.description)?)
+    }
+
+    pub(super) fn build(&self, input: [usize; 3], classes: usize) -> Result<Network> {
+        let mut builder = Builder::new(input, classes);
+        let fault = |error: anyhow::Error| de::Error::at(&self.node, "model", format!("{error:#}"));
+        let Description { layers, family, blocks, width, growth } = &self.description;
+        let built = match (layers, family, blocks.as_deref(), *width, *growth) {
+            (Some(layers), None, None, None, None) => {
+                for (index, layer) in layers.iter().enumerate() {
+                    builder
+                        .add(&index.to_string(), *layer)
+                        .map_err(|error| self.at(index, error))?;
+                }
+                Ok(())
+            }
+            (None, Some(Family::Resnet), Some(blocks @ [_, ..]), width, None) => {
+                families::resnet(&mut builder, blocks, width.unwrap_or(64))
+            }
+            (None, Some(Family::Densenet), Some(blocks @ [_, ..]), None, growth) => {
+                families::densenet(&mut builder, blocks, growth.unwrap_or(32))
+            }
+            _ => Err(anyhow::anyhow!(
+                "give `layers` alone, or `family: resnet` with `blocks` and `width`, or \
+                 `family: densenet` with `blocks` and `growth`"
+            )),
+        };
+        Ok(built.and_then(|()| builder.finish()).map_err(fault)?)
+    }
+
+    fn at(&self, layer: usize, error: anyhow::Error) -> de::Error {
+        let node = match self.node.get("layers").map(|layers| &layers.value) {
+            Some(Value::List(layers)) => &layers[layer],
+            _ => &self.node,
+        };
+        de::Error::at(node, &format!("model.layers.{layer}"), error)
+    }
+}
+
+fn parse_built_in(name: &str, text: &str) -> Result<Node> {
+    yaml::parse(text, &Origin::new(Source::BuiltIn(format!("model {name}"))))
+}
+
+fn look_up(typed: &str, written: &Node) -> Result<Node> {
+    let spec_folder = written.origin.folder();
+    let as_path = path::resolve(typed, spec_folder);
+    if typed.contains(['/', '\\']) || is_yaml(Path::new(typed)) {
+        let missing = format!("there is no file {}. Check the path", as_path.display());
+        anyhow::ensure!(as_path.exists(), de::Error::at(written, "model", missing));
+        return yaml::read(&as_path);
+    }
+    let folders = [spec_folder.join("models"), spec_folder.join("../models"), "models".into()];
+    let files: Vec<_> = folders.iter().flat_map(|folder| files_in(folder)).collect();
+    let mut valid: Vec<&str> = files.iter().map(|(name, _)| name.as_str()).collect();
+    if let Ok(index) = names::find("model", typed, &valid) {
+        return yaml::read(&files[index].1);
+    }
+    if let Some((name, text)) = BUILT_IN.iter().find(|(name, _)| names::same(name, typed)) {
+        return parse_built_in(name, text);
+    }
+    valid.extend(BUILT_IN.map(|(name, _)| name));
+    valid.sort_unstable();
+    valid.dedup();
+    Err(de::Error::at(written, "model", names::unknown("model", typed, &valid)).into())
+}
+
+fn is_yaml(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == "yaml" || extension == "yml")
+}
+
+/// The YAML files in `folder`, by name.
+pub(crate) fn files_in(folder: &Path) -> Vec<(String, PathBuf)> {
+    let paths = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let named = |path: PathBuf| Some((path.file_stem()?.to_str()?.to_string(), path));
+    let mut files: Vec<_> = paths.filter(|path| is_yaml(path)).filter_map(named).collect();
+    files.sort();
+    files
+}

@@ -1,0 +1,84 @@
+//! ResNet (He et al., "Deep Residual Learning for Image Recognition") and DenseNet (Huang et al.,
+//! "Densely Connected Convolutional Networks") for small images: a 3×3 stem and no max-pool.
+//! The parameters have torchvision's names.
+
+use anyhow::Result;
+
+use super::builder::Builder;
+use super::description::{Conv, Layer, Linear, Pool};
+
+const CLASSIFIER: Layer = Layer::Linear(Linear { features: None, bias: true });
+
+fn conv(channels: usize, kernel: usize, stride: usize) -> Layer {
+    Layer::Conv(Conv { channels, kernel, stride, padding: kernel / 2, bias: false })
+}
+
+fn add_all(net: &mut Builder, prefix: &str, layers: &[(&str, Layer)]) -> Result<()> {
+    layers.iter().try_for_each(|(name, layer)| net.add(&format!("{prefix}{name}"), *layer))
+}
+
+pub(super) fn resnet(net: &mut Builder, blocks: &[usize], width: usize) -> Result<()> {
+    add_all(
+        net,
+        "",
+        &[("conv1", conv(width, 3, 1)), ("bn1", Layer::BatchNorm), ("", Layer::Relu)],
+    )?;
+    for (stage, &count) in blocks.iter().enumerate() {
+        for block in 0..count {
+            let stride = if stage > 0 && block == 0 { 2 } else { 1 };
+            basic_block(net, &format!("layer{}.{block}.", stage + 1), stride)?;
+        }
+    }
+    add_all(net, "", &[("", Layer::GlobalAvgPool), ("fc", CLASSIFIER)])
+}
+
+/// A block of stride 2 halves the image's sides and doubles its channels.
+fn basic_block(net: &mut Builder, prefix: &str, stride: usize) -> Result<()> {
+    let channels = net.channels() * stride;
+    let body = [
+        ("conv1", conv(channels, 3, stride)),
+        ("bn1", Layer::BatchNorm),
+        ("", Layer::Relu),
+        ("conv2", conv(channels, 3, 1)),
+        ("bn2", Layer::BatchNorm),
+    ];
+    let projection =
+        [("downsample.0", conv(channels, 1, stride)), ("downsample.1", Layer::BatchNorm)];
+    let shortcut: &[_] = if stride > 1 { &projection } else { &[] };
+    net.residual(|net| add_all(net, prefix, &body), |net| add_all(net, prefix, shortcut))?;
+    net.add("", Layer::Relu)
+}
+
+pub(super) fn densenet(net: &mut Builder, blocks: &[usize], growth: usize) -> Result<()> {
+    let dense_layer = [
+        ("norm1", Layer::BatchNorm),
+        ("", Layer::Relu),
+        ("conv1", conv(4 * growth, 1, 1)),
+        ("norm2", Layer::BatchNorm),
+        ("", Layer::Relu),
+        ("conv2", conv(growth, 3, 1)),
+    ];
+    net.add("features.conv0", conv(2 * growth, 3, 1))?;
+    for (stage, &count) in (1..).zip(blocks) {
+        for layer in 1..=count {
+            let prefix = format!("features.denseblock{stage}.denselayer{layer}.");
+            net.concatenated(|net| add_all(net, &prefix, &dense_layer))?;
+        }
+        if stage < blocks.len() {
+            let transition = [
+                ("norm", Layer::BatchNorm),
+                ("", Layer::Relu),
+                ("conv", conv(net.channels() / 2, 1, 1)),
+                ("", Layer::AvgPool(Pool { kernel: 2, stride: None, padding: 0 })),
+            ];
+            add_all(net, &format!("features.transition{stage}."), &transition)?;
+        }
+    }
+    let head = [
+        ("features.norm5", Layer::BatchNorm),
+        ("", Layer::Relu),
+        ("", Layer::GlobalAvgPool),
+        ("classifier", CLASSIFIER),
+    ];
+    add_all(net, "", &head)
+}

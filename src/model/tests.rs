@@ -1,0 +1,151 @@
+use tch::{Device, Kind, Tensor};
+
+use super::{dropout, feed};
+use crate::objective::{Batch, Draw, Objective};
+use crate::random::{Purpose, Random};
+use crate::run::Experiment;
+use crate::testing::{Scratch, assert_refused, experiment};
+use crate::vector::{FlatVector, to_host};
+
+const WITH_BATCH_NORM: &str = "model: [{conv: 4}, batch_norm, relu, linear]";
+
+fn batch(size: usize, index: u64) -> Batch {
+    Batch::whole(size, Random::new(index, Purpose::TrainingBatches))
+}
+
+fn weight(run: &Experiment, name: &str) -> Tensor {
+    let weights = run.oracle.task().weights(run.rule.output());
+    weights.into_iter().find(|(key, _)| key == name).unwrap().1.copy()
+}
+
+#[test]
+fn a_second_look_sees_the_same_augmentation_and_dropout() {
+    // On the full batch the samples never change, so any difference is the noise's.
+    for noise in [
+        "data: {name: digits, augment: true}\nmodel: linear",
+        "data: digits\nmodel: [{linear: 20}, {dropout: 0.5}, linear]",
+    ] {
+        let mut run = experiment(&format!("{noise}\nbatch_size: full"));
+        let (x, oracle) = (run.rule.output(), &mut run.oracle);
+        let (first, second) = (oracle.draw(Draw::Next), oracle.draw(Draw::Next));
+        let (loss, gradient) = oracle.gradient(&first, x).unwrap();
+        assert_ne!(oracle.loss(&second, x).unwrap(), loss, "{noise}");
+        assert_eq!(oracle.loss(&first, x).unwrap(), loss, "{noise}");
+        assert!(oracle.gradient(&first, x).unwrap().1.equal(&gradient), "{noise}");
+        assert!(!first.is_exact());
+    }
+}
+
+#[test]
+fn batch_norm_statistics_move_once_a_step_however_often_the_rule_looks() {
+    for rule in [
+        "adaptive_sgd",
+        "{name: adaptive_sgd, estimate: fresh_batch}",
+        "{name: armijo_batch, initial_smoothness: 1e-4, max_batch: 64}",
+        "{name: armijo_batch_accel, initial_smoothness: 1e-4, max_batch: 64}",
+    ] {
+        // BatchNorm comes first and the pixels are standardised, so its input never changes, and
+        // a twin that looks once at the same batches must end with the same statistics.
+        let spec =
+            format!("data: digits\nmodel: [batch_norm, linear]\nbatch_size: 64\nrule: {rule}");
+        let (mut run, mut twin) = (experiment(&spec), experiment(&spec));
+        for _ in 0..3 {
+            run.rule.step(&mut run.oracle).unwrap();
+            let batch = twin.oracle.draw(Draw::Sized(run.oracle.take_glimpse().batch_size));
+            twin.oracle.loss(&batch, twin.rule.output()).unwrap();
+        }
+        let counts = run.oracle.counts();
+        assert!(counts.grad_evals + counts.loss_evals > 3, "{rule}");
+        assert_eq!(weight(&run, "0.num_batches_tracked").int64_value(&[]), 3, "{rule}");
+        assert_ne!(weight(&run, "0.running_mean").length(), 0.0, "{rule}");
+        for name in ["0.running_mean", "0.running_var"] {
+            assert!(weight(&run, name).equal(&weight(&twin, name)), "{rule}: {name}");
+        }
+    }
+}
+
+#[test]
+fn a_batch_in_pieces_is_the_same_function() {
+    let look = |micro_batch: usize| {
+        let mut run = experiment(&format!(
+            "data: {{name: digits, augment: true}}\nmodel: [{{linear: 9}}, dropout, linear]\n\
+             dtype: f64\nbatch_size: 100\nmicro_batch: {micro_batch}"
+        ));
+        let batch = run.oracle.draw(Draw::Next);
+        run.oracle.gradient(&batch, run.rule.output()).unwrap()
+    };
+    let (whole, pieces) = (look(100), look(7));
+    assert!((whole.0 - pieces.0).abs() < 1e-14);
+    assert!(whole.1.distance(&pieces.1) < 1e-14);
+}
+
+#[test]
+fn a_batch_in_pieces_moves_the_running_mean_as_far_as_a_whole_one() {
+    let running_mean = |micro_batch: usize| {
+        let spec =
+            format!("data: digits\n{WITH_BATCH_NORM}\ndtype: f64\nmicro_batch: {micro_batch}");
+        let mut run = experiment(&spec);
+        run.rule.step(&mut run.oracle).unwrap();
+        weight(&run, "1.running_mean")
+    };
+    assert!(running_mean(128).length() > 1e-3);
+    assert!(running_mean(128).distance(&running_mean(30)) < 1e-15);
+}
+
+#[test]
+fn dropout_drops_its_share_independently_and_keeps_the_mean() {
+    let ones = Tensor::ones([200, 500], (Kind::Double, Device::Cpu));
+    let [first, second] = [1, 2].map(|layer| dropout::apply(&ones, 0.3, &batch(200, 0), layer));
+    let mean = |values: Tensor| values.mean(Kind::Double).double_value(&[]);
+    assert!((mean(first.eq(0.0).to_kind(Kind::Double)) - 0.3).abs() < 0.005);
+    assert!((mean(first.copy()) - 1.0).abs() < 0.01);
+    // For independent masks of mean 1, the mean of a product is 1 too.
+    let next_unit = first.roll([1], [1]);
+    let next_sample = first.roll([1], [0]);
+    for other in [second, next_unit, next_sample] {
+        assert!((mean(&first * other) - 1.0).abs() < 0.015);
+    }
+}
+
+#[test]
+fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
+    let image =
+        Tensor::arange_start(1, 2 * 9 * 11 + 1, (Kind::Uint8, Device::Cpu)).view([2, 9, 11]);
+    let mut variants = std::collections::HashMap::new();
+    for (top, left) in (0..9).flat_map(|top| (0..9).map(move |left| (top, left))) {
+        let crop = image.constant_pad_nd([4; 4]).narrow(1, top, 9).narrow(2, left, 11);
+        for variant in [crop.flip([2]), crop] {
+            variants.insert(format!("{:?}", to_host(&variant.contiguous())), 0);
+        }
+    }
+    let augmented = feed::augment(&image.repeat([3000, 1, 1, 1]), &batch(3000, 1));
+    for sample in augmented.unbind(0) {
+        *variants.get_mut(&format!("{:?}", to_host(&sample))).expect("not a crop or flip") += 1;
+    }
+    assert_eq!(variants.values().filter(|&&count| count > 0).count(), 2 * 9 * 9);
+}
+
+#[test]
+fn a_model_that_cannot_work_is_refused_at_its_layer() {
+    let refused = |model: &str, parts: &[&str]| {
+        assert_refused(Scratch::new().prepare(format!("data: digits\nmodel: {model}"), &[]), parts);
+    };
+    refused("small_cnn", &["small_cnn", "line 6", "5×5 kernel", "2×2 image"]);
+    refused("\n- flatten\n- conv: 3\n- linear", &["line 4", "layers.1", "needs an image"]);
+    refused("[{linear: 7}]", &["[7]", "10 classes"]);
+    refused("\n- rleu\n- linear", &["line 3", "Did you mean `relu`?"]);
+    refused("[{conv: {chanels: 3}}]", &["Did you mean `channels`?"]);
+    refused("[{linear: 1e6}, {linear: 1e6}, linear]", &["limit of 4000000000 parameters"]);
+    refused("{family: resnet, growth: 3}", &["`blocks` and `width`"]);
+    refused("resnet81", &["line 2", "Did you mean `resnet18`?"]);
+    refused("[{linear: 5}, batch_norm, linear]\nbatch_size: 1", &["batch_size", "2 samples"]);
+}
+
+#[test]
+fn a_file_in_models_is_found_by_name_and_written_into_the_spec() {
+    let scratch = Scratch::new();
+    scratch.write("models/mine.yaml", "layers: [{linear: 3}, tanh, linear]");
+    let run = scratch.prepare("data: digits\nmodel: mine", &[]).unwrap();
+    assert_eq!(run.rule.output().numel(), 65 * 3 + 4 * 10);
+    assert_eq!(experiment(&run.spec.to_yaml().unwrap()).identity, run.identity);
+}

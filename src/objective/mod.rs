@@ -1,0 +1,80 @@
+//! What a step rule may ask of the function it minimises.
+
+mod batch;
+mod oracle;
+mod sampler;
+mod task;
+
+use anyhow::Result;
+use tch::Tensor;
+
+pub use self::batch::Batch;
+pub(crate) use self::oracle::{Glimpse, Oracle};
+pub(crate) use self::task::{Look, Score, Split, Task};
+
+/// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:
+/// f is smooth and known through batches, and h is a penalty with a proximal map, often zero.
+///
+/// Asking twice on one batch asks the same function: the same samples, augmentation and dropout
+/// mask. Don't change a gradient in place: the run loop may read it after the step.
+///
+/// ```
+/// use autostep::{Draw, FlatVector, Objective, tch::Tensor};
+///
+/// /// How fast the gradient changes between two points, measured on one batch.
+/// fn curvature(objective: &mut dyn Objective, x: &Tensor, y: &Tensor) -> anyhow::Result<f64> {
+///     let batch = objective.draw(Draw::Next);
+///     let (_, at_x) = objective.gradient(&batch, x)?;
+///     let (_, at_y) = objective.gradient(&batch, y)?;
+///     Ok(at_x.distance(&at_y) / x.distance(y))
+/// }
+/// ```
+pub trait Objective {
+    /// The number of training samples, n.
+    fn samples(&self) -> usize;
+
+    /// Draws a batch. A step makes one draw that is not [`Draw::Independent`], and BatchNorm's
+    /// running statistics move at the first look at that batch.
+    fn draw(&mut self, draw: Draw) -> Batch;
+
+    /// f at `x`, as the mean over `batch`.
+    fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64>;
+
+    /// f and its gradient at `x`, as means over `batch`.
+    fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)>;
+
+    /// h at `x`.
+    fn penalty(&self, x: &Tensor) -> f64;
+
+    /// The point y that minimises h(y) + ‖y − x‖²/(2·`step_size`).
+    fn prox(&self, x: Tensor, step_size: f64) -> Tensor;
+
+    /// The evaluations made so far.
+    fn counts(&self) -> Counts;
+}
+
+/// Which batch to draw.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Draw {
+    /// The next `batch_size` samples of the shuffled pass over the data.
+    Next,
+    /// The next so many samples of that pass. n or more is the whole set.
+    Sized(usize),
+    /// `batch_size` samples from a second, independent shuffle. They don't advance the epoch.
+    Independent,
+}
+
+/// What a rule has spent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Calls of [`Objective::gradient`].
+    pub grad_evals: u64,
+    /// Calls of [`Objective::loss`].
+    pub loss_evals: u64,
+    /// The samples in those gradients, which compares rules whose batches differ in size.
+    pub grad_samples: u64,
+    /// The samples in those losses.
+    pub loss_samples: u64,
+}

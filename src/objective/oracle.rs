@@ -1,0 +1,155 @@
+//! The [`Objective`] of a run: a task, with sampling, weight decay and the counting added.
+
+use anyhow::{Context, Result};
+use tch::Tensor;
+
+use super::sampler::Sampler;
+use super::{Batch, Counts, Draw, Look, Objective, Task};
+use crate::random::{Purpose, Random};
+use crate::state::State;
+use crate::vector::FlatVector;
+
+pub(crate) struct Oracle {
+    task: Box<dyn Task>,
+    batch_size: usize,
+    weight_decay: f64,
+    training: Sampler,
+    independent: Sampler,
+    counts: Counts,
+    statistics_are_due: bool,
+    glimpse: Glimpse,
+}
+
+/// What the rule saw of its batch during one step, which the log gets for free.
+#[derive(Default)]
+pub(crate) struct Glimpse {
+    pub batch_size: usize,
+    /// The first finite loss. Later ones may be a search's trials.
+    pub loss: Option<f64>,
+    /// The gradient that came with that loss.
+    pub gradient: Option<Tensor>,
+    pub has_looked: bool,
+}
+
+impl Oracle {
+    pub fn new(task: Box<dyn Task>, batch_size: usize, weight_decay: f64, seed: u64) -> Self {
+        let sampler = |purpose| Sampler::new(task.samples(), Random::new(seed, purpose));
+        Self {
+            training: sampler(Purpose::TrainingBatches),
+            independent: sampler(Purpose::IndependentBatches),
+            task,
+            batch_size,
+            weight_decay,
+            counts: Counts::default(),
+            statistics_are_due: false,
+            glimpse: Glimpse::default(),
+        }
+    }
+
+    pub fn task(&self) -> &dyn Task {
+        &*self.task
+    }
+
+    /// Whether every default batch is the same function.
+    pub fn is_deterministic(&self) -> bool {
+        self.batch_size >= self.samples() && !self.task.is_noisy()
+    }
+
+    pub fn epoch(&self) -> f64 {
+        self.training.drawn as f64 / self.samples() as f64
+    }
+
+    pub fn take_glimpse(&mut self) -> Glimpse {
+        std::mem::take(&mut self.glimpse)
+    }
+
+    /// F at `x` on all the training data, and if asked the gradient's norm. Nothing is counted
+    /// and nothing moves.
+    pub fn measure(&mut self, x: &Tensor, with_gradient: bool) -> Result<(f64, Option<f64>)> {
+        let batch = Batch::whole(self.samples(), Random::new(0, Purpose::IndependentBatches));
+        let look = Look { with_gradient, tracks_statistics: false };
+        let (loss, gradient) = self.evaluate(&batch, x, look)?;
+        Ok((loss + self.penalty(x), gradient.map(|gradient| gradient.length())))
+    }
+
+    pub fn state(&mut self, state: &mut State) {
+        state.field("drawn", &mut self.training.drawn);
+        state.field("drawn_independent", &mut self.independent.drawn);
+        state.field("grad_evals", &mut self.counts.grad_evals);
+        state.field("loss_evals", &mut self.counts.loss_evals);
+        state.field("grad_samples", &mut self.counts.grad_samples);
+        state.field("loss_samples", &mut self.counts.loss_samples);
+        state.group("task", |state| self.task.state(state));
+    }
+
+    fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)> {
+        let (loss, gradient) = self.task.evaluate(batch, x, look)?;
+        let decay = self.weight_decay;
+        if decay == 0.0 {
+            return Ok((loss, gradient));
+        }
+        Ok((
+            loss + decay / 2.0 * x.inner_product(x),
+            gradient.map(|gradient| gradient.plus(decay, x)),
+        ))
+    }
+
+    fn look(&mut self, batch: &Batch, x: &Tensor, gradient: bool) -> Result<(f64, Option<Tensor>)> {
+        let is_training = !batch.is_independent;
+        let tracks_statistics = is_training && std::mem::take(&mut self.statistics_are_due);
+        let look = Look { with_gradient: gradient, tracks_statistics };
+        let (loss, gradient) = self.evaluate(batch, x, look)?;
+        self.glimpse.has_looked |= is_training;
+        if is_training && self.glimpse.loss.is_none() && loss.is_finite() {
+            self.glimpse.loss = Some(loss);
+            self.glimpse.gradient = gradient.as_ref().map(Tensor::shallow_clone);
+        }
+        Ok((loss, gradient))
+    }
+}
+
+impl Objective for Oracle {
+    fn samples(&self) -> usize {
+        self.task.samples()
+    }
+
+    fn draw(&mut self, draw: Draw) -> Batch {
+        let batch = match draw {
+            Draw::Next => self.training.draw(self.batch_size),
+            Draw::Sized(size) => self.training.draw(size.max(self.task.smallest_batch())),
+            Draw::Independent => self.independent.draw(self.batch_size),
+        };
+        let is_independent = draw == Draw::Independent;
+        if !is_independent {
+            self.statistics_are_due = true;
+            self.glimpse.batch_size = batch.size();
+        }
+        let is_exact = batch.size() == self.samples() && !self.task.is_noisy();
+        Batch { is_exact, is_independent, ..batch }
+    }
+
+    fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64> {
+        self.counts.loss_evals += 1;
+        self.counts.loss_samples += batch.size() as u64;
+        Ok(self.look(batch, x, false)?.0)
+    }
+
+    fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
+        self.counts.grad_evals += 1;
+        self.counts.grad_samples += batch.size() as u64;
+        let (loss, gradient) = self.look(batch, x, true)?;
+        Ok((loss, gradient.context("the task gave no gradient")?))
+    }
+
+    fn penalty(&self, _x: &Tensor) -> f64 {
+        0.0
+    }
+
+    fn prox(&self, x: Tensor, _step_size: f64) -> Tensor {
+        x
+    }
+
+    fn counts(&self) -> Counts {
+        self.counts
+    }
+}

@@ -1,0 +1,63 @@
+//! What a network or a `problem:` provides. [`Oracle`](super::Oracle) adds the rest.
+
+use anyhow::Result;
+use tch::Tensor;
+
+use super::Batch;
+use crate::state::State;
+
+pub(crate) trait Task {
+    fn samples(&self) -> usize;
+
+    fn start(&self) -> Tensor;
+
+    /// The mean loss on `batch`, and its gradient if `look` asks for it.
+    fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)>;
+
+    /// Whether there is a test or validation set.
+    fn has_held_out(&self) -> bool {
+        false
+    }
+
+    /// How `x` does on held-out data, if there is any.
+    fn score(&self, _x: &Tensor, _split: Split) -> Option<Score> {
+        None
+    }
+
+    /// What `model.safetensors` holds.
+    fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {
+        vec![("x".into(), x.shallow_clone())]
+    }
+
+    /// Whether the same samples can give different losses, by augmentation or dropout.
+    fn is_noisy(&self) -> bool {
+        false
+    }
+
+    /// The fewest samples that the loss is defined on.
+    fn smallest_batch(&self) -> usize {
+        1
+    }
+
+    /// Whatever changes during training, apart from the parameters.
+    fn state(&mut self, _state: &mut State) {}
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Look {
+    pub with_gradient: bool,
+    /// Whether running statistics move.
+    pub tracks_statistics: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Split {
+    Validation,
+    Test,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Score {
+    pub loss: f64,
+    pub accuracy: Option<f64>,
+}

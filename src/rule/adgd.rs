@@ -1,0 +1,112 @@
+//! Adaptive gradient descent: Algorithm 1 of Malitsky and Mishchenko, "Adaptive Gradient Descent
+//! without Descent".
+//!
+//! ```text
+//! Lₖ = ‖g(xᵏ) − g(xᵏ⁻¹)‖ / ‖xᵏ − xᵏ⁻¹‖     λₖ = min(√(1 + γθₖ₋₁) λₖ₋₁, α/Lₖ)
+//! xᵏ⁺¹ = xᵏ − λₖ g(xᵏ)                      θₖ = λₖ/λₖ₋₁
+//! ```
+//!
+//! On mini-batches the last step's gradient belongs to another function, so this rule becomes
+//! [`adaptive_sgd`], as in the paper's network experiments.
+
+use anyhow::{Result, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tch::Tensor;
+
+use super::adaptive_sgd::{self, Estimate};
+use super::curvature::{self, Growing};
+use super::{Rule, Setting, Step, StepRule};
+use crate::spec::number::{non_negative, positive};
+use crate::{Draw, FlatVector, Objective, State};
+
+pub(super) fn rule() -> Rule {
+    Rule::new("adgd", "Steps by the local curvature; adaptive_sgd on mini-batches", build)
+        .when_diverging(curvature::WHEN_DIVERGING)
+}
+
+#[derive(Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+struct Options {
+    /// γ, how fast the step may grow: 1 on the full batch, 0.02 on mini-batches
+    #[serde(deserialize_with = "non_negative")]
+    gamma: Option<f64>,
+    /// α, the step as a share of 1/L: 0.5 on the full batch, 1 on mini-batches
+    #[serde(deserialize_with = "positive")]
+    alpha: Option<f64>,
+    /// λ₀; if unset, √ε·max(1, ‖x‖)/‖g‖
+    #[serde(deserialize_with = "positive")]
+    initial_step: Option<f64>,
+    /// On mini-batches, as for adaptive_sgd
+    estimate: Estimate,
+    /// On mini-batches, as for adaptive_sgd
+    #[serde(deserialize_with = "positive")]
+    refresh_every: Option<u64>,
+}
+
+fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    let stochastic = adaptive_sgd::Options::default();
+    let refresh_every = *options.refresh_every.get_or_insert(stochastic.refresh_every);
+    let (initial_step, estimate) = (options.initial_step, options.estimate);
+    if !setting.is_deterministic {
+        let gamma = *options.gamma.get_or_insert(stochastic.gamma);
+        let alpha = *options.alpha.get_or_insert(stochastic.alpha);
+        let mut options =
+            adaptive_sgd::Options { gamma, alpha, initial_step, estimate, refresh_every };
+        return adaptive_sgd::build(&mut options, setting);
+    }
+    ensure!(
+        refresh_every == 1 && estimate == Estimate::SameBatch,
+        "`estimate` and `refresh_every` are for mini-batches: on the full batch the curvature \
+         comes free. Remove them, or set batch_size"
+    );
+    Ok(Box::new(Adgd {
+        gamma: *options.gamma.get_or_insert(1.0),
+        alpha: *options.alpha.get_or_insert(0.5),
+        initial_step,
+        x: setting.start(),
+        last_x: setting.start(),
+        last_gradient: None,
+        step_size: Growing::new(0.0),
+    }))
+}
+
+struct Adgd {
+    gamma: f64,
+    alpha: f64,
+    initial_step: Option<f64>,
+    x: Tensor,
+    last_x: Tensor,
+    last_gradient: Option<Tensor>,
+    step_size: Growing,
+}
+
+impl StepRule for Adgd {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let batch = objective.draw(Draw::Next);
+        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let mut smoothness = None;
+        if let Some(last_gradient) = &self.last_gradient {
+            smoothness = curvature::smoothness((&self.x, &gradient), (&self.last_x, last_gradient));
+            self.step_size.grow(self.gamma, smoothness.map(|l| self.alpha / l));
+        } else {
+            let default = || curvature::default_initial_step(&self.x, &gradient);
+            self.step_size = Growing::new(self.initial_step.unwrap_or_else(default));
+        }
+        let next = self.x.plus(-self.step_size.value, &gradient);
+        self.last_x = std::mem::replace(&mut self.x, next);
+        self.last_gradient = Some(gradient);
+        Ok(Step::taken().with("step_size", self.step_size.value).with("smoothness", smoothness))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.x
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("x", &mut self.x);
+        state.field("last_x", &mut self.last_x);
+        state.field("last_gradient", &mut self.last_gradient);
+        self.step_size.state("step_size", state);
+    }
+}

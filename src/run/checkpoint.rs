@@ -1,0 +1,133 @@
+//! `checkpoint.safetensors`: the run's state, with a format version, a record of which run it
+//! belongs to, and a checksum over all of it.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde_json::Value as Json;
+use tch::{Device, Tensor};
+use xxhash_rust::xxh3::Xxh3;
+
+use super::folder::{self, Folder};
+use super::tensor_file::TensorFile;
+use crate::state::State;
+
+pub(super) const FORMAT_VERSION: u32 = 1;
+
+pub(super) struct Checkpoint {
+    path: PathBuf,
+    identity: Json,
+    tensors: BTreeMap<String, Tensor>,
+}
+
+impl Checkpoint {
+    pub fn write(
+        folder: &Folder,
+        identity: &Json,
+        tensors: BTreeMap<String, Tensor>,
+    ) -> Result<()> {
+        let mut file = TensorFile::from_tensors(tensors)?;
+        file.metadata.insert("format_version".into(), FORMAT_VERSION.to_string());
+        file.metadata.insert("identity".into(), identity.to_string());
+        file.metadata.insert("checksum".into(), checksum(&file));
+        folder.write(folder::CHECKPOINT, &file.encode()?)
+    }
+
+    /// `None` for a run that was killed before its first checkpoint, and so before its first step.
+    pub fn read(folder: &Folder) -> Result<Option<Self>> {
+        let path = folder.file(folder::CHECKPOINT);
+        let shown = path.display();
+        let bytes = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                ensure!(!folder.has_results(), "{shown} is missing. {}", start_again(&path));
+                return Ok(None);
+            }
+            read => read.with_context(|| format!("cannot read {shown}"))?,
+        };
+        let file = TensorFile::decode(&bytes).map_err(|error| damaged(&path, error))?;
+        let version = file.metadata.get("format_version").and_then(|text| text.parse::<u32>().ok());
+        if let Some(version) = version.filter(|&version| version > FORMAT_VERSION) {
+            bail!(
+                "{shown} has format version {version}, and this autostep reads up to \
+                 {FORMAT_VERSION}. Use a newer autostep"
+            );
+        }
+        let unpack = || {
+            let is_whole = file.metadata.get("checksum") == Some(&checksum(&file));
+            ensure!(is_whole, "its checksum doesn't match");
+            let identity = serde_json::from_str(file.metadata.get("identity").map_or("", |s| s))?;
+            let tensors = file.tensors.iter().map(|(name, t)| Ok((name.clone(), t.to_tensor()?)));
+            Ok(Self { path: path.clone(), identity, tensors: tensors.collect::<Result<_>>()? })
+        };
+        unpack().map(Some).map_err(|error| damaged(&path, error))
+    }
+
+    pub fn check_belongs_to(self, identity: &Json) -> Result<Self> {
+        let shown = self.path.display();
+        if let Some((key, then, now)) = difference("", &self.identity["spec"], &identity["spec"]) {
+            let values = match then.is_array() || then.is_object() {
+                true => String::new(),
+                false => format!(", from {then} to {now}"),
+            };
+            bail!(
+                "`{key}` has changed since {shown} was written{values}. Change it back, or start \
+                 a new run with --config"
+            );
+        }
+        ensure!(
+            self.identity["data"] == identity["data"],
+            "the data has changed since {shown} was written. Point `data` at the same samples, \
+             or start a new run with --config"
+        );
+        Ok(self)
+    }
+
+    pub fn restore(self, device: Device, fields: impl FnOnce(&mut State)) -> Result<()> {
+        State::restore(self.tensors, device, fields).map_err(|error| damaged(&self.path, error))
+    }
+}
+
+fn damaged(path: &Path, cause: anyhow::Error) -> anyhow::Error {
+    anyhow!("{} is damaged ({cause}). {}", path.display(), start_again(path))
+}
+
+fn start_again(checkpoint: &Path) -> String {
+    let config = checkpoint.with_file_name(folder::CONFIG);
+    format!("Restore it from a copy, or start again with --config {}", config.display())
+}
+
+/// The first dotted key of `then` whose value differs in `now`. Keys that only `now` has are
+/// options that a later version added.
+fn difference<'a>(
+    key: &str,
+    then: &'a Json,
+    now: &'a Json,
+) -> Option<(String, &'a Json, &'a Json)> {
+    let inner = |name: &str| if key.is_empty() { name.into() } else { format!("{key}.{name}") };
+    match (then, now) {
+        (Json::Object(fields), Json::Object(_)) => {
+            fields.iter().find_map(|(name, value)| difference(&inner(name), value, &now[name]))
+        }
+        (Json::Array(old), Json::Array(new)) if old.len() == new.len() => {
+            (0..old.len()).find_map(|i| difference(&inner(&i.to_string()), &old[i], &new[i]))
+        }
+        _ => (then != now).then(|| (key.into(), then, now)),
+    }
+}
+
+fn checksum(file: &TensorFile) -> String {
+    let mut hasher = Xxh3::new();
+    for (key, value) in BTreeMap::from_iter(&file.metadata) {
+        if key != "checksum" {
+            hasher.update(format!("{key}={value}\n").as_bytes());
+        }
+    }
+    for (name, tensor) in &file.tensors {
+        let shape = Vec::from_iter(tensor.shape.iter().map(usize::to_string)).join(",");
+        hasher.update(format!("{name} {} {shape}\n", tensor.dtype).as_bytes());
+        hasher.update(&tensor.bytes);
+    }
+    format!("{:016x}", hasher.digest())
+}

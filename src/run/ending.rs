@@ -1,0 +1,83 @@
+//! Why a run ends.
+
+use super::ledger::Exact;
+use crate::spec::Stop;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Ending {
+    /// It reached this key's limit on epochs, steps or seconds.
+    Finished(&'static str),
+    /// It reached a tolerance, or can't improve.
+    Converged(&'static str),
+    Diverged(String),
+    /// It was stopped by this signal.
+    Interrupted(i32),
+}
+
+impl Ending {
+    pub fn status(&self) -> &'static str {
+        match self {
+            Self::Finished(_) => "finished",
+            Self::Converged(_) => "converged",
+            Self::Diverged(_) => "diverged",
+            Self::Interrupted(_) => "interrupted",
+        }
+    }
+
+    pub fn reason(&self) -> String {
+        match self {
+            Self::Finished(reason) | Self::Converged(reason) => (*reason).into(),
+            Self::Diverged(reason) => reason.clone(),
+            Self::Interrupted(libc::SIGINT) => "SIGINT".into(),
+            Self::Interrupted(_) => "SIGTERM".into(),
+        }
+    }
+
+    pub fn exit_status(&self) -> u8 {
+        match self {
+            Self::Finished(_) | Self::Converged(_) => 0,
+            Self::Diverged(_) => 3,
+            Self::Interrupted(signal) => 128 + *signal as u8,
+        }
+    }
+}
+
+/// How far a run has come, in the units of its limits.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    pub step: u64,
+    pub epoch: f64,
+    pub seconds: f64,
+}
+
+impl Position {
+    /// For each limit that is set, the amount used and the amount allowed.
+    fn budgets(self, stop: &Stop) -> impl Iterator<Item = (&'static str, f64, f64)> {
+        let budgets = [
+            ("stop.epochs", self.epoch, stop.epochs),
+            ("stop.steps", self.step as f64, stop.steps.map(|steps| steps as f64)),
+            ("stop.seconds", self.seconds, stop.seconds),
+        ];
+        budgets.into_iter().filter_map(|(key, used, allowed)| Some((key, used, allowed?)))
+    }
+
+    pub fn limit_reached(self, stop: &Stop) -> Option<Ending> {
+        let mut spent = self.budgets(stop).filter(|(_, used, allowed)| used >= allowed);
+        spent.next().map(|(key, ..)| Ending::Finished(key))
+    }
+
+    pub fn share_done(self, stop: &Stop) -> Option<f64> {
+        self.budgets(stop).map(|(_, used, allowed)| (used / allowed).min(1.0)).reduce(f64::max)
+    }
+}
+
+pub(super) fn tolerance_reached(stop: &Stop, exact: &Exact) -> Option<Ending> {
+    let within =
+        |value: Option<f64>, limit: Option<f64>| value.zip(limit).is_some_and(|(v, l)| v <= l);
+    let reasons = [
+        (within(exact.gap, stop.gap), "stop.gap"),
+        (within(exact.grad_norm, stop.grad_norm), "stop.grad_norm"),
+        (exact.grad_norm == Some(0.0), "zero gradient"),
+    ];
+    reasons.into_iter().find(|(holds, _)| *holds).map(|(_, reason)| Ending::Converged(reason))
+}

@@ -1,0 +1,285 @@
+//! The run loop: step, measure, log, checkpoint, and decide when to stop.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::checkpoint::Checkpoint;
+use super::ending::{self, Ending, Position};
+use super::folder::{self, Folder};
+use super::ledger::{Exact, Ledger, Mean};
+use super::signals::Watch;
+use super::{Experiment, Summary, tensor_file};
+use crate::console;
+use crate::objective::{Glimpse, Objective, Split};
+use crate::rule::{Outcome, Step};
+use crate::sink::{Progress, Row, Sink};
+use crate::state::State;
+use crate::vector::FlatVector;
+
+const BETWEEN_FLUSHES: Duration = Duration::from_secs(1);
+
+pub(super) struct Engine {
+    experiment: Experiment,
+    ledger: Ledger,
+    has_shown_note: bool,
+    /// The step of the checkpoint on disk.
+    saved_step: Option<u64>,
+}
+
+/// What is known of the run after a step.
+struct Observation {
+    row: Row,
+    is_logged: bool,
+    ending: Option<Ending>,
+}
+
+/// What a step's observation must include.
+#[derive(Clone, Copy)]
+struct Due {
+    row: bool,
+    scores: bool,
+}
+
+impl Engine {
+    pub fn new(experiment: Experiment) -> Self {
+        Self { experiment, ledger: Ledger::default(), has_shown_note: false, saved_step: None }
+    }
+
+    /// Takes up a checkpoint's state, and returns its step.
+    pub fn restore(&mut self, checkpoint: Checkpoint) -> Result<u64> {
+        let Experiment { identity, device, .. } = &self.experiment;
+        checkpoint.check_belongs_to(identity)?.restore(*device, |state| self.state(state))?;
+        Ok(*self.saved_step.insert(self.ledger.step))
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.group("run", |state| self.ledger.state(state));
+        state.group("objective", |state| self.experiment.oracle.state(state));
+        state.group("rule", |state| self.experiment.rule.state(state));
+    }
+
+    /// Runs to the end, from the start or from the restored checkpoint at step `resumed_at`.
+    pub fn run(
+        mut self,
+        folder: &Folder,
+        resumed_at: Option<u64>,
+        watch: &Watch,
+    ) -> Result<Summary> {
+        let mut sinks = folder.begin(&self.experiment.spec, resumed_at, self.ledger.seconds)?;
+        console::note(&self.experiment.headline);
+        let verb =
+            resumed_at.map_or("writing to".into(), |step| format!("resuming at step {step} in"));
+        console::note(format!("{verb} {}", folder.path().display()));
+
+        let stop = self.experiment.spec.stop;
+        let between_checkpoints = self.experiment.spec.checkpoint.every_seconds;
+        let mut progress = Progress::new(self.position().share_done(&stop));
+        let (mut clock, mut flushed, mut saved) = (Instant::now(), Instant::now(), Instant::now());
+        let mut seen = self.observe_start(resumed_at.is_some())?;
+        let ending = loop {
+            if seen.is_logged {
+                sinks.iter_mut().try_for_each(|sink| sink.record(&seen.row))?;
+            }
+            if flushed.elapsed() >= BETWEEN_FLUSHES {
+                sinks.iter_mut().try_for_each(|sink| sink.flush())?;
+                flushed = Instant::now();
+            }
+            let now = Instant::now();
+            self.ledger.wall_seconds += (now - std::mem::replace(&mut clock, now)).as_secs_f64();
+            let mut ending = seen.ending.take().or_else(|| watch.signal().map(Ending::Interrupted));
+            let is_due =
+                self.saved_step.is_none() || saved.elapsed().as_secs_f64() >= between_checkpoints;
+            if (is_due || ending.is_some()) && !matches!(ending, Some(Ending::Diverged(_))) {
+                ending = self.save(folder, &mut sinks)?.or(ending);
+                saved = Instant::now();
+            }
+            if let Some(ending) = ending {
+                break ending;
+            }
+            seen = self.advance()?;
+            progress.show(&seen.row, self.position().share_done(&stop));
+        };
+        drop(progress);
+        sinks.iter_mut().try_for_each(|sink| sink.flush())?;
+        self.conclude(folder, ending, &seen.row)
+    }
+
+    fn position(&self) -> Position {
+        let Ledger { step, seconds, .. } = self.ledger;
+        Position { step, seconds, epoch: self.experiment.oracle.epoch() }
+    }
+
+    /// A run may be over before its first step: it may start at the optimum, or be resumed after
+    /// its end.
+    fn observe_start(&mut self, is_resumed: bool) -> Result<Observation> {
+        let is_exact = self.experiment.logs_exactly;
+        let due = Due { row: is_exact && self.ledger.step == 0, scores: is_exact };
+        let mut seen = self.observe(&Step::taken(), &Glimpse::default(), due)?;
+        seen.is_logged &= !is_resumed;
+        Ok(seen)
+    }
+
+    fn advance(&mut self) -> Result<Observation> {
+        let Experiment { rule, oracle, spec, .. } = &mut self.experiment;
+        let (epoch_before, started) = (oracle.epoch(), Instant::now());
+        let step = rule.step(oracle)?;
+        let glimpse = oracle.take_glimpse();
+        self.ledger.seconds += started.elapsed().as_secs_f64();
+        self.ledger.step += 1;
+        self.ledger.is_settled = step.outcome == Outcome::Converged;
+        if let Some(loss) = glimpse.loss {
+            self.ledger.add_loss(loss, glimpse.batch_size, epoch_before);
+        }
+        if let Some(note) = step.note.as_ref().filter(|_| !self.has_shown_note) {
+            console::note(format!("note: {note}"));
+            self.has_shown_note = true;
+        }
+
+        let on_schedule = self.ledger.step.is_multiple_of(spec.log.every.unwrap_or(1));
+        let test_round = |epoch: f64| (epoch / spec.log.test_every).floor();
+        let has_held_out = oracle.task().has_held_out();
+        let due = if glimpse.batch_size < oracle.samples() {
+            let scores = has_held_out && test_round(oracle.epoch()) > test_round(epoch_before);
+            Due { row: on_schedule || scores, scores }
+        } else {
+            // Each such step is an epoch, so the scores wait for a row instead of forcing one.
+            let epoch_of_last_row = oracle.epoch() - spec.log.every.unwrap_or(1) as f64;
+            let scores = on_schedule && test_round(oracle.epoch()) > test_round(epoch_of_last_row);
+            Due { row: on_schedule, scores }
+        };
+        let seen = self.observe(&step, &glimpse, due)?;
+        // Not after the extra row that ends a run, so that an extended run logs what an unbroken
+        // one would.
+        if due.row {
+            self.ledger.since_row = Mean::default();
+        }
+        Ok(seen)
+    }
+
+    fn observe(&mut self, step: &Step, glimpse: &Glimpse, due: Due) -> Result<Observation> {
+        let (position, stop) = (self.position(), self.experiment.spec.stop);
+        let counts = self.experiment.oracle.counts();
+        let mut row = Row::new(position.step, position.epoch, position.seconds, counts);
+        if step.outcome == Outcome::Diverged || (glimpse.has_looked && glimpse.loss.is_none()) {
+            return Ok(self.diverged(row, "the loss or its gradient"));
+        }
+        let settled = self.ledger.is_settled.then_some(Ending::Converged("machine precision"));
+        let mut ending = settled.or_else(|| position.limit_reached(&stop));
+
+        if self.experiment.logs_exactly {
+            if let Some(exact) = self.measure(due.row || ending.is_some(), glimpse)? {
+                if !exact.loss.is_finite() {
+                    return Ok(self.diverged(row, "the loss"));
+                }
+                ending = ending::tolerance_reached(&stop, &exact).or(ending);
+                row.add("train/loss", exact.loss);
+                row.add("train/gap", exact.gap);
+                row.add("train/grad_norm", exact.grad_norm);
+            }
+        } else {
+            row.add("train/loss", self.ledger.since_row.value());
+            let gradient = glimpse.gradient.as_ref().filter(|_| due.row || ending.is_some());
+            row.add("train/grad_norm", gradient.map(|gradient| gradient.length()));
+        }
+        if (due.scores || ending.is_some()) && !self.add_scores(&mut row) {
+            return Ok(self.diverged(row, "the loss on held-out data"));
+        }
+        for (name, value) in &step.scalars {
+            row.add(format!("rule/{name}"), *value);
+        }
+        row.add("rule/batch_size", (glimpse.batch_size > 0).then_some(glimpse.batch_size as f64));
+        Ok(Observation { row, is_logged: due.row || ending.is_some(), ending })
+    }
+
+    /// Measures the output point for a row, or if a tolerance could end the run here.
+    fn measure(&mut self, for_row: bool, glimpse: &Glimpse) -> Result<Option<Exact>> {
+        let Experiment { oracle, rule, spec, f_star, .. } = &mut self.experiment;
+        // A pass over the data after each mini-batch would dwarf the step, so those wait for a row.
+        let is_cheap = glimpse.batch_size == 0 || glimpse.batch_size == oracle.samples();
+        let is_flat = || glimpse.gradient.as_ref().is_some_and(|gradient| gradient.length() == 0.0);
+        let with_gradient = for_row || (is_cheap && (spec.stop.grad_norm.is_some() || is_flat()));
+        let watches_gap = is_cheap && spec.stop.gap.is_some();
+        if !with_gradient && !watches_gap {
+            return Ok(None);
+        }
+        let (loss, grad_norm) = oracle.measure(rule.output(), with_gradient)?;
+        let exact = Exact { loss, gap: f_star.map(|least| loss - least), grad_norm };
+        if !with_gradient && ending::tolerance_reached(&spec.stop, &exact).is_some() {
+            return self.measure(true, glimpse);
+        }
+        Ok(Some(exact))
+    }
+
+    /// Returns whether the losses are finite.
+    fn add_scores(&self, row: &mut Row) -> bool {
+        let Experiment { oracle, rule, .. } = &self.experiment;
+        let mut are_finite = true;
+        for (split, name) in [(Split::Validation, "validation"), (Split::Test, "test")] {
+            if let Some(score) = oracle.task().score(rule.output(), split) {
+                are_finite &= score.loss.is_finite();
+                row.add(format!("{name}/loss"), score.loss);
+                row.add(format!("{name}/accuracy"), score.accuracy);
+            }
+        }
+        are_finite
+    }
+
+    fn diverged(&self, row: Row, what: &str) -> Observation {
+        Observation { row, is_logged: false, ending: Some(self.divergence(what)) }
+    }
+
+    fn divergence(&self, what: &str) -> Ending {
+        let step = self.ledger.step;
+        let cause = match step {
+            0 => "the data or the start holds values too large for this problem. Scale them down",
+            _ => self.experiment.when_diverging,
+        };
+        let kept = self.saved_step.map(|step| format!(". The checkpoint of step {step} is kept"));
+        let kept = kept.unwrap_or_default();
+        Ending::Diverged(format!(
+            "{what} is not finite at step {step}. Likely cause: {cause}{kept}"
+        ))
+    }
+
+    /// Writes a checkpoint, unless that would replace a good one with a diverged one.
+    fn save(&mut self, folder: &Folder, sinks: &mut [Box<dyn Sink>]) -> Result<Option<Ending>> {
+        if !self.experiment.rule.output().length().is_finite() {
+            return Ok(Some(self.divergence("a parameter")));
+        }
+        sinks.iter_mut().try_for_each(|sink| sink.sync())?;
+        let tensors = State::save(|state| self.state(state));
+        Checkpoint::write(folder, &self.experiment.identity, tensors)?;
+        self.saved_step = Some(self.ledger.step);
+        Ok(None)
+    }
+
+    fn conclude(mut self, folder: &Folder, ending: Ending, last_row: &Row) -> Result<Summary> {
+        let mut results = last_row.clone();
+        let mut train_loss = self.ledger.latest_epoch.value();
+        if matches!(ending, Ending::Diverged(_)) {
+            (results, train_loss) = (Row::default(), None);
+        } else {
+            if self.experiment.logs_exactly {
+                let Experiment { oracle, rule, .. } = &mut self.experiment;
+                train_loss = match results.get("train/loss") {
+                    None => Some(oracle.measure(rule.output(), false)?.0),
+                    measured => measured,
+                };
+            }
+            let weights = self.experiment.oracle.task().weights(self.experiment.rule.output());
+            folder.write(folder::MODEL, &tensor_file::encode_weights(weights)?)?;
+        }
+        let summary = Summary::new(
+            &self.experiment,
+            &self.ledger,
+            ending,
+            train_loss,
+            &results,
+            folder.path(),
+        );
+        folder
+            .write(folder::SUMMARY, (serde_json::to_string_pretty(&summary)? + "\n").as_bytes())?;
+        Ok(summary)
+    }
+}

@@ -1,0 +1,215 @@
+//! From a spec to an objective and a rule, with every check made before the first step.
+
+use anyhow::{Result, bail};
+use serde_json::{Value as Json, json};
+use tch::Device;
+
+use crate::data::{Data, Fetch};
+use crate::device::DeviceChoice;
+use crate::model::{Classifier, ClassifierOptions, Model};
+use crate::objective::{Objective, Oracle, Task};
+use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
+use crate::spec::{BatchSize, Document, Dtype, FStar, Section, Spec, Stop};
+
+const DEFAULT_BATCH: usize = 128;
+const DEFAULT_EPOCHS: f64 = 10.0;
+const DEFAULT_FULL_BATCH_STEPS: u64 = 1000;
+/// Keys that a resumed run may change. The data's files are compared by content instead.
+const FREE_KEYS: [&str; 7] =
+    ["name", "stop", "log", "checkpoint", "device", "threads", "micro_batch"];
+const DATA_PATH_KEYS: [&str; 3] = ["root", "path", "test_path"];
+
+/// A spec that has passed every check that needs no data.
+pub(crate) struct Plan<'a> {
+    pub spec: Spec,
+    document: &'a Document,
+    choice: Choice<'a>,
+    model: Option<Model>,
+}
+
+/// Everything a run needs, ready for its first step.
+pub(crate) struct Experiment {
+    /// With every default filled in.
+    pub spec: Spec,
+    pub oracle: Oracle,
+    pub rule: Box<dyn StepRule>,
+    pub device: Device,
+    pub f_star: Option<f64>,
+    /// Whether `train/loss` is F at the output point, rather than the loss on the batches.
+    pub logs_exactly: bool,
+    pub when_diverging: &'static str,
+    /// What must be the same for a checkpoint to belong to this run.
+    pub identity: Json,
+    pub headline: String,
+}
+
+impl<'a> Plan<'a> {
+    pub fn new(document: &'a Document, registry: &'a Registry) -> Result<Self> {
+        let mut spec = Spec::read(document)?;
+        let choice = registry.choose(document)?;
+        let model = document.root.get("model").map(Model::find).transpose()?;
+        spec.rule = Section(choice.section.clone());
+        spec.model = model.as_ref().map(Model::section).transpose()?.map(Section);
+
+        let is_network = model.is_some();
+        spec.dtype.get_or_insert(if is_network { Dtype::F32 } else { Dtype::F64 });
+        let batch = if is_network { BatchSize::Samples(DEFAULT_BATCH) } else { BatchSize::Full };
+        let is_full_batch = *spec.batch_size.get_or_insert(batch) == BatchSize::Full;
+        if spec.stop == Stop::default() {
+            spec.stop.steps = is_full_batch.then_some(DEFAULT_FULL_BATCH_STEPS);
+            spec.stop.epochs = (!is_full_batch).then_some(DEFAULT_EPOCHS);
+        }
+        if spec.stop.gap.is_some() && spec.f_star.is_none() {
+            bail!(
+                document.error_at("stop.gap", "a gap needs `f_star`. Add it, as a number or auto")
+            );
+        }
+        Ok(Self { spec, document, choice, model })
+    }
+
+    pub fn load(mut self, fetch: Fetch) -> Result<Experiment> {
+        let (device, why_no_gpu) = self.device()?;
+        let threads = *self.spec.threads.get_or_insert_with(default_threads);
+        tch::set_num_threads(threads as i32);
+
+        let data = self.spec.data.as_ref().map(|data| data.load(fetch)).transpose()?;
+        let fingerprint = data.as_ref().map(Data::fingerprint);
+        let task = self.task(data, device)?;
+        let start = task.start();
+        let oracle = self.oracle(task)?;
+        let logs_exactly = self.model.is_none() || oracle.is_deterministic();
+        self.check_stop(logs_exactly)?;
+        let default_every = self.default_log_every(oracle.samples(), logs_exactly);
+        self.spec.log.every.get_or_insert(default_every);
+        let f_star = match self.spec.f_star {
+            Some(FStar::Auto) => bail!(self.document.error_at("f_star", "must be a number")),
+            Some(FStar::Known(value)) => Some(value),
+            None => None,
+        };
+
+        let headline = format!(
+            "{}: {} on {} parameters and {} samples; device {}{}, {threads} threads",
+            self.spec.name,
+            self.choice.rule.name,
+            start.numel(),
+            oracle.samples(),
+            DeviceChoice::Fixed(device),
+            why_no_gpu.map(|reason| format!(" ({reason})")).unwrap_or_default(),
+        );
+        let setting = Setting {
+            start,
+            is_deterministic: oracle.is_deterministic(),
+            total_steps: self.total_steps(oracle.samples()),
+            weight_decay: self.spec.weight_decay,
+        };
+        let built = self.choice.build(&setting);
+        let (rule, section) = built.map_err(|error| self.document.error_at("rule", error))?;
+        self.spec.rule = Section(section);
+        Ok(Experiment {
+            identity: self.identity(fingerprint)?,
+            when_diverging: self.choice.rule.when_diverging,
+            spec: self.spec,
+            oracle,
+            rule,
+            device,
+            f_star,
+            logs_exactly,
+            headline,
+        })
+    }
+
+    fn device(&self) -> Result<(Device, Option<String>)> {
+        const WHY: &str = "a `problem:` runs on the CPU";
+        let refuse = |message: String| self.document.error_at("device", message);
+        if self.model.is_none() && self.spec.device == DeviceChoice::Auto {
+            return Ok((Device::Cpu, Some(WHY.into())));
+        }
+        let (device, why_no_gpu) = self.spec.device.resolve().map_err(|e| refuse(e.to_string()))?;
+        match (device, self.spec.dtype) {
+            (Device::Cpu, _) => {}
+            _ if self.model.is_none() => bail!(refuse(format!("{WHY}. Use --device auto"))),
+            (Device::Mps, Some(Dtype::F64)) => bail!(refuse("mps has no f64. Use f32".into())),
+            _ => {}
+        }
+        Ok((device, why_no_gpu))
+    }
+
+    fn task(&mut self, data: Option<Data>, device: Device) -> Result<Box<dyn Task>> {
+        let Spec { seed, micro_batch, dtype, .. } = self.spec;
+        let kind = dtype.unwrap_or(Dtype::F32).kind();
+        match (&self.spec.problem, &self.model, data) {
+            (Some(problem), _, data) => {
+                problem.build(data, kind).map_err(|error| self.document.error_at("problem", error))
+            }
+            (None, Some(model), Some(Data::Images { splits, augment })) => {
+                let options = ClassifierOptions { augment, micro_batch, seed, kind, device };
+                let classifier = Classifier::new(model, splits, options)?;
+                self.spec.micro_batch = Some(classifier.micro_batch);
+                Ok(Box::new(classifier))
+            }
+            _ => Err(self.document.error_at("data", "a model needs images, as in `data: digits`")),
+        }
+    }
+
+    fn batch_size(&self, samples: usize) -> usize {
+        match self.spec.batch_size {
+            Some(BatchSize::Samples(size)) => size.min(samples),
+            _ => samples,
+        }
+    }
+
+    fn oracle(&self, task: Box<dyn Task>) -> Result<Oracle> {
+        let batch_size = self.batch_size(task.samples());
+        let uses_batch_size = self.choice.rule.batches != Batches::Own;
+        if (if uses_batch_size { batch_size } else { task.samples() }) < task.smallest_batch() {
+            let message = "this model's BatchNorm needs batches of 2 samples or more. Raise it";
+            bail!(self.document.error_at("batch_size", message));
+        }
+        let decay = if self.choice.rule.decays_weights { 0.0 } else { self.spec.weight_decay };
+        Ok(Oracle::new(task, batch_size, decay, self.spec.seed))
+    }
+
+    fn check_stop(&self, logs_exactly: bool) -> Result<()> {
+        let Stop { gap, grad_norm, .. } = self.spec.stop;
+        for (key, limit) in [("stop.gap", gap), ("stop.grad_norm", grad_norm)] {
+            if limit.is_some() && !logs_exactly {
+                let message = "a network has this only with `batch_size: full` and no \
+                               augmentation or dropout. Stop by epochs, steps or seconds";
+                bail!(self.document.error_at(key, message));
+            }
+        }
+        Ok(())
+    }
+
+    fn default_log_every(&self, samples: usize, logs_exactly: bool) -> u64 {
+        let steps_an_epoch = samples.div_ceil(self.batch_size(samples)) as u64;
+        // An exact row costs a pass over the data, so it comes about ten times an epoch.
+        if logs_exactly { steps_an_epoch.div_ceil(10) } else { 10 }
+    }
+
+    fn total_steps(&self, samples: usize) -> Option<u64> {
+        let batch_size = self.batch_size(samples) as f64;
+        let steps_for = |epochs: f64| (epochs * samples as f64 / batch_size).ceil() as u64;
+        self.spec.stop.epochs.map(steps_for).into_iter().chain(self.spec.stop.steps).min()
+    }
+
+    fn identity(&self, fingerprint: Option<u64>) -> Result<Json> {
+        let mut spec = serde_json::to_value(&self.spec)?;
+        if let Some(keys) = spec.as_object_mut() {
+            keys.retain(|key, _| !FREE_KEYS.contains(&key.as_str()));
+        }
+        if let Some(keys) = spec.get_mut("data").and_then(Json::as_object_mut) {
+            keys.retain(|key, _| !DATA_PATH_KEYS.contains(&key.as_str()));
+        }
+        if let Some(model) = &self.model {
+            spec["model"] = model.description()?;
+        }
+        Ok(json!({ "spec": spec, "data": fingerprint.map(|hash| format!("{hash:016x}")) }))
+    }
+}
+
+/// libtorch's own choice, which honours OMP_NUM_THREADS, within the cores this process may use.
+fn default_threads() -> usize {
+    let allowed = std::thread::available_parallelism().map_or(1, usize::from);
+    allowed.min(tch::get_num_threads().max(1) as usize)
+}

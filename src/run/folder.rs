@@ -1,0 +1,163 @@
+//! The run folder: claiming one, and writing its files so that a kill never leaves half of one.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+
+use crate::failure::cannot_write;
+use crate::sink::{Metrics, Sink, TensorBoard};
+use crate::spec::{Override, Spec};
+
+pub(super) const CONFIG: &str = "config.yaml";
+pub(super) const METRICS: &str = "metrics.jsonl";
+pub(super) const SUMMARY: &str = "summary.json";
+pub(super) const CHECKPOINT: &str = "checkpoint.safetensors";
+pub(super) const MODEL: &str = "model.safetensors";
+/// In bytes. File systems allow 255.
+const LONGEST_NAME: usize = 150;
+
+/// A run folder that this process alone may write to.
+pub(super) struct Folder {
+    path: PathBuf,
+    /// Its lock is the folder's. The system drops it when the process ends, however that happens.
+    metrics: File,
+}
+
+impl Folder {
+    pub fn create(path: &Path) -> Result<Self> {
+        fs::create_dir_all(path).map_err(cannot_write(path))?;
+        let folder = Self::lock(path)?;
+        check_vacant(path)?;
+        Ok(folder)
+    }
+
+    /// A new folder under `runs/<name>/`, named after the overrides.
+    pub fn create_fresh(name: &str, overrides: &[Override]) -> Result<Self> {
+        let parent = Path::new("runs").join(file_name(name));
+        fs::create_dir_all(&parent).map_err(cannot_write(&parent))?;
+        let stem = file_name(&describe(overrides));
+        let mut path = parent.join(&stem);
+        // Creating a folder is atomic, so runs that start together get different ones.
+        for number in 2u64.. {
+            match fs::create_dir(&path) {
+                Ok(()) => break,
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                Err(error) => return Err(cannot_write(&path)(error)),
+            }
+            path = parent.join(format!("{stem}_run{number}"));
+        }
+        Self::create(&path)
+    }
+
+    pub fn open(path: &Path) -> Result<Self> {
+        ensure!(
+            path.join(CONFIG).is_file(),
+            "{} is not a run folder: it has no {CONFIG}. Give the folder that a run wrote to",
+            path.display()
+        );
+        Self::lock(path)
+    }
+
+    fn lock(path: &Path) -> Result<Self> {
+        let mut options = File::options();
+        let opened = options.read(true).write(true).create(true).open(path.join(METRICS));
+        let metrics = opened.map_err(cannot_write(&path.join(METRICS)))?;
+        match metrics.try_lock() {
+            Err(TryLockError::WouldBlock) => bail!(
+                "{} is in use by another process. Wait for it to end, or use another folder",
+                path.display()
+            ),
+            // Some cluster file systems have no locks, and refusing to run there helps nobody.
+            Err(TryLockError::Error(error)) => crate::console::note(format!(
+                "note: {} can't be locked ({error}). Don't start a second process in it",
+                path.display()
+            )),
+            Ok(()) => {}
+        }
+        Ok(Self { path: path.into(), metrics })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+
+    /// Whether any step's outcome is stored here.
+    pub fn has_results(&self) -> bool {
+        let rows = fs::read(self.file(METRICS)).unwrap_or_default();
+        let is_step = |line: &[u8]| !line.is_empty() && !line.starts_with(b"{\"step\":0,");
+        self.file(MODEL).exists() || rows.split(|&byte| byte == b'\n').any(is_step)
+    }
+
+    /// Readies the folder for the steps after `resumed_at`, and opens its logs.
+    pub fn begin(
+        &self,
+        spec: &Spec,
+        resumed_at: Option<u64>,
+        seconds: f64,
+    ) -> Result<Vec<Box<dyn Sink>>> {
+        self.write(CONFIG, spec.to_yaml()?.as_bytes())?;
+        // A run that goes on must not look ended. Its checkpoint has the same weights.
+        for stale in [SUMMARY, MODEL].map(|name| self.file(name)) {
+            if stale.exists() {
+                fs::remove_file(&stale).map_err(cannot_write(&stale))?;
+            }
+        }
+        let mut board = TensorBoard::create(&self.path, seconds)?;
+        let mut metrics = Metrics::new(self.file(METRICS), self.metrics.try_clone()?);
+        metrics.rewind(resumed_at, &mut board)?;
+        Ok(vec![Box::new(metrics), Box::new(board)])
+    }
+
+    /// Replaces the file `name` in one move.
+    pub fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let (partial, path) = (self.file(&format!(".{name}.partial")), self.file(name));
+        let write = || {
+            let mut file = File::create(&partial)?;
+            file.write_all(bytes)?;
+            file.sync_data()?;
+            fs::rename(&partial, &path)
+        };
+        write().inspect_err(|_| _ = fs::remove_file(&partial)).map_err(cannot_write(&path))
+    }
+}
+
+/// Other files may be there, such as the log that a job script redirects to.
+pub(super) fn check_vacant(path: &Path) -> Result<()> {
+    let shown = path.display();
+    ensure!(!path.is_file(), "--out: {shown} is a file. Give a folder");
+    let is_filled = |name: &str| fs::metadata(path.join(name)).is_ok_and(|file| file.len() > 0);
+    if let Some(name) =
+        [CONFIG, METRICS, SUMMARY, CHECKPOINT, MODEL].into_iter().find(|n| is_filled(n))
+    {
+        bail!(
+            "{shown} already holds a run's {name}, and is never overwritten. Continue it with \
+             --resume {shown}, or choose another --out"
+        );
+    }
+    Ok(())
+}
+
+fn describe(overrides: &[Override]) -> String {
+    let describe = |Override { key, value }: &Override| {
+        let last_part = value.split(['/', '\\']).rfind(|part| !part.is_empty());
+        format!("{key}={}", last_part.unwrap_or(value))
+    };
+    let telling = overrides.iter().filter(|change| !matches!(&*change.key, "name" | "device"));
+    Vec::from_iter(telling.map(describe)).join(",")
+}
+
+/// `text` as a name that is safe on every file system and needs no quotes in a shell.
+fn file_name(text: &str) -> String {
+    let is_safe = |c: char| c.is_alphanumeric() || ".,=+-_".contains(c);
+    let words = text.split(|c| !is_safe(c)).filter(|word| !word.is_empty());
+    let name = Vec::from_iter(words).join("_");
+    let name = name.trim_matches('.');
+    let fitting = name.char_indices().take_while(|(at, _)| *at < LONGEST_NAME);
+    if name.is_empty() { "default".into() } else { fitting.map(|(_, c)| c).collect() }
+}

@@ -1,0 +1,66 @@
+//! The run loop's own counters, which a checkpoint carries along with the rule's.
+
+use crate::state::State;
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    pub step: u64,
+    /// Spent in the rule's steps.
+    pub seconds: f64,
+    /// Spent in the loop, with logging, scoring and checkpoints.
+    pub wall_seconds: f64,
+    /// Of the batch losses since the last row.
+    pub since_row: Mean,
+    /// Of the batch losses in the latest epoch.
+    pub latest_epoch: Mean,
+    /// Which epoch that is, from 0.
+    pub latest_epoch_index: u64,
+    /// The rule has said that it can't improve.
+    pub is_settled: bool,
+}
+
+impl Ledger {
+    /// Takes in the loss on a batch whose first sample belongs to `epoch`.
+    pub fn add_loss(&mut self, loss: f64, samples: usize, epoch: f64) {
+        if std::mem::replace(&mut self.latest_epoch_index, epoch as u64) != epoch as u64 {
+            self.latest_epoch = Mean::default();
+        }
+        for mean in [&mut self.since_row, &mut self.latest_epoch] {
+            mean.sum += loss * samples as f64;
+            mean.weight += samples as f64;
+        }
+    }
+
+    pub fn state(&mut self, state: &mut State) {
+        state.field("step", &mut self.step);
+        state.field("seconds", &mut self.seconds);
+        state.field("wall_seconds", &mut self.wall_seconds);
+        state.field("row_loss", &mut self.since_row.sum);
+        state.field("row_samples", &mut self.since_row.weight);
+        state.field("epoch_loss", &mut self.latest_epoch.sum);
+        state.field("epoch_samples", &mut self.latest_epoch.weight);
+        state.field("epoch_index", &mut self.latest_epoch_index);
+        state.field("is_settled", &mut self.is_settled);
+    }
+}
+
+/// A mean over samples.
+#[derive(Default)]
+pub(super) struct Mean {
+    sum: f64,
+    weight: f64,
+}
+
+impl Mean {
+    pub fn value(&self) -> Option<f64> {
+        (self.weight > 0.0).then(|| self.sum / self.weight)
+    }
+}
+
+/// The objective at the output point, on all the training data.
+#[derive(Clone, Copy)]
+pub(super) struct Exact {
+    pub loss: f64,
+    pub gap: Option<f64>,
+    pub grad_norm: Option<f64>,
+}

@@ -1,0 +1,92 @@
+//! A run from start to finish. Nothing here knows a rule or a problem by name.
+
+mod checkpoint;
+mod ending;
+mod engine;
+mod experiment;
+mod folder;
+mod ledger;
+mod signals;
+mod summary;
+mod tensor_file;
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use self::checkpoint::Checkpoint;
+pub(crate) use self::ending::Ending;
+use self::engine::Engine;
+pub(crate) use self::experiment::{Experiment, Plan};
+use self::folder::Folder;
+pub(crate) use self::summary::Summary;
+use crate::console;
+use crate::data::{Fetch, Missing};
+use crate::failure::blame_input;
+use crate::rule::Registry;
+use crate::spec::{Document, Override};
+
+/// What the command line asks for, whichever spec it applies to.
+pub(crate) struct Request<'a> {
+    pub registry: &'a Registry,
+    pub overrides: &'a [Override],
+}
+
+impl Request<'_> {
+    /// Trains the spec in `config`, in the folder `out` or else a fresh one.
+    pub fn start(&self, config: &Path, out: Option<&Path>) -> Result<Summary> {
+        if let Some(out) = out {
+            folder::check_vacant(out).map_err(blame_input)?;
+        }
+        let experiment = self.prepare(config).map_err(blame_input)?;
+        let signals = signals::Watch::start()?;
+        let folder = match out {
+            Some(out) => Folder::create(out),
+            None => Folder::create_fresh(&experiment.spec.name, self.overrides),
+        };
+        Engine::new(experiment).run(&folder.map_err(blame_input)?, None, &signals)
+    }
+
+    /// Continues the run in `path` from its checkpoint.
+    pub fn resume(&self, path: &Path) -> Result<Summary> {
+        let restore = || {
+            let folder = Folder::open(path)?;
+            let mut engine = Engine::new(self.prepare(&folder.file(folder::CONFIG))?);
+            let checkpoint = Checkpoint::read(&folder)?;
+            let step = checkpoint.map(|checkpoint| engine.restore(checkpoint)).transpose()?;
+            Ok((folder, engine, step))
+        };
+        let (folder, engine, step) = restore().map_err(blame_input)?;
+        engine.run(&folder, step, &signals::Watch::start()?)
+    }
+
+    /// Checks the spec in `config`, downloading and writing nothing, and returns it as YAML with
+    /// its defaults filled in.
+    pub fn check(&self, config: &Path) -> Result<String> {
+        let check = || {
+            let document = Document::load(config, self.overrides)?;
+            let plan = Plan::new(&document, self.registry)?;
+            let unloaded = plan.spec.to_yaml();
+            match plan.load(Fetch::Never) {
+                Ok(experiment) => {
+                    console::note(&experiment.headline);
+                    experiment.spec.to_yaml()
+                }
+                Err(error) => {
+                    let Missing { name, instructions } = error.downcast()?;
+                    console::note(format!(
+                        "note: {name} is not on this machine, so the spec was checked without it. \
+                         A run would download it. {instructions}"
+                    ));
+                    unloaded
+                }
+            }
+        };
+        check().map_err(blame_input)
+    }
+
+    fn prepare(&self, config: &Path) -> Result<Experiment> {
+        let document = Document::load(config, self.overrides)?;
+        Plan::new(&document, self.registry)?.load(Fetch::from_environment())
+    }
+}

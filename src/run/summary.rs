@@ -1,0 +1,85 @@
+//! `summary.json`: how a run ended and what it reached.
+
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use super::ledger::Ledger;
+use super::{Ending, Experiment};
+use crate::device::DeviceChoice;
+use crate::objective::{Counts, Objective};
+use crate::sink::Row;
+
+#[derive(Serialize)]
+pub(crate) struct Summary {
+    pub status: &'static str,
+    pub reason: String,
+    pub steps: u64,
+    pub epochs: f64,
+    pub seconds: f64,
+    wall_seconds: f64,
+    #[serde(flatten)]
+    pub counts: Counts,
+    parameters: usize,
+    pub train_loss: Option<f64>,
+    pub gap: Option<f64>,
+    f_star: Option<f64>,
+    pub test_loss: Option<f64>,
+    pub test_accuracy: Option<f64>,
+    validation_loss: Option<f64>,
+    pub validation_accuracy: Option<f64>,
+    device: DeviceChoice,
+    threads: Option<usize>,
+    versions: Versions,
+    #[serde(skip)]
+    pub ending: Ending,
+    #[serde(skip)]
+    pub folder: PathBuf,
+}
+
+#[derive(Serialize)]
+struct Versions {
+    autostep: &'static str,
+    libtorch: &'static str,
+    format: u32,
+}
+
+impl Summary {
+    pub(super) fn new(
+        experiment: &Experiment,
+        ledger: &Ledger,
+        ending: Ending,
+        train_loss: Option<f64>,
+        scores: &Row,
+        folder: &Path,
+    ) -> Self {
+        let f_star = experiment.f_star;
+        let exact_loss = train_loss.filter(|_| experiment.logs_exactly);
+        Self {
+            status: ending.status(),
+            reason: ending.reason(),
+            steps: ledger.step,
+            epochs: experiment.oracle.epoch(),
+            seconds: ledger.seconds,
+            wall_seconds: ledger.wall_seconds,
+            counts: experiment.oracle.counts(),
+            parameters: experiment.rule.output().numel(),
+            train_loss,
+            gap: exact_loss.zip(f_star).map(|(loss, least)| loss - least),
+            f_star,
+            test_loss: scores.get("test/loss"),
+            test_accuracy: scores.get("test/accuracy"),
+            validation_loss: scores.get("validation/loss"),
+            validation_accuracy: scores.get("validation/accuracy"),
+            device: DeviceChoice::Fixed(experiment.device),
+            threads: experiment.spec.threads,
+            versions: Versions {
+                autostep: env!("CARGO_PKG_VERSION"),
+                libtorch: env!("AUTOSTEP_LIBTORCH_VERSION"),
+                format: super::checkpoint::FORMAT_VERSION,
+            },
+            ending,
+            folder: folder.into(),
+        }
+    }
+}

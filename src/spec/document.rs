@@ -1,0 +1,153 @@
+//! Puts a spec together from its file, the files it `extends`, and `--set` overrides.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+
+use super::node::{Node, Origin, Source, Value};
+use super::{de, names, path, yaml};
+
+const MAX_FILES: usize = 64;
+/// Sections for which a bare name is short for `{name: NAME}`.
+const NAMED_SECTIONS: [&str; 3] = ["data", "problem", "rule"];
+/// PyTorch's names for rule options.
+const RULE_ALIASES: [(&str, &str); 2] = [("lr", "step_size"), ("learning_rate", "step_size")];
+
+/// A spec as written, before its types are checked.
+pub(crate) struct Document {
+    pub root: Node,
+}
+
+/// One `--set key=value`.
+#[derive(Clone, Debug)]
+pub(crate) struct Override {
+    pub key: String,
+    pub value: String,
+}
+
+impl std::str::FromStr for Override {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.split_once('=') {
+            Some((key, value)) if key.split('.').all(|part| !part.trim().is_empty()) => {
+                Ok(Self { key: key.trim().into(), value: value.into() })
+            }
+            _ => Err("expected key=value, as in rule.gamma=0.1".into()),
+        }
+    }
+}
+
+impl Document {
+    pub fn load(file: &Path, overrides: &[Override]) -> Result<Self> {
+        let mut root = read_with_bases(file, &mut Vec::new(), &mut 0)?;
+        if root.get("name").is_none() {
+            let stem = file.file_stem().unwrap_or_default().to_string_lossy();
+            root.insert("name", Node::new(Value::Text(stem.into()), root.origin.clone()));
+        }
+        let mut document = Self { root };
+        // A new rule drops the old one's options, but never those set beside it.
+        let (renames, others): (Vec<_>, Vec<_>) =
+            overrides.iter().partition(|change| matches!(&*change.key, "rule" | "rule.name"));
+        for change in renames.into_iter().chain(others) {
+            document.apply(change)?;
+        }
+        Ok(document)
+    }
+
+    fn apply(&mut self, change: &Override) -> Result<()> {
+        let origin = Origin::new(Source::Override(format!("{}={}", change.key, change.value)));
+        let keys: Vec<&str> = change.key.split('.').collect();
+        ensure!(keys.len() <= yaml::MAX_DEPTH, "{origin}: the key is nested too deeply");
+        let value = yaml::parse(&change.value, &origin)?;
+        let mut patch = keys.iter().rev().fold(value, |node, key| node.under(key));
+        normalise(&mut patch)?;
+        // The patch names one leaf, which replaces what was there even if both are maps.
+        merge(&mut self.root, patch, keys.len(), "");
+        Ok(())
+    }
+
+    /// An error about the dotted `key`, placed at it or else at the nearest section above it.
+    pub fn error_at(&self, key: &str, message: impl Display) -> anyhow::Error {
+        let mut node = &self.root;
+        for part in key.split('.') {
+            let Some(child) = node.get(part) else { break };
+            node = child;
+        }
+        anyhow!(de::Error::at(node, key, format!("{message:#}")))
+    }
+}
+
+fn read_with_bases(file: &Path, chain: &mut Vec<PathBuf>, files_read: &mut usize) -> Result<Node> {
+    let mut root = yaml::read(file)?;
+    ensure!(
+        matches!(root.value, Value::Map(_)),
+        "{}: expected a run spec, with keys such as `data:` and `rule:`, found {}",
+        root.origin,
+        root.describe()
+    );
+    normalise(&mut root)?;
+    let Some(extends) = root.remove("extends") else { return Ok(root) };
+    let origin = extends.origin.clone();
+    let identity = file.canonicalize().unwrap_or_else(|_| file.into());
+    ensure!(!chain.contains(&identity), "{origin}: the spec extends itself. Break the circle");
+    chain.push(identity);
+
+    let bases = if let Value::List(items) = extends.value { items } else { vec![extends] };
+    let mut combined = Node::new(Value::Map(Vec::new()), root.origin.clone());
+    for base in bases {
+        *files_read += 1;
+        ensure!(*files_read <= MAX_FILES, "{origin}: extends over the limit of {MAX_FILES} files");
+        let typed = base.text().with_context(|| format!("{origin}: extends: expected a path"))?;
+        let base = path::resolve(typed, origin.folder());
+        ensure!(base.exists(), "{origin}: extends: there is no file {}", base.display());
+        let mut base = read_with_bases(&base, chain, files_read)?;
+        base.remove("name");
+        merge(&mut combined, base, usize::MAX, "");
+    }
+    chain.pop();
+    merge(&mut combined, root, usize::MAX, "");
+    Ok(combined)
+}
+
+/// Brings the short forms to one spelling, so that merging sees them as the same key.
+fn normalise(root: &mut Node) -> Result<()> {
+    for section in NAMED_SECTIONS {
+        if let Some(node) = root.remove(section) {
+            root.insert(section, if node.text().is_some() { node.under("name") } else { node });
+        }
+    }
+    let Some(mut rule) = root.remove("rule") else { return Ok(()) };
+    for (alias, key) in RULE_ALIASES {
+        let Some(node) = rule.remove(alias) else { continue };
+        if rule.get(key).is_some() {
+            bail!(de::Error::at(&node, "rule", format!("`{alias}` repeats `{key}`. Keep one")));
+        }
+        rule.insert(key, node);
+    }
+    root.insert("rule", rule);
+    Ok(())
+}
+
+/// Lays `patch` over `base`, combining maps down to `levels` levels and replacing all else.
+fn merge(base: &mut Node, patch: Node, levels: usize, key: &str) {
+    let combines = levels > 0 && matches!(patch.value, Value::Map(_));
+    if combines && key == "rule.schedule" && base.text().is_some() {
+        *base = base.clone().under("name");
+    }
+    let renamed = match (base.get("name").and_then(Node::text), patch.get("name")) {
+        (Some(old), Some(new)) => key == "rule" && !names::same(old, new.text().unwrap_or("")),
+        _ => false,
+    };
+    if !combines || renamed || !matches!(base.value, Value::Map(_)) {
+        *base = patch;
+        return;
+    }
+    for (name, node) in patch.entries() {
+        let mut child = base.remove(name).unwrap_or_else(|| node.clone());
+        let child_key = if key.is_empty() { name.to_string() } else { format!("{key}.{name}") };
+        merge(&mut child, node.clone(), levels - 1, &child_key);
+        base.insert(name, child);
+    }
+}

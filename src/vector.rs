@@ -1,0 +1,90 @@
+//! The arithmetic that step rules are written in.
+
+use tch::{Device, Kind, Tensor};
+
+/// Operations on a flat parameter vector. Each leaves its arguments as they are, so a rule can
+/// keep an old point by keeping the tensor, without copying it.
+///
+/// ```
+/// use autostep::{FlatVector, tch::Tensor};
+///
+/// let x = Tensor::from_slice(&[3.0, 4.0]);
+/// let halved = x.plus(-0.5, &x);
+/// assert_eq!(halved.length(), 2.5);
+/// ```
+pub trait FlatVector {
+    /// `self + factor · direction`, in one pass over memory.
+    fn plus(&self, factor: f64, direction: &Tensor) -> Tensor;
+
+    /// The inner product.
+    fn inner_product(&self, other: &Tensor) -> f64;
+
+    /// The Euclidean norm.
+    fn length(&self) -> f64;
+
+    /// The Euclidean norm of `self − other`.
+    fn distance(&self, other: &Tensor) -> f64;
+
+    /// The machine epsilon of the vector's dtype.
+    fn epsilon(&self) -> f64;
+}
+
+impl FlatVector for Tensor {
+    fn plus(&self, factor: f64, direction: &Tensor) -> Tensor {
+        // tch has no `alpha` on `add`. A factor past the dtype's range would be an error in
+        // libtorch; held at the edge, it makes the non-finite point that callers look for.
+        let largest = if self.kind() == Kind::Double { f64::MAX } else { f32::MAX.into() };
+        let factor = factor.clamp(-largest, largest);
+        self.addcmul(direction, &Tensor::scalar_tensor(factor, (self.kind(), self.device())))
+    }
+
+    fn inner_product(&self, other: &Tensor) -> f64 {
+        self.dot(other).double_value(&[])
+    }
+
+    fn length(&self) -> f64 {
+        let squared = self.inner_product(self);
+        if (1e-30..f64::INFINITY).contains(&squared) {
+            return squared.sqrt();
+        }
+        // The squares may have overflowed or vanished where the norm itself does not.
+        let largest = self.abs().max().double_value(&[]);
+        if largest == 0.0 || !largest.is_finite() {
+            return largest;
+        }
+        let scaled = self / largest;
+        largest * scaled.inner_product(&scaled).sqrt()
+    }
+
+    fn distance(&self, other: &Tensor) -> f64 {
+        (self - other).length()
+    }
+
+    fn epsilon(&self) -> f64 {
+        if self.kind() == Kind::Double { f64::EPSILON } else { f32::EPSILON.into() }
+    }
+}
+
+/// The entries of `tensor`, in row-major order.
+pub(crate) fn to_host(tensor: &Tensor) -> Vec<f64> {
+    let count = tensor.numel();
+    let mut values = vec![0.0; count];
+    tensor.to_device(Device::Cpu).to_kind(Kind::Double).copy_data(&mut values, count);
+    values
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn length_survives_squares_that_leave_the_range() {
+        for scale in [1e-200, 1e200, 1.0] {
+            let length = Tensor::from_slice(&[3.0 * scale, 4.0 * scale]).length();
+            assert!((length / scale - 5.0).abs() < 1e-14, "{length}");
+        }
+        assert!((Tensor::from_slice(&[3e30f32, 4e30]).length() / 5e30 - 1.0).abs() < 1e-6);
+        assert_eq!(Tensor::from_slice(&[0.0, 0.0]).length(), 0.0);
+        assert!(Tensor::from_slice(&[1.0, f64::NAN]).length().is_nan());
+    }
+}

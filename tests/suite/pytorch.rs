@@ -1,0 +1,80 @@
+//! Networks and baselines against PyTorch, in float64, from the same weights.
+
+use serde_json::{Value as Json, json};
+
+use crate::sandbox::Sandbox;
+
+const EVERY_LAYER: &str = "[{conv: {channels: 5, kernel: 4, stride: 2, padding: 1, bias: no}}, \
+    batch_norm, leaky_relu, {max_pool: {kernel: 3, stride: 2, padding: 1}}, {conv: 6}, elu, \
+    {avg_pool: 2}, gelu, global_avg_pool, flatten, {linear: 7}, batch_norm, silu, \
+    {linear: {features: 8, bias: no}}, tanh, linear]";
+
+/// Trains each case, has PyTorch do the same, and returns PyTorch's findings.
+fn compare(cases: &[Json]) -> Vec<Json> {
+    let sandbox = Sandbox::new();
+    sandbox.write_cifar10("cifar", 1);
+    for (index, case) in cases.iter().enumerate() {
+        let model = if case["model"] == "every_layer" {
+            EVERY_LAYER
+        } else {
+            case["model"].as_str().unwrap()
+        };
+        let spec = format!(
+            "data: {{name: cifar10, root: cifar}}\nmodel: {model}\nrule: {}\nweight_decay: {}\n\
+             dtype: f64\nbatch_size: full\ndevice: cpu\nstop: {{steps: {}}}",
+            case["rule"], case["weight_decay"], case["steps"]
+        );
+        sandbox.run(&format!("{index}/start"), &spec, &["stop.steps=0"]);
+        sandbox.run(&format!("{index}/end"), &spec, &[]);
+    }
+    let findings = sandbox.python("replay.py", &["cifar", &json!(cases).to_string()]);
+    let findings: Vec<Json> = serde_json::from_value(findings).unwrap();
+    assert_eq!(findings.len(), cases.len());
+    for (case, found) in cases.iter().zip(&findings) {
+        for key in ["loss_error", "movement_error", "buffer_error", "test_loss_error"] {
+            assert!(found[key].as_f64().unwrap() < 1e-9, "{key} of {case}: {found}");
+        }
+    }
+    findings
+}
+
+#[test]
+fn networks_match_in_loss_gradient_statistics_and_initialisers() {
+    let models = [
+        ("linear", 30_730),
+        ("mlp", 3_083_010),
+        ("mlp_sigmoid", 3_083_010),
+        ("small_cnn", 62_006),
+        ("resnet18", 11_173_962),
+        ("densenet121", 6_956_298),
+        ("every_layer", 735),
+    ];
+    // One step of plain SGD moves the weights by a multiple of the gradient.
+    let case = |model| json!({"model": model, "rule": {"name": "sgd", "lr": 0.01}, "steps": 1});
+    let findings = compare(&models.map(|(model, _)| case(model)));
+    for ((model, parameters), found) in models.iter().zip(findings) {
+        assert_eq!(found["parameters"], *parameters, "{model}");
+        assert_eq!(found["unlike_initialisers"], json!([]), "{model}");
+    }
+}
+
+#[test]
+fn baselines_match_torch_optim_and_its_schedulers() {
+    let rules = [
+        json!({"name": "sgd"}),
+        json!({"name": "sgd", "lr": 0.05, "momentum": 0.9, "dampening": 0.2}),
+        json!({"name": "sgd", "lr": 0.05, "momentum": 0.9, "nesterov": true}),
+        json!({"name": "sgd", "lr": 0.05, "momentum": 0.5, "schedule": {"name": "cosine"}}),
+        json!({"name": "sgd", "lr": 0.05, "schedule": {"name": "linear", "warmup": 4}}),
+        json!({"name": "sgd", "lr": 0.05, "schedule": {"name": "step", "every": 5, "factor": 0.5}}),
+        json!({"name": "sgd", "lr": 0.05, "schedule": {"name": "inverse_sqrt"}}),
+        json!({"name": "adam"}),
+        json!({"name": "adam", "betas": [0.8, 0.9], "eps": 1e-4, "schedule": {"name": "inverse"}}),
+        json!({"name": "adamw", "lr": 0.003, "schedule": {"name": "cosine", "warmup": 3}}),
+        json!({"name": "adagrad"}),
+        json!({"name": "adagrad", "lr_decay": 0.1, "initial_accumulator_value": 0.2}),
+    ];
+    let case =
+        |rule| json!({"model": "small_cnn", "rule": rule, "steps": 12, "weight_decay": 0.03});
+    compare(&rules.map(case));
+}
