@@ -12,6 +12,8 @@ pub(crate) enum Purpose {
     TrainingBatches = 2,
     IndependentBatches = 3,
     Split = 4,
+    Rule = 5,
+    Data = 6,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +45,12 @@ impl Random {
     /// Uniform on [0, 1).
     pub fn uniform(&mut self) -> f64 {
         (self.bits() >> 11) as f64 / (1u64 << 53) as f64
+    }
+
+    /// Standard normal, by Box and Muller's transform.
+    pub fn normal(&mut self) -> f64 {
+        let radius = (-2.0 * (1.0 - self.uniform()).ln()).sqrt();
+        radius * (std::f64::consts::TAU * self.uniform()).cos()
     }
 
     /// `0..length` in a uniformly random order.

@@ -29,9 +29,12 @@ impl Scratch {
     pub fn prepare(&self, spec: impl AsRef<[u8]>, overrides: &[&str]) -> Result<Experiment> {
         let overrides = Vec::from_iter(overrides.iter().map(|text| text.parse().unwrap()));
         let document = Document::load(&self.write("spec.yaml", spec), &overrides)?;
-        Plan::new(&document, &Registry::default())?.load(Fetch::Never)
+        Plan::new(&document, &Registry::default())?.load(Fetch::Never, None)
     }
 }
+
+/// The path of the small LIBSVM fixture.
+pub(crate) const TINY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/tiny.libsvm");
 
 pub(crate) fn experiment(spec: &str) -> Experiment {
     Scratch::new().prepare(spec, &[]).unwrap()
@@ -45,4 +48,47 @@ pub(crate) fn assert_refused<T>(result: Result<T>, parts: &[&str]) {
     for part in parts {
         assert!(message.contains(part), "`{part}` is not in: {message}");
     }
+}
+
+/// A name and a `rule:` section for every registered rule and each of its variants, with step
+/// sizes that suit L ≈ 1. A rule that isn't listed here is tried at its defaults.
+pub(crate) fn rule_sections() -> Vec<(&'static str, String)> {
+    let options = |name| -> &[&str] {
+        match name {
+            "adaptive_sgd" => &["", "estimate: fresh_batch", "refresh_every: 3"],
+            "armijo_batch" => {
+                &["epsilon: 1e-9", "epsilon: 1e-9, output: average, initial_smoothness: 0.8"]
+            }
+            "armijo_batch_accel" => &["epsilon: 1e-9, variance: 1e-12, min_batch: 50"],
+            "armijo_batch_nonconvex" => {
+                &["epsilon: 1e-4", "line_search: false, output: smallest_gradient"]
+            }
+            "gd" => &["lr: 0.5", "lr: 0.5, schedule: {name: cosine, warmup: 3, steps: 1000}"],
+            "heavy_ball" => &["lr: 0.1"],
+            "nesterov" => &[
+                "lr: 0.5",
+                "lr: 0.5, strong_convexity: 0.1",
+                "lr: 20, line_search: true",
+                "lr: 0.5, restart: function",
+                "lr: 0.5, restart: gap",
+            ],
+            "armijo" => {
+                &["variant: keep", "variant: reset", "variant: interpolate", "", "variant: grow"]
+            }
+            "barzilai_borwein" => &["", "variant: short"],
+            "apg_polyak" => &["lr: 0.5", "lr: 0.5, variant: estimate_sequence"],
+            "rgd" | "rcd" => &["lr: 0.5, order: 2", "lr: 0.03, order: 3"],
+            "argd" | "arcd" | "argd_ms" => {
+                &["lr: 0.5, order: 2", "lr: 0.03, order: 3, restart_every: 7"]
+            }
+            "runge_kutta" => &["lr: 0.2"],
+            "sgd" => &["lr: 0.1, momentum: 0.9"],
+            "adam" | "adamw" => &["lr: 0.02"],
+            "adagrad" => &["lr: 0.2"],
+            _ => &[""],
+        }
+    };
+    let sections =
+        |name| options(name).iter().map(move |o| (name, format!("{{name: {name}, {o}}}")));
+    Registry::default().rules().iter().flat_map(|rule| sections(rule.name)).collect()
 }

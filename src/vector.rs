@@ -27,14 +27,16 @@ pub trait FlatVector {
 
     /// The machine epsilon of the vector's dtype.
     fn epsilon(&self) -> f64;
+
+    /// The largest finite number of the vector's dtype.
+    fn largest_value(&self) -> f64;
 }
 
 impl FlatVector for Tensor {
     fn plus(&self, factor: f64, direction: &Tensor) -> Tensor {
         // tch has no `alpha` on `add`. A factor past the dtype's range would be an error in
         // libtorch; held at the edge, it makes the non-finite point that callers look for.
-        let largest = if self.kind() == Kind::Double { f64::MAX } else { f32::MAX.into() };
-        let factor = factor.clamp(-largest, largest);
+        let factor = factor.clamp(-self.largest_value(), self.largest_value());
         self.addcmul(direction, &Tensor::scalar_tensor(factor, (self.kind(), self.device())))
     }
 
@@ -62,6 +64,10 @@ impl FlatVector for Tensor {
 
     fn epsilon(&self) -> f64 {
         if self.kind() == Kind::Double { f64::EPSILON } else { f32::EPSILON.into() }
+    }
+
+    fn largest_value(&self) -> f64 {
+        if self.kind() == Kind::Double { f64::MAX } else { f32::MAX.into() }
     }
 }
 

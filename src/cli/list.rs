@@ -66,8 +66,11 @@ fn rule_entry(rule: &Rule) -> Entry {
     let schema = (rule.schema)().to_value();
     let mut details = vec![match rule.batches {
         Batches::Any => "runs on: the full batch or mini-batches".to_string(),
+        Batches::Full => "runs on: the full batch only".into(),
         Batches::Own => "runs on: batches of its own choosing, whatever batch_size says".into(),
     }];
+    details.extend(rule.handles_penalty.then(|| "handles: penalties and constraints".into()));
+    details.extend(rule.needs_f_star.then(|| "needs: f_star".into()));
     details.extend(options(&schema, &schema, ""));
     Entry { name: rule.name.into(), summary: rule.summary.into(), details }
 }

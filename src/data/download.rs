@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use md5::{Digest, Md5};
 
 use super::input;
-use super::sources::{Download, Source};
+use super::sources::{Check, Download, Source};
 use crate::console;
 
 const ATTEMPTS: u32 = 4;
@@ -48,7 +48,7 @@ pub(super) fn install(source: &Source, target: &Path) -> Result<()> {
 }
 
 fn is_archive(download: &Download) -> bool {
-    download.file.ends_with(".tar.gz")
+    download.file.ends_with(".tar.gz") || download.file.ends_with(".zip")
 }
 
 fn fill(source: &Source, folder: &Path) -> Result<()> {
@@ -69,7 +69,7 @@ fn fetch_with_retries(mirrors: &[&str], download: &Download, path: &Path) -> Res
     loop {
         let url = format!("{}{}", mirrors[attempt as usize % mirrors.len()], download.file);
         console::note(format!("downloading {url}"));
-        let Err(error) = fetch(&url, download.md5, path) else { return Ok(()) };
+        let Err(error) = fetch(&url, &download.check, path) else { return Ok(()) };
         attempt += 1;
         if attempt == ATTEMPTS {
             return Err(error.context(format!("cannot download {url} in {ATTEMPTS} attempts")));
@@ -79,7 +79,7 @@ fn fetch_with_retries(mirrors: &[&str], download: &Download, path: &Path) -> Res
     }
 }
 
-fn fetch(url: &str, md5: &str, path: &Path) -> Result<()> {
+fn fetch(url: &str, check: &Check, path: &Path) -> Result<()> {
     let mut config = ureq::Agent::config_builder()
         .timeout_connect(Some(Duration::from_secs(20)))
         .timeout_recv_response(Some(Duration::from_secs(60)))
@@ -101,22 +101,49 @@ fn fetch(url: &str, md5: &str, path: &Path) -> Result<()> {
         bar.as_ref().inspect(|bar| bar.inc(count as u64));
     }
     file.sync_all()?;
-    let found: String = hasher.finalize().iter().map(|byte| format!("{byte:02x}")).collect();
-    ensure!(found == md5, "its MD5 checksum is {found}, not {md5}");
+    match *check {
+        Check::Md5(md5) => {
+            let found: String =
+                hasher.finalize().iter().map(|byte| format!("{byte:02x}")).collect();
+            ensure!(found == md5, "its MD5 checksum is {found}, not {md5}");
+        }
+        Check::Lines(lines) => {
+            let mut found = 0;
+            input::for_each_line(path, |line, _| {
+                found += usize::from(!line.trim().is_empty());
+                Ok(())
+            })?;
+            ensure!(found == lines, "it has {found} lines, not {lines}");
+        }
+    }
     Ok(())
 }
 
 /// Takes the `wanted` files out of an archive. They are written under our names and never the
 /// archive's, so no entry can reach outside `folder`.
 fn unpack(archive: &Path, wanted: &[&str], folder: &Path) -> Result<()> {
-    for entry in tar::Archive::new(input::open(archive)?).entries()? {
-        let mut entry = entry?;
-        let path = entry.path()?.into_owned();
-        let name = wanted.iter().find(|name| path.ends_with(name));
-        if let Some(name) = name.filter(|_| entry.header().entry_type().is_file()) {
-            let mut file = File::create(folder.join(name))?;
-            io::copy(&mut entry, &mut file)?;
-            file.sync_all()?;
+    let take = |path: &Path, content: &mut dyn Read| -> io::Result<()> {
+        let Some(name) = wanted.iter().find(|name| path.ends_with(name)) else { return Ok(()) };
+        let mut file = File::create(folder.join(name))?;
+        if io::copy(&mut content.take(MAX_BYTES), &mut file)? == MAX_BYTES {
+            return Err(io::Error::other(format!("{name} is over the limit of {MAX_BYTES} bytes")));
+        }
+        file.sync_all()
+    };
+    if archive.extension().is_some_and(|extension| extension == "zip") {
+        let mut zip = zip::ZipArchive::new(File::open(archive)?)?;
+        for index in 0..zip.len() {
+            let mut entry = zip.by_index(index)?;
+            if entry.is_file() {
+                take(&entry.mangled_name()?, &mut entry)?;
+            }
+        }
+    } else {
+        for entry in tar::Archive::new(input::open(archive)?).entries()? {
+            let mut entry = entry?;
+            if entry.header().entry_type().is_file() {
+                take(&entry.path()?.into_owned(), &mut entry)?;
+            }
         }
     }
     for name in wanted {

@@ -8,13 +8,17 @@ mod images;
 mod input;
 mod libsvm;
 mod locate;
+mod ratings;
 mod sources;
 mod splits;
+mod synthetic;
 mod table;
 #[cfg(test)]
 mod tests;
 
-use anyhow::{Result, ensure};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -41,7 +45,24 @@ pub(crate) enum DataSpec {
     /// 60,000 colour images of 32×32 pixels in 100 classes
     Cifar100(ImageOptions),
     /// Your own file of sparse rows in LIBSVM's format
-    Libsvm(LibsvmOptions),
+    Libsvm(TableOptions),
+    /// LIBSVM's mushrooms: 8,124 rows of 112 features
+    Mushrooms(TableOptions),
+    /// LIBSVM's w8a: 49,749 rows of 300 features
+    W8a(TableOptions),
+    /// LIBSVM's binary covtype, scaled: 581,012 rows of 54 features
+    Covtype(TableOptions),
+    /// LIBSVM's madelon: 2,000 rows of 500 features
+    Madelon(TableOptions),
+    /// Your own file of users, items and ratings
+    Ratings(RatingsOptions),
+    /// MovieLens 100K: 100,000 ratings of 1,682 films by 943 users
+    #[serde(rename = "movielens_100k", alias = "movielens")]
+    Movielens(RatingsOptions),
+    /// Generated rows of standard normal features
+    Gaussian(synthetic::GaussianOptions),
+    /// Generated ratings: some entries of a low-rank matrix
+    LowRank(synthetic::LowRankOptions),
 }
 
 #[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
@@ -62,27 +83,46 @@ pub(crate) struct ImageOptions {
     validation: f64,
 }
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-pub(crate) struct LibsvmOptions {
-    /// The training file: plain, gzip, bzip2 or xz
-    path: SpecPath,
+#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct RatingsOptions {
+    /// The file, plain or compressed; a named set needs none
+    path: Option<SpecPath>,
+    /// For a named set, the folder with its file; if unset, the usual places
+    root: Option<SpecPath>,
+}
+
+#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct TableOptions {
+    /// The training file, plain or compressed; a named set needs none
+    path: Option<SpecPath>,
+    /// For a named set, the folder with its file; if unset, the usual places
+    root: Option<SpecPath>,
+    /// Give each column mean 0 and deviation 1, which makes the rows dense
+    standardize: bool,
     /// A test file
     test_path: Option<SpecPath>,
     /// Use only the first so many training samples
-    #[serde(default, deserialize_with = "positive")]
+    #[serde(deserialize_with = "positive")]
     train_limit: Option<usize>,
     /// Use only the first so many test samples
-    #[serde(default, deserialize_with = "positive")]
+    #[serde(deserialize_with = "positive")]
     test_limit: Option<usize>,
     /// The fraction of the training samples to hold out
-    #[serde(default, deserialize_with = "fraction")]
+    #[serde(deserialize_with = "fraction")]
     validation: f64,
 }
 
 #[expect(clippy::large_enum_variant, reason = "a run makes one")]
 pub(crate) enum Data {
-    Images { splits: Splits<Images>, augment: bool },
+    Images {
+        splits: Splits<Images>,
+        augment: bool,
+    },
     Table(Splits<Table>),
+    /// A row for each user and a column for each item.
+    Ratings(Table),
 }
 
 impl DataSpec {
@@ -96,13 +136,56 @@ impl DataSpec {
             Self::FashionMnist(options) => options.load(&sources::FASHION_MNIST, fetch, idx::load),
             Self::Cifar10(options) => options.load(&sources::CIFAR10, fetch, cifar::load_10),
             Self::Cifar100(options) => options.load(&sources::CIFAR100, fetch, cifar::load_100),
-            Self::Libsvm(options) => {
-                let LibsvmOptions { train_limit, test_limit, validation, .. } = *options;
-                let (train, test) = libsvm::load(&options.path, options.test_path.as_deref())?;
-                let selection = Selection { train_limit, test_limit, validation };
-                Ok(Data::Table(selection.apply(train, test)?))
-            }
+            Self::Libsvm(options) => options.load(None, fetch),
+            Self::Mushrooms(options) => options.load(Some(&sources::MUSHROOMS), fetch),
+            Self::W8a(options) => options.load(Some(&sources::W8A), fetch),
+            Self::Covtype(options) => options.load(Some(&sources::COVTYPE), fetch),
+            Self::Madelon(options) => options.load(Some(&sources::MADELON), fetch),
+            Self::Ratings(options) => options.load(None, fetch),
+            Self::Movielens(options) => options.load(Some(&sources::MOVIELENS), fetch),
+            Self::Gaussian(options) => Ok(Data::Table(Splits::training_only(options.generate()?))),
+            Self::LowRank(options) => Ok(Data::Ratings(options.generate()?)),
         }
+    }
+
+    /// Whether it names no set to look for, and no file either.
+    pub fn lacks_path(&self) -> bool {
+        matches!(
+            self,
+            Self::Libsvm(TableOptions { path: None, .. })
+                | Self::Ratings(RatingsOptions { path: None, .. })
+        )
+    }
+}
+
+/// The file at `path`, or else the named set's.
+fn single_file(
+    path: Option<&Path>,
+    source: Option<&Source>,
+    root: Option<&Path>,
+    fetch: Fetch,
+) -> Result<PathBuf> {
+    match (path, source) {
+        (Some(path), _) => Ok(path.into()),
+        (None, Some(source)) => Ok(locate::files(source, root, fetch)?.swap_remove(0)),
+        (None, None) => bail!("data.path is missing"),
+    }
+}
+
+impl TableOptions {
+    fn load(&self, source: Option<&Source>, fetch: Fetch) -> Result<Data> {
+        let Self { train_limit, test_limit, validation, .. } = *self;
+        let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
+        let (train, test) = libsvm::load(&path, self.test_path.as_deref())?;
+        let tables = Selection { train_limit, test_limit, validation }.apply(train, test)?;
+        Ok(Data::Table(if self.standardize { tables.standardized()? } else { tables }))
+    }
+}
+
+impl RatingsOptions {
+    fn load(&self, source: Option<&Source>, fetch: Fetch) -> Result<Data> {
+        let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
+        Ok(Data::Ratings(ratings::load(&path)?))
     }
 }
 
@@ -111,7 +194,7 @@ impl ImageOptions {
         &self,
         source: &Source,
         fetch: Fetch,
-        read: fn(&[std::path::PathBuf]) -> Result<(Images, Images)>,
+        read: fn(&[PathBuf]) -> Result<(Images, Images)>,
     ) -> Result<Data> {
         self.select(read(&locate::files(source, self.root.as_deref(), fetch)?)?)
     }
@@ -129,6 +212,7 @@ impl Data {
         match self {
             Self::Images { splits, .. } => splits.fingerprint(),
             Self::Table(splits) => splits.fingerprint(),
+            Self::Ratings(table) => splits::fingerprint(&[Some(table)]),
         }
     }
 }

@@ -16,7 +16,13 @@ pub(super) struct Source<'a> {
 
 pub(super) struct Download<'a> {
     pub file: &'a str,
-    pub md5: &'a str,
+    pub check: Check<'a>,
+}
+
+pub(super) enum Check<'a> {
+    Md5(&'a str),
+    /// For a file with no known checksum, the number of its lines once unpacked.
+    Lines(usize),
 }
 
 const IDX_FILES: &[&str] = &[
@@ -37,10 +43,22 @@ pub(super) const MNIST: Source = Source {
         "http://yann.lecun.com/exdb/mnist/",
     ],
     downloads: &[
-        Download { file: "train-images-idx3-ubyte.gz", md5: "f68b3c2dcbeaaa9fbdd348bbdeb94873" },
-        Download { file: "train-labels-idx1-ubyte.gz", md5: "d53e105ee54ea40749a09fcbcd1e9432" },
-        Download { file: "t10k-images-idx3-ubyte.gz", md5: "9fb629c4189551a2d022fa330f9573f3" },
-        Download { file: "t10k-labels-idx1-ubyte.gz", md5: "ec29112dd5afa0611ce80d1b7f02629c" },
+        Download {
+            file: "train-images-idx3-ubyte.gz",
+            check: Check::Md5("f68b3c2dcbeaaa9fbdd348bbdeb94873"),
+        },
+        Download {
+            file: "train-labels-idx1-ubyte.gz",
+            check: Check::Md5("d53e105ee54ea40749a09fcbcd1e9432"),
+        },
+        Download {
+            file: "t10k-images-idx3-ubyte.gz",
+            check: Check::Md5("9fb629c4189551a2d022fa330f9573f3"),
+        },
+        Download {
+            file: "t10k-labels-idx1-ubyte.gz",
+            check: Check::Md5("ec29112dd5afa0611ce80d1b7f02629c"),
+        },
     ],
 };
 
@@ -54,10 +72,22 @@ pub(super) const FASHION_MNIST: Source = Source {
         "https://raw.githubusercontent.com/zalandoresearch/fashion-mnist/master/data/fashion/",
     ],
     downloads: &[
-        Download { file: "train-images-idx3-ubyte.gz", md5: "8d4fb7e6c68d591d4c3dfef9ec88bf0d" },
-        Download { file: "train-labels-idx1-ubyte.gz", md5: "25c81989df183df01b3e8a0aad5dffbe" },
-        Download { file: "t10k-images-idx3-ubyte.gz", md5: "bef4ecab320f06d8554ea6380940ec79" },
-        Download { file: "t10k-labels-idx1-ubyte.gz", md5: "bb300cfdad3c16e7a12a480ee83cd310" },
+        Download {
+            file: "train-images-idx3-ubyte.gz",
+            check: Check::Md5("8d4fb7e6c68d591d4c3dfef9ec88bf0d"),
+        },
+        Download {
+            file: "train-labels-idx1-ubyte.gz",
+            check: Check::Md5("25c81989df183df01b3e8a0aad5dffbe"),
+        },
+        Download {
+            file: "t10k-images-idx3-ubyte.gz",
+            check: Check::Md5("bef4ecab320f06d8554ea6380940ec79"),
+        },
+        Download {
+            file: "t10k-labels-idx1-ubyte.gz",
+            check: Check::Md5("bb300cfdad3c16e7a12a480ee83cd310"),
+        },
     ],
 };
 
@@ -78,7 +108,7 @@ pub(super) const CIFAR10: Source = Source {
     mirrors: CIFAR_HOME,
     downloads: &[Download {
         file: "cifar-10-binary.tar.gz",
-        md5: "c32a1d4ab5d03f1284b67883e8d87530",
+        check: Check::Md5("c32a1d4ab5d03f1284b67883e8d87530"),
     }],
 };
 
@@ -90,6 +120,48 @@ pub(super) const CIFAR100: Source = Source {
     mirrors: CIFAR_HOME,
     downloads: &[Download {
         file: "cifar-100-binary.tar.gz",
-        md5: "03b5dce01913d631647c71ecec9e9cb8",
+        check: Check::Md5("03b5dce01913d631647c71ecec9e9cb8"),
+    }],
+};
+
+const fn libsvm_set(
+    name: &'static str,
+    files: &'static [&'static str],
+    downloads: &'static [Download],
+) -> Source<'static> {
+    let mirrors = &["https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"];
+    Source { name, files, folders: &[], pickles: &[], mirrors, downloads }
+}
+
+pub(super) const MUSHROOMS: Source = libsvm_set(
+    "mushrooms",
+    &["mushrooms"],
+    &[Download { file: "mushrooms", check: Check::Md5("2a52251de564d72e772b25211a84f5f8") }],
+);
+
+pub(super) const W8A: Source = libsvm_set(
+    "w8a",
+    &["w8a"],
+    &[Download { file: "w8a", check: Check::Md5("05cdbfad8de0af3887c0e6f42fddc32b") }],
+);
+
+pub(super) const COVTYPE: Source = libsvm_set(
+    "covtype",
+    &["covtype.libsvm.binary.scale"],
+    &[Download { file: "covtype.libsvm.binary.scale.bz2", check: Check::Lines(581_012) }],
+);
+
+pub(super) const MADELON: Source =
+    libsvm_set("madelon", &["madelon"], &[Download { file: "madelon", check: Check::Lines(2000) }]);
+
+pub(super) const MOVIELENS: Source = Source {
+    name: "movielens_100k",
+    files: &["u.data"],
+    folders: &["ml-100k"],
+    pickles: &[],
+    mirrors: &["https://files.grouplens.org/datasets/movielens/"],
+    downloads: &[Download {
+        file: "ml-100k.zip",
+        check: Check::Md5("0e33842e24a9c977be4e0107933c0723"),
     }],
 };

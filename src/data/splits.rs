@@ -32,6 +32,10 @@ pub(crate) struct Splits<T> {
 }
 
 impl<T> Splits<T> {
+    pub fn training_only(train: T) -> Self {
+        Self { train, validation: None, test: None }
+    }
+
     pub fn has_held_out(&self) -> bool {
         self.validation.is_some() || self.test.is_some()
     }
@@ -54,13 +58,17 @@ impl<T> Splits<T> {
 
 impl<T: Samples> Splits<T> {
     pub fn fingerprint(&self) -> u64 {
-        let mut hasher = Xxh3::new();
-        for samples in [Some(&self.train), self.validation.as_ref(), self.test.as_ref()] {
-            hasher.update(&(samples.map_or(0, T::count) as u64).to_le_bytes());
-            samples.inspect(|samples| samples.digest(&mut hasher));
-        }
-        hasher.digest()
+        fingerprint(&[Some(&self.train), self.validation.as_ref(), self.test.as_ref()])
     }
+}
+
+pub(super) fn fingerprint<T: Samples>(parts: &[Option<&T>]) -> u64 {
+    let mut hasher = Xxh3::new();
+    for samples in parts {
+        hasher.update(&(samples.map_or(0, T::count) as u64).to_le_bytes());
+        samples.inspect(|samples| samples.digest(&mut hasher));
+    }
+    hasher.digest()
 }
 
 pub(super) struct Selection {

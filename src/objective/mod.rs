@@ -1,7 +1,9 @@
 //! What a step rule may ask of the function it minimises.
 
 mod batch;
+mod least_value;
 mod oracle;
+mod penalty;
 mod sampler;
 mod task;
 
@@ -9,7 +11,9 @@ use anyhow::Result;
 use tch::Tensor;
 
 pub use self::batch::Batch;
+pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Glimpse, Oracle};
+pub(crate) use self::penalty::Penalty;
 pub(crate) use self::task::{Look, Score, Split, Task};
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:

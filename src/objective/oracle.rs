@@ -63,13 +63,34 @@ impl Oracle {
         std::mem::take(&mut self.glimpse)
     }
 
-    /// F at `x` on all the training data, and if asked the gradient's norm. Nothing is counted
-    /// and nothing moves.
+    pub fn smoothness(&self) -> Option<f64> {
+        Some(self.task.smoothness()? + self.weight_decay)
+    }
+
+    pub fn least_value(&self) -> Option<f64> {
+        (self.weight_decay == 0.0).then(|| self.task.least_value())?
+    }
+
+    /// F at `x` on all the training data, and if asked the gradient's norm. With a penalty that
+    /// is ‖x − prox(x − g)‖, which is likewise zero just at an optimum.
     pub fn measure(&mut self, x: &Tensor, with_gradient: bool) -> Result<(f64, Option<f64>)> {
+        let (loss, gradient) = self.evaluate_whole(x, with_gradient)?;
+        let norm = gradient.map(|gradient| match self.task.penalty() {
+            Some(penalty) => x.distance(&penalty.prox(x - gradient, 1.0)),
+            None => gradient.length(),
+        });
+        Ok((loss + self.penalty(x), norm))
+    }
+
+    /// f and its gradient on all the training data.
+    pub fn exact_gradient(&mut self, x: &Tensor) -> Result<(f64, Tensor)> {
+        self.evaluate_whole(x, true).and_then(expect_gradient)
+    }
+
+    /// Nothing is counted, and no statistics move.
+    fn evaluate_whole(&mut self, x: &Tensor, with_gradient: bool) -> Result<(f64, Option<Tensor>)> {
         let batch = Batch::whole(self.samples(), Random::new(0, Purpose::IndependentBatches));
-        let look = Look { with_gradient, tracks_statistics: false };
-        let (loss, gradient) = self.evaluate(&batch, x, look)?;
-        Ok((loss + self.penalty(x), gradient.map(|gradient| gradient.length())))
+        self.evaluate(&batch, x, Look { with_gradient, tracks_statistics: false })
     }
 
     pub fn state(&mut self, state: &mut State) {
@@ -108,6 +129,10 @@ impl Oracle {
     }
 }
 
+fn expect_gradient((loss, gradient): (f64, Option<Tensor>)) -> Result<(f64, Tensor)> {
+    Ok((loss, gradient.context("the task gave no gradient")?))
+}
+
 impl Objective for Oracle {
     fn samples(&self) -> usize {
         self.task.samples()
@@ -137,16 +162,18 @@ impl Objective for Oracle {
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
         self.counts.grad_evals += 1;
         self.counts.grad_samples += batch.size() as u64;
-        let (loss, gradient) = self.look(batch, x, true)?;
-        Ok((loss, gradient.context("the task gave no gradient")?))
+        self.look(batch, x, true).and_then(expect_gradient)
     }
 
-    fn penalty(&self, _x: &Tensor) -> f64 {
-        0.0
+    fn penalty(&self, x: &Tensor) -> f64 {
+        self.task.penalty().map_or(0.0, |penalty| penalty.value(x))
     }
 
-    fn prox(&self, x: Tensor, _step_size: f64) -> Tensor {
-        x
+    fn prox(&self, x: Tensor, step_size: f64) -> Tensor {
+        match self.task.penalty() {
+            Some(penalty) => penalty.prox(x, step_size),
+            None => x,
+        }
     }
 
     fn counts(&self) -> Counts {

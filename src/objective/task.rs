@@ -3,7 +3,7 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use super::Batch;
+use super::{Batch, Penalty};
 use crate::state::State;
 
 pub(crate) trait Task {
@@ -13,6 +13,20 @@ pub(crate) trait Task {
 
     /// The mean loss on `batch`, and its gradient if `look` asks for it.
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)>;
+
+    fn penalty(&self) -> Option<Penalty> {
+        None
+    }
+
+    /// The gradient's Lipschitz constant L, where it has a closed form.
+    fn smoothness(&self) -> Option<f64> {
+        None
+    }
+
+    /// f*, where it is known without an iterative solve.
+    fn least_value(&self) -> Option<f64> {
+        None
+    }
 
     /// Whether there is a test or validation set.
     fn has_held_out(&self) -> bool {

@@ -1,30 +1,118 @@
 //! The spec's `problem:`: objectives with analytic gradients, computed in float64 on the CPU.
 
-mod logistic;
+mod completion;
+mod cubic;
+mod eigenvalue;
+mod factorization;
+mod formula;
+mod generated;
+mod linear;
+mod svm_dual;
+#[cfg(test)]
+mod tests;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tch::Kind;
 
-use crate::data::Data;
+use self::formula::{Formula, Problem};
+use self::linear::{Linear, Loss};
+use crate::data::{Data, Splits, Table};
 use crate::objective::Task;
+
+/// Past this the unknowns alone would take gigabytes, several times over.
+const MAX_UNKNOWNS: usize = 200_000_000;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum ProblemSpec {
     /// Logistic regression on two classes
-    Logistic(logistic::Options),
+    Logistic(linear::Options),
+    /// Linear regression; with l1, the Lasso
+    LeastSquares(linear::Options),
+    /// Linear regression under the p-th power of the error
+    Lp(linear::LpOptions),
+    /// The dual of a linear support vector machine
+    SvmDual(svm_dual::Options),
+    /// The cubic model of the logistic loss at 0, as in Newton's method with cubic regularisation
+    Cubic(cubic::Options),
+    /// The best low-rank fit UVᵀ to ratings, a missing one counting as 0
+    MatrixFactorization(factorization::Options),
+    /// A fit to the observed ratings, with a penalty on the nuclear norm
+    MatrixCompletion(completion::Options),
+    /// ½ Σ λᵢxᵢ² for a given spectrum; needs no data
+    Quadratic(generated::QuadraticOptions),
+    /// ‖x‖ᵖ/p; needs no data
+    Power(generated::PowerOptions),
+    /// (x₁ + x₂)⁴ + (x₁ − x₂)⁴/16; needs no data
+    Hamiltonian(generated::HamiltonianOptions),
 }
 
 impl ProblemSpec {
-    pub fn build(&self, data: Option<Data>, kind: Kind) -> Result<Box<dyn Task>> {
-        let Some(Data::Table(tables)) = data else {
-            bail!(
-                "this problem needs rows of features, as in `data: {{name: libsvm, path: FILE}}`"
-            );
-        };
-        let Self::Logistic(options) = self;
-        Ok(Box::new(logistic::Logistic::new(tables.with_signed_labels()?, *options, kind)))
+    /// Whether it is a mean over samples, and so can take mini-batches.
+    pub fn is_finite_sum(&self) -> bool {
+        matches!(self, Self::Logistic(_) | Self::LeastSquares(_) | Self::Lp(_))
     }
+
+    pub fn build(&self, data: Option<Data>, kind: Kind, seed: u64) -> Result<Box<dyn Task>> {
+        let signed = |data| rows(data)?.with_signed_labels();
+        let formula: Box<dyn Formula> = match self {
+            Self::Logistic(options) => {
+                Box::new(Linear::new(signed(data)?, Loss::Logistic, *options))
+            }
+            Self::LeastSquares(options) => {
+                Box::new(Linear::new(rows(data)?, Loss::Squared, *options))
+            }
+            Self::Lp(options) => {
+                Box::new(Linear::new(rows(data)?, Loss::Power(options.p), Default::default()))
+            }
+            Self::SvmDual(options) => Box::new(options.build(signed(data)?)),
+            Self::Cubic(options) => Box::new(options.build(signed(data)?.train)),
+            Self::MatrixFactorization(options) => Box::new(options.build(ratings(data)?, seed)?),
+            Self::MatrixCompletion(options) => Box::new(options.build(ratings(data)?)?),
+            Self::Quadratic(options) => Box::new(no_data(data).and(options.build())?),
+            Self::Power(options) => Box::new(no_data(data).and(options.build())?),
+            Self::Hamiltonian(options) => Box::new(no_data(data).and(options.build())?),
+        };
+        Ok(Box::new(Problem { formula, kind }))
+    }
+}
+
+fn rows(data: Option<Data>) -> Result<Splits<Table>> {
+    match data {
+        Some(Data::Table(tables)) => Ok(tables),
+        _ => {
+            bail!("this problem needs rows of features, as in `data: {{name: libsvm, path: FILE}}`")
+        }
+    }
+}
+
+fn ratings(data: Option<Data>) -> Result<Table> {
+    match data {
+        Some(Data::Ratings(table)) => Ok(table),
+        _ => bail!("this problem needs ratings, as in `data: {{name: ratings, path: FILE}}`"),
+    }
+}
+
+fn no_data(data: Option<Data>) -> Result<()> {
+    ensure!(data.is_none(), "this problem uses no data. Remove `data`, or set it to null");
+    Ok(())
+}
+
+fn check_size(rows: usize, columns: usize) -> Result<()> {
+    ensure!(
+        rows.saturating_mul(columns) <= MAX_UNKNOWNS,
+        "{rows} × {columns} unknowns are over the limit of {MAX_UNKNOWNS}. Use a smaller matrix or rank"
+    );
+    Ok(())
+}
+
+fn dot(left: &[f64], right: &[f64]) -> f64 {
+    left.iter().zip(right).map(|(a, b)| a * b).sum()
+}
+
+/// sum ← sum + factor·term
+fn add_scaled(sum: &mut [f64], factor: f64, term: &[f64]) {
+    sum.iter_mut().zip(term).for_each(|(sum, term)| *sum += factor * term);
 }

@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
-use super::curvature::{self, Growing};
+use super::curvature::{self, Change, FirstStep, Growing};
 use super::{Rule, Setting, Step, StepRule};
 use crate::spec::number::{non_negative, positive};
 use crate::{Batch, Draw, FlatVector, Objective, State};
@@ -87,7 +87,7 @@ impl AdaptiveSgd {
             }
         };
         let (_, before) = objective.gradient(&batch, &self.last_x)?;
-        Ok(curvature::smoothness((&self.x, &now), (&self.last_x, &before)))
+        Ok(Change { x: &self.x - &self.last_x, gradient: now - before }.smoothness())
     }
 }
 
@@ -98,8 +98,7 @@ impl StepRule for AdaptiveSgd {
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
         let mut smoothness = None;
         if self.k == 0 {
-            let default = || curvature::default_initial_step(&self.x, &gradient);
-            self.step_size = Growing::new(initial_step.unwrap_or_else(default));
+            self.step_size = Growing::new(FirstStep { initial_step }.size(&self.x, &gradient));
         } else if self.k < SETTLING_STEPS || (self.k + 1).is_multiple_of(refresh_every) {
             smoothness = self.measure(objective, batch, &gradient)?;
             self.step_size.grow(gamma, smoothness.map(|l| alpha / l));

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::adaptive_sgd::{self, Estimate};
-use super::curvature::{self, Growing};
+use super::curvature::{self, FirstStep, Growing, Trail};
 use super::{Rule, Setting, Step, StepRule};
 use crate::spec::number::{non_negative, positive};
 use crate::{Draw, FlatVector, Objective, State};
@@ -63,10 +63,9 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
     Ok(Box::new(Adgd {
         gamma: *options.gamma.get_or_insert(1.0),
         alpha: *options.alpha.get_or_insert(0.5),
-        initial_step,
+        first_step: FirstStep { initial_step },
         x: setting.start(),
-        last_x: setting.start(),
-        last_gradient: None,
+        trail: Trail::default(),
         step_size: Growing::new(0.0),
     }))
 }
@@ -74,10 +73,9 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
 struct Adgd {
     gamma: f64,
     alpha: f64,
-    initial_step: Option<f64>,
+    first_step: FirstStep,
     x: Tensor,
-    last_x: Tensor,
-    last_gradient: Option<Tensor>,
+    trail: Trail,
     step_size: Growing,
 }
 
@@ -86,16 +84,13 @@ impl StepRule for Adgd {
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
         let mut smoothness = None;
-        if let Some(last_gradient) = &self.last_gradient {
-            smoothness = curvature::smoothness((&self.x, &gradient), (&self.last_x, last_gradient));
+        if let Some(change) = self.trail.advance(&self.x, &gradient) {
+            smoothness = change.smoothness();
             self.step_size.grow(self.gamma, smoothness.map(|l| self.alpha / l));
         } else {
-            let default = || curvature::default_initial_step(&self.x, &gradient);
-            self.step_size = Growing::new(self.initial_step.unwrap_or_else(default));
+            self.step_size = Growing::new(self.first_step.size(&self.x, &gradient));
         }
-        let next = self.x.plus(-self.step_size.value, &gradient);
-        self.last_x = std::mem::replace(&mut self.x, next);
-        self.last_gradient = Some(gradient);
+        self.x = self.x.plus(-self.step_size.value, &gradient);
         Ok(Step::taken().with("step_size", self.step_size.value).with("smoothness", smoothness))
     }
 
@@ -105,8 +100,7 @@ impl StepRule for Adgd {
 
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
-        state.field("last_x", &mut self.last_x);
-        state.field("last_gradient", &mut self.last_gradient);
+        self.trail.state(state);
         self.step_size.state("step_size", state);
     }
 }

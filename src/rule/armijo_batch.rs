@@ -34,7 +34,7 @@ pub(super) fn rule() -> Rule {
 
 pub(super) fn nonconvex_rule() -> Rule {
     let summary = "Armijo search on a batch sized for a gradient norm of epsilon";
-    let build = |options: &mut _, setting: &_| build(options, setting, Theory::Nonconvex);
+    let build = |options: &mut _, setting: &Setting| build(options, setting, Theory::Nonconvex);
     Rule::new("armijo_batch_nonconvex", summary, build)
         .batches(Batches::Own)
         .when_diverging(WHEN_DIVERGING)

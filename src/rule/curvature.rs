@@ -1,27 +1,69 @@
-//! What the rules of Malitsky and Mishchenko share: the estimate Lₖ, and a value that may grow
-//! only so fast.
+//! What the rules that measure curvature share: the change between two points, the first step,
+//! and a value that may grow only so fast.
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
-use crate::state::State;
-use crate::vector::FlatVector;
+use crate::spec::number::positive;
+use crate::{FlatVector, State};
 
 pub(super) const WHEN_DIVERGING: &str = "the step outgrew the curvature estimate. Lower \
     rule.initial_step, rule.alpha or rule.gamma where the rule has them, or raise batch_size";
 
-/// A point and the gradient there.
-pub(super) type Sample<'a> = (&'a Tensor, &'a Tensor);
-
-/// Lₖ = ‖Δg‖/‖Δx‖, or `None` if either is zero.
-pub(super) fn smoothness(now: Sample, before: Sample) -> Option<f64> {
-    let (moved, changed) = (now.0.distance(before.0), now.1.distance(before.1));
-    (moved != 0.0 && changed != 0.0).then(|| changed / moved)
+/// Δx and Δg between two points, on one function.
+pub(super) struct Change {
+    pub x: Tensor,
+    pub gradient: Tensor,
 }
 
-/// λ₀ = √ε·max(1, ‖x‖)/‖g‖. The paper's 1e-10 moves nothing in float32.
-pub(super) fn default_initial_step(x: &Tensor, gradient: &Tensor) -> f64 {
-    let length = gradient.length();
-    x.epsilon().sqrt() * x.length().max(1.0) / if length > 0.0 { length } else { 1.0 }
+impl Change {
+    /// Lₖ = ‖Δg‖/‖Δx‖, or `None` if either is zero.
+    pub fn smoothness(&self) -> Option<f64> {
+        let (moved, changed) = (self.x.length(), self.gradient.length());
+        (moved != 0.0 && changed != 0.0).then(|| changed / moved)
+    }
+}
+
+/// The last step's point and gradient. Only for the full batch: the gradients of two different
+/// batches must never be differenced.
+#[derive(Default)]
+pub(super) struct Trail {
+    x: Option<Tensor>,
+    gradient: Option<Tensor>,
+}
+
+impl Trail {
+    /// Remembers this point, and returns the change from the last one.
+    pub fn advance(&mut self, x: &Tensor, gradient: &Tensor) -> Option<Change> {
+        let last_x = self.x.replace(x.shallow_clone());
+        let last_gradient = self.gradient.replace(gradient.shallow_clone());
+        Some(Change { x: x - last_x?, gradient: gradient - last_gradient? })
+    }
+
+    pub fn state(&mut self, state: &mut State) {
+        state.field("last_x", &mut self.x);
+        state.field("last_gradient", &mut self.gradient);
+    }
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(super) struct FirstStep {
+    /// λ₀; if unset, √ε·max(1, ‖x‖)/‖g‖
+    #[serde(deserialize_with = "positive")]
+    pub initial_step: Option<f64>,
+}
+
+impl FirstStep {
+    /// The default is the shortest step whose Δg is not mostly rounding. The paper's 1e-10 moves
+    /// nothing in float32.
+    pub fn size(self, x: &Tensor, gradient: &Tensor) -> f64 {
+        self.initial_step.unwrap_or_else(|| {
+            let length = gradient.length();
+            x.epsilon().sqrt() * x.length().max(1.0) / if length > 0.0 { length } else { 1.0 }
+        })
+    }
 }
 
 /// λₖ with its ratio θₖ = λₖ/λₖ₋₁.

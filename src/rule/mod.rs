@@ -4,19 +4,38 @@ mod adagrad;
 mod adam;
 mod adaptive_sgd;
 mod adgd;
+mod adgd_accel;
+mod adprox;
+mod apg_polyak;
+mod argd;
+mod argd_ms;
+mod armijo;
 mod armijo_batch;
 mod armijo_batch_accel;
+mod barzilai_borwein;
 mod curvature;
+mod gd;
+mod heavy_ball;
+mod momentum;
+mod nesterov;
 mod output;
+mod polyak;
 mod registry;
+mod rescaled;
+mod rgd;
+mod runge_kutta;
 mod schedule;
 mod search;
+mod setting;
 mod sgd;
+#[cfg(test)]
+mod tests;
 
 use anyhow::Result;
 use tch::Tensor;
 
-pub(crate) use self::registry::{Batches, Choice, Registry, Rule, Setting};
+pub(crate) use self::registry::{Batches, Choice, Registry, Rule};
+pub(crate) use self::setting::Setting;
 use crate::objective::Objective;
 use crate::state::State;
 
@@ -25,9 +44,24 @@ impl Default for Registry {
         Self::new(vec![
             adgd::rule(),
             adaptive_sgd::rule(),
+            adgd_accel::rule(),
+            adprox::rule(),
             armijo_batch::rule(),
             armijo_batch_accel::rule(),
             armijo_batch::nonconvex_rule(),
+            gd::rule(),
+            heavy_ball::rule(),
+            nesterov::rule(),
+            armijo::rule(),
+            polyak::rule(),
+            barzilai_borwein::rule(),
+            apg_polyak::rule(),
+            rgd::rule(),
+            argd::rule(),
+            argd_ms::rule(),
+            rgd::coordinate_rule(),
+            argd::coordinate_rule(),
+            runge_kutta::rule(),
             sgd::rule(),
             adam::rule(),
             adam::decoupled_rule(),

@@ -5,34 +5,19 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
-use tch::Tensor;
 
-use super::StepRule;
+use super::{Setting, StepRule};
 use crate::spec::node::{Node, Value};
 use crate::spec::{self, Document, de, names};
 
 const DEFAULT_RULE: &str = "adgd";
 
-/// What a rule may know about the run when it is built.
-pub(crate) struct Setting {
-    pub start: Tensor,
-    /// Whether every batch is the same function.
-    pub is_deterministic: bool,
-    /// The steps that the run is planned to take, where `stop` tells.
-    pub total_steps: Option<u64>,
-    pub weight_decay: f64,
-}
-
-impl Setting {
-    pub fn start(&self) -> Tensor {
-        self.start.shallow_clone()
-    }
-}
-
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Batches {
     /// The spec's `batch_size`, whatever it is.
     Any,
+    /// Only the full batch, with no augmentation or dropout.
+    Full,
     /// The rule picks each batch's size.
     Own,
 }
@@ -44,6 +29,9 @@ pub(crate) struct Rule {
     pub name: &'static str,
     pub summary: &'static str,
     pub batches: Batches,
+    /// The rule takes proximal steps.
+    pub handles_penalty: bool,
+    pub needs_f_star: bool,
     /// The rule applies `weight_decay` itself, so the objective must not.
     pub decays_weights: bool,
     /// The likely cause of a divergence, and the mend.
@@ -67,6 +55,8 @@ impl Rule {
             name,
             summary,
             batches: Batches::Any,
+            handles_penalty: false,
+            needs_f_star: false,
             decays_weights: false,
             when_diverging: "the step is too long. Lower rule.step_size, or use adgd, which sets \
                              its own",
@@ -82,6 +72,14 @@ impl Rule {
 
     pub fn batches(self, batches: Batches) -> Self {
         Self { batches, ..self }
+    }
+
+    pub fn handles_penalty(self) -> Self {
+        Self { handles_penalty: true, ..self }
+    }
+
+    pub fn needs_f_star(self) -> Self {
+        Self { needs_f_star: true, ..self }
     }
 
     pub fn decays_weights(self) -> Self {
@@ -103,6 +101,7 @@ pub(crate) struct Choice<'a> {
     /// The spec's `rule:` section, with the defaults that need no setting.
     pub section: Json,
     options: Node,
+    registry: &'a Registry,
 }
 
 impl Registry {
@@ -129,11 +128,31 @@ impl Registry {
         let valid: Vec<_> = self.rules.iter().map(|rule| rule.name).collect();
         let index = names::find("rule", &name, &valid);
         let rule = &self.rules[index.map_err(|message| document.error_at("rule.name", message))?];
-        Ok(Choice { rule, section: spec::named(rule.name, (rule.read)(&options)?), options })
+        let section = spec::named(rule.name, (rule.read)(&options)?);
+        if rule.needs_f_star && document.root.get("f_star").is_none() {
+            bail!(document.error_at("rule", super::setting::MISSING_F_STAR));
+        }
+        Ok(Choice { rule, section, options, registry: self })
     }
 }
 
 impl Choice<'_> {
+    /// Refuses an objective that the rule can't handle, naming the rules that can.
+    pub fn check_handles(&self, is_deterministic: bool, has_penalty: bool) -> Result<()> {
+        let takes_batches = |rule: &Rule| is_deterministic || rule.batches != Batches::Full;
+        let takes_penalty = |rule: &Rule| !has_penalty || rule.handles_penalty;
+        let complaint = if !takes_penalty(self.rule) {
+            "has no proximal step, which this problem's penalty or constraint needs. Use"
+        } else if !takes_batches(self.rule) {
+            "can't take mini-batches. Set `batch_size: full`, with no augmentation or dropout, or use"
+        } else {
+            return Ok(());
+        };
+        let able = self.registry.rules.iter().filter(|r| takes_batches(r) && takes_penalty(r));
+        let able = Vec::from_iter(able.map(|rule| rule.name));
+        bail!("{} {complaint} one of: {}", self.rule.name, able.join(", "))
+    }
+
     /// The running rule, and the spec's `rule:` section with every default filled in.
     pub fn build(&self, setting: &Setting) -> Result<(Box<dyn StepRule>, Json)> {
         let (rule, options) = (self.rule.build)(&self.options, setting)?;

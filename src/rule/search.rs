@@ -1,4 +1,4 @@
-//! What all line searches share: their bound, and what it means to run into it.
+//! What all line searches share: their bound, and what a failed trial means.
 
 use tch::Tensor;
 
@@ -12,12 +12,18 @@ pub(super) fn passes(trial_loss: f64, bound: f64) -> bool {
     trial_loss.is_finite() && trial_loss <= bound
 }
 
-/// The report of a search that accepted nothing, whose last trial promised to lower `loss` by
-/// `promised`. Unless that is lost in rounding, a later step may still succeed.
+/// Whether a trial that promised to lower `loss` by `promised` can have failed by rounding alone,
+/// so that no shorter one could show a decrease either.
+pub(super) fn is_at_precision(batch: &Batch, x: &Tensor, loss: f64, promised: f64) -> bool {
+    batch.is_exact() && promised <= x.epsilon() * loss.abs()
+}
+
+/// The report of a search that ran out of trials, the last of which promised to lower `loss` by
+/// `promised`. Unless that is lost in rounding, the next step goes on from where it stopped.
 pub(super) fn failed(batch: &Batch, x: &Tensor, loss: f64, promised: f64) -> Step {
     let step = if !promised.is_finite() {
         Step::diverged()
-    } else if batch.is_exact() && promised <= x.epsilon() * loss.abs() {
+    } else if is_at_precision(batch, x, loss, promised) {
         Step::converged()
     } else {
         Step::taken()

@@ -10,8 +10,10 @@ use serde_json::Value as Json;
 use tch::{Device, Tensor};
 use xxhash_rust::xxh3::Xxh3;
 
+use super::Experiment;
 use super::folder::{self, Folder};
 use super::tensor_file::TensorFile;
+use crate::objective::Solution;
 use crate::state::State;
 
 pub(super) const FORMAT_VERSION: u32 = 1;
@@ -19,18 +21,21 @@ pub(super) const FORMAT_VERSION: u32 = 1;
 pub(super) struct Checkpoint {
     path: PathBuf,
     identity: Json,
+    /// Kept so that a resume need not solve for `f_star` again.
+    pub solution: Option<Solution>,
     tensors: BTreeMap<String, Tensor>,
 }
 
 impl Checkpoint {
     pub fn write(
         folder: &Folder,
-        identity: &Json,
+        experiment: &Experiment,
         tensors: BTreeMap<String, Tensor>,
     ) -> Result<()> {
         let mut file = TensorFile::from_tensors(tensors)?;
         file.metadata.insert("format_version".into(), FORMAT_VERSION.to_string());
-        file.metadata.insert("identity".into(), identity.to_string());
+        file.metadata.insert("identity".into(), experiment.identity.to_string());
+        file.metadata.insert("solution".into(), serde_json::to_string(&experiment.solution)?);
         file.metadata.insert("checksum".into(), checksum(&file));
         folder.write(folder::CHECKPOINT, &file.encode()?)
     }
@@ -57,9 +62,16 @@ impl Checkpoint {
         let unpack = || {
             let is_whole = file.metadata.get("checksum") == Some(&checksum(&file));
             ensure!(is_whole, "its checksum doesn't match");
-            let identity = serde_json::from_str(file.metadata.get("identity").map_or("", |s| s))?;
+            let field = |key: &str| file.metadata.get(key).map_or("", String::as_str);
+            let identity = serde_json::from_str(field("identity"))?;
+            let solution = serde_json::from_str(field("solution"))?;
             let tensors = file.tensors.iter().map(|(name, t)| Ok((name.clone(), t.to_tensor()?)));
-            Ok(Self { path: path.clone(), identity, tensors: tensors.collect::<Result<_>>()? })
+            Ok(Self {
+                path: path.clone(),
+                identity,
+                solution,
+                tensors: tensors.collect::<Result<_>>()?,
+            })
         };
         unpack().map(Some).map_err(|error| damaged(&path, error))
     }

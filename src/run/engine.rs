@@ -164,7 +164,8 @@ impl Engine {
         if step.outcome == Outcome::Diverged || (glimpse.has_looked && glimpse.loss.is_none()) {
             return Ok(self.diverged(row, "the loss or its gradient"));
         }
-        let settled = self.ledger.is_settled.then_some(Ending::Converged("machine precision"));
+        let settled =
+            self.ledger.is_settled.then_some(Ending::Converged("the rule can improve no further"));
         let mut ending = settled.or_else(|| position.limit_reached(&stop));
 
         if self.experiment.logs_exactly {
@@ -188,7 +189,8 @@ impl Engine {
         for (name, value) in &step.scalars {
             row.add(format!("rule/{name}"), *value);
         }
-        row.add("rule/batch_size", (glimpse.batch_size > 0).then_some(glimpse.batch_size as f64));
+        let has_batch = glimpse.batch_size > 0 && self.experiment.oracle.samples() > 1;
+        row.add("rule/batch_size", has_batch.then_some(glimpse.batch_size as f64));
         Ok(Observation { row, is_logged: due.row || ending.is_some(), ending })
     }
 
@@ -249,7 +251,7 @@ impl Engine {
         }
         sinks.iter_mut().try_for_each(|sink| sink.sync())?;
         let tensors = State::save(|state| self.state(state));
-        Checkpoint::write(folder, &self.experiment.identity, tensors)?;
+        Checkpoint::write(folder, &self.experiment, tensors)?;
         self.saved_step = Some(self.ledger.step);
         Ok(None)
     }

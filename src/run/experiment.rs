@@ -4,10 +4,11 @@ use anyhow::{Result, bail};
 use serde_json::{Value as Json, json};
 use tch::Device;
 
+use crate::console;
 use crate::data::{Data, Fetch};
 use crate::device::DeviceChoice;
 use crate::model::{Classifier, ClassifierOptions, Model};
-use crate::objective::{Objective, Oracle, Task};
+use crate::objective::{Objective, Oracle, Solution, Task};
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Document, Dtype, FStar, Section, Spec, Stop};
 
@@ -35,6 +36,8 @@ pub(crate) struct Experiment {
     pub rule: Box<dyn StepRule>,
     pub device: Device,
     pub f_star: Option<f64>,
+    /// What `f_star: auto` found.
+    pub solution: Option<Solution>,
     /// Whether `train/loss` is F at the output point, rather than the loss on the batches.
     pub logs_exactly: bool,
     pub when_diverging: &'static str,
@@ -64,10 +67,20 @@ impl<'a> Plan<'a> {
                 document.error_at("stop.gap", "a gap needs `f_star`. Add it, as a number or auto")
             );
         }
+        if is_network && spec.f_star == Some(FStar::Auto) {
+            bail!(
+                document.error_at("f_star", "auto can't solve a network. Give a number, such as 0")
+            );
+        }
+        if !is_full_batch && spec.problem.as_ref().is_some_and(|problem| !problem.is_finite_sum()) {
+            let message = "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
+            bail!(document.error_at("batch_size", message));
+        }
         Ok(Self { spec, document, choice, model })
     }
 
-    pub fn load(mut self, fetch: Fetch) -> Result<Experiment> {
+    /// With a `solution`, `f_star: auto` takes that instead of solving.
+    pub fn load(mut self, fetch: Fetch, solution: Option<Solution>) -> Result<Experiment> {
         let (device, why_no_gpu) = self.device()?;
         let threads = *self.spec.threads.get_or_insert_with(default_threads);
         tch::set_num_threads(threads as i32);
@@ -76,15 +89,21 @@ impl<'a> Plan<'a> {
         let fingerprint = data.as_ref().map(Data::fingerprint);
         let task = self.task(data, device)?;
         let start = task.start();
-        let oracle = self.oracle(task)?;
+        let mut oracle = self.oracle(task)?;
+        let handles =
+            self.choice.check_handles(oracle.is_deterministic(), oracle.task().penalty().is_some());
+        handles.map_err(|error| self.document.error_at("rule", error))?;
         let logs_exactly = self.model.is_none() || oracle.is_deterministic();
         self.check_stop(logs_exactly)?;
         let default_every = self.default_log_every(oracle.samples(), logs_exactly);
         self.spec.log.every.get_or_insert(default_every);
-        let f_star = match self.spec.f_star {
-            Some(FStar::Auto) => bail!(self.document.error_at("f_star", "must be a number")),
-            Some(FStar::Known(value)) => Some(value),
-            None => None,
+        let (f_star, solution) = match self.spec.f_star {
+            Some(FStar::Auto) => {
+                let solution = solution.map_or_else(|| self.solve(&mut oracle), Ok)?;
+                (Some(solution.value), Some(solution))
+            }
+            Some(FStar::Known(value)) => (Some(value), None),
+            None => (None, None),
         };
 
         let headline = format!(
@@ -101,6 +120,9 @@ impl<'a> Plan<'a> {
             is_deterministic: oracle.is_deterministic(),
             total_steps: self.total_steps(oracle.samples()),
             weight_decay: self.spec.weight_decay,
+            seed: self.spec.seed,
+            f_star,
+            smoothness: &|| oracle.smoothness(),
         };
         let built = self.choice.build(&setting);
         let (rule, section) = built.map_err(|error| self.document.error_at("rule", error))?;
@@ -113,6 +135,7 @@ impl<'a> Plan<'a> {
             rule,
             device,
             f_star,
+            solution,
             logs_exactly,
             headline,
         })
@@ -138,9 +161,9 @@ impl<'a> Plan<'a> {
         let Spec { seed, micro_batch, dtype, .. } = self.spec;
         let kind = dtype.unwrap_or(Dtype::F32).kind();
         match (&self.spec.problem, &self.model, data) {
-            (Some(problem), _, data) => {
-                problem.build(data, kind).map_err(|error| self.document.error_at("problem", error))
-            }
+            (Some(problem), _, data) => problem
+                .build(data, kind, seed)
+                .map_err(|error| self.document.error_at("problem", error)),
             (None, Some(model), Some(Data::Images { splits, augment })) => {
                 let options = ClassifierOptions { augment, micro_batch, seed, kind, device };
                 let classifier = Classifier::new(model, splits, options)?;
@@ -167,6 +190,20 @@ impl<'a> Plan<'a> {
         }
         let decay = if self.choice.rule.decays_weights { 0.0 } else { self.spec.weight_decay };
         Ok(Oracle::new(task, batch_size, decay, self.spec.seed))
+    }
+
+    fn solve(&self, oracle: &mut Oracle) -> Result<Solution> {
+        console::note("solving for f_star");
+        let solution = Solution::find(oracle).map_err(|e| self.document.error_at("f_star", e))?;
+        let Solution { value, grad_evals, seconds, converged } = solution;
+        console::note(format!("f_star = {value}, from {grad_evals} gradients in {seconds:.2} s"));
+        if !converged {
+            console::alert(
+                "warning: the solve for f_star was still improving when it reached its limit, so \
+                 gaps will be too small. Add regularisation, or give f_star as a number",
+            );
+        }
+        Ok(solution)
     }
 
     fn check_stop(&self, logs_exactly: bool) -> Result<()> {

@@ -23,6 +23,7 @@ pub(crate) use self::summary::Summary;
 use crate::console;
 use crate::data::{Fetch, Missing};
 use crate::failure::blame_input;
+use crate::objective::Solution;
 use crate::rule::Registry;
 use crate::spec::{Document, Override};
 
@@ -38,7 +39,7 @@ impl Request<'_> {
         if let Some(out) = out {
             folder::check_vacant(out).map_err(blame_input)?;
         }
-        let experiment = self.prepare(config).map_err(blame_input)?;
+        let experiment = self.prepare(config, None).map_err(blame_input)?;
         let signals = signals::Watch::start()?;
         let folder = match out {
             Some(out) => Folder::create(out),
@@ -51,8 +52,9 @@ impl Request<'_> {
     pub fn resume(&self, path: &Path) -> Result<Summary> {
         let restore = || {
             let folder = Folder::open(path)?;
-            let mut engine = Engine::new(self.prepare(&folder.file(folder::CONFIG))?);
             let checkpoint = Checkpoint::read(&folder)?;
+            let solution = checkpoint.as_ref().and_then(|checkpoint| checkpoint.solution);
+            let mut engine = Engine::new(self.prepare(&folder.file(folder::CONFIG), solution)?);
             let step = checkpoint.map(|checkpoint| engine.restore(checkpoint)).transpose()?;
             Ok((folder, engine, step))
         };
@@ -60,14 +62,14 @@ impl Request<'_> {
         engine.run(&folder, step, &signals::Watch::start()?)
     }
 
-    /// Checks the spec in `config`, downloading and writing nothing, and returns it as YAML with
+    /// Checks the spec in `config`, downloading, solving and writing nothing, and returns it as YAML with
     /// its defaults filled in.
     pub fn check(&self, config: &Path) -> Result<String> {
         let check = || {
             let document = Document::load(config, self.overrides)?;
             let plan = Plan::new(&document, self.registry)?;
             let unloaded = plan.spec.to_yaml();
-            match plan.load(Fetch::Never) {
+            match plan.load(Fetch::Never, Some(Solution::default())) {
                 Ok(experiment) => {
                     console::note(&experiment.headline);
                     experiment.spec.to_yaml()
@@ -85,8 +87,8 @@ impl Request<'_> {
         check().map_err(blame_input)
     }
 
-    fn prepare(&self, config: &Path) -> Result<Experiment> {
+    fn prepare(&self, config: &Path, solution: Option<Solution>) -> Result<Experiment> {
         let document = Document::load(config, self.overrides)?;
-        Plan::new(&document, self.registry)?.load(Fetch::from_environment())
+        Plan::new(&document, self.registry)?.load(Fetch::from_environment(), solution)
     }
 }

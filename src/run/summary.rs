@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::ledger::Ledger;
 use super::{Ending, Experiment};
 use crate::device::DeviceChoice;
-use crate::objective::{Counts, Objective};
+use crate::objective::{Counts, Objective, Solution};
 use crate::sink::Row;
 
 #[derive(Serialize)]
@@ -24,6 +24,8 @@ pub(crate) struct Summary {
     pub train_loss: Option<f64>,
     pub gap: Option<f64>,
     f_star: Option<f64>,
+    /// The cost of `f_star: auto`, which is no part of the counts and times above.
+    f_star_solve: Option<Solution>,
     pub test_loss: Option<f64>,
     pub test_accuracy: Option<f64>,
     validation_loss: Option<f64>,
@@ -67,6 +69,7 @@ impl Summary {
             train_loss,
             gap: exact_loss.zip(f_star).map(|(loss, least)| loss - least),
             f_star,
+            f_star_solve: experiment.solution,
             test_loss: scores.get("test/loss"),
             test_accuracy: scores.get("test/accuracy"),
             validation_loss: scores.get("validation/loss"),

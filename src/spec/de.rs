@@ -3,6 +3,7 @@
 //!
 //! An enum is written `NAME`, `{name: NAME, option: ...}` or `{NAME: options}`. In the last form,
 //! and for a struct whose first field is `name`, a lone value stands for the first field.
+//! Where a list is expected, a lone value is a list of one.
 
 use std::fmt;
 
@@ -166,7 +167,11 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let Value::List(items) = &self.node.value else { return Err(self.expected("a list")) };
+        let items = match &self.node.value {
+            Value::List(items) => items,
+            Value::Text(text) if !text.contains([',', ' ']) => std::slice::from_ref(self.node),
+            _ => return Err(self.expected("a list, as in [1, 2]")),
+        };
         let readers = items.iter().enumerate().map(|(i, item)| self.child(item, &i.to_string()));
         visitor.visit_seq(Items(readers))
     }

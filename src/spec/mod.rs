@@ -58,6 +58,9 @@ impl Spec {
         if spec.extends.is_some() {
             return Err(document.error_at("extends", "works only inside a spec file"));
         }
+        if spec.data.as_ref().is_some_and(DataSpec::lacks_path) {
+            return Err(document.error_at("data", "`path` is missing. Add the file to read"));
+        }
         match (&spec.model, &spec.problem) {
             (Some(_), Some(_)) => Err(document.error_at(
                 "problem",

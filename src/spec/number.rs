@@ -80,6 +80,9 @@ macro_rules! ranges {
 }
 
 ranges! {
+    finite, "finite", |_| true;
+    above_one, "greater than 1", |n| n > 1.0;
+    share, "greater than 0 and at most 1", |n| n > 0.0 && n <= 1.0;
     positive, "greater than 0", |n| n > 0.0;
     non_negative, "0 or more", |n| n >= 0.0;
     at_least_one, "1 or more", |n| n >= 1.0;

@@ -93,7 +93,8 @@ fn list_shows_options_with_their_defaults() {
         ("rules", "schedule.name: constant"),
         ("models", "resnet18: ResNet-18"),
         ("problems", "l2: 0.0"),
-        ("data", "path: (required)"),
+        ("rules", "needs: f_star"),
+        ("data", "augment: false"),
     ] {
         let listing = sandbox.train(&["list", topic]).expect(0, &[]).stdout;
         assert!(listing.contains(part), "`{part}` is not in: {listing}");

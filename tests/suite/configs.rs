@@ -14,14 +14,28 @@ fn write_mnist(sandbox: &Sandbox) {
     }
 }
 
+fn write_tables(sandbox: &Sandbox) {
+    let rows = std::fs::read(repository("tests/fixtures/tiny.libsvm")).unwrap();
+    for file in
+        ["mushrooms/mushrooms", "w8a/w8a", "covtype/covtype.libsvm.binary.scale", "madelon/madelon"]
+    {
+        sandbox.write(&format!("{CACHE}/{file}"), &rows);
+    }
+    let rating =
+        |(index, byte): (u32, u8)| format!("{}\t{}\t{}\t0\n", index % 7, index % 11, byte % 5 + 1);
+    let ratings: String = (0..40).zip(noise(2)).map(rating).collect();
+    sandbox.write(&format!("{CACHE}/movielens_100k/u.data"), ratings);
+}
+
 #[test]
 fn every_config_takes_a_few_steps() {
     let sandbox = Sandbox::new();
     sandbox.write_cifar10(&format!("{CACHE}/cifar10"), 1);
     write_mnist(&sandbox);
+    write_tables(&sandbox);
     let paths = repository("configs").read_dir().unwrap().map(|entry| entry.unwrap().path());
     let configs = Vec::from_iter(paths.filter(|path| path.is_file()));
-    assert!(configs.len() >= 14);
+    assert!(configs.len() >= 38);
     for config in configs {
         let path = config.to_str().unwrap();
         let exit = sandbox.train(&["--config", path, "--set", "stop.steps=3", "--out", "run"]);

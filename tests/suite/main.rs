@@ -2,6 +2,7 @@
 
 mod command_line;
 mod configs;
+mod problems;
 mod pytorch;
 mod sandbox;
 mod tensorboard;

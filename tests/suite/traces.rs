@@ -7,8 +7,9 @@ use crate::sandbox::{Sandbox, tiny_data};
 #[test]
 fn every_reference_trace_matches() {
     let cases: Vec<Json> = serde_json::from_str(include_str!("../fixtures/traces.json")).unwrap();
+    assert_eq!(cases.len(), 32);
     let sandbox = Sandbox::new();
-    for (index, case) in cases.iter().take(5).enumerate() {
+    for (index, case) in cases.iter().enumerate() {
         let (problem, rule, f_star) = (&case["problem"], &case["rule"], &case["f_star"]);
         let spec = format!("{}\nproblem: {problem}\nrule: {rule}\nf_star: {f_star}", tiny_data());
         let losses = sandbox.run(&index.to_string(), &spec, &["stop.steps=20"]).curve("train/loss");

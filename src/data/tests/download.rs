@@ -8,7 +8,7 @@ use anyhow::Result;
 use md5::{Digest, Md5};
 
 use super::gzip;
-use crate::data::sources::{Download, Source};
+use crate::data::sources::{Check, Download, Source};
 use crate::data::{Fetch, locate};
 use crate::testing::{Scratch, assert_refused};
 
@@ -39,13 +39,17 @@ fn ok(body: &[u8]) -> Vec<u8> {
 /// Looks in `root` for a set whose one file, `rows`, comes in `file` with the checksum of `bytes`.
 fn fetch(url: &str, file: &str, bytes: &[u8], root: &Path) -> Result<Vec<PathBuf>> {
     let md5: String = Md5::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect();
+    fetch_checked(url, Download { file, check: Check::Md5(&md5) }, root)
+}
+
+fn fetch_checked(url: &str, download: Download, root: &Path) -> Result<Vec<PathBuf>> {
     let source = Source {
         name: "set",
         files: &["rows"],
         folders: &[],
         pickles: &[],
         mirrors: &[url],
-        downloads: &[Download { file, md5: &md5 }],
+        downloads: &[download],
     };
     locate::files(&source, Some(root), Fetch::Download)
 }
@@ -120,4 +124,28 @@ fn an_archive_gives_only_the_wanted_files_and_never_writes_outside_its_folder() 
     assert_eq!(names_in(scratch.0.path()), ["root"]);
     assert_eq!(names_in(&root), [".set.lock", "note", "set"]);
     assert_eq!(names_in(&root.join("set")), ["rows"]);
+}
+
+#[test]
+fn a_zip_gives_its_wanted_file_under_our_name() {
+    let mut zip = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+    for name in ["../escaped", "../set-1.0/rows"] {
+        zip.start_file(name, zip::write::SimpleFileOptions::default()).unwrap();
+        zip.write_all(name.as_bytes()).unwrap();
+    }
+    let (scratch, bytes) = (Scratch::new(), zip.finish().unwrap().into_inner());
+    let (url, _) = serve(vec![ok(&bytes)]);
+    let files = fetch(&url, "set.zip", &bytes, scratch.0.path()).unwrap();
+    assert_eq!(fs::read(&files[0]).unwrap(), b"../set-1.0/rows");
+    assert_eq!(names_in(scratch.0.path()), [".set.lock", "set"]);
+}
+
+#[test]
+fn a_file_with_no_known_checksum_is_checked_by_its_lines() {
+    let (scratch, whole) = (Scratch::new(), gzip(b"1 1:1\n-1 1:2\n"));
+    let (url, server) = serve(vec![ok(b"<html>moved</html>"), ok(&whole)]);
+    let download = Download { file: "rows.gz", check: Check::Lines(2) };
+    let files = fetch_checked(&url, download, scratch.0.path()).unwrap();
+    assert_eq!(fs::read(&files[0]).unwrap(), whole);
+    server.join().unwrap();
 }

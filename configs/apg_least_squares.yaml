@@ -1,0 +1,3 @@
+# Barré and d'Aspremont: least squares, with an estimated μ.
+extends: shared/barre.yaml
+problem: least_squares

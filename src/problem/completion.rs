@@ -1,0 +1,67 @@
+//! `f = ½Σ(Xᵢⱼ − Aᵢⱼ)²` over the observed entries, and `h = nuclear·‖X‖_*`. x is X, row by row.
+
+use anyhow::Result;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::check_size;
+use super::formula::Formula;
+use crate::data::{Samples, Table};
+use crate::objective::{Batch, Penalty};
+use crate::spec::number::non_negative;
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct Options {
+    /// The weight of the nuclear norm
+    #[serde(deserialize_with = "non_negative")]
+    nuclear: f64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { nuclear: 1.0 }
+    }
+}
+
+impl Options {
+    pub(super) fn build(&self, ratings: Table) -> Result<Completion> {
+        check_size(ratings.count(), ratings.width)?;
+        Ok(Completion { ratings, nuclear: self.nuclear })
+    }
+}
+
+pub(super) struct Completion {
+    ratings: Table,
+    nuclear: f64,
+}
+
+impl Formula for Completion {
+    fn start(&self) -> Vec<f64> {
+        vec![0.0; self.ratings.count() * self.ratings.width]
+    }
+
+    fn evaluate(&self, _: &Batch, x: &[f64], mut gradient: Option<&mut [f64]>) -> f64 {
+        let mut loss = 0.0;
+        for user in 0..self.ratings.count() {
+            for (item, rating) in self.ratings.row(user) {
+                let index = user * self.ratings.width + item;
+                let error = x[index] - rating;
+                loss += error * error / 2.0;
+                if let Some(gradient) = &mut gradient {
+                    gradient[index] = error;
+                }
+            }
+        }
+        loss
+    }
+
+    fn penalty(&self) -> Option<Penalty> {
+        let (weight, rows) = (self.nuclear, self.ratings.count() as i64);
+        (weight > 0.0).then_some(Penalty::Nuclear { weight, rows })
+    }
+
+    fn smoothness(&self) -> Option<f64> {
+        Some(1.0)
+    }
+}

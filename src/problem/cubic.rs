@@ -1,0 +1,89 @@
+//! `f = gᵀx + ½xᵀHx + (m/6)‖x‖³`, where `g = −Σbᵢaᵢ/(2n)` and `H = AᵀA/(4n)` are the gradient and
+//! the Hessian of the data's logistic loss at 0.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::formula::Formula;
+use super::{add_scaled, dot};
+use crate::data::{Samples, Table};
+use crate::objective::Batch;
+use crate::spec::number::positive;
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct Options {
+    /// The weight M of the cubic term
+    #[serde(deserialize_with = "positive")]
+    m: f64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { m: 10.0 }
+    }
+}
+
+impl Options {
+    pub(super) fn build(&self, table: Table) -> Cubic {
+        let (count, width) = (table.count() as f64, table.width);
+        let mut slope = vec![0.0; width];
+        for (row, label) in table.labels.iter().enumerate() {
+            table.add_row(row, -label / (2.0 * count), &mut slope);
+        }
+        if width * width > table.entries() {
+            return Cubic { m: self.m, slope, hessian: Hessian::Rows(table) };
+        }
+        let mut matrix = vec![vec![0.0; width]; width];
+        for row in 0..table.count() {
+            for (column, value) in table.row(row) {
+                table.add_row(row, value / (4.0 * count), &mut matrix[column]);
+            }
+        }
+        Cubic { m: self.m, slope, hessian: Hessian::Dense(matrix) }
+    }
+}
+
+/// H, in whichever form is smaller.
+enum Hessian {
+    Dense(Vec<Vec<f64>>),
+    Rows(Table),
+}
+
+impl Hessian {
+    fn times(&self, x: &[f64]) -> Vec<f64> {
+        match self {
+            Self::Dense(matrix) => matrix.iter().map(|row| dot(row, x)).collect(),
+            Self::Rows(table) => {
+                let (mut product, share) = (vec![0.0; x.len()], 0.25 / table.count() as f64);
+                for row in 0..table.count() {
+                    table.add_row(row, share * table.dot(row, x), &mut product);
+                }
+                product
+            }
+        }
+    }
+}
+
+pub(super) struct Cubic {
+    m: f64,
+    /// g
+    slope: Vec<f64>,
+    hessian: Hessian,
+}
+
+impl Formula for Cubic {
+    fn start(&self) -> Vec<f64> {
+        vec![0.0; self.slope.len()]
+    }
+
+    fn evaluate(&self, _: &Batch, x: &[f64], gradient: Option<&mut [f64]>) -> f64 {
+        let (bent, length) = (self.hessian.times(x), dot(x, x).sqrt());
+        if let Some(gradient) = gradient {
+            gradient.copy_from_slice(&self.slope);
+            add_scaled(gradient, 1.0, &bent);
+            add_scaled(gradient, self.m / 2.0 * length, x);
+        }
+        dot(&self.slope, x) + dot(x, &bent) / 2.0 + self.m / 6.0 * length.powi(3)
+    }
+}

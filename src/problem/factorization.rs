@@ -1,0 +1,94 @@
+//! `f = ½‖UVᵀ − A‖²` over every entry of the sparse matrix A. x is U and then V, row by row.
+//!
+//! As `½⟨UᵀU, VᵀV⟩ − ⟨UVᵀ, A⟩ + ½‖A‖²` it never needs a dense matrix of A's size.
+
+use anyhow::Result;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tch::Tensor;
+
+use super::formula::Formula;
+use super::{add_scaled, check_size, dot};
+use crate::data::{Samples, Table};
+use crate::objective::Batch;
+use crate::random::{Purpose, Random};
+use crate::spec::number::small_count;
+use crate::vector::FlatVector;
+
+/// Enough for MovieLens 1M. Past it, an iterative solve is the cheaper way to f*.
+const MAX_ENTRIES_TO_DECOMPOSE: usize = 25_000_000;
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct Options {
+    /// The columns of U and V
+    #[serde(deserialize_with = "small_count")]
+    rank: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { rank: 10 }
+    }
+}
+
+impl Options {
+    pub(super) fn build(&self, ratings: Table, seed: u64) -> Result<Factorization> {
+        check_size(ratings.count() + ratings.width, self.rank)?;
+        Ok(Factorization { ratings, rank: self.rank, seed })
+    }
+}
+
+pub(super) struct Factorization {
+    ratings: Table,
+    rank: usize,
+    seed: u64,
+}
+
+impl Formula for Factorization {
+    fn start(&self) -> Vec<f64> {
+        let mut random = Random::new(self.seed, Purpose::Start);
+        let unknowns = (self.ratings.count() + self.ratings.width) * self.rank;
+        (0..unknowns).map(|_| random.normal()).collect()
+    }
+
+    fn evaluate(&self, _: &Batch, x: &[f64], mut gradient: Option<&mut [f64]>) -> f64 {
+        let (users, rank) = (self.ratings.count(), self.rank);
+        let (u, v) = x.split_at(users * rank);
+        let [u, v] = [u, v].map(|factor| Tensor::from_slice(factor).view([-1, rank as i64]));
+        let [u_gram, v_gram] = [&u, &v].map(|factor| factor.tr().mm(factor));
+        if let Some(gradient) = &mut gradient {
+            Tensor::cat(&[u.mm(&v_gram), v.mm(&u_gram)], 0).copy_data(gradient, x.len());
+        }
+        let mut loss = u_gram.view([-1]).inner_product(&v_gram.view([-1])) / 2.0;
+        let span = |row: usize| row * rank..(row + 1) * rank;
+        for user in 0..users {
+            let mut users_part = 0.0;
+            for (item, rating) in self.ratings.row(user) {
+                let (u_row, v_row) = (&x[span(user)], &x[span(users + item)]);
+                users_part += rating * (rating / 2.0 - dot(u_row, v_row));
+                if let Some(gradient) = &mut gradient {
+                    add_scaled(&mut gradient[span(user)], -rating, v_row);
+                    add_scaled(&mut gradient[span(users + item)], -rating, u_row);
+                }
+            }
+            loss += users_part;
+        }
+        loss
+    }
+
+    /// By Eckart and Young's theorem, half the squares of the singular values past the rank.
+    fn least_value(&self) -> Option<f64> {
+        let (users, items) = (self.ratings.count(), self.ratings.width);
+        if users * items > MAX_ENTRIES_TO_DECOMPOSE {
+            return None;
+        }
+        let mut dense = vec![0.0; users * items];
+        for (user, row) in dense.chunks_mut(items).enumerate() {
+            self.ratings.add_row(user, 1.0, row);
+        }
+        let values = Tensor::from_slice(&dense).view([-1, items as i64]).svd(true, false).1;
+        let rest = values.slice(0, self.rank as i64, None, 1);
+        Some(rest.inner_product(&rest) / 2.0)
+    }
+}

@@ -1,0 +1,152 @@
+//! Test functions that need no data. Each has its least value, 0, at x = 0.
+
+use anyhow::{Result, bail, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::formula::Formula;
+use super::{add_scaled, dot};
+use crate::objective::Batch;
+use crate::spec::number::{above_one, finite, non_negative, size};
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct QuadraticOptions {
+    /// The eigenvalues, or with `dimension`, the two ends of a geometric series of them
+    #[serde(deserialize_with = "non_negative")]
+    spectrum: Vec<f64>,
+    /// The number of unknowns; if unset, one for each entry of `spectrum`
+    #[serde(deserialize_with = "size")]
+    dimension: Option<usize>,
+    /// x⁰: one number for every entry, or a list
+    #[serde(deserialize_with = "finite")]
+    start: Vec<f64>,
+}
+
+impl Default for QuadraticOptions {
+    fn default() -> Self {
+        Self { spectrum: vec![0.01, 0.1, 1.0], dimension: None, start: vec![1.0] }
+    }
+}
+
+impl QuadraticOptions {
+    pub(super) fn build(&self) -> Result<Generated> {
+        ensure!(!self.spectrum.is_empty(), "`spectrum` is empty. List the eigenvalues");
+        let dimension = self.dimension.unwrap_or(self.spectrum.len());
+        let spectrum = match self.spectrum[..] {
+            _ if dimension == self.spectrum.len() => self.spectrum.clone(),
+            [first, .., last] if dimension > 1 && first > 0.0 && last > 0.0 => {
+                let along = |index: usize| index as f64 / (dimension - 1) as f64;
+                (0..dimension).map(|index| first * (last / first).powf(along(index))).collect()
+            }
+            _ => bail!("to fill `dimension`, `spectrum` needs two ends above 0, as in [0.01, 1]"),
+        };
+        Generated::new(Shape::Quadratic(spectrum), &self.start, dimension)
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct PowerOptions {
+    /// The power
+    #[serde(deserialize_with = "above_one")]
+    p: f64,
+    /// The number of unknowns; if unset, one for each entry of `start`
+    #[serde(deserialize_with = "size")]
+    dimension: Option<usize>,
+    /// x⁰: one number for every entry, or a list
+    #[serde(deserialize_with = "finite")]
+    start: Vec<f64>,
+}
+
+impl Default for PowerOptions {
+    fn default() -> Self {
+        Self { p: 4.0, dimension: None, start: vec![1.0] }
+    }
+}
+
+impl PowerOptions {
+    pub(super) fn build(&self) -> Result<Generated> {
+        let dimension = self.dimension.unwrap_or(self.start.len().max(1));
+        Generated::new(Shape::Power(self.p), &self.start, dimension)
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct HamiltonianOptions {
+    /// x⁰
+    #[serde(deserialize_with = "finite")]
+    start: Vec<f64>,
+}
+
+impl Default for HamiltonianOptions {
+    fn default() -> Self {
+        Self { start: vec![2.0, 1.0] }
+    }
+}
+
+impl HamiltonianOptions {
+    pub(super) fn build(&self) -> Result<Generated> {
+        Generated::new(Shape::Hamiltonian, &self.start, 2)
+    }
+}
+
+enum Shape {
+    Quadratic(Vec<f64>),
+    Power(f64),
+    Hamiltonian,
+}
+
+pub(super) struct Generated {
+    shape: Shape,
+    start: Vec<f64>,
+}
+
+impl Generated {
+    fn new(shape: Shape, start: &[f64], dimension: usize) -> Result<Self> {
+        let start = if let [every] = start { vec![*every; dimension] } else { start.into() };
+        ensure!(start.len() == dimension, "`start` needs one number, or {dimension} of them");
+        Ok(Self { shape, start })
+    }
+}
+
+impl Formula for Generated {
+    fn start(&self) -> Vec<f64> {
+        self.start.clone()
+    }
+
+    fn evaluate(&self, _: &Batch, x: &[f64], gradient: Option<&mut [f64]>) -> f64 {
+        let gradient = gradient.unwrap_or_default();
+        match &self.shape {
+            Shape::Quadratic(spectrum) => {
+                let slopes = Vec::from_iter(spectrum.iter().zip(x).map(|(lambda, x)| lambda * x));
+                add_scaled(gradient, 1.0, &slopes);
+                dot(&slopes, x) / 2.0
+            }
+            Shape::Power(p) => {
+                let length = dot(x, x).sqrt();
+                add_scaled(gradient, if length == 0.0 { 0.0 } else { length.powf(p - 2.0) }, x);
+                length.powf(*p) / p
+            }
+            Shape::Hamiltonian => {
+                let (sum, difference) = (x[0] + x[1], x[0] - x[1]);
+                add_scaled(gradient, 4.0 * sum.powi(3), &[1.0, 1.0]);
+                add_scaled(gradient, difference.powi(3) / 4.0, &[1.0, -1.0]);
+                sum.powi(4) + difference.powi(4) / 16.0
+            }
+        }
+    }
+
+    fn smoothness(&self) -> Option<f64> {
+        match &self.shape {
+            Shape::Quadratic(spectrum) => spectrum.iter().copied().reduce(f64::max),
+            Shape::Power(p) => (*p == 2.0).then_some(1.0),
+            Shape::Hamiltonian => None,
+        }
+    }
+
+    fn least_value(&self) -> Option<f64> {
+        Some(0.0)
+    }
+}

@@ -1,0 +1,176 @@
+//! Linear models on sparse rows: `f = mean ℓ(aᵢᵀx, bᵢ) + (l2/2)‖x‖²` and `h = l1·‖x‖₁`.
+//! An intercept is the last entry of x, and neither term penalises it.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::formula::Formula;
+use super::{add_scaled, dot, eigenvalue};
+use crate::data::{Samples, Splits, Table};
+use crate::objective::{Batch, Penalty, Score, Split};
+use crate::spec::number::{above_one, non_negative};
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct Options {
+    /// Adds (l2/2)·‖x‖²
+    #[serde(deserialize_with = "non_negative")]
+    l2: f64,
+    /// Adds the penalty l1·‖x‖₁
+    #[serde(deserialize_with = "non_negative")]
+    l1: f64,
+    /// Adds a constant term, which is not penalised
+    intercept: bool,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct LpOptions {
+    /// The power
+    #[serde(deserialize_with = "above_one")]
+    pub p: f64,
+}
+
+impl Default for LpOptions {
+    fn default() -> Self {
+        Self { p: 4.0 }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Loss {
+    /// log(1 + exp(−b·z)), for b = ±1
+    Logistic,
+    /// (z − b)²/2
+    Squared,
+    /// |z − b|ᵖ/p
+    Power(f64),
+}
+
+impl Loss {
+    /// One sample's loss, and its slope in the prediction.
+    fn at(self, prediction: f64, label: f64) -> (f64, f64) {
+        let error = prediction - label;
+        match self {
+            Self::Logistic => {
+                // In terms of exp(−|margin|), which can't overflow.
+                let margin = label * prediction;
+                let tail = (-margin.abs()).exp();
+                let miss = if margin > 0.0 { tail } else { 1.0 } / (1.0 + tail);
+                (tail.ln_1p() + (-margin).max(0.0), -label * miss)
+            }
+            Self::Squared => (error * error / 2.0, error),
+            Self::Power(p) => {
+                let slope = error.abs().powf(p - 1.0).copysign(error);
+                (slope * error / p, slope)
+            }
+        }
+    }
+
+    /// The largest second derivative, if there is one.
+    fn curvature(self) -> Option<f64> {
+        match self {
+            Self::Logistic => Some(0.25),
+            Self::Squared => Some(1.0),
+            Self::Power(p) => (p == 2.0).then_some(1.0),
+        }
+    }
+}
+
+pub(super) struct Linear {
+    tables: Splits<Table>,
+    loss: Loss,
+    options: Options,
+}
+
+impl Linear {
+    pub fn new(tables: Splits<Table>, loss: Loss, options: Options) -> Self {
+        Self { tables, loss, options }
+    }
+
+    fn unknowns(&self) -> usize {
+        self.tables.train.width + usize::from(self.options.intercept)
+    }
+}
+
+fn predict(table: &Table, row: usize, x: &[f64]) -> f64 {
+    table.dot(row, x) + x.get(table.width).unwrap_or(&0.0)
+}
+
+/// The transpose of [`predict`].
+fn add_row(table: &Table, row: usize, factor: f64, sum: &mut [f64]) {
+    table.add_row(row, factor, sum);
+    if let Some(intercept) = sum.get_mut(table.width) {
+        *intercept += factor;
+    }
+}
+
+/// The mean of `loss(prediction, label)` over a table, and the share of signs that are right.
+pub(super) fn score(table: &Table, x: &[f64], loss: impl Fn(f64, f64) -> f64) -> (f64, f64) {
+    let (mut total, mut correct) = (0.0, 0.0);
+    for (row, &label) in table.labels.iter().enumerate() {
+        let prediction = predict(table, row, x);
+        total += loss(prediction, label);
+        correct += f64::from((prediction > 0.0) == (label > 0.0));
+    }
+    (total / table.count() as f64, correct / table.count() as f64)
+}
+
+/// λmax(AᵀA), where A has a column of ones if `unknowns` has room for an intercept.
+pub(super) fn squared_norm(table: &Table, unknowns: usize) -> f64 {
+    eigenvalue::largest(unknowns, |x, product| {
+        (0..table.count()).for_each(|row| add_row(table, row, predict(table, row, x), product));
+    })
+}
+
+impl Formula for Linear {
+    fn samples(&self) -> usize {
+        self.tables.train.count()
+    }
+
+    fn start(&self) -> Vec<f64> {
+        vec![0.0; self.unknowns()]
+    }
+
+    fn evaluate(&self, batch: &Batch, x: &[f64], mut gradient: Option<&mut [f64]>) -> f64 {
+        let (table, l2, share) = (&self.tables.train, self.options.l2, 1.0 / batch.size() as f64);
+        let (mut total, mut rounded_off) = (0.0, 0.0);
+        for row in batch.rows() {
+            let (loss, slope) = self.loss.at(predict(table, row, x), table.labels[row]);
+            // Kahan's summation: line searches and gaps live on the last digits of this sum.
+            let (before, term) = (total, loss + rounded_off);
+            total += term;
+            rounded_off = term - (total - before);
+            if let Some(gradient) = &mut gradient {
+                add_row(table, row, share * slope, gradient);
+            }
+        }
+        if l2 == 0.0 {
+            return share * total;
+        }
+        let weights = &x[..table.width];
+        if let Some(gradient) = gradient {
+            add_scaled(gradient, l2, weights);
+        }
+        share * total + l2 / 2.0 * dot(weights, weights)
+    }
+
+    fn penalty(&self) -> Option<Penalty> {
+        let (weight, entries) = (self.options.l1, self.tables.train.width as i64);
+        (weight > 0.0).then_some(Penalty::L1 { weight, entries })
+    }
+
+    fn smoothness(&self) -> Option<f64> {
+        let curvature = self.loss.curvature()? / self.samples() as f64;
+        Some(curvature * squared_norm(&self.tables.train, self.unknowns()) + self.options.l2)
+    }
+
+    fn has_held_out(&self) -> bool {
+        self.tables.has_held_out()
+    }
+
+    fn score(&self, x: &[f64], split: Split) -> Option<Score> {
+        let (loss, accuracy) = score(self.tables.held_out(split)?, x, |z, b| self.loss.at(z, b).0);
+        Some(Score { loss, accuracy: (self.loss == Loss::Logistic).then_some(accuracy) })
+    }
+}

@@ -1,0 +1,89 @@
+mod battery;
+mod theory;
+
+use anyhow::Result;
+use tch::Tensor;
+
+use super::{Registry, Setting, Step, StepRule};
+use crate::objective::{Batch, Look, Oracle, Task};
+use crate::run::Experiment;
+use crate::spec::Document;
+use crate::testing::Scratch;
+use crate::vector::to_host;
+
+/// A rule at work on an objective.
+struct Solver {
+    rule: Box<dyn StepRule>,
+    oracle: Oracle,
+}
+
+impl Solver {
+    fn from_spec(spec: &str) -> Self {
+        let Experiment { rule, oracle, .. } = crate::testing::experiment(spec);
+        Self { rule, oracle }
+    }
+
+    /// `rule` on a function of one variable, which gives its value and its derivative.
+    fn on_function(rule: &str, start: f64, function: fn(f64) -> (f64, f64)) -> Self {
+        let oracle = Oracle::new(Box::new(OneVariable { start, function }), 1, 0.0, 0);
+        let scratch = Scratch::new();
+        let document = Document::load(&scratch.write("spec.yaml", format!("rule: {rule}")), &[]);
+        let setting = Setting {
+            start: oracle.task().start(),
+            is_deterministic: true,
+            total_steps: None,
+            weight_decay: 0.0,
+            seed: 0,
+            f_star: None,
+            smoothness: &|| None,
+        };
+        let registry = Registry::default();
+        let (rule, _) = registry.choose(&document.unwrap()).unwrap().build(&setting).unwrap();
+        Self { rule, oracle }
+    }
+
+    fn step(&mut self) -> Step {
+        self.rule.step(&mut self.oracle).unwrap()
+    }
+
+    fn loss(&mut self) -> f64 {
+        self.oracle.measure(self.rule.output(), false).unwrap().0
+    }
+
+    /// F after each of `count` steps.
+    fn losses(&mut self, count: usize) -> Vec<f64> {
+        let mut advance = |_| {
+            self.step();
+            self.loss()
+        };
+        (0..count).map(&mut advance).collect()
+    }
+
+    fn point(&self) -> Vec<f64> {
+        to_host(self.rule.output())
+    }
+}
+
+fn scalar(step: &Step, name: &str) -> Option<f64> {
+    step.scalars.iter().find(|(key, _)| *key == name).map(|(_, value)| *value)
+}
+
+struct OneVariable {
+    start: f64,
+    function: fn(f64) -> (f64, f64),
+}
+
+impl Task for OneVariable {
+    fn samples(&self) -> usize {
+        1
+    }
+
+    fn start(&self) -> Tensor {
+        Tensor::from_slice(&[self.start])
+    }
+
+    fn evaluate(&mut self, _: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)> {
+        let (value, slope) = (self.function)(x.double_value(&[0]));
+        Ok((value, look.with_gradient.then(|| Tensor::from_slice(&[slope]))))
+    }
+}
