@@ -6,6 +6,7 @@ use anyhow::Result;
 use tempfile::TempDir;
 
 use crate::data::Fetch;
+use crate::random::{Purpose, Random};
 use crate::rule::Registry;
 use crate::run::{Experiment, Plan};
 use crate::spec::Document;
@@ -38,6 +39,73 @@ pub(crate) const TINY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtur
 
 pub(crate) fn experiment(spec: &str) -> Experiment {
     Scratch::new().prepare(spec, &[]).unwrap()
+}
+
+/// `count` seeded corruptions of `original`: bytes changed, inserted, dropped, repeated or cut off.
+pub(crate) fn mutations(original: &[u8], count: u64) -> impl Iterator<Item = Vec<u8>> {
+    const TOKENS: [&[u8]; 24] = [
+        b":",
+        b"::",
+        b",",
+        b"\n",
+        b"\r",
+        b"\t",
+        b" ",
+        b"#",
+        b"-",
+        b"0",
+        b"1e999",
+        b"nan",
+        b"\xff\xfe",
+        b"\0",
+        b"[",
+        b"{",
+        b"}",
+        b"*a",
+        b"&a ",
+        b"<<: ",
+        b"\"",
+        b"~",
+        "é".as_bytes(),
+        b"18446744073709551616",
+    ];
+    (0..count).map(|seed| {
+        let (mut random, mut bytes) = (Random::new(seed, Purpose::Data), original.to_vec());
+        for _ in 0..=random.below(3) {
+            let start = random.below(bytes.len() + 1);
+            let span = start..bytes.len().min(start + random.below(9));
+            match random.below(9) {
+                0 => bytes.truncate(start),
+                1 | 2 => _ = bytes.drain(span),
+                3 => _ = bytes.splice(start..start, bytes[span].to_vec()),
+                4 | 5 => bytes
+                    .iter_mut()
+                    .skip(start)
+                    .take(1)
+                    .for_each(|byte| *byte = random.bits() as u8),
+                _ => {
+                    _ = bytes
+                        .splice(start..start, TOKENS[random.below(TOKENS.len())].iter().copied())
+                }
+            }
+        }
+        bytes
+    })
+}
+
+/// `text` as Windows and old Macs save it.
+pub(crate) fn encodings(text: &str) -> Vec<Vec<u8>> {
+    let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    vec![
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(text, u16::to_le_bytes),
+        marked.into(),
+        text.replace('\n', "\r").into(),
+        text.trim_end().into(),
+    ]
 }
 
 /// Asserts that `result` is an error whose message holds every one of `parts`.

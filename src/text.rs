@@ -9,7 +9,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-const MAX_LINE_BYTES: usize = 256 << 20;
+/// A dense row of a million features takes about 20 MB.
+const MAX_LINE_BYTES: usize = 64 << 20;
 
 /// Opens an input file, with an error that says what to do if it can't be.
 pub(crate) fn open(path: &Path) -> Result<File> {

@@ -142,7 +142,8 @@ fn unpack(archive: &Path, wanted: &[&str], folder: &Path) -> Result<()> {
         for entry in tar::Archive::new(input::open(archive)?).entries()? {
             let mut entry = entry?;
             if entry.header().entry_type().is_file() {
-                take(&entry.path()?.into_owned(), &mut entry)?;
+                let path = entry.path()?.into_owned();
+                take(&path, &mut entry)?;
             }
         }
     }

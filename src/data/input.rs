@@ -1,7 +1,10 @@
 //! Opens a data file, undoing any compression that its first bytes declare.
 
+use std::cell::Cell;
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
+use std::rc::Rc;
 
 use anyhow::{Context, Result, bail};
 
@@ -16,10 +19,8 @@ const MAX_XZ_MEMORY: u64 = 256 << 20;
 
 pub(super) fn open(path: &Path) -> Result<Box<dyn BufRead>> {
     let unreadable = || format!("cannot read {}", path.display());
-    let file = text::open(path)?;
-    let metadata = file.metadata().with_context(unreadable)?;
-    // A pipe has no size to compare with.
-    let size = if metadata.is_file() { metadata.len() } else { u64::MAX };
+    let packed_bytes = Rc::new(Cell::new(0));
+    let file = Counted { file: text::open(path)?, count: packed_bytes.clone() };
     let mut file = BufReader::with_capacity(1 << 16, file);
     let unpacked: Box<dyn Read> = match file.fill_buf().with_context(unreadable)? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(file)),
@@ -34,8 +35,7 @@ pub(super) fn open(path: &Path) -> Result<Box<dyn BufRead>> {
         }
         _ => return Ok(Box::new(file)),
     };
-    let limit = size.saturating_mul(MAX_EXPANSION).max(ALWAYS_ALLOWED_BYTES);
-    Ok(Box::new(BufReader::with_capacity(1 << 16, Unpacked { unpacked, limit, so_far: 0 })))
+    Ok(Box::new(BufReader::with_capacity(1 << 16, Unpacked { unpacked, packed_bytes, so_far: 0 })))
 }
 
 /// Calls `each` with every line of a text file, and its number.
@@ -55,9 +55,20 @@ pub(super) fn read_up_to(input: &mut impl Read, count: u64, path: &Path) -> Resu
     Ok(bytes)
 }
 
+struct Counted {
+    file: File,
+    count: Rc<Cell<u64>>,
+}
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read(buffer).inspect(|&bytes| self.count.update(|count| count + bytes as u64))
+    }
+}
+
 struct Unpacked {
     unpacked: Box<dyn Read>,
-    limit: u64,
+    packed_bytes: Rc<Cell<u64>>,
     so_far: u64,
 }
 
@@ -69,7 +80,8 @@ impl Read for Unpacked {
             ))
         })?;
         self.so_far += count as u64;
-        if self.so_far > self.limit {
+        // Against the bytes read so far and not the whole file, so that a bomb is caught early.
+        if self.so_far > ALWAYS_ALLOWED_BYTES.max(MAX_EXPANSION * self.packed_bytes.get()) {
             return Err(io::Error::other(format!(
                 "it unpacks to over the limit of {MAX_EXPANSION} times its size. If that is \
                  right, unpack it yourself"

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Table, input};
-use crate::spec::number::{parse_count, parse_real};
+use crate::spec::number::parse_real;
 use crate::text::quote;
 
 struct Rating {
@@ -56,7 +56,9 @@ fn read(path: &Path) -> Result<Vec<Rating>> {
     input::for_each_line(path, |line, number| {
         let line = line.trim_start_matches('\u{feff}');
         let is_empty = line.chars().all(|c| c.is_whitespace() || ",;\"".contains(c));
-        if is_empty || line.trim_start().starts_with('#') {
+        // The space tells a comment from a spreadsheet's `#N/A` in the first field.
+        let is_comment = line.split_whitespace().next().is_some_and(|word| word == "#");
+        if is_empty || is_comment {
             return Ok(());
         }
         let layout = match &layout {
@@ -82,10 +84,12 @@ fn split<'a>(line: &'a str, separator: Option<&str>) -> Vec<&'a str> {
         None => line.split_whitespace().collect(),
     };
     fields.iter_mut().for_each(|field| *field = field.trim().trim_matches('"').trim());
-    while fields.last() == Some(&"") {
-        fields.pop();
-    }
     fields
+}
+
+/// How many fields there are, not counting empty ones at the end.
+fn filled(fields: &[&str]) -> usize {
+    fields.iter().rposition(|field| !field.is_empty()).map_or(0, |last| last + 1)
 }
 
 impl Layout {
@@ -94,12 +98,12 @@ impl Layout {
         let separator = ["::", "\t", ";", ","].into_iter().find(|mark| line.trim().contains(mark));
         let fields = split(line, separator);
         ensure!(
-            fields.len() >= 3,
+            filled(&fields) >= 3,
             "expected user, item and rating, or a header that names them, found {}. Remove the \
-             line, or start it with #",
+             line, or start it with `# `",
             quote(line)
         );
-        let mut layout = Self { separator, positions: [0, 1, 2], fields: fields.len() };
+        let mut layout = Self { separator, positions: [0, 1, 2], fields: filled(&fields) };
         if fields.iter().any(|field| parse_real(field).is_ok()) {
             return Ok((layout, false));
         }
@@ -119,14 +123,14 @@ impl Layout {
     fn read(&self, line: &str, number: usize) -> Result<Rating> {
         let fields = split(line, self.separator);
         ensure!(
-            fields.len() == self.fields,
+            (filled(&fields)..=fields.len()).contains(&self.fields),
             "found {} fields, and the first row has {}. Write every row alike",
             fields.len(),
             self.fields
         );
         let [user, item, rating] = self.positions.map(|position| fields[position]);
         let id = |what: &str, text: &str| {
-            let id = text.parse().or_else(|_| parse_count(text)).ok();
+            let id = text.strip_suffix(".0").unwrap_or(text).parse().ok();
             id.with_context(|| {
                 format!("the {what} {} is not a whole number. Number the {what}s", quote(text))
             })

@@ -66,6 +66,14 @@ impl Position {
         spent.next().map(|(key, ..)| Ending::Finished(key))
     }
 
+    /// A limit of `stop` that `earlier` didn't have and that is exceeded, and the amount used.
+    pub fn newly_passed(self, stop: &Stop, earlier: &Stop) -> Option<(&'static str, f64)> {
+        let is_new = |budget: &_| self.budgets(earlier).all(|old| old != *budget);
+        let mut passed =
+            self.budgets(stop).filter(is_new).filter(|(_, used, allowed)| used > allowed);
+        passed.next().map(|(key, used, _)| (key, used))
+    }
+
     pub fn share_done(self, stop: &Stop) -> Option<f64> {
         self.budgets(stop).map(|(_, used, allowed)| (used / allowed).min(1.0)).reduce(f64::max)
     }

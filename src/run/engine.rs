@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use super::checkpoint::Checkpoint;
 use super::ending::{self, Ending, Position};
@@ -14,6 +14,7 @@ use crate::console;
 use crate::objective::{Glimpse, Objective, Split};
 use crate::rule::{Outcome, Step};
 use crate::sink::{Progress, Row, Sink};
+use crate::spec::Stop;
 use crate::state::State;
 use crate::vector::FlatVector;
 
@@ -51,6 +52,15 @@ impl Engine {
         let Experiment { identity, device, .. } = &self.experiment;
         checkpoint.check_belongs_to(identity)?.restore(*device, |state| self.state(state))?;
         Ok(*self.saved_step.insert(self.ledger.step))
+    }
+
+    /// Refuses a limit that differs from its `earlier` value and already lies behind the run, whose
+    /// `config.yaml` would then describe a shorter run than the one it holds.
+    pub fn check_limits_are_ahead(&self, earlier: &Stop) -> Result<()> {
+        match self.position().newly_passed(&self.experiment.spec.stop, earlier) {
+            Some((key, used)) => bail!("{key}: the run is already at {used}. Give a higher limit"),
+            None => Ok(()),
+        }
     }
 
     fn state(&mut self, state: &mut State) {
@@ -113,8 +123,10 @@ impl Engine {
     /// A run may be over before its first step: it may start at the optimum, or be resumed after
     /// its end.
     fn observe_start(&mut self, is_resumed: bool) -> Result<Observation> {
-        let is_exact = self.experiment.logs_exactly;
-        let due = Due { row: is_exact && self.ledger.step == 0, scores: is_exact };
+        // Only where the unbroken run measured too, or a resume could meet a tolerance sooner.
+        let was_measured = self.ledger.step == 0 || self.ledger.is_within_tolerance;
+        let row = self.experiment.logs_exactly && was_measured;
+        let due = Due { row, scores: row };
         let mut seen = self.observe(&Step::taken(), &Glimpse::default(), due)?;
         seen.is_logged &= !is_resumed;
         Ok(seen)
@@ -173,7 +185,9 @@ impl Engine {
                 if !exact.loss.is_finite() {
                     return Ok(self.diverged(row, "the loss"));
                 }
-                ending = ending::tolerance_reached(&stop, &exact).or(ending);
+                let reached = ending::tolerance_reached(&stop, &exact);
+                self.ledger.is_within_tolerance = reached.is_some();
+                ending = reached.or(ending);
                 row.add("train/loss", exact.loss);
                 row.add("train/gap", exact.gap);
                 row.add("train/grad_norm", exact.grad_norm);
@@ -198,7 +212,7 @@ impl Engine {
     fn measure(&mut self, for_row: bool, glimpse: &Glimpse) -> Result<Option<Exact>> {
         let Experiment { oracle, rule, spec, f_star, .. } = &mut self.experiment;
         // A pass over the data after each mini-batch would dwarf the step, so those wait for a row.
-        let is_cheap = glimpse.batch_size == 0 || glimpse.batch_size == oracle.samples();
+        let is_cheap = glimpse.batch_size == oracle.samples();
         let is_flat = || glimpse.gradient.as_ref().is_some_and(|gradient| gradient.length() == 0.0);
         let with_gradient = for_row || (is_cheap && (spec.stop.grad_norm.is_some() || is_flat()));
         let watches_gap = is_cheap && spec.stop.gap.is_some();

@@ -90,8 +90,8 @@ impl Folder {
     /// Whether any step's outcome is stored here.
     pub fn has_results(&self) -> bool {
         let rows = fs::read(self.file(METRICS)).unwrap_or_default();
-        let is_step = |line: &[u8]| !line.is_empty() && !line.starts_with(b"{\"step\":0,");
-        self.file(MODEL).exists() || rows.split(|&byte| byte == b'\n').any(is_step)
+        let is_step = |line: &[u8]| line.ends_with(b"\n") && !line.starts_with(b"{\"step\":0,");
+        self.file(MODEL).exists() || rows.split_inclusive(|&byte| byte == b'\n').any(is_step)
     }
 
     /// Readies the folder for the steps after `resumed_at`, and opens its logs.

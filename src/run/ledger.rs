@@ -17,6 +17,8 @@ pub(super) struct Ledger {
     pub latest_epoch_index: u64,
     /// The rule has said that it can't improve.
     pub is_settled: bool,
+    /// The last step met a tolerance, which a resume may have tightened.
+    pub is_within_tolerance: bool,
 }
 
 impl Ledger {
@@ -41,6 +43,7 @@ impl Ledger {
         state.field("epoch_samples", &mut self.latest_epoch.weight);
         state.field("epoch_index", &mut self.latest_epoch_index);
         state.field("is_settled", &mut self.is_settled);
+        state.field("is_within_tolerance", &mut self.is_within_tolerance);
     }
 }
 

@@ -9,23 +9,26 @@ mod ledger;
 mod signals;
 mod summary;
 mod tensor_file;
+#[cfg(test)]
+mod tests;
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 
 use self::checkpoint::Checkpoint;
 pub(crate) use self::ending::Ending;
 use self::engine::Engine;
 pub(crate) use self::experiment::{Experiment, Plan};
 use self::folder::Folder;
+use self::signals::Watch;
 pub(crate) use self::summary::Summary;
 use crate::console;
 use crate::data::{Fetch, Missing};
-use crate::failure::blame_input;
+use crate::failure::{blame_input, catch_panics};
 use crate::objective::Solution;
 use crate::rule::Registry;
-use crate::spec::{Document, Override};
+use crate::spec::{Document, Override, Spec};
 
 /// What the command line asks for, whichever spec it applies to.
 pub(crate) struct Request<'a> {
@@ -40,12 +43,12 @@ impl Request<'_> {
             folder::check_vacant(out).map_err(blame_input)?;
         }
         let experiment = self.prepare(config, None).map_err(blame_input)?;
-        let signals = signals::Watch::start()?;
+        let signals = Watch::start()?;
         let folder = match out {
             Some(out) => Folder::create(out),
             None => Folder::create_fresh(&experiment.spec.name, self.overrides),
         };
-        Engine::new(experiment).run(&folder.map_err(blame_input)?, None, &signals)
+        drive(Engine::new(experiment), &folder.map_err(blame_input)?, None, &signals)
     }
 
     /// Continues the run in `path` from its checkpoint.
@@ -54,12 +57,14 @@ impl Request<'_> {
             let folder = Folder::open(path)?;
             let checkpoint = Checkpoint::read(&folder)?;
             let solution = checkpoint.as_ref().and_then(|checkpoint| checkpoint.solution);
-            let mut engine = Engine::new(self.prepare(&folder.file(folder::CONFIG), solution)?);
+            let config = folder.file(folder::CONFIG);
+            let mut engine = Engine::new(self.prepare(&config, solution)?);
             let step = checkpoint.map(|checkpoint| engine.restore(checkpoint)).transpose()?;
+            engine.check_limits_are_ahead(&Spec::read(&Document::load(&config, &[])?)?.stop)?;
             Ok((folder, engine, step))
         };
         let (folder, engine, step) = restore().map_err(blame_input)?;
-        engine.run(&folder, step, &signals::Watch::start()?)
+        drive(engine, &folder, step, &Watch::start()?)
     }
 
     /// Checks the spec in `config`, downloading, solving and writing nothing, and returns it as YAML with
@@ -91,4 +96,22 @@ impl Request<'_> {
         let document = Document::load(config, self.overrides)?;
         Plan::new(&document, self.registry)?.load(Fetch::from_environment(), solution)
     }
+}
+
+/// Runs `engine`, and on a failure says that the work so far is not lost.
+fn drive(
+    engine: Engine,
+    folder: &Folder,
+    resumed_at: Option<u64>,
+    watch: &Watch,
+) -> Result<Summary> {
+    catch_panics(|| engine.run(folder, resumed_at, watch)).map_err(|error| {
+        match folder.file(folder::CHECKPOINT).exists() {
+            true => anyhow!(
+                "{error:#}. --resume {} continues from the last checkpoint",
+                folder.path().display()
+            ),
+            false => error,
+        }
+    })
 }

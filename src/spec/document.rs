@@ -57,7 +57,12 @@ impl Document {
     }
 
     fn apply(&mut self, change: &Override) -> Result<()> {
-        let origin = Origin::new(Source::Override(format!("{}={}", change.key, change.value)));
+        let flag = if change.key == "device" {
+            "--device ".into()
+        } else {
+            format!("--set {}=", change.key)
+        };
+        let origin = Origin::new(Source::Override(flag + &change.value));
         let keys: Vec<&str> = change.key.split('.').collect();
         ensure!(keys.len() <= yaml::MAX_DEPTH, "{origin}: the key is nested too deeply");
         let value = yaml::parse(&change.value, &origin)?;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 #[derive(Debug)]
 pub(crate) enum Source {
     File(PathBuf),
-    /// A `--set` argument, as typed.
+    /// A flag and its argument.
     Override(String),
     /// A file compiled into the program.
     BuiltIn(String),
@@ -42,7 +42,7 @@ impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &*self.source {
             Source::File(path) => write!(f, "{}, line {}", path.display(), self.line),
-            Source::Override(text) => write!(f, "--set {text}"),
+            Source::Override(text) => f.write_str(text),
             Source::BuiltIn(name) => write!(f, "built-in {name}, line {}", self.line),
         }
     }

@@ -20,7 +20,8 @@ pub(crate) fn read(path: &Path) -> Result<Node> {
 }
 
 pub(crate) fn parse(text: &str, origin: &Origin) -> Result<Node> {
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    // No-break spaces come with text that is pasted from a web page.
+    let text = text.replace("\r\n", "\n").replace('\r', "\n").replace('\u{a0}', " ");
     let Some(first_tab) = text.lines().position(|line| indentation(line).contains('\t')) else {
         return Builder::build(&text.replace('\t', " "), origin);
     };

@@ -40,7 +40,7 @@ def scheduler(optimizer: optim.Optimizer, options: dict[str, Any], steps: int) -
         "inverse_sqrt": lambda: lr_scheduler.LambdaLR(optimizer, lambda t: (t + 1) ** -0.5),
         "inverse": lambda: lr_scheduler.LambdaLR(optimizer, lambda t: 1 / (t + 1)),
     }
-    main = decay[options.get("name", "constant")]()  # type: ignore[no-untyped-call]
+    main = decay[options.get("name", "constant")]()
     if not warmup:
         return main
     ramp = lr_scheduler.LinearLR(optimizer, 1 / warmup, 1.0, warmup - 1)

@@ -2,8 +2,11 @@
 
 mod command_line;
 mod configs;
+mod failures;
+mod limits;
 mod problems;
 mod pytorch;
+mod resume;
 mod sandbox;
 mod tensorboard;
 mod traces;

@@ -2,7 +2,8 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
 
 use serde_json::Value as Json;
 use tempfile::TempDir;
@@ -26,6 +27,18 @@ pub fn tiny_data() -> String {
 pub fn noise(seed: u64) -> impl Iterator<Item = u8> {
     (0u64..)
         .map(move |index| xxhash_rust::xxh3::xxh3_64_with_seed(&index.to_le_bytes(), seed) as u8)
+}
+
+/// Waits for `condition`, and says whether it came. The deadline only ends a hung test.
+pub fn wait_for(mut condition: impl FnMut() -> bool) -> bool {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while !condition() {
+        if Instant::now() > deadline {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    true
 }
 
 pub struct Sandbox(TempDir);
@@ -67,6 +80,18 @@ impl Sandbox {
 
     pub fn train(&self, arguments: &[&str]) -> Exit {
         self.command(TRAIN).args(arguments).output().unwrap().into()
+    }
+
+    /// Runs `train` under a shell's `ulimit`, as in `-d 400000`.
+    pub fn train_limited(&self, limit: &str, arguments: &[&str]) -> Exit {
+        let script = format!("ulimit {limit} && exec \"$0\" \"$@\"");
+        self.command("sh").args(["-c", &script, TRAIN]).args(arguments).output().unwrap().into()
+    }
+
+    /// Starts `train` in the background.
+    pub fn spawn(&self, arguments: &[&str]) -> Child {
+        let mut command = self.command(TRAIN);
+        command.args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
     }
 
     /// Runs `spec` into the folder `out`, however that ends.

@@ -1,11 +1,8 @@
 //! The event file, as TensorBoard's own reader sees it.
 
-use std::process::Stdio;
-use std::time::{Duration, Instant};
-
 use serde_json::{Value as Json, json};
 
-use crate::sandbox::{Run, Sandbox, TRAIN};
+use crate::sandbox::{Run, Sandbox, wait_for};
 
 /// Asserts that TensorBoard shows exactly what `metrics.jsonl` holds, and returns the tags.
 pub fn assert_shows_the_metrics(sandbox: &Sandbox, run: &Run) -> Vec<String> {
@@ -37,15 +34,11 @@ fn curves_appear_while_the_run_goes() {
     let log = "log: {every: 2000, test_every: 1e9}\ncheckpoint: {every_seconds: 1e9}";
     sandbox
         .write("spec.yaml", format!("data: digits\nmodel: linear\nstop: {{seconds: 120}}\n{log}"));
-    let mut command = sandbox.command(TRAIN);
-    command.args(["--config", "spec.yaml", "--out", "run", "--quiet"]).stdout(Stdio::null());
-    let mut child = command.spawn().unwrap();
-    let deadline = Instant::now() + Duration::from_secs(100);
-    let mut has_curve = false;
-    while !has_curve && Instant::now() < deadline {
-        has_curve = sandbox.path("run/config.yaml").exists()
-            && sandbox.python("read_events.py", &["run"])["train/loss"].is_array();
-    }
+    let mut child = sandbox.spawn(&["--config", "spec.yaml", "--out", "run", "--quiet"]);
+    let has_curve = wait_for(|| {
+        sandbox.path("run/config.yaml").exists()
+            && sandbox.python("read_events.py", &["run"])["train/loss"].is_array()
+    });
     let was_running = child.try_wait().unwrap().is_none();
     child.kill().and_then(|()| child.wait()).unwrap();
     assert!(has_curve && was_running);

@@ -115,3 +115,58 @@ fn limits_and_validation_select_the_digits() {
     );
     assert_refused(load_section("{name: digits, validation: 1e-9}"), &["data.validation"]);
 }
+
+#[test]
+fn a_damaged_idx_file_is_named_with_its_fault() {
+    let images = &idx_files()[0];
+    let packed = gzip(images);
+    for (index, bytes, parts) in [
+        (0, images[..images.len() - 1].to_vec(), &["train-images", "truncated", "4 bytes"][..]),
+        (0, images[..9].to_vec(), &["train-images", "within its header"]),
+        (0, packed[..packed.len() - 12].to_vec(), &["train-images", "truncated or damaged"]),
+        (0, [images, &[0][..]].concat(), &["longer than its header"]),
+        (0, b"<html>404 Not Found</html>".to_vec(), &["does not start like an IDX file"]),
+        (0, idx(&[0, 1, 2], &[]), &["holds no images"]),
+        (1, idx(&[2], &[3, 10]), &["train-labels", "record 2", "label 10", "0 to 9"]),
+        (1, idx(&[3], &[3, 1, 2]), &["2 images", "3 labels"]),
+        (2, idx(&[1, 2, 1], &[5, 6]), &["t10k-images", "[2, 1]", "[1, 2]"]),
+    ] {
+        let scratch = Scratch::new();
+        MNIST
+            .files
+            .iter()
+            .zip(idx_files())
+            .for_each(|(file, bytes)| _ = scratch.write(file, bytes));
+        scratch.write(MNIST.files[index], bytes);
+        assert_refused(load("mnist", scratch.0.path()), parts);
+    }
+}
+
+#[test]
+fn a_damaged_cifar_file_is_named_with_its_fault() {
+    let record = cifar_record(&[3], [0; 3]);
+    for (bytes, parts) in [
+        ([&record, &record[..100]].concat(), &["truncated", "record 2", "100 of its 3073"][..]),
+        ([record.clone(), cifar_record(&[10], [0; 3])].concat(), &["record 2", "label 10"]),
+        (Vec::new(), &["is empty"]),
+        (b"\x80\x02}q\x01(U\x0bbatch_label".to_vec(), &["Python version", "binary version"]),
+    ] {
+        let scratch = Scratch::new();
+        write_cifar10(&scratch, ".");
+        scratch.write("data_batch_3.bin", bytes);
+        assert_refused(load("cifar10", scratch.0.path()), &[parts, &["data_batch_3.bin"]].concat());
+    }
+}
+
+#[test]
+fn cifars_pickles_are_pointed_to_the_binary_version() {
+    for (name, file) in [
+        ("cifar10", "cifar-10-batches-py/data_batch_1"),
+        ("cifar10", "data_batch_1"),
+        ("cifar100", "cifar-100-python/train"),
+    ] {
+        let scratch = Scratch::new();
+        scratch.write(file, b"\x80\x02");
+        assert_refused(load(name, scratch.0.path()), &["pickles", "binary version", "cifar.html"]);
+    }
+}

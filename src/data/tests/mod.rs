@@ -1,5 +1,7 @@
 mod download;
 mod images;
+mod mutated;
+mod tables;
 
 use std::io::Write;
 

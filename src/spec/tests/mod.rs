@@ -1,3 +1,5 @@
+mod as_typed;
+
 use serde_json::{Value as Json, json};
 
 use crate::testing::{Scratch, assert_refused};

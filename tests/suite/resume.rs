@@ -1,0 +1,133 @@
+//! Signals, kills, contention, and run folders that an earlier version wrote.
+
+use std::fs;
+use std::process::{Child, Command};
+use std::time::Duration;
+
+use crate::sandbox::{Exit, Run, Sandbox, noise, repository, wait_for};
+use crate::tensorboard::assert_shows_the_metrics;
+
+const SPEC: &str = "data: {name: digits, augment: true}\nbatch_size: 50\ndevice: cpu\n\
+    model: [{conv: 4}, batch_norm, relu, {dropout: 0.1}, linear]\nlog: {every: 1}";
+const ENDLESS: &[&str] =
+    &["--config", "spec.yaml", "--set", "stop.steps=1e9", "--out", "run", "--quiet"];
+
+fn logged_rows(sandbox: &Sandbox) -> usize {
+    fs::read(sandbox.path("run/metrics.jsonl")).unwrap_or_default().split(|&b| b == b'\n').count()
+        - 1
+}
+
+/// Starts `train`, and returns once the run has more than `rows` rows.
+fn spawn_past(sandbox: &Sandbox, arguments: &[&str], rows: usize) -> Child {
+    let mut child = sandbox.spawn(arguments);
+    if !wait_for(|| logged_rows(sandbox) > rows || child.try_wait().unwrap().is_some()) {
+        child.kill().unwrap();
+    }
+    child
+}
+
+fn signal(child: Child, name: &str) -> Exit {
+    let command = format!("kill -s {name} {}", child.id());
+    assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
+    child.wait_with_output().unwrap().into()
+}
+
+/// Finishes the run a little past where it has come, and compares it with an unbroken one.
+fn assert_ends_as_if_unbroken(sandbox: &Sandbox) {
+    let limit = format!("stop.steps={}", logged_rows(sandbox) + 20);
+    sandbox.train(&["--resume", "run", "--set", &limit]).expect(0, &["resuming at step"]);
+    let (resumed, unbroken) = (Run(sandbox.path("run")), sandbox.run("unbroken", SPEC, &[&limit]));
+    assert!(resumed.bytes("model.safetensors") == unbroken.bytes("model.safetensors"));
+    assert_eq!(resumed.numbers(), unbroken.numbers());
+    assert_eq!(resumed.summary()["train_loss"], unbroken.summary()["train_loss"]);
+    assert_shows_the_metrics(sandbox, &resumed);
+}
+
+#[test]
+fn a_signal_finishes_the_step_and_leaves_a_run_to_resume() {
+    let sandbox = Sandbox::new();
+    sandbox.write("spec.yaml", SPEC);
+    for (arguments, name, status) in [(ENDLESS, "INT", 130), (&["--resume", "run"], "TERM", 143)] {
+        let child = spawn_past(&sandbox, arguments, logged_rows(&sandbox));
+        assert!(signal(child, name).expect(status, &[]).stdout.contains("--resume run"));
+        let run = Run(sandbox.path("run"));
+        assert_eq!(run.summary()["status"], "interrupted");
+        assert_eq!(run.result("steps"), run.rows().len() as f64);
+    }
+    assert_ends_as_if_unbroken(&sandbox);
+}
+
+#[test]
+fn kills_at_seeded_moments_lose_nothing() {
+    let sandbox = Sandbox::new();
+    sandbox.write("spec.yaml", format!("{SPEC}\ncheckpoint: {{every_seconds: 0}}"));
+    let mut moments = noise(0);
+    for kill in 0..10 {
+        // Checkpoints at every step put kills inside them, and rare ones leave rows to take back.
+        let every = format!("checkpoint.every_seconds={}", [0.0, 0.02, 1e3][kill % 3]);
+        let resume = ["--resume", "run", "--quiet", "--set", &every];
+        let child =
+            spawn_past(&sandbox, if kill == 0 { ENDLESS } else { &resume }, logged_rows(&sandbox));
+        std::thread::sleep(Duration::from_micros(200 * u64::from(moments.next().unwrap())));
+        assert_eq!(signal(child, "KILL").status, None);
+    }
+    assert_ends_as_if_unbroken(&sandbox);
+}
+
+#[test]
+fn a_folder_is_never_shared_or_overwritten() {
+    let sandbox = Sandbox::new();
+    sandbox.write("spec.yaml", SPEC);
+    sandbox.write("run/job.log", "a job script's own file");
+    let child = spawn_past(&sandbox, ENDLESS, 0);
+    let second = sandbox.train(&["--resume", "run"]);
+    signal(child, "TERM").expect(143, &[]);
+    second.expect(2, &["in use by another process"]);
+
+    let before = Run(sandbox.path("run")).bytes("checkpoint.safetensors");
+    sandbox.train(ENDLESS).expect(2, &["never overwritten", "--resume run"]);
+    assert!(Run(sandbox.path("run")).bytes("checkpoint.safetensors") == before);
+    sandbox.train(&["--resume", "."]).expect(2, &["not a run folder"]);
+}
+
+#[test]
+fn runs_started_together_get_a_folder_each_or_only_one_gets_it() {
+    let sandbox = Sandbox::new();
+    sandbox.write("spec.yaml", "problem: quadratic\nstop: {steps: 5}");
+    let statuses = |arguments: &[&str]| {
+        let children = [(); 5].map(|()| sandbox.spawn(arguments));
+        let mut statuses =
+            children.map(|child| child.wait_with_output().unwrap().status.code().unwrap());
+        statuses.sort();
+        statuses
+    };
+    assert_eq!(statuses(&["--config", "spec.yaml"]), [0; 5]);
+    assert_eq!(sandbox.path("runs/spec").read_dir().unwrap().count(), 5);
+    assert_eq!(statuses(&["--config", "spec.yaml", "--out", "one"]), [0, 2, 2, 2, 2]);
+}
+
+#[test]
+fn stored_run_folders_of_format_1_resume_to_where_a_fresh_run_goes() {
+    let sandbox = Sandbox::new();
+    let stored = Vec::from_iter(repository("tests/fixtures/format-1").read_dir().unwrap());
+    assert!(stored.len() >= 25);
+    for folder in stored.into_iter().map(Result::unwrap) {
+        let name = folder.file_name().into_string().unwrap();
+        for file in folder.path().read_dir().unwrap().map(Result::unwrap) {
+            sandbox.write(
+                &format!("{name}/{}", file.file_name().display()),
+                fs::read(file.path()).unwrap(),
+            );
+        }
+        let (old, resumed) = (Run(folder.path()), Run(sandbox.path(&name)));
+        sandbox.train(&["--resume", &name, "--set", "stop.steps=8"]).expect(0, &["at step 4"]);
+        assert!(resumed.bytes("metrics.jsonl").starts_with(&old.bytes("metrics.jsonl")), "{name}");
+
+        let config = String::from_utf8(old.bytes("config.yaml")).unwrap();
+        let fresh = sandbox.run(&format!("fresh/{name}"), &config, &["stop.steps=8"]);
+        for key in ["steps", "grad_evals", "loss_evals", "train_loss"] {
+            // Another processor may have rounded the stored steps differently.
+            assert!((resumed.result(key) - fresh.result(key)).abs() < 1e-7, "{name}: {key}");
+        }
+    }
+}
