@@ -6,6 +6,13 @@ use std::{env, fs};
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
+    // scripts/setup says whether the tests that need a browser can run.
+    println!("cargo::rerun-if-env-changed=AUTOSTEP_BROWSER");
+    println!("cargo::rustc-check-cfg=cfg(has_browser)");
+    if env::var_os("AUTOSTEP_BROWSER").is_some_and(|path| !path.is_empty()) {
+        println!("cargo::rustc-cfg=has_browser");
+    }
+
     // torch-sys sets this on Linux and macOS. Windows finds libraries on PATH instead.
     let folder = env::var("DEP_TCH_LIBTORCH_LIB").unwrap_or_default();
     println!("cargo::rustc-env=AUTOSTEP_LIBTORCH_LIB={folder}");

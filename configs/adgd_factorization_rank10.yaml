@@ -1,5 +1,4 @@
 # Malitsky and Mishchenko: a rank-10 factorisation of MovieLens 100K.
-# Compare with --set rule.name=adgd_accel, or gd or nesterov with --set rule.step_size=2e-4.
 extends: shared/convex.yaml
 data: movielens_100k
 problem: {name: matrix_factorization, rank: 10}

@@ -1,5 +1,4 @@
 # Malitsky and Mishchenko: ℓ2-regularised logistic regression on mushrooms.
-# Compare with --set rule.name= adgd_accel, gd or nesterov.
 extends: shared/convex.yaml
 data: mushrooms
 problem: {name: logistic, l2: 3.2e-5}  # of the order of 1/n, as in the paper

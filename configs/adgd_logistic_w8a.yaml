@@ -1,5 +1,4 @@
 # Malitsky and Mishchenko: ℓ2-regularised logistic regression on w8a.
-# Compare with --set rule.name= adgd_accel, gd or nesterov.
 extends: shared/convex.yaml
 data: w8a
 problem: {name: logistic, l2: 1.3e-5}  # of the order of 1/n, as in the paper

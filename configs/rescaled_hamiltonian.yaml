@@ -2,4 +2,3 @@
 extends: shared/wilson.yaml
 problem: hamiltonian
 rule: {name: rgd, order: 4, step_size: 0.3}
-stop: {gap: 1.0e-30}

@@ -2,4 +2,4 @@
 extends: shared/wilson.yaml
 data: {name: gaussian, samples: 10, features: 10}
 problem: {name: lp, p: 4}
-rule: {name: argd, order: 4, step_size: 0.2, restart_every: 200}
+rule: {name: argd, order: 4, step_size: 0.3}

@@ -2,4 +2,4 @@
 extends: shared/wilson.yaml
 data: {name: gaussian, samples: 10, features: 10}
 problem: logistic
-rule: {name: rgd, order: inf, step_size: 0.2}
+rule: {name: rgd, order: inf, step_size: 3}

@@ -14,9 +14,13 @@ pub(crate) fn set_quiet(quiet: bool) {
     QUIET.store(quiet, Ordering::Relaxed);
 }
 
+pub(crate) fn is_quiet() -> bool {
+    QUIET.load(Ordering::Relaxed)
+}
+
 /// Prints a line unless `--quiet` was given.
 pub(crate) fn note(message: impl Display) {
-    if !QUIET.load(Ordering::Relaxed) {
+    if !is_quiet() {
         alert(message);
     }
 }
@@ -28,7 +32,7 @@ pub(crate) fn alert(message: impl Display) {
 
 /// A bar in indicatif's `template`, if someone is watching a terminal that can redraw.
 pub(crate) fn bar(length: u64, template: &str) -> Option<ProgressBar> {
-    if QUIET.load(Ordering::Relaxed) || !stderr().is_terminal() || BARS.is_hidden() {
+    if is_quiet() || !stderr().is_terminal() || BARS.is_hidden() {
         return None;
     }
     let style = ProgressStyle::with_template(template).ok()?.progress_chars("=> ");

@@ -15,11 +15,13 @@ mod model;
 mod objective;
 mod problem;
 mod random;
+mod report;
 mod rule;
 mod run;
 mod sink;
 mod spec;
 mod state;
+mod sweep;
 #[cfg(test)]
 mod testing;
 mod text;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use tempfile::TempDir;
 
-use crate::data::Fetch;
+use crate::data::{Fetch, Loader};
 use crate::random::{Purpose, Random};
 use crate::rule::Registry;
 use crate::run::{Experiment, Plan};
@@ -30,7 +30,7 @@ impl Scratch {
     pub fn prepare(&self, spec: impl AsRef<[u8]>, overrides: &[&str]) -> Result<Experiment> {
         let overrides = Vec::from_iter(overrides.iter().map(|text| text.parse().unwrap()));
         let document = Document::load(&self.write("spec.yaml", spec), &overrides)?;
-        Plan::new(&document, &Registry::default())?.load(Fetch::Never, None)
+        Plan::new(&document, &Registry::default())?.load(&mut Loader::new(Fetch::Never), None)
     }
 }
 

@@ -10,6 +10,7 @@ use crate::data::DataSpec;
 use crate::model::catalogue::{BUILT_IN, files_in};
 use crate::problem::ProblemSpec;
 use crate::rule::{Batches, Registry, Rule};
+use crate::spec::plain;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub(super) enum Topic {
@@ -49,7 +50,12 @@ fn entries(topic: Topic, registry: &Registry) -> Vec<Entry> {
         Topic::Rules => registry.rules().iter().map(rule_entry).collect(),
         Topic::Problems => variants::<ProblemSpec>(),
         Topic::Data => variants::<DataSpec>(),
-        Topic::Configs => files(Path::new("configs")),
+        Topic::Configs => {
+            let sweeps = files(Path::new("configs/sweeps")).into_iter();
+            let sweeps =
+                sweeps.map(|entry| Entry { name: format!("sweeps/{}", entry.name), ..entry });
+            files(Path::new("configs")).into_iter().chain(sweeps).collect()
+        }
         Topic::Models => {
             let mut entries = files(Path::new("models"));
             for (name, text) in BUILT_IN {
@@ -121,10 +127,6 @@ fn follow<'a>(schema: &'a Json, root: &'a Json) -> &'a Json {
 
 fn description(schema: &Json) -> String {
     schema["description"].as_str().unwrap_or_default().replace('\n', " ")
-}
-
-fn plain(value: &Json) -> String {
-    value.as_str().map_or_else(|| value.to_string(), String::from)
 }
 
 fn files(folder: &Path) -> Vec<Entry> {

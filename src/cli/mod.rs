@@ -3,6 +3,7 @@
 mod list;
 mod outcome;
 mod process;
+mod sweep;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -24,6 +25,8 @@ Examples:
   train --config configs/quickstart.yaml
   train --config configs/resnet18_adgd.yaml --set rule.gamma=0.1 --set stop.epochs=30
   train --resume runs/resnet18_adgd/default --set stop.epochs=200
+  train sweep --config configs/quickstart.yaml --grid rule.gamma=1,0.1,0.02 --seeds 3
+  train report runs/quickstart
 
 Exit status: 0 finished or converged, 2 bad spec or data, 3 diverged, 130 or 143 stopped by a
 signal (resumable), 1 anything else.";
@@ -41,6 +44,17 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Runs a grid of settings and seeds, and ranks them; run it again to finish it
+    Sweep(sweep::SweepCommand),
+    /// Draws runs as one HTML page, and its figures as SVG
+    Report {
+        /// Run folders, sweep folders, or any folders above them
+        #[arg(value_name = "DIR", required = true)]
+        folders: Vec<PathBuf>,
+        /// The page [default: report.html, in DIR if there is just one]
+        #[arg(long, value_name = "FILE.html")]
+        out: Option<PathBuf>,
+    },
     /// Shows what a spec can name, with options and defaults
     List {
         /// What to show; if left out, the names of everything
@@ -56,21 +70,36 @@ struct Train {
     /// Continue the run in this folder from its checkpoint
     #[arg(long, value_name = "DIR", conflicts_with_all = ["config", "out", "dry_run"])]
     resume: Option<PathBuf>,
-    /// Override a dotted key of the spec with a YAML value; may be repeated
-    #[arg(long = "set", value_name = "KEY=VALUE")]
-    overrides: Vec<Override>,
     /// The run folder [default: a fresh one under runs/<name>/]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Check the spec and print it with its defaults filled in, without training
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Args)]
+struct Common {
+    /// Override a dotted key of the spec with a YAML value; may be repeated
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    overrides: Vec<Override>,
     /// auto, cpu, cuda, cuda:N or mps [default: the spec's, else auto]
     #[arg(long)]
     device: Option<DeviceChoice>,
     /// Print no progress
     #[arg(long, short)]
     quiet: bool,
-    /// Check the spec and print it with its defaults filled in, without training
-    #[arg(long)]
-    dry_run: bool,
+}
+
+impl Common {
+    /// Puts `--quiet` into effect, and returns the other flags as overrides.
+    fn apply(&self) -> Vec<Override> {
+        console::set_quiet(self.quiet);
+        let device = self.device.map(|to| Override { key: "device".into(), value: to.to_string() });
+        self.overrides.iter().cloned().chain(device).collect()
+    }
 }
 
 /// Runs the `train` command on this process's arguments.
@@ -93,17 +122,22 @@ impl Cli {
     fn run(self, registry: &Registry) -> Result<u8> {
         match self.command {
             Some(Command::List { topic }) => print(&list::describe(topic, registry)).map(|()| 0),
+            Some(Command::Sweep(sweep)) => sweep.run(registry),
+            Some(Command::Report { folders, out }) => {
+                let written =
+                    crate::report::write(&folders, out.as_deref().map(expand_home).as_deref())?;
+                let [page, figures] =
+                    [written.page, written.figures].map(|path| outcome::quoted(&path));
+                print(&format!("report: {page}\nfigures: {figures}\n")).map(|()| 0)
+            }
             None => self.train.run(registry),
         }
     }
 }
 
 impl Train {
-    fn run(mut self, registry: &Registry) -> Result<u8> {
-        console::set_quiet(self.quiet);
-        let device = self.device.map(|to| Override { key: "device".into(), value: to.to_string() });
-        self.overrides.extend(device);
-        let request = Request { registry, overrides: &self.overrides };
+    fn run(self, registry: &Registry) -> Result<u8> {
+        let request = Request { registry, overrides: &self.common.apply() };
         let [config, resume, out] =
             [&self.config, &self.resume, &self.out].map(|path| path.as_deref().map(expand_home));
         let summary = match (config, resume) {

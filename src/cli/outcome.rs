@@ -53,13 +53,13 @@ fn headline(summary: &Summary) -> String {
 }
 
 /// The TensorBoard that `scripts/setup` installed, or else whichever is on the PATH.
-fn tensorboard() -> String {
+pub(super) fn tensorboard() -> String {
     let installed = option_env!("AUTOSTEP_PYTHON")
         .map(|python| Path::new(python).with_file_name("tensorboard"));
     installed.filter(|path| path.exists()).map_or("tensorboard".into(), |path| quoted(&path))
 }
 
-fn quoted(path: &Path) -> String {
+pub(super) fn quoted(path: &Path) -> String {
     let text = path.to_string_lossy();
     let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/.,=+-_".contains(c));
     if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }

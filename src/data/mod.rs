@@ -7,6 +7,7 @@ mod idx;
 mod images;
 mod input;
 mod libsvm;
+mod loader;
 mod locate;
 mod ratings;
 mod sources;
@@ -23,6 +24,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::images::Images;
+pub(crate) use self::loader::Loader;
 pub(crate) use self::locate::{Fetch, Missing};
 use self::sources::Source;
 use self::splits::Selection;
@@ -114,6 +116,7 @@ pub(crate) struct TableOptions {
     validation: f64,
 }
 
+#[derive(Clone)]
 #[expect(clippy::large_enum_variant, reason = "a run makes one")]
 pub(crate) enum Data {
     Images {

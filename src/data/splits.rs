@@ -25,6 +25,7 @@ pub(crate) trait Samples: Sized {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Splits<T> {
     pub train: T,
     pub validation: Option<T>,

@@ -10,7 +10,7 @@ use super::{Samples, Splits};
 /// For tables that we fill in, and that no file has to hold.
 pub(super) const MAX_DENSE_ENTRIES: usize = 100_000_000;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Table {
     pub width: usize,
     pub labels: Vec<f64>,

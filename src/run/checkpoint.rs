@@ -10,9 +10,9 @@ use serde_json::Value as Json;
 use tch::{Device, Tensor};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::Experiment;
 use super::folder::{self, Folder};
 use super::tensor_file::TensorFile;
+use super::{Experiment, identity};
 use crate::objective::Solution;
 use crate::state::State;
 
@@ -78,14 +78,9 @@ impl Checkpoint {
 
     pub fn check_belongs_to(self, identity: &Json) -> Result<Self> {
         let shown = self.path.display();
-        if let Some((key, then, now)) = difference("", &self.identity["spec"], &identity["spec"]) {
-            let values = match then.is_array() || then.is_object() {
-                true => String::new(),
-                false => format!(", from {then} to {now}"),
-            };
+        if let Some(change) = identity::change(&self.identity["spec"], &identity["spec"]) {
             bail!(
-                "`{key}` has changed since {shown} was written{values}. Change it back, or start \
-                 a new run with --config"
+                "{change} since {shown} was written. Change it back, or start a new run with --config"
             );
         }
         ensure!(
@@ -108,25 +103,6 @@ fn damaged(path: &Path, cause: anyhow::Error) -> anyhow::Error {
 fn start_again(checkpoint: &Path) -> String {
     let config = checkpoint.with_file_name(folder::CONFIG);
     format!("Restore it from a copy, or start again with --config {}", config.display())
-}
-
-/// The first dotted key of `then` whose value differs in `now`. Keys that only `now` has are
-/// options that a later version added.
-fn difference<'a>(
-    key: &str,
-    then: &'a Json,
-    now: &'a Json,
-) -> Option<(String, &'a Json, &'a Json)> {
-    let inner = |name: &str| if key.is_empty() { name.into() } else { format!("{key}.{name}") };
-    match (then, now) {
-        (Json::Object(fields), Json::Object(_)) => {
-            fields.iter().find_map(|(name, value)| difference(&inner(name), value, &now[name]))
-        }
-        (Json::Array(old), Json::Array(new)) if old.len() == new.len() => {
-            (0..old.len()).find_map(|i| difference(&inner(&i.to_string()), &old[i], &new[i]))
-        }
-        _ => (then != now).then(|| (key.into(), then, now)),
-    }
 }
 
 fn checksum(file: &TensorFile) -> String {

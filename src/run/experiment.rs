@@ -5,8 +5,8 @@ use serde_json::{Value as Json, json};
 use tch::Device;
 
 use crate::console;
-use crate::data::{Data, Fetch};
-use crate::device::DeviceChoice;
+use crate::data::{Data, Loader};
+use crate::device::{DeviceChoice, default_threads};
 use crate::model::{Classifier, ClassifierOptions, Model};
 use crate::objective::{Objective, Oracle, Solution, Task};
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
@@ -15,10 +15,6 @@ use crate::spec::{BatchSize, Document, Dtype, FStar, Section, Spec, Stop};
 const DEFAULT_BATCH: usize = 128;
 const DEFAULT_EPOCHS: f64 = 10.0;
 const DEFAULT_FULL_BATCH_STEPS: u64 = 1000;
-/// Keys that a resumed run may change. The data's files are compared by content instead.
-const FREE_KEYS: [&str; 7] =
-    ["name", "stop", "log", "checkpoint", "device", "threads", "micro_batch"];
-const DATA_PATH_KEYS: [&str; 3] = ["root", "path", "test_path"];
 
 /// A spec that has passed every check that needs no data.
 pub(crate) struct Plan<'a> {
@@ -80,12 +76,25 @@ impl<'a> Plan<'a> {
     }
 
     /// With a `solution`, `f_star: auto` takes that instead of solving.
-    pub fn load(mut self, fetch: Fetch, solution: Option<Solution>) -> Result<Experiment> {
-        let (device, why_no_gpu) = self.device()?;
-        let threads = *self.spec.threads.get_or_insert_with(default_threads);
-        tch::set_num_threads(threads as i32);
+    pub fn load(mut self, loader: &mut Loader, solution: Option<Solution>) -> Result<Experiment> {
+        let placement = self.device()?;
+        tch::set_num_threads(*self.spec.threads.get_or_insert_with(default_threads) as i32);
+        self.load_on(placement, loader, solution)
+    }
 
-        let data = self.spec.data.as_ref().map(|data| data.load(fetch)).transpose()?;
+    /// Makes every check that [`Self::load`] does, without solving for `f_star` or occupying a GPU.
+    pub fn vet(self, loader: &mut Loader) -> Result<Spec> {
+        self.device()?;
+        Ok(self.load_on((Device::Cpu, None), loader, Some(Solution::default()))?.spec)
+    }
+
+    fn load_on(
+        mut self,
+        (device, why_no_gpu): (Device, Option<String>),
+        loader: &mut Loader,
+        solution: Option<Solution>,
+    ) -> Result<Experiment> {
+        let data = self.spec.data.as_ref().map(|data| loader.load(data)).transpose()?;
         let fingerprint = data.as_ref().map(Data::fingerprint);
         let task = self.task(data, device)?;
         let start = task.start();
@@ -107,13 +116,14 @@ impl<'a> Plan<'a> {
         };
 
         let headline = format!(
-            "{}: {} on {} parameters and {} samples; device {}{}, {threads} threads",
+            "{}: {} on {} parameters and {} samples; device {}{}, {} threads",
             self.spec.name,
             self.choice.rule.name,
             start.numel(),
             oracle.samples(),
             DeviceChoice::Fixed(device),
             why_no_gpu.map(|reason| format!(" ({reason})")).unwrap_or_default(),
+            tch::get_num_threads(),
         );
         let setting = Setting {
             start,
@@ -231,22 +241,10 @@ impl<'a> Plan<'a> {
     }
 
     fn identity(&self, fingerprint: Option<u64>) -> Result<Json> {
-        let mut spec = serde_json::to_value(&self.spec)?;
-        if let Some(keys) = spec.as_object_mut() {
-            keys.retain(|key, _| !FREE_KEYS.contains(&key.as_str()));
-        }
-        if let Some(keys) = spec.get_mut("data").and_then(Json::as_object_mut) {
-            keys.retain(|key, _| !DATA_PATH_KEYS.contains(&key.as_str()));
-        }
+        let mut spec = super::identity::fixed_keys(&serde_json::to_value(&self.spec)?);
         if let Some(model) = &self.model {
             spec["model"] = model.description()?;
         }
         Ok(json!({ "spec": spec, "data": fingerprint.map(|hash| format!("{hash:016x}")) }))
     }
-}
-
-/// libtorch's own choice, which honours OMP_NUM_THREADS, within the cores this process may use.
-fn default_threads() -> usize {
-    let allowed = std::thread::available_parallelism().map_or(1, usize::from);
-    allowed.min(tch::get_num_threads().max(1) as usize)
 }

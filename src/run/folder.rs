@@ -10,16 +10,16 @@ use crate::failure::cannot_write;
 use crate::sink::{Metrics, Sink, TensorBoard};
 use crate::spec::{Override, Spec};
 
-pub(super) const CONFIG: &str = "config.yaml";
-pub(super) const METRICS: &str = "metrics.jsonl";
-pub(super) const SUMMARY: &str = "summary.json";
-pub(super) const CHECKPOINT: &str = "checkpoint.safetensors";
-pub(super) const MODEL: &str = "model.safetensors";
+pub(crate) const CONFIG: &str = "config.yaml";
+pub(crate) const METRICS: &str = "metrics.jsonl";
+pub(crate) const SUMMARY: &str = "summary.json";
+pub(crate) const CHECKPOINT: &str = "checkpoint.safetensors";
+pub(crate) const MODEL: &str = "model.safetensors";
 /// In bytes. File systems allow 255.
 const LONGEST_NAME: usize = 150;
 
 /// A run folder that this process alone may write to.
-pub(super) struct Folder {
+pub(crate) struct Folder {
     path: PathBuf,
     /// Its lock is the folder's. The system drops it when the process ends, however that happens.
     metrics: File,
@@ -37,7 +37,8 @@ impl Folder {
     pub fn create_fresh(name: &str, overrides: &[Override]) -> Result<Self> {
         let parent = Path::new("runs").join(file_name(name));
         fs::create_dir_all(&parent).map_err(cannot_write(&parent))?;
-        let stem = file_name(&describe(overrides));
+        let stem =
+            file_name(&Vec::from_iter(overrides.iter().filter_map(Override::label)).join(","));
         let mut path = parent.join(&stem);
         // Creating a folder is atomic, so runs that start together get different ones.
         for number in 2u64.. {
@@ -108,7 +109,7 @@ impl Folder {
                 fs::remove_file(&stale).map_err(cannot_write(&stale))?;
             }
         }
-        let mut board = TensorBoard::create(&self.path, seconds)?;
+        let mut board = TensorBoard::create(&self.path, spec, seconds)?;
         let mut metrics = Metrics::new(self.file(METRICS), self.metrics.try_clone()?);
         metrics.rewind(resumed_at, &mut board)?;
         Ok(vec![Box::new(metrics), Box::new(board)])
@@ -116,19 +117,12 @@ impl Folder {
 
     /// Replaces the file `name` in one move.
     pub fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let (partial, path) = (self.file(&format!(".{name}.partial")), self.file(name));
-        let write = || {
-            let mut file = File::create(&partial)?;
-            file.write_all(bytes)?;
-            file.sync_data()?;
-            fs::rename(&partial, &path)
-        };
-        write().inspect_err(|_| _ = fs::remove_file(&partial)).map_err(cannot_write(&path))
+        write_atomically(&self.file(name), &self.file(&format!(".{name}.partial")), bytes)
     }
 }
 
 /// Other files may be there, such as the log that a job script redirects to.
-pub(super) fn check_vacant(path: &Path) -> Result<()> {
+pub(crate) fn check_vacant(path: &Path) -> Result<()> {
     let shown = path.display();
     ensure!(!path.is_file(), "--out: {shown} is a file. Give a folder");
     let is_filled = |name: &str| fs::metadata(path.join(name)).is_ok_and(|file| file.len() > 0);
@@ -143,17 +137,25 @@ pub(super) fn check_vacant(path: &Path) -> Result<()> {
     Ok(())
 }
 
-fn describe(overrides: &[Override]) -> String {
-    let describe = |Override { key, value }: &Override| {
-        let last_part = value.split(['/', '\\']).rfind(|part| !part.is_empty());
-        format!("{key}={}", last_part.unwrap_or(value))
+/// Whether a process is running in this folder.
+pub(crate) fn is_in_use(path: &Path) -> bool {
+    let is_locked = |file: File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
+    File::open(path.join(METRICS)).is_ok_and(is_locked)
+}
+
+/// Replaces `path` in one move, by way of the file `partial`.
+pub(crate) fn write_atomically(path: &Path, partial: &Path, bytes: &[u8]) -> Result<()> {
+    let write = || {
+        let mut file = File::create(partial)?;
+        file.write_all(bytes)?;
+        file.sync_data()?;
+        fs::rename(partial, path)
     };
-    let telling = overrides.iter().filter(|change| !matches!(&*change.key, "name" | "device"));
-    Vec::from_iter(telling.map(describe)).join(",")
+    write().inspect_err(|_| _ = fs::remove_file(partial)).map_err(cannot_write(path))
 }
 
 /// `text` as a name that is safe on every file system and needs no quotes in a shell.
-fn file_name(text: &str) -> String {
+pub(crate) fn file_name(text: &str) -> String {
     let is_safe = |c: char| c.is_alphanumeric() || ".,=+-_".contains(c);
     let words = text.split(|c| !is_safe(c)).filter(|word| !word.is_empty());
     let name = Vec::from_iter(words).join("_");

@@ -4,9 +4,11 @@ mod checkpoint;
 mod ending;
 mod engine;
 mod experiment;
-mod folder;
+pub(crate) mod folder;
+pub(crate) mod identity;
 mod ledger;
 mod signals;
+pub(crate) mod stored;
 mod summary;
 mod tensor_file;
 #[cfg(test)]
@@ -21,10 +23,10 @@ pub(crate) use self::ending::Ending;
 use self::engine::Engine;
 pub(crate) use self::experiment::{Experiment, Plan};
 use self::folder::Folder;
-use self::signals::Watch;
+pub(crate) use self::signals::Watch;
 pub(crate) use self::summary::Summary;
 use crate::console;
-use crate::data::{Fetch, Missing};
+use crate::data::{Fetch, Loader, Missing};
 use crate::failure::{blame_input, catch_panics};
 use crate::objective::Solution;
 use crate::rule::Registry;
@@ -72,29 +74,33 @@ impl Request<'_> {
     pub fn check(&self, config: &Path) -> Result<String> {
         let check = || {
             let document = Document::load(config, self.overrides)?;
-            let plan = Plan::new(&document, self.registry)?;
-            let unloaded = plan.spec.to_yaml();
-            match plan.load(Fetch::Never, Some(Solution::default())) {
-                Ok(experiment) => {
-                    console::note(&experiment.headline);
-                    experiment.spec.to_yaml()
-                }
-                Err(error) => {
-                    let Missing { name, instructions } = error.downcast()?;
-                    console::note(format!(
-                        "note: {name} is not on this machine, so the spec was checked without it. \
-                         A run would download it. {instructions}"
-                    ));
-                    unloaded
-                }
-            }
+            let mut spec = self.vet(&document, &mut Loader::new(Fetch::Never), true)?;
+            spec.threads.get_or_insert_with(crate::device::default_threads);
+            spec.to_yaml()
         };
         check().map_err(blame_input)
     }
 
+    /// Checks a spec against its data and fills in its defaults. In a dry run, a set that would be
+    /// downloaded is only noted.
+    pub fn vet(&self, document: &Document, loader: &mut Loader, is_dry_run: bool) -> Result<Spec> {
+        match Plan::new(document, self.registry)?.vet(loader) {
+            Err(error) if is_dry_run => {
+                let Missing { name, instructions } = error.downcast()?;
+                console::note(format!(
+                    "note: {name} is not on this machine, so the spec was checked without it. A \
+                     run would download it. {instructions}"
+                ));
+                Ok(Plan::new(document, self.registry)?.spec)
+            }
+            vetted => vetted,
+        }
+    }
+
     fn prepare(&self, config: &Path, solution: Option<Solution>) -> Result<Experiment> {
         let document = Document::load(config, self.overrides)?;
-        Plan::new(&document, self.registry)?.load(Fetch::from_environment(), solution)
+        Plan::new(&document, self.registry)?
+            .load(&mut Loader::new(Fetch::from_environment()), solution)
     }
 }
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::{SigId, flag, low_level};
 
-pub(super) struct Watch {
+pub(crate) struct Watch {
     /// The signal received, or 0.
     received: Arc<AtomicUsize>,
     handlers: Vec<SigId>,

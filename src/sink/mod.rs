@@ -2,6 +2,7 @@
 
 mod metrics;
 mod progress;
+mod settings;
 mod tensorboard;
 
 use anyhow::Result;

@@ -13,8 +13,9 @@ use tensorboard_proto::summary::Summary;
 use tensorboard_rs::record_writer::RecordWriter;
 use tensorboard_rs::summary::scalar;
 
-use super::{Row, Sink};
+use super::{Row, Sink, settings};
 use crate::failure::cannot_write;
+use crate::spec::Spec;
 
 const PREFIX: &str = "events.out.tfevents.";
 const SUFFIX: &str = ".autostep";
@@ -30,7 +31,7 @@ pub(crate) struct TensorBoard {
 impl TensorBoard {
     /// Starts the folder's event file afresh, for a run that has trained for `seconds` so far.
     /// The new name makes a TensorBoard that is already open read it from the top.
-    pub fn create(folder: &Path, seconds: f64) -> Result<Self> {
+    pub fn create(folder: &Path, spec: &Spec, seconds: f64) -> Result<Self> {
         for entry in fs::read_dir(folder).map_err(cannot_write(folder))?.flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
             if name.starts_with(PREFIX) && name.ends_with(SUFFIX) {
@@ -49,6 +50,8 @@ impl TensorBoard {
         let mut start = SessionLog::new();
         start.set_status(SessionLog_SessionStatus::START);
         board.write(0, 0.0, |event| event.set_session_log(start))?;
+        let settings = settings::summary(spec)?;
+        board.write(0, 0.0, |event| event.set_summary(settings))?;
         Ok(board)
     }
 

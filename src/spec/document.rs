@@ -39,6 +39,28 @@ impl std::str::FromStr for Override {
     }
 }
 
+impl Override {
+    pub fn parse(&self) -> Result<Change> {
+        let Self { key, value } = self;
+        let flag = if key == "device" { "--device ".into() } else { format!("--set {key}=") };
+        let value = yaml::parse(value, &Origin::new(Source::Override(flag + value)))?;
+        Ok(Change { key: key.clone(), value })
+    }
+
+    /// How it shows in a folder's name, if it does. A path shows as its last part.
+    pub fn label(&self) -> Option<String> {
+        let last_part = self.value.split(['/', '\\']).rfind(|part| !part.is_empty());
+        let is_telling = !matches!(&*self.key, "name" | "device");
+        is_telling.then(|| format!("{}={}", self.key, last_part.unwrap_or(&self.value)))
+    }
+}
+
+/// A new value for a dotted key.
+pub(crate) struct Change {
+    pub key: String,
+    pub value: Node,
+}
+
 impl Document {
     pub fn load(file: &Path, overrides: &[Override]) -> Result<Self> {
         let mut root = read_with_bases(file, &mut Vec::new(), &mut 0)?;
@@ -46,27 +68,24 @@ impl Document {
             let stem = file.file_stem().unwrap_or_default().to_string_lossy();
             root.insert("name", Node::new(Value::Text(stem.into()), root.origin.clone()));
         }
-        let mut document = Self { root };
+        Self { root }.with(&overrides.iter().map(Override::parse).collect::<Result<Vec<_>>>()?)
+    }
+
+    pub fn with<'a>(&self, changes: impl IntoIterator<Item = &'a Change>) -> Result<Self> {
+        let mut document = Self { root: self.root.clone() };
         // A new rule drops the old one's options, but never those set beside it.
-        let (renames, others): (Vec<_>, Vec<_>) =
-            overrides.iter().partition(|change| matches!(&*change.key, "rule" | "rule.name"));
+        let (renames, others): (Vec<&Change>, Vec<_>) =
+            changes.into_iter().partition(|change| matches!(&*change.key, "rule" | "rule.name"));
         for change in renames.into_iter().chain(others) {
             document.apply(change)?;
         }
         Ok(document)
     }
 
-    fn apply(&mut self, change: &Override) -> Result<()> {
-        let flag = if change.key == "device" {
-            "--device ".into()
-        } else {
-            format!("--set {}=", change.key)
-        };
-        let origin = Origin::new(Source::Override(flag + &change.value));
-        let keys: Vec<&str> = change.key.split('.').collect();
-        ensure!(keys.len() <= yaml::MAX_DEPTH, "{origin}: the key is nested too deeply");
-        let value = yaml::parse(&change.value, &origin)?;
-        let mut patch = keys.iter().rev().fold(value, |node, key| node.under(key));
+    fn apply(&mut self, Change { key, value }: &Change) -> Result<()> {
+        let keys: Vec<&str> = key.split('.').collect();
+        ensure!(keys.len() <= yaml::MAX_DEPTH, "{}: the key is nested too deeply", value.origin);
+        let mut patch = keys.iter().rev().fold(value.clone(), |node, key| node.under(key));
         normalise(&mut patch)?;
         // The patch names one leaf, which replaces what was there even if both are maps.
         merge(&mut self.root, patch, keys.len(), "");

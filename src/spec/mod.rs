@@ -15,7 +15,7 @@ use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Value as Json, json};
 
-pub(crate) use self::document::{Document, Override};
+pub(crate) use self::document::{Change, Document, Override};
 use self::number::{non_negative, positive, small_count};
 use crate::data::DataSpec;
 use crate::device::DeviceChoice;
@@ -50,6 +50,9 @@ pub(crate) struct Spec {
     /// Already followed by [`Document`]. Listed so that a misspelling gets its suggestion.
     #[serde(skip_serializing)]
     pub extends: Option<Section>,
+    /// Taken out by `train sweep`, and listed for the same reason.
+    #[serde(skip_serializing)]
+    pub sweep: Option<Section>,
 }
 
 impl Spec {
@@ -57,6 +60,11 @@ impl Spec {
         let spec: Self = de::read(&document.root, "")?;
         if spec.extends.is_some() {
             return Err(document.error_at("extends", "works only inside a spec file"));
+        }
+        if spec.sweep.is_some() {
+            return Err(
+                document.error_at("sweep", "this is a sweep. Run it with `train sweep --config`")
+            );
         }
         if spec.data.as_ref().is_some_and(DataSpec::lacks_path) {
             return Err(document.error_at("data", "`path` is missing. Add the file to read"));
@@ -96,6 +104,29 @@ pub(crate) fn named(name: &str, options: Json) -> Json {
         section[key] = value.clone();
     }
     section
+}
+
+/// Each value of a spec under its dotted key. A list is one value.
+pub(crate) fn flatten(spec: &Json) -> Vec<(String, Json)> {
+    let mut values = Vec::new();
+    for (key, value) in spec.as_object().into_iter().flatten() {
+        match value {
+            Json::Object(_) => {
+                values.extend(flatten(value).into_iter().map(|(k, v)| (format!("{key}.{k}"), v)))
+            }
+            _ => values.push((key.clone(), value.clone())),
+        }
+    }
+    values
+}
+
+/// A value as one would type it.
+pub(crate) fn plain(value: &Json) -> String {
+    match value {
+        Json::String(text) => text.clone(),
+        Json::Number(number) => number.to_string().trim_end_matches(".0").into(),
+        other => other.to_string(),
+    }
 }
 
 fn write_named<T: Serialize, S: Serializer>(section: &T, out: S) -> Result<S::Ok, S::Error> {

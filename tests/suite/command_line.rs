@@ -92,7 +92,7 @@ fn list_shows_options_with_their_defaults() {
         ("rules", "same_batch | fresh_batch"),
         ("rules", "schedule.name: constant"),
         ("models", "resnet18: ResNet-18"),
-        ("problems", "l2: 0.0"),
+        ("problems", "l2: 0 "),
         ("rules", "needs: f_star"),
         ("data", "augment: false"),
     ] {

@@ -1,10 +1,10 @@
 //! Signals, kills, contention, and run folders that an earlier version wrote.
 
 use std::fs;
-use std::process::{Child, Command};
+use std::process::Child;
 use std::time::Duration;
 
-use crate::sandbox::{Exit, Run, Sandbox, noise, repository, wait_for};
+use crate::sandbox::{Run, Sandbox, noise, repository, signal, wait_for};
 use crate::tensorboard::assert_shows_the_metrics;
 
 const SPEC: &str = "data: {name: digits, augment: true}\nbatch_size: 50\ndevice: cpu\n\
@@ -24,12 +24,6 @@ fn spawn_past(sandbox: &Sandbox, arguments: &[&str], rows: usize) -> Child {
         child.kill().unwrap();
     }
     child
-}
-
-fn signal(child: Child, name: &str) -> Exit {
-    let command = format!("kill -s {name} {}", child.id());
-    assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
-    child.wait_with_output().unwrap().into()
 }
 
 /// Finishes the run a little past where it has come, and compares it with an unbroken one.

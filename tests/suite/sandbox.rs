@@ -41,6 +41,13 @@ pub fn wait_for(mut condition: impl FnMut() -> bool) -> bool {
     true
 }
 
+/// Sends the signal `name` to `child`, and waits for it to end.
+pub fn signal(child: Child, name: &str) -> Exit {
+    let command = format!("kill -s {name} {}", child.id());
+    assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
+    child.wait_with_output().unwrap().into()
+}
+
 pub struct Sandbox(TempDir);
 
 /// How a command ended.

@@ -43,3 +43,24 @@ fn curves_appear_while_the_run_goes() {
     child.kill().and_then(|()| child.wait()).unwrap();
     assert!(has_curve && was_running);
 }
+
+#[test]
+fn the_hparams_tab_has_each_runs_settings_and_results_and_the_text_tab_its_spec() {
+    let sandbox = Sandbox::new();
+    let spec = "data: digits\nmodel: linear\nstop: {steps: 15}";
+    crate::sweep::sweep(&sandbox, spec, "--out out --grid rule.gamma=1,0.5").expect(0, &[]);
+    let served = sandbox.python("read_settings.py", &["out"]);
+    for (name, gamma) in [("rule.gamma=1,seed=0", 1.0), ("rule.gamma=0.5,seed=0", 0.5)] {
+        let (run, shown) = (Run(sandbox.path("out").join(name)), &served[name]);
+        assert_eq!(shown["settings"]["rule.gamma"], gamma);
+        assert_eq!(shown["settings"]["model"], "linear");
+        let accuracy = shown["metrics"]["test/accuracy"].as_f64().unwrap();
+        assert!((accuracy - run.result("test_accuracy")).abs() < 1e-6);
+        assert!(
+            shown["text"]
+                .as_str()
+                .unwrap()
+                .contains(&format!("rule:\n  name: adgd\n  gamma: {gamma:?}\n"))
+        );
+    }
+}

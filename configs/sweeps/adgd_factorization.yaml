@@ -1,0 +1,11 @@
+# Malitsky and Mishchenko, Figure 2. Set problem.rank to 20 or 30 for its other panels.
+extends: ../adgd_factorization_rank10.yaml
+log: {every: 10}
+sweep:
+  grid:
+    rule:
+      - adgd
+      - adgd_accel
+      # As in the paper, the baselines have steps that can't be doubled.
+      - {name: gd, step_size: 1.0e-3}
+      - {name: nesterov, step_size: 2.0e-4}

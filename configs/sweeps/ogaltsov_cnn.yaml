@@ -1,0 +1,2 @@
+# Ogaltsov et al., Figure 1, task 4.
+extends: [ogaltsov.yaml, ../ogaltsov_cnn.yaml]

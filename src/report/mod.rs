@@ -1,0 +1,61 @@
+//! `train report`: run folders in, one HTML page and its figures out.
+
+mod axis;
+mod chart;
+mod curve;
+mod figures;
+mod groups;
+mod page;
+mod ranking;
+mod runs;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use self::groups::Group;
+pub(crate) use self::ranking::{Contender, Ranking};
+use crate::failure::{blame_input, cannot_write};
+
+/// Where a report went.
+pub(crate) struct Written {
+    pub page: PathBuf,
+    pub figures: PathBuf,
+}
+
+/// Reports on every run in or under `folders`.
+pub(crate) fn write(folders: &[PathBuf], out: Option<&Path>) -> Result<Written> {
+    let page = match (out, folders) {
+        (Some(out), _) => out.into(),
+        (None, [only]) => only.join("report.html"),
+        (None, _) => PathBuf::from("report.html"),
+    };
+    let groups =
+        groups::of(check_page(&page).and_then(|()| runs::find(folders)).map_err(blame_input)?);
+    let contender = |group: &Group| Contender {
+        settings: vec![group.label.clone()],
+        summaries: group.runs.iter().map(|run| run.summary.clone()).collect(),
+    };
+    let ranking = Ranking::new(vec!["runs".into()], groups.iter().map(contender).collect());
+    let drawn = figures::draw_all(&groups, &ranking)?;
+
+    let stem = page.file_stem().unwrap_or_default().to_string_lossy();
+    let figures = page.with_file_name(format!("{stem}_figures"));
+    fs::create_dir_all(&figures).map_err(cannot_write(&figures))?;
+    // One left from an earlier report would pass for part of this one.
+    figures::all_file_names().for_each(|name| _ = fs::remove_file(figures.join(name)));
+    for figure in &drawn {
+        let path = figures.join(&figure.file_name);
+        fs::write(&path, &figure.svg).map_err(cannot_write(&path))?;
+    }
+    fs::write(&page, page::render(&groups, &ranking, &drawn)).map_err(cannot_write(&page))?;
+    Ok(Written { page, figures })
+}
+
+/// A slip here must not overwrite a run's own files.
+fn check_page(page: &Path) -> Result<()> {
+    let is_html = page.extension().is_some_and(|suffix| suffix == "html" || suffix == "htm");
+    ensure!(is_html, "--out: {} doesn't end in .html. Give the page's file name", page.display());
+    Ok(())
+}

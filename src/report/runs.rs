@@ -1,0 +1,99 @@
+//! Finds run folders, and reads what a report needs of them.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use serde_json::Value as Json;
+
+use crate::run::folder::{CONFIG, METRICS};
+use crate::run::stored;
+use crate::spec;
+
+pub(super) struct Run {
+    pub folder: PathBuf,
+    /// The spec, by dotted key.
+    pub settings: Vec<(String, Json)>,
+    /// `None` while the run has not come to its end.
+    pub summary: Option<Json>,
+    /// A value for each row, NaN where the row lacks the field.
+    columns: HashMap<String, Vec<f64>>,
+}
+
+/// Every run in or under `folders`, each once.
+pub(super) fn find(folders: &[PathBuf]) -> Result<Vec<Run>> {
+    let (mut visited, mut found) = (HashSet::new(), Vec::new());
+    for folder in folders {
+        ensure!(
+            folder.is_dir(),
+            "there is no folder {}. Give a run or sweep folder",
+            folder.display()
+        );
+        let mut within = Vec::new();
+        search(folder, &mut HashSet::new(), &mut within);
+        ensure!(
+            !within.is_empty(),
+            "{} holds no runs: no folder in it has {CONFIG} and {METRICS}",
+            folder.display()
+        );
+        found.extend(within.into_iter().filter(|run| visited.insert(real(run))));
+    }
+    found.into_iter().map(Run::read).collect()
+}
+
+fn real(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.into())
+}
+
+/// Follows links, which people use to gather runs, but no folder twice.
+fn search(folder: &Path, visited: &mut HashSet<PathBuf>, found: &mut Vec<PathBuf>) {
+    if !visited.insert(real(folder)) {
+        return;
+    }
+    if folder.join(CONFIG).is_file() && folder.join(METRICS).is_file() {
+        found.push(folder.into());
+    }
+    let entries = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let mut inner = Vec::from_iter(entries.filter(|path| path.is_dir()));
+    inner.sort();
+    inner.iter().for_each(|path| search(path, visited, found));
+}
+
+impl Run {
+    fn read(folder: PathBuf) -> Result<Self> {
+        let settings = spec::flatten(&stored::config(&folder)?);
+        let summary = stored::summary(&folder).filter(|summary| summary["status"] != "interrupted");
+        let (mut columns, mut rows) = (HashMap::<String, Vec<f64>>::new(), 0);
+        stored::for_each_row(&folder, |row| {
+            for (field, value) in row.as_object().into_iter().flatten() {
+                let column = columns.entry(field.clone()).or_default();
+                column.resize(rows, f64::NAN);
+                column.push(value.as_f64().unwrap_or(f64::NAN));
+            }
+            rows += 1;
+        })?;
+        Ok(Self { folder, settings, summary, columns })
+    }
+
+    pub fn setting(&self, key: &str) -> &Json {
+        self.settings.iter().find(|(name, _)| name == key).map_or(&Json::Null, |(_, value)| value)
+    }
+
+    pub fn status(&self) -> &str {
+        self.summary.as_ref().and_then(|summary| summary["status"].as_str()).unwrap_or("unfinished")
+    }
+
+    pub fn has_diverged(&self) -> bool {
+        self.status() == "diverged"
+    }
+
+    pub fn values(&self, field: &str) -> impl Iterator<Item = f64> {
+        self.points("step", field).map(|(_, value)| value)
+    }
+
+    /// The rows that have both fields.
+    pub fn points(&self, x: &str, y: &str) -> impl Iterator<Item = (f64, f64)> {
+        let column = |field| self.columns.get(field).into_iter().flatten().copied();
+        column(x).zip(column(y)).filter(|(x, y)| x.is_finite() && y.is_finite())
+    }
+}

@@ -1,0 +1,41 @@
+//! What makes two specs the same run.
+
+use serde_json::Value as Json;
+
+/// Keys that a resumed run may change. The data's files are compared by content instead.
+const FREE_KEYS: [&str; 7] =
+    ["name", "stop", "log", "checkpoint", "device", "threads", "micro_batch"];
+const DATA_PATH_KEYS: [&str; 3] = ["root", "path", "test_path"];
+
+/// `spec` without the keys that a resumed run may change.
+pub(crate) fn fixed_keys(spec: &Json) -> Json {
+    let mut spec = spec.clone();
+    if let Some(keys) = spec.as_object_mut() {
+        keys.retain(|key, _| !FREE_KEYS.contains(&key.as_str()));
+    }
+    if let Some(keys) = spec.get_mut("data").and_then(Json::as_object_mut) {
+        keys.retain(|key, _| !DATA_PATH_KEYS.contains(&key.as_str()));
+    }
+    spec
+}
+
+/// Says which key of `then` is the first to differ in `now`. Keys that only `now` has are options
+/// that a later version added.
+pub(crate) fn change(then: &Json, now: &Json) -> Option<String> {
+    change_under("", then, now)
+}
+
+fn change_under(key: &str, then: &Json, now: &Json) -> Option<String> {
+    let inner = |name: &str| if key.is_empty() { name.into() } else { format!("{key}.{name}") };
+    match (then, now) {
+        _ if then == now => None,
+        (Json::Object(fields), Json::Object(_)) => {
+            fields.iter().find_map(|(name, value)| change_under(&inner(name), value, &now[name]))
+        }
+        (Json::Array(old), Json::Array(new)) if old.len() == new.len() => {
+            (0..old.len()).find_map(|i| change_under(&inner(&i.to_string()), &old[i], &new[i]))
+        }
+        (Json::Array(_) | Json::Object(_), _) => Some(format!("`{key}` has changed")),
+        _ => Some(format!("`{key}` has changed from {then} to {now}")),
+    }
+}

@@ -1,0 +1,40 @@
+//! Reads a run folder without claiming it, so the run may still be going.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value as Json;
+
+use super::folder::{CONFIG, METRICS, SUMMARY};
+use crate::spec::yaml;
+
+pub(crate) fn config(folder: &Path) -> Result<Json> {
+    let path = folder.join(CONFIG);
+    // Our own reader goes first, for its limits and its messages.
+    let is_map = !yaml::read(&path)?.entries().is_empty();
+    ensure!(is_map, "{} is not a run spec. Restore it from a copy", path.display());
+    let read = || anyhow::Ok(serde_yaml::from_slice(&fs::read(&path)?)?);
+    read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// `None` unless the run has ended or been interrupted.
+pub(crate) fn summary(folder: &Path) -> Option<Json> {
+    serde_json::from_slice(&fs::read(folder.join(SUMMARY)).ok()?).ok()
+}
+
+/// Calls `each` with every whole row. A kill may have torn the last.
+pub(crate) fn for_each_row(folder: &Path, mut each: impl FnMut(&Json)) -> Result<()> {
+    let path = folder.join(METRICS);
+    let mut read = || {
+        for line in BufReader::new(File::open(&path)?).split(b'\n') {
+            serde_json::from_slice(&line?).iter().for_each(&mut each);
+        }
+        io::Result::Ok(())
+    };
+    match read() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        result => result.with_context(|| format!("cannot read {}", path.display())),
+    }
+}

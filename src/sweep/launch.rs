@@ -1,0 +1,198 @@
+//! Runs a sweep's members as child processes, so that no run's failure can touch another.
+
+use std::collections::VecDeque;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tch::{Cuda, Device};
+
+use super::member::Member;
+use crate::console;
+use crate::device::{self, DeviceChoice};
+use crate::run::{Watch, folder};
+
+const BETWEEN_LOOKS: Duration = Duration::from_millis(20);
+/// What a folder's earlier spec may differ in, and must be brought up to date in.
+const REFRESHED_KEYS: [&str; 5] = ["data", "stop", "log", "checkpoint", "micro_batch"];
+
+/// `i/n`: every n-th run. i counts modulo n, so a job array may start from 0 or from 1.
+#[derive(Clone, Copy)]
+pub(crate) struct Shard {
+    index: usize,
+    count: usize,
+}
+
+impl std::str::FromStr for Shard {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let numbers = text.split_once('/').map(|(i, n)| (i.trim().parse(), n.trim().parse()));
+        match numbers {
+            Some((Ok(index), Ok(count @ 1..))) if index <= count => Ok(Self { index, count }),
+            _ => Err("expected i/n with i from 0 to n − 1, or from 1 to n, as in 0/4".into()),
+        }
+    }
+}
+
+impl Shard {
+    pub(super) fn holds(self, run: usize) -> bool {
+        run % self.count == self.index % self.count
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Outcome {
+    /// The runs that ended in an error, or were stopped from outside.
+    pub failed: Vec<String>,
+    pub signal: Option<i32>,
+}
+
+/// A place for one run at a time, with its share of the machine.
+#[derive(Clone, Copy)]
+struct Slot {
+    index: usize,
+    count: usize,
+    cores: usize,
+}
+
+impl Slot {
+    /// The same in every slot, since a run's rounding depends on it.
+    fn threads(self) -> usize {
+        (self.cores / self.count).max(1)
+    }
+
+    /// Slots take the GPUs in turn, unless the spec names one past the first.
+    fn device(self, choice: DeviceChoice, gpus: usize) -> DeviceChoice {
+        match choice {
+            DeviceChoice::Auto | DeviceChoice::Fixed(Device::Cuda(0)) if gpus > 1 => {
+                DeviceChoice::Fixed(Device::Cuda(self.index % gpus))
+            }
+            _ => choice,
+        }
+    }
+}
+
+/// The children that are running. None outlives it.
+struct Running<'a>(Vec<Option<(&'a Member, Child)>>);
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        self.0.iter().flatten().for_each(|(_, child)| ask_to_stop(child));
+        self.0.iter_mut().flatten().for_each(|(_, child)| _ = child.wait());
+    }
+}
+
+pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
+    let watch = Watch::start()?;
+    let (total, cores) = (members.len(), device::default_threads());
+    let mut waiting = VecDeque::from(members);
+    let mut running = Running((0..jobs).map(|_| None).collect());
+    let (mut outcome, mut ended, mut has_noted_wait) = (Outcome::default(), 0, false);
+    while ended < total && watch.signal().is_none() {
+        for (index, place) in running.0.iter_mut().enumerate() {
+            if let Some((member, child)) = place {
+                let (member, Some(status)) = (*member, child.try_wait()?) else { continue };
+                *place = None;
+                if watch.signal().is_some() {
+                    break;
+                }
+                // Another process may have taken the folder between our look and the child's.
+                if !member.is_done() && folder::is_in_use(&member.folder) {
+                    waiting.push_back(member);
+                    continue;
+                }
+                ended += 1;
+                console::note(format!(
+                    "[{ended}/{total}] {}: {}",
+                    member.name,
+                    verdict(member, status)
+                ));
+                outcome.failed.extend((!member.is_done()).then(|| member.name.clone()));
+            }
+            let Some(member) = waiting.pop_front() else { continue };
+            if folder::is_in_use(&member.folder) {
+                if !std::mem::replace(&mut has_noted_wait, true) {
+                    console::note(format!(
+                        "waiting for the process that is running {}",
+                        member.name
+                    ));
+                }
+                waiting.push_back(member);
+            } else if member.is_done() {
+                ended += 1;
+            } else {
+                match spawn(member, Slot { index, count: jobs, cores }) {
+                    Ok(child) => *place = Some((member, child)),
+                    Err(_) if folder::is_in_use(&member.folder) => waiting.push_back(member),
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        std::thread::sleep(BETWEEN_LOOKS);
+    }
+    outcome.signal = watch.signal();
+    Ok(outcome)
+}
+
+fn verdict(member: &Member, status: ExitStatus) -> String {
+    let Some(summary) = member.summary() else { return format!("failed ({status})") };
+    format!("{} after {} steps", summary["status"].as_str().unwrap_or_default(), summary["steps"])
+}
+
+fn spawn(member: &Member, slot: Slot) -> Result<Child> {
+    member.create_folder()?;
+    let spec = &member.spec;
+    let threads = spec["threads"].as_u64().unwrap_or(slot.threads() as u64);
+    let gpus = if spec["model"].is_null() { 0 } else { Cuda::device_count() as usize };
+    let mut command = Command::new(std::env::current_exe().context("cannot find this program")?);
+    command.arg("--resume").arg(&member.folder).args(["--set", &format!("threads={threads}")]);
+    command.args(["--device", &slot.device(member.device, gpus).to_string()]);
+    for key in REFRESHED_KEYS {
+        command.args(["--set", &format!("{key}={}", spec[key])]);
+    }
+    // The bars of several runs would garble each other.
+    if slot.count > 1 || console::is_quiet() {
+        command.arg("--quiet");
+    }
+    stop_with_parent(&mut command);
+    command.stdin(Stdio::null()).stdout(Stdio::null()).spawn().context("cannot start a run")
+}
+
+/// If the sweep is killed outright, its runs checkpoint and exit instead of running on unseen.
+fn stop_with_parent(_command: &mut Command) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: between fork and exec the closure makes one system call, and allocates nothing.
+    unsafe {
+        std::os::unix::process::CommandExt::pre_exec(_command, || {
+            libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGTERM);
+            Ok(())
+        });
+    }
+}
+
+fn ask_to_stop(_child: &Child) {
+    #[cfg(unix)]
+    // SAFETY: kill takes no pointers, and the id is still our child's, since we haven't reaped it.
+    unsafe {
+        libc::kill(_child.id() as libc::pid_t, libc::SIGTERM);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slots_share_out_the_cores_and_the_gpus() {
+        let slot = |index| Slot { index, count: 3, cores: 8 };
+        let cuda = |index| DeviceChoice::Fixed(Device::Cuda(index));
+        assert_eq!(slot(0).threads(), 2);
+        assert_eq!([0, 1, 2].map(|i| slot(i).device(DeviceChoice::Auto, 2)), [0, 1, 0].map(cuda));
+        for (choice, gpus) in
+            [(cuda(1), 4), (DeviceChoice::Fixed(Device::Cpu), 4), (DeviceChoice::Auto, 0)]
+        {
+            assert_eq!(slot(2).device(choice, gpus), choice);
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! One run of a sweep: its spec, its folder, and how far it has come.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use serde_json::Value as Json;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::grid::Grid;
+use crate::data::{Fetch, Loader};
+use crate::device::DeviceChoice;
+use crate::run::folder::{self, Folder};
+use crate::run::{Request, identity, stored};
+use crate::spec::{Document, Override};
+
+pub(super) struct Member {
+    pub name: String,
+    pub folder: PathBuf,
+    /// With every default filled in but `threads`, which depends on the jobs.
+    pub spec: Json,
+    pub device: DeviceChoice,
+}
+
+/// For each point of the grid, its labels and a run for each seed.
+pub(super) fn plan(
+    base: &Document,
+    grid: &Grid,
+    request: &Request,
+    parent: &Path,
+    is_dry_run: bool,
+) -> Result<Vec<(Vec<String>, Vec<Member>)>> {
+    let fixed = request.overrides.iter().map(Override::parse).collect::<Result<Vec<_>>>()?;
+    let mut loader = Loader::new(if is_dry_run { Fetch::Never } else { Fetch::from_environment() });
+    let (keys, mut taken, mut points) = (grid.keys(), HashSet::new(), Vec::new());
+    for cases in grid.points() {
+        let labels = Vec::from_iter(cases.iter().map(|case| case.label.clone()));
+        let settings = keys.iter().zip(&labels).map(|(key, label)| format!("{key}={label}"));
+        let title = Vec::from_iter(settings).join(",");
+        let changes = fixed.iter().chain(cases.iter().flat_map(|case| &case.changes));
+        let spec =
+            base.with(changes).and_then(|document| request.vet(&document, &mut loader, is_dry_run));
+        let spec =
+            if title.is_empty() { spec? } else { spec.with_context(|| format!("at {title}"))? };
+
+        let stem = unique_stem(&title, &mut taken);
+        let mut members = Vec::new();
+        for seed in grid.seeds(spec.seed) {
+            let name = format!("{stem}seed={seed}");
+            let (folder, device) = (parent.join(&name), spec.device);
+            let mut member = Member { name, folder, device, spec: serde_json::to_value(&spec)? };
+            member.spec["seed"] = seed.into();
+            member.check_folder()?;
+            members.push(member);
+        }
+        points.push((labels, members));
+    }
+    Ok(points)
+}
+
+/// The start of a point's folder names. Titles that differ only in what a name can't hold, or in
+/// case, which some file systems ignore, are told apart by a hash.
+fn unique_stem(title: &str, taken: &mut HashSet<String>) -> String {
+    let plain = folder::file_name(title);
+    match taken.insert(plain.to_lowercase()) {
+        _ if title.is_empty() => String::new(),
+        true => format!("{plain},"),
+        false => format!("{plain}_{:08x},", xxh3_64(title.as_bytes()) as u32),
+    }
+}
+
+impl Member {
+    pub fn is_begun(&self) -> bool {
+        self.folder.join(folder::CONFIG).exists()
+    }
+
+    /// Refuses a folder that holds another run, which would pass for this one in the table.
+    fn check_folder(&self) -> Result<()> {
+        if !self.is_begun() {
+            return folder::check_vacant(&self.folder);
+        }
+        let [then, now] = [&stored::config(&self.folder)?, &self.spec].map(identity::fixed_keys);
+        match identity::change(&then, &now) {
+            Some(change) => bail!(
+                "{} holds another run: {change}. Change it back, or choose another --out",
+                self.folder.display()
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// Its summary, if it has come to its end under this sweep's limits.
+    pub fn summary(&self) -> Option<Json> {
+        let summary = stored::summary(&self.folder)?;
+        let has_same_limits = stored::config(&self.folder).ok()?["stop"] == self.spec["stop"];
+        let has_ended = match summary["status"].as_str()? {
+            "finished" | "converged" => has_same_limits,
+            status => status == "diverged",
+        };
+        has_ended.then_some(summary)
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.summary().is_some()
+    }
+
+    /// Gives it a folder with a spec, which `--resume` then takes from the start.
+    pub fn create_folder(&self) -> Result<()> {
+        if self.is_begun() {
+            return Ok(());
+        }
+        Folder::create(&self.folder)?
+            .write(folder::CONFIG, serde_yaml::to_string(&self.spec)?.as_bytes())
+    }
+}

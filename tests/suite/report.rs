@@ -1,0 +1,142 @@
+//! `train report`, as a browser shows it.
+
+use std::fs;
+
+use serde_json::{Value as Json, json};
+
+use crate::sandbox::Sandbox;
+use crate::sweep::sweep;
+
+const DIGITS: &str =
+    "data: {name: digits, train_limit: 300}\nmodel: mlp\nstop: {epochs: 3}\nlog: {every: 1}";
+const QUADRATIC: &str = "problem: quadratic\nf_star: 0\nstop: {steps: 20}";
+
+/// What `tests/python/look_at_report.py` sees.
+fn look(sandbox: &Sandbox, page: &str) -> Json {
+    sandbox.python("look_at_report.py", &[page, &std::env::var("AUTOSTEP_BROWSER").unwrap()])
+}
+
+fn figure(sandbox: &Sandbox, path: &str) -> String {
+    fs::read_to_string(sandbox.path(path)).unwrap()
+}
+
+#[test]
+#[cfg_attr(not(has_browser), ignore = "needs Chromium, and then scripts/setup --tests")]
+fn a_browser_shows_the_curves_and_bands_against_each_cost() {
+    let sandbox = Sandbox::new();
+    sweep(&sandbox, DIGITS, "--out out --grid rule.gamma=1,0.1,0.01 --seeds 2 --jobs 2")
+        .expect(0, &[]);
+    assert!(sandbox.train(&["report", "out"]).expect(0, &[]).stdout.contains("out/report.html"));
+    let seen = look(&sandbox, "out/report.html");
+    assert_eq!(seen["requests"], json!([]));
+    for cost in ["gradient evaluations", "steps", "epochs", "seconds"] {
+        let figures = seen["figures"][cost].as_object().unwrap();
+        let curves = ["training loss", "test accuracy (%)", "step size"]
+            .map(|y| format!("{y} against {cost}"));
+        assert_eq!(Vec::from_iter(figures.keys().skip(1).cloned()), curves);
+        assert_eq!(figures.keys().next().unwrap(), "test accuracy (%) against rule.gamma");
+        for title in curves {
+            let figure = &figures[&title];
+            assert_eq!([&figure["curves"], &figure["bands"]], [3, 3], "{title}");
+            assert!(
+                figure["text"].as_str().unwrap().ends_with("gamma=0.01|gamma=0.1|gamma=1"),
+                "{figure}"
+            );
+            assert_eq!(figure["clipped"], json!([]), "{title}");
+        }
+    }
+    assert_eq!(sandbox.path("out/report_figures").read_dir().unwrap().count(), 13);
+}
+
+#[test]
+#[cfg_attr(not(has_browser), ignore = "needs Chromium, and then scripts/setup --tests")]
+fn a_rule_that_looks_twice_pays_twice() {
+    let sandbox = Sandbox::new();
+    sweep(&sandbox, QUADRATIC, "--out out --grid rule=apg_polyak,gd").expect(0, &[]);
+    sandbox.train(&["report", "out"]).expect(0, &[]);
+    let seen = look(&sandbox, "out/report.html");
+    for (cost, ratio) in [("steps", 1.0), ("gradient evaluations", 2.0)] {
+        let widths = &seen["figures"][cost][format!("gap to the optimum against {cost}")]["widths"];
+        assert!(
+            (widths[0].as_f64().unwrap() / widths[1].as_f64().unwrap() - ratio).abs() < 0.02,
+            "{widths}"
+        );
+    }
+    assert!(
+        figure(&sandbox, "out/report_figures/strong_convexity_vs_steps.svg").contains("apg_polyak")
+    );
+}
+
+#[test]
+fn batches_of_different_sizes_are_charged_by_the_sample() {
+    let sandbox = Sandbox::new();
+    sweep(&sandbox, DIGITS, "--out out --grid rule=adgd,armijo_batch").expect(0, &[]);
+    sandbox.train(&["report", "out"]).expect(0, &[]);
+    assert!(
+        figure(&sandbox, "out/report_figures/batch_size_vs_gradients.svg").contains("× batch size")
+    );
+}
+
+#[test]
+#[cfg_attr(not(has_browser), ignore = "needs Chromium, and then scripts/setup --tests")]
+fn names_stay_text_and_diverged_or_unfinished_runs_are_marked() {
+    const NAME: &str = "</text><script>alert(1)</script> & \"x\"";
+    let sandbox = Sandbox::new();
+    sandbox.run("all/<b>odd", QUADRATIC, &[&format!("name='{NAME}'")]);
+    sandbox
+        .try_run("all/wild", QUADRATIC, &["name=\"bell\\a\"", "rule={name: gd, lr: 1e30}"])
+        .expect(3, &[]);
+    let cut = sandbox.run("all/cut", QUADRATIC, &["name=cut"]);
+    fs::remove_file(cut.0.join("summary.json")).unwrap();
+    sandbox.write("all/cut/metrics.jsonl", &cut.bytes("metrics.jsonl")[..1000]);
+    sandbox.write("all/empty/config.yaml", cut.bytes("config.yaml"));
+    sandbox.write("all/empty/metrics.jsonl", "");
+
+    sandbox.train(&["report", "all", "all/cut", "--out", "page/x.html"]).expect(0, &[]);
+    let seen = look(&sandbox, "page/x.html");
+    assert_eq!((&seen["foreign_elements"], &seen["malformed_files"]), (&json!([]), &json!([])));
+    let legend =
+        seen["figures"]["steps"]["gap to the optimum against steps"]["text"].as_str().unwrap();
+    for part in [NAME, "bell (diverged)", "cut all/cut (unfinished)"] {
+        assert!(legend.contains(part), "`{part}` is not in {legend}");
+    }
+    let page = seen["text"].as_str().unwrap();
+    assert!(
+        [NAME, "all/<b>odd", "not finite at step", "all/empty"]
+            .iter()
+            .all(|part| page.contains(part)),
+        "{page}"
+    );
+    assert_eq!(page.matches("\tall/cut").count(), 1, "{page}");
+}
+
+#[test]
+fn labels_show_what_was_changed_and_not_what_follows_from_it() {
+    let sandbox = Sandbox::new();
+    let rules =
+        "[adgd, {name: adgd, gamma: 0.5, alpha: 0.3}, heavy_ball, {name: sgd, lr: 0.1}, sgd]";
+    sweep(
+        &sandbox,
+        &format!("{QUADRATIC}\nsweep: {{grid: {{rule: {rules}}}}}"),
+        "--out out --jobs 2",
+    )
+    .expect(0, &[]);
+    sandbox.train(&["report", "out"]).expect(0, &[]);
+    let svg = figure(&sandbox, "out/report_figures/train_gap_vs_steps.svg");
+    for label in
+        ["adgd gamma=1 alpha=0.5", "adgd gamma=0.5 alpha=0.3", "heavy_ball", "sgd step_size=0.001"]
+    {
+        assert!(svg.lines().any(|line| line == label), "{label}");
+    }
+}
+
+#[test]
+fn what_is_not_a_run_is_refused() {
+    let sandbox = Sandbox::new();
+    sandbox.train(&["report", "gone"]).expect(2, &["no folder gone"]);
+    sandbox.train(&["report", "."]).expect(2, &["holds no runs"]);
+    sandbox.run("run", QUADRATIC, &[]);
+    sandbox.train(&["report", "run", "--out", "run/metrics.jsonl"]).expect(2, &[".html"]);
+    sandbox.write("run/config.yaml", "seed: [");
+    sandbox.train(&["report", "run"]).expect(2, &["run/config.yaml, line"]);
+}
