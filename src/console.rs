@@ -42,8 +42,13 @@ pub(crate) fn bar(length: u64, template: &str) -> Option<ProgressBar> {
 
 /// About four significant digits, in the notation that is easiest to read at that size.
 pub(crate) fn short(number: f64) -> String {
-    match number.abs() {
-        0.0 => "0".into(),
+    short_like(number, number)
+}
+
+/// `number` in the notation that [`short`] picks for `model`.
+pub(crate) fn short_like(number: f64, model: f64) -> String {
+    match model.abs() {
+        0.0 if number == 0.0 => "0".into(),
         0.01..10.0 => format!("{number:.4}"),
         10.0..1e5 => format!("{number:.2}"),
         _ => format!("{number:.3e}"),

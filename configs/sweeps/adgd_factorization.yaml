@@ -6,6 +6,6 @@ sweep:
     rule:
       - adgd
       - adgd_accel
-      # As in the paper, the baselines have steps that can't be doubled.
+      # As in the paper, the baselines have steps that can't be doubled (tried at rank 10).
       - {name: gd, step_size: 1.0e-3}
-      - {name: nesterov, step_size: 2.0e-4}
+      - {name: nesterov, step_size: 5.0e-5}

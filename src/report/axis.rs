@@ -39,7 +39,7 @@ impl Axis {
         let spare = if is_flat { (0.05 * high.abs()).max(0.5) } else { margin * (high - low) };
         let (low, high) = (low - spare, high + spare);
         let ticks = match scale {
-            Scale::Linear => round_numbers(low, high).map(|at| (at, number(at))).collect(),
+            Scale::Linear => linear_ticks(low, high),
             Scale::Log => log_ticks(low, high),
         };
         Self { title: title.into(), low, high, ticks }
@@ -58,6 +58,17 @@ fn round_numbers(low: f64, high: f64) -> impl Iterator<Item = f64> {
         [1.0, 2.0, 5.0].map(|m| m * unit).into_iter().find(|&s| s >= least).unwrap_or(10.0 * unit);
     ((low / step).ceil() as i64..=(high / step).floor() as i64)
         .map(move |count| count as f64 * step)
+}
+
+/// Large counts share one unit along the axis.
+fn linear_ticks(low: f64, high: f64) -> Vec<(f64, String)> {
+    let (unit, suffix) = match high.abs().max(low.abs()) {
+        1e5..1e6 => (1e3, "k"),
+        1e6..1e9 => (1e6, "M"),
+        _ => (1.0, ""),
+    };
+    let label = |at: f64| if at == 0.0 { "0".into() } else { number(at / unit) + suffix };
+    round_numbers(low, high).map(|at| (at, label(at))).collect()
 }
 
 fn log_ticks(low: f64, high: f64) -> Vec<(f64, String)> {
@@ -85,9 +96,7 @@ fn number(value: f64) -> String {
     // Through text, to shed the rounding of the tick's own arithmetic.
     let rounded: f64 = format!("{value:.9e}").parse().unwrap_or(value);
     match rounded.abs() {
-        0.0 | 1e-3..1e5 => rounded.to_string(),
-        1e5..1e6 => format!("{}k", rounded / 1e3),
-        1e6..1e9 => format!("{}M", rounded / 1e6),
+        0.0 | 1e-3..1e6 => rounded.to_string(),
         _ => format!("{rounded:e}"),
     }
 }
@@ -123,7 +132,7 @@ mod tests {
     #[test]
     fn ticks_are_round_at_every_scale() {
         assert_eq!(labels(Scale::Linear, 0.0, 0.6), "0 0.1 0.2 0.3 0.4 0.5 0.6");
-        assert_eq!(labels(Scale::Linear, 0.0, 1.2e6), "0 200k 400k 600k 800k 1M 1.2M");
+        assert_eq!(labels(Scale::Linear, 0.0, 1.2e6), "0 0.2M 0.4M 0.6M 0.8M 1M 1.2M");
         assert_eq!(labels(Scale::Log, 0.3, 2.3), "0.5 1 1.5 2");
         assert_eq!(labels(Scale::Log, 0.01, 0.3), "0.01 0.02 0.05 0.1 0.2");
         assert_eq!(labels(Scale::Log, 1e-12, 1.0), "10⁻¹² 10⁻¹⁰ 10⁻⁸ 10⁻⁶ 10⁻⁴ 10⁻² 10⁰");

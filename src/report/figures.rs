@@ -118,7 +118,9 @@ fn curves(groups: &[Group], quantity: &Quantity, cost: &Cost) -> Result<Figure> 
             if others.is_empty() { (&diverged, &mut wild) } else { (&others, &mut sound) };
         let samples = curve::combine(drawn, x.high);
         extent.extend(samples.iter().flat_map(|sample| [sample.low, sample.high]));
-        if !samples.is_empty() || !crosses.is_empty() || diverged.len() == group.runs.len() {
+        // A group that logged nothing at all still gets its place in the legend, with the reason.
+        let is_silent = group.runs.iter().all(|run| run.values("step").next().is_none());
+        if !samples.is_empty() || !crosses.is_empty() || is_silent {
             lines.push(Line { index, label: legend_label(group), samples, crosses });
         }
     }

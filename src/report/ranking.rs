@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::Value as Json;
 
-use crate::console::short;
+use crate::console::short_like;
 
 /// A field of `summary.json`.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,11 +34,12 @@ impl Measure {
         self.0.ends_with("accuracy")
     }
 
-    fn show(self, value: f64) -> String {
+    /// `value` in the notation that suits `mean`.
+    fn show(self, value: f64, mean: f64) -> String {
         match self {
             _ if self.is_accuracy() => format!("{:.2}", 100.0 * value),
             _ if COSTS.contains(&self) => format!("{value:.0}"),
-            _ => short(value),
+            _ => short_like(value, mean),
         }
     }
 }
@@ -187,9 +188,9 @@ impl Ranking {
                 Some(Spread { mean, deviation: Some(deviation) })
                     if deviation > 0.0 || measure == self.by =>
                 {
-                    format!("{} ± {}", measure.show(mean), measure.show(deviation))
+                    format!("{} ± {}", measure.show(mean, mean), measure.show(deviation, mean))
                 }
-                Some(Spread { mean, .. }) => measure.show(mean),
+                Some(Spread { mean, .. }) => measure.show(mean, mean),
                 None => "-".into(),
             }));
             let counts = contender.counts().into_iter().zip(["done", "diverged", "unfinished"]);

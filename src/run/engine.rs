@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use super::checkpoint::Checkpoint;
 use super::ending::{self, Ending, Position};
 use super::folder::{self, Folder};
-use super::ledger::{Exact, Ledger, Mean};
+use super::ledger::{Exact, Ledger};
 use super::signals::Watch;
 use super::{Experiment, Summary, tensor_file};
 use crate::console;
@@ -160,13 +160,10 @@ impl Engine {
             let scores = on_schedule && test_round(oracle.epoch()) > test_round(epoch_of_last_row);
             Due { row: on_schedule, scores }
         };
-        let seen = self.observe(&step, &glimpse, due)?;
-        // Not after the extra row that ends a run, so that an extended run logs what an unbroken
-        // one would.
-        if due.row {
-            self.ledger.since_row = Mean::default();
+        if on_schedule {
+            self.ledger.close_window();
         }
-        Ok(seen)
+        self.observe(&step, &glimpse, due)
     }
 
     fn observe(&mut self, step: &Step, glimpse: &Glimpse, due: Due) -> Result<Observation> {
@@ -193,7 +190,7 @@ impl Engine {
                 row.add("train/grad_norm", exact.grad_norm);
             }
         } else {
-            row.add("train/loss", self.ledger.since_row.value());
+            row.add("train/loss", self.ledger.recent_loss());
             let gradient = glimpse.gradient.as_ref().filter(|_| due.row || ending.is_some());
             row.add("train/grad_norm", gradient.map(|gradient| gradient.length()));
         }

@@ -9,8 +9,10 @@ pub(super) struct Ledger {
     pub seconds: f64,
     /// Spent in the loop, with logging, scoring and checkpoints.
     pub wall_seconds: f64,
-    /// Of the batch losses since the last row.
-    pub since_row: Mean,
+    /// Of the batch losses since the last multiple of `log.every` steps.
+    window: Mean,
+    /// Of those in the `log.every` steps before that.
+    last_window: Mean,
     /// Of the batch losses in the latest epoch.
     pub latest_epoch: Mean,
     /// Which epoch that is, from 0.
@@ -27,20 +29,31 @@ impl Ledger {
         if std::mem::replace(&mut self.latest_epoch_index, epoch as u64) != epoch as u64 {
             self.latest_epoch = Mean::default();
         }
-        for mean in [&mut self.since_row, &mut self.latest_epoch] {
+        for mean in [&mut self.window, &mut self.latest_epoch] {
             mean.sum += loss * samples as f64;
             mean.weight += samples as f64;
         }
+    }
+
+    /// Call it after every `log.every` steps.
+    pub fn close_window(&mut self) {
+        self.last_window = std::mem::take(&mut self.window);
+    }
+
+    /// The mean over the last whole window and any steps since. Those few alone would put a
+    /// spike in the curve at every row that falls between two scheduled ones.
+    pub fn recent_loss(&self) -> Option<f64> {
+        let (last, since) = (&self.last_window, &self.window);
+        Mean { sum: last.sum + since.sum, weight: last.weight + since.weight }.value()
     }
 
     pub fn state(&mut self, state: &mut State) {
         state.field("step", &mut self.step);
         state.field("seconds", &mut self.seconds);
         state.field("wall_seconds", &mut self.wall_seconds);
-        state.field("row_loss", &mut self.since_row.sum);
-        state.field("row_samples", &mut self.since_row.weight);
-        state.field("epoch_loss", &mut self.latest_epoch.sum);
-        state.field("epoch_samples", &mut self.latest_epoch.weight);
+        state.group("window", |state| self.window.state(state));
+        state.group("last_window", |state| self.last_window.state(state));
+        state.group("epoch", |state| self.latest_epoch.state(state));
         state.field("epoch_index", &mut self.latest_epoch_index);
         state.field("is_settled", &mut self.is_settled);
         state.field("is_within_tolerance", &mut self.is_within_tolerance);
@@ -55,6 +68,11 @@ pub(super) struct Mean {
 }
 
 impl Mean {
+    fn state(&mut self, state: &mut State) {
+        state.field("loss", &mut self.sum);
+        state.field("samples", &mut self.weight);
+    }
+
     pub fn value(&self) -> Option<f64> {
         (self.weight > 0.0).then(|| self.sum / self.weight)
     }

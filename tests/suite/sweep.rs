@@ -76,7 +76,12 @@ fn a_sweep_file_lists_whole_rules_and_named_cases_and_a_divergence_stops_nothing
     );
     sweep(&sandbox, &spec, "--out out").expect(0, &["diverged"]);
     let table = table(&sandbox, "out");
-    assert_eq!(column(&table, "rule"), ["gd", "adgd_accel", "gd lr=1e100"]);
+    assert_eq!(column(&table, "rule"), ["adgd_accel", "gd", "gd lr=1e100"]);
+    // Steps of 1/2 halve the slower coordinate, so gd ends at 0.5 · 4⁻³⁰.
+    let gaps = Vec::from_iter(
+        column(&table, "gap_mean")[..2].iter().map(|gap| gap.parse::<f64>().unwrap()),
+    );
+    assert!(gaps[0] < gaps[1] && gaps[1] == 0.5f64.powi(61), "{gaps:?}");
     assert_eq!(column(&table, "steps_mean"), ["30.0", "30.0", ""]);
     assert_eq!(column(&table, "diverged"), ["0", "0", "1"]);
     assert_eq!(folders(&sandbox, "out")[0], "rule=adgd_accel,task=easy,seed=0");

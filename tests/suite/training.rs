@@ -139,3 +139,19 @@ fn weight_decay_is_an_l2_term_for_the_adaptive_rules() {
         assert!((loss("weight_decay") - loss("problem.l2")).abs() < 1e-8, "{rule}");
     }
 }
+
+#[test]
+fn a_rows_loss_is_the_mean_over_at_least_a_whole_window_of_steps() {
+    let sandbox = Sandbox::new();
+    let spec = "data: digits\nmodel: linear\nstop: {steps: 20}";
+    let each = sandbox.run("each", spec, &["log.every=1"]).curve("train/loss");
+    // Step 12 ends the first epoch, and gets a row for its scores.
+    let windows = [0..10, 0..12, 10..20];
+    let means = windows.map(|steps| each[steps.clone()].iter().sum::<f64>() / steps.len() as f64);
+    let logged = sandbox.run("tens", spec, &[]).curve("train/loss");
+    assert_eq!(logged.len(), 3);
+    assert!(
+        logged.iter().zip(means).all(|(found, mean)| (found - mean).abs() < 1e-12),
+        "{logged:?}"
+    );
+}
