@@ -26,6 +26,7 @@ pub(crate) struct Model {
     description: Description,
     /// Where the description was written, for errors that appear only once the data is known.
     node: Node,
+    label: Option<String>,
     built_in_name: Option<&'static str>,
 }
 
@@ -36,20 +37,26 @@ impl Model {
             None => written.clone(),
         };
         let node = if matches!(node.value, Value::List(_)) { node.under("layers") } else { node };
-        let description = de::read(&node, "model")?;
+        let mut description: Description = de::read(&node, "model")?;
+        let stem = written.text().and_then(|typed| Path::new(typed).file_stem()?.to_str());
+        let label = description.name.take().or(stem.map(String::from));
         let mut built_in_name = None;
         for (name, text) in BUILT_IN {
             if de::read::<Description>(&parse_built_in(name, text)?, "model")? == description {
                 built_in_name = Some(name);
             }
         }
-        Ok(Self { description, node, built_in_name })
+        Ok(Self { description, node, label, built_in_name })
     }
 
     /// A built-in model's name, or else the whole description, so that a run folder's spec
     /// doesn't depend on a file that may change.
     pub fn section(&self) -> Result<Json> {
-        self.built_in_name.map_or_else(|| self.description(), |name| Ok(name.into()))
+        Ok(match (self.built_in_name, &self.label) {
+            (Some(name), _) => name.into(),
+            (None, Some(label)) => crate::spec::named(label, self.description()?),
+            (None, None) => self.description()?,
+        })
     }
 
     pub fn description(&self) -> Result<Json> {
@@ -59,7 +66,7 @@ impl Model {
     pub(super) fn build(&self, input: [usize; 3], classes: usize) -> Result<Network> {
         let mut builder = Builder::new(input, classes);
         let fault = |error: anyhow::Error| de::Error::at(&self.node, "model", format!("{error:#}"));
-        let Description { layers, family, blocks, width, growth } = &self.description;
+        let Description { layers, family, blocks, width, growth, .. } = &self.description;
         let built = match (layers, family, blocks.as_deref(), *width, *growth) {
             (Some(layers), None, None, None, None) => {
                 for (index, layer) in layers.iter().enumerate() {
@@ -76,7 +83,7 @@ impl Model {
                 families::densenet(&mut builder, blocks, growth.unwrap_or(32))
             }
             _ => Err(anyhow::anyhow!(
-                "give `layers` alone, or `family: resnet` with `blocks` and `width`, or \
+                "give a model's name, as in `model: mlp`, or `layers` alone, or `family: resnet` with `blocks` and `width`, or \
                  `family: densenet` with `blocks` and `growth`"
             )),
         };

@@ -147,5 +147,7 @@ fn a_file_in_models_is_found_by_name_and_written_into_the_spec() {
     scratch.write("models/mine.yaml", "layers: [{linear: 3}, tanh, linear]");
     let run = scratch.prepare("data: digits\nmodel: mine", &[]).unwrap();
     assert_eq!(run.rule.output().numel(), 65 * 3 + 4 * 10);
-    assert_eq!(experiment(&run.spec.to_yaml().unwrap()).identity, run.identity);
+    let saved = run.spec.to_yaml().unwrap();
+    assert!(saved.contains("model:\n  name: mine\n  layers:"), "{saved}");
+    assert_eq!(experiment(&saved).identity, run.identity);
 }

@@ -86,7 +86,7 @@ fn section(key: &str) -> Option<&str> {
 }
 
 fn is_name(key: &str) -> bool {
-    key == "name" || key == "model" || key.ends_with(".name")
+    key == "name" || key.ends_with(".name")
 }
 
 fn order(a: &Json, b: &Json) -> Ordering {

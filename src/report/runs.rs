@@ -61,7 +61,12 @@ fn search(folder: &Path, visited: &mut HashSet<PathBuf>, found: &mut Vec<PathBuf
 
 impl Run {
     fn read(folder: PathBuf) -> Result<Self> {
-        let settings = spec::flatten(&stored::config(&folder)?);
+        let mut config = stored::config(&folder)?;
+        // A built-in model is stored as a bare name, and must line up with the named others.
+        if let Some(model) = config.get_mut("model").filter(|model| model.is_string()) {
+            *model = serde_json::json!({ "name": model });
+        }
+        let settings = spec::flatten(&config);
         let summary = stored::summary(&folder).filter(|summary| summary["status"] != "interrupted");
         let (mut columns, mut rows) = (HashMap::<String, Vec<f64>>::new(), 0);
         stored::for_each_row(&folder, |row| {

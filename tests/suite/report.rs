@@ -140,3 +140,13 @@ fn what_is_not_a_run_is_refused() {
     sandbox.write("run/config.yaml", "seed: [");
     sandbox.train(&["report", "run"]).expect(2, &["run/config.yaml, line"]);
 }
+
+#[test]
+fn a_model_of_ones_own_is_labelled_by_its_files_name() {
+    let sandbox = Sandbox::new();
+    sandbox.write("models/narrow.yaml", "layers: [{linear: 3}, linear]");
+    sweep(&sandbox, DIGITS, "--out out --grid model=linear,narrow").expect(0, &[]);
+    sandbox.train(&["report", "out"]).expect(0, &[]);
+    let svg = figure(&sandbox, "out/report_figures/result.svg");
+    assert!(["linear", "narrow"].iter().all(|label| svg.lines().any(|line| line == *label)));
+}
