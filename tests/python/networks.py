@@ -69,8 +69,8 @@ def densenet121() -> nn.Module:
     return named(features=features, pool=pool, classifier=nn.Linear(1024, 10))
 
 
-def mlp(activation: nn.Module) -> nn.Module:
-    return nn.Sequential(nn.Flatten(), nn.Linear(3072, 1000), activation, nn.Linear(1000, 10))
+def mlp(activation: nn.Module, inputs: int = 3072) -> nn.Module:
+    return nn.Sequential(nn.Flatten(), nn.Linear(inputs, 1000), activation, nn.Linear(1000, 10))
 
 
 def small_cnn() -> nn.Module:

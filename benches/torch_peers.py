@@ -1,0 +1,179 @@
+"""The PyTorch peers. Each prints, as JSON, the seconds that each of its steps took.
+
+Usage: torch_peers.py PEER MODEL DATA_FOLDER STEPS THREADS
+"""
+
+import copy
+import gzip
+import json
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import torch
+from networks import NETWORKS, mlp
+from torch import Tensor, nn
+from torch.func import functional_call
+from torch.nn.functional import cross_entropy
+from torch.utils.flop_counter import FlopCounterMode
+
+Batch = tuple[Tensor, Tensor]
+BATCH_SIZE = 128
+GAMMA = 0.02
+FIRST_STEP = 1e-3
+
+
+def read_bytes(path: Path, header: int = 0) -> Tensor:
+    data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    return torch.frombuffer(bytearray(data), dtype=torch.uint8)[header:]
+
+
+class Samples:
+    """Standardised once and kept in memory, which is quicker than any DataLoader."""
+
+    def __init__(self, model: str, folder: Path) -> None:
+        if model == "mlp":
+            images = read_bytes(next(folder.glob("train-images*")), 16).view(-1, 1, 28, 28)
+            labels = read_bytes(next(folder.glob("train-labels*")), 8)
+        else:
+            files = sorted(folder.glob("data_batch_*.bin"))
+            records = torch.cat([read_bytes(path) for path in files]).view(-1, 3073)
+            images, labels = records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0]
+        self.images, self.labels = images.float(), labels.long()
+        deviation, mean = torch.std_mean(self.images, (0, 2, 3), keepdim=True)
+        self.images.sub_(mean).div_(deviation)
+        self.order = torch.randperm(len(labels))
+
+    def draw(self, size: int = BATCH_SIZE) -> Batch:
+        if len(self.order) < size:
+            self.order = torch.randperm(len(self.labels))
+        rows, self.order = self.order[:size], self.order[size:]
+        return self.images[rows], self.labels[rows]
+
+
+def next_step(step: float, ratio: float, moved: float, changed: float) -> tuple[float, float]:
+    limit = moved / changed if changed > 0 else step
+    new = min(math.sqrt(1 + GAMMA * ratio) * step, limit)
+    return new, new / step
+
+
+def as_the_authors(net: nn.Module, samples: Samples) -> Iterator[None]:
+    """A second network, a norm and an `.item()` for each tensor, and a state-dict copy a step."""
+    last = copy.deepcopy(net)
+    step, ratio = FIRST_STEP, math.inf
+    while True:
+        images, labels = samples.draw()
+        for each in (last, net):
+            each.zero_grad()
+            cross_entropy(each(images), labels).backward()
+        moved = changed = 0.0
+        with torch.no_grad():
+            for now, before in zip(net.parameters(), last.parameters(), strict=True):
+                moved += (now - before).norm().item() ** 2
+                changed += (now.grad - before.grad).norm().item() ** 2
+            last.load_state_dict(net.state_dict())
+            step, ratio = next_step(step, ratio, math.sqrt(moved), math.sqrt(changed))
+            for weight in net.parameters():
+                weight.add_(weight.grad, alpha=-step)
+        yield
+
+
+def norm(tensors: list[Tensor]) -> float:
+    return float(torch.stack(torch._foreach_norm(tensors)).norm())
+
+
+def tuned(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Iterator[None]:
+    """foreach operations, channels-last, and the old weights kept instead of copied."""
+    net = net.to(memory_format=torch.channels_last)
+    samples.images = samples.images.contiguous(memory_format=torch.channels_last)
+    names, weights = map(list, zip(*net.named_parameters(), strict=True))
+
+    def loss(at: list[Tensor], images: Tensor, labels: Tensor) -> Tensor:
+        named = dict(zip(names, at, strict=True))
+        return cross_entropy(functional_call(net, named, images), labels)
+
+    evaluate = torch.compile(loss) if is_compiled else loss
+    weights = last = [weight.detach().requires_grad_() for weight in weights]
+    step, ratio, moved = FIRST_STEP, math.inf, 0.0
+    while True:
+        batch = samples.draw()
+        now, before = (list(torch.autograd.grad(evaluate(x, *batch), x)) for x in (weights, last))
+        with torch.no_grad():
+            torch._foreach_sub_(before, now)
+            step, ratio = next_step(step, ratio, moved, norm(before))
+            moved = step * norm(now)
+            last, weights = weights, list(torch._foreach_add(weights, now, alpha=-step))
+        for weight in weights:
+            weight.requires_grad_()
+        yield
+
+
+def armijo_epochs(net: nn.Module, samples: Samples) -> Iterator[None]:
+    """`armijo_batch` at its defaults, with foreach operations. It yields once an epoch."""
+    variance, epsilon, smoothness = 0.1, 0.002, 1.0
+    weights = list(net.parameters())
+    while True:
+        drawn = 0
+        while drawn < len(samples.labels):
+            smoothness /= 2
+            images, labels = samples.draw(math.ceil(variance / (smoothness * epsilon)))
+            drawn += len(labels)
+            loss = cross_entropy(net(images), labels)
+            gradient = list(torch.autograd.grad(loss, weights))
+            with torch.no_grad():
+                value, slope = loss.item(), norm(gradient) ** 2
+                start = [weight.data for weight in weights]
+                while True:
+                    trial = torch._foreach_add(start, gradient, alpha=-1 / (2 * smoothness))
+                    for weight, tried in zip(weights, trial, strict=True):
+                        weight.data = tried
+                    bound = value - slope / (4 * smoothness) + epsilon / 2
+                    if cross_entropy(net(images), labels).item() <= bound:
+                        break
+                    smoothness *= 2
+        yield
+
+
+def share_of_sgemm(net: nn.Module, samples: Samples) -> dict[str, float]:
+    """The operations in a step's two gradients, and how many sgemm does a second."""
+    images, labels = samples.draw()
+    with FlopCounterMode(display=False) as counter:
+        cross_entropy(net(images), labels).backward()
+    matrix = torch.randn(2048, 2048)
+    seconds = time_steps((matrix @ matrix for _ in range(10)), 10)
+    return {"operations": 2 * counter.get_total_flops(), "rate": 2 * 2048**3 / min(seconds)}
+
+
+def time_steps(steps: Iterator[object], count: int) -> list[float]:
+    seconds = []
+    for _ in range(count):
+        started = time.perf_counter()
+        next(steps)
+        seconds.append(time.perf_counter() - started)
+    return seconds
+
+
+PEERS: dict[str, Callable[[nn.Module, Samples], Iterator[None]]] = {
+    "authors": as_the_authors,
+    "tuned": tuned,
+    "compiled": lambda net, samples: tuned(net, samples, is_compiled=True),
+    "armijo": armijo_epochs,
+}
+
+
+def main() -> None:
+    peer, model, folder, steps, threads = sys.argv[1:]
+    torch.manual_seed(0)
+    torch.set_num_threads(int(threads))
+    net = mlp(nn.ReLU(), inputs=784) if model == "mlp" else NETWORKS[model]()
+    samples = Samples(model, Path(folder))
+    if peer == "sgemm":
+        print(json.dumps(share_of_sgemm(net, samples)))
+    else:
+        print(json.dumps(time_steps(PEERS[peer](net, samples), int(steps))))
+
+
+if __name__ == "__main__":
+    main()
