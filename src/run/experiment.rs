@@ -24,6 +24,13 @@ pub(crate) struct Plan<'a> {
     model: Option<Model>,
 }
 
+/// A spec that has passed its checks, with its defaults filled in.
+pub(crate) struct Vetted {
+    pub spec: Spec,
+    /// As a checkpoint records it. `None` if the data was not at hand.
+    pub data_hash: Option<Json>,
+}
+
 /// Everything a run needs, ready for its first step.
 pub(crate) struct Experiment {
     /// With every default filled in.
@@ -83,9 +90,11 @@ impl<'a> Plan<'a> {
     }
 
     /// Makes every check that [`Self::load`] does, without solving for `f_star` or occupying a GPU.
-    pub fn vet(self, loader: &mut Loader) -> Result<Spec> {
+    pub fn vet(self, loader: &mut Loader) -> Result<Vetted> {
         self.device()?;
-        Ok(self.load_on((Device::Cpu, None), loader, Some(Solution::default()))?.spec)
+        let Experiment { spec, mut identity, .. } =
+            self.load_on((Device::Cpu, None), loader, Some(Solution::default()))?;
+        Ok(Vetted { spec, data_hash: Some(identity["data"].take()) })
     }
 
     fn load_on(

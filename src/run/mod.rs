@@ -21,7 +21,7 @@ use anyhow::{Result, anyhow};
 use self::checkpoint::Checkpoint;
 pub(crate) use self::ending::Ending;
 use self::engine::Engine;
-pub(crate) use self::experiment::{Experiment, Plan};
+pub(crate) use self::experiment::{Experiment, Plan, Vetted};
 use self::folder::Folder;
 pub(crate) use self::signals::Watch;
 pub(crate) use self::summary::Summary;
@@ -74,7 +74,7 @@ impl Request<'_> {
     pub fn check(&self, config: &Path) -> Result<String> {
         let check = || {
             let document = Document::load(config, self.overrides)?;
-            let mut spec = self.vet(&document, &mut Loader::new(Fetch::Never), true)?;
+            let mut spec = self.vet(&document, &mut Loader::new(Fetch::Never), true)?.spec;
             spec.threads.get_or_insert_with(crate::device::default_threads);
             spec.to_yaml()
         };
@@ -83,7 +83,12 @@ impl Request<'_> {
 
     /// Checks a spec against its data and fills in its defaults. In a dry run, a set that would be
     /// downloaded is only noted.
-    pub fn vet(&self, document: &Document, loader: &mut Loader, is_dry_run: bool) -> Result<Spec> {
+    pub fn vet(
+        &self,
+        document: &Document,
+        loader: &mut Loader,
+        is_dry_run: bool,
+    ) -> Result<Vetted> {
         match Plan::new(document, self.registry)?.vet(loader) {
             Err(error) if is_dry_run => {
                 let Missing { name, instructions } = error.downcast()?;
@@ -91,7 +96,7 @@ impl Request<'_> {
                     "note: {name} is not on this machine, so the spec was checked without it. A \
                      run would download it. {instructions}"
                 ));
-                Ok(Plan::new(document, self.registry)?.spec)
+                Ok(Vetted { spec: Plan::new(document, self.registry)?.spec, data_hash: None })
             }
             vetted => vetted,
         }

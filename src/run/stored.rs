@@ -1,13 +1,13 @@
 //! Reads a run folder without claiming it, so the run may still be going.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value as Json;
 
-use super::folder::{CONFIG, METRICS, SUMMARY};
+use super::folder::{CHECKPOINT, CONFIG, METRICS, SUMMARY};
 use crate::spec::yaml;
 
 pub(crate) fn config(folder: &Path) -> Result<Json> {
@@ -22,6 +22,17 @@ pub(crate) fn config(folder: &Path) -> Result<Json> {
 /// `None` unless the run has ended or been interrupted.
 pub(crate) fn summary(folder: &Path) -> Option<Json> {
     serde_json::from_slice(&fs::read(folder.join(SUMMARY)).ok()?).ok()
+}
+
+/// The hash of the data that the run trained on, if its checkpoint's header can be read.
+pub(crate) fn data_hash(folder: &Path) -> Option<Json> {
+    // A safetensors file starts with the length of its JSON header.
+    let mut file = BufReader::new(File::open(folder.join(CHECKPOINT)).ok()?);
+    let mut length = [0; 8];
+    file.read_exact(&mut length).ok()?;
+    let header: Json = serde_json::from_reader(file.take(u64::from_le_bytes(length))).ok()?;
+    let identity: Json = serde_json::from_str(header["__metadata__"]["identity"].as_str()?).ok()?;
+    identity.get("data").cloned()
 }
 
 /// Calls `each` with every whole row. A kill may have torn the last.

@@ -11,7 +11,7 @@ use super::grid::Grid;
 use crate::data::{Fetch, Loader};
 use crate::device::DeviceChoice;
 use crate::run::folder::{self, Folder};
-use crate::run::{Request, identity, stored};
+use crate::run::{Request, Vetted, identity, stored};
 use crate::spec::{Document, Override};
 
 pub(super) struct Member {
@@ -40,7 +40,7 @@ pub(super) fn plan(
         let changes = fixed.iter().chain(cases.iter().flat_map(|case| &case.changes));
         let spec =
             base.with(changes).and_then(|document| request.vet(&document, &mut loader, is_dry_run));
-        let spec =
+        let Vetted { spec, data_hash } =
             if title.is_empty() { spec? } else { spec.with_context(|| format!("at {title}"))? };
 
         let stem = unique_stem(&title, &mut taken);
@@ -50,7 +50,7 @@ pub(super) fn plan(
             let (folder, device) = (parent.join(&name), spec.device);
             let mut member = Member { name, folder, device, spec: serde_json::to_value(&spec)? };
             member.spec["seed"] = seed.into();
-            member.check_folder()?;
+            member.check_folder(data_hash.as_ref())?;
             members.push(member);
         }
         points.push((labels, members));
@@ -75,12 +75,15 @@ impl Member {
     }
 
     /// Refuses a folder that holds another run, which would pass for this one in the table.
-    fn check_folder(&self) -> Result<()> {
+    fn check_folder(&self, data_hash: Option<&Json>) -> Result<()> {
         if !self.is_begun() {
             return folder::check_vacant(&self.folder);
         }
         let [then, now] = [&stored::config(&self.folder)?, &self.spec].map(identity::fixed_keys);
-        match identity::change(&then, &now) {
+        let hashes = stored::data_hash(&self.folder).zip(data_hash);
+        let other_data =
+            hashes.filter(|(then, now)| then != *now).map(|_| "the data has changed".into());
+        match identity::change(&then, &now).or(other_data) {
             Some(change) => bail!(
                 "{} holds another run: {change}. Change it back, or choose another --out",
                 self.folder.display()

@@ -196,3 +196,15 @@ fn the_reproduce_script_runs_a_sweep_draws_it_and_goes_on_past_missing_data() {
     assert_eq!(column(&table(&sandbox, folder), "rule")[0], "rgd step_size=0.3");
     assert!(sandbox.path(folder).join("report_figures/train_gap_vs_steps.svg").exists());
 }
+
+#[test]
+fn finished_runs_never_pass_for_runs_on_other_data() {
+    let sandbox = Sandbox::new();
+    let spec = "data: {name: libsvm, path: rows}\nproblem: logistic\nstop: {steps: 3}";
+    sandbox.write("rows", "1 1:1\n0 2:1\n");
+    sweep(&sandbox, spec, "--out out").expect(0, &[]);
+    fs::rename(sandbox.path("rows"), sandbox.path("moved")).unwrap();
+    sweep(&sandbox, spec, "--out out --set data.path=moved").expect(0, &["1 are already done"]);
+    sandbox.write("rows", "1 1:1\n0 2:5\n");
+    sweep(&sandbox, spec, "--out out").expect(2, &["holds another run", "the data has changed"]);
+}
