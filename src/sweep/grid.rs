@@ -19,8 +19,9 @@ pub(crate) type GridArgument = Override;
 struct SweepSection {
     #[serde(deserialize_with = "positive")]
     seeds: Option<u64>,
-    /// Read from the tree, since its keys are the user's.
-    grid: Option<Section>,
+    /// Read from the tree, since its keys are the user's. Listed so that it is a known key.
+    #[serde(rename = "grid")]
+    _grid: Option<Section>,
 }
 
 /// One value of one key, or one named set of changes.
@@ -46,7 +47,6 @@ enum Seeds {
 }
 
 impl Grid {
-    /// An argument replaces the section's values for the same key.
     pub fn new(
         section: Option<Node>,
         arguments: &[GridArgument],
@@ -55,31 +55,13 @@ impl Grid {
         let read: SweepSection = section
             .as_ref()
             .map_or_else(|| Ok(Default::default()), |node| de::read(node, "sweep"))?;
-        let mut written = Vec::new();
-        if let Some(grid) = read.grid.and(section.as_ref()).and_then(|node| node.get("grid")) {
-            let message = "expected keys with lists of values, as in {rule.gamma: [1, 0.1]}";
-            ensure!(!grid.entries().is_empty(), de::Error::at(grid, "sweep.grid", message));
-            written
-                .extend(grid.entries().iter().map(|(key, node)| (key.to_string(), node.clone())));
-        }
-        for (index, Override { key, value }) in arguments.iter().enumerate() {
-            let origin = Origin::new(Source::Override(format!("--grid {key}={value}")));
-            let is_repeat = arguments[..index].iter().any(|earlier| earlier.key == *key);
-            ensure!(!is_repeat, "{origin}: `{key}` already has a --grid. List its values in one");
-            let list = if value.starts_with('[') && !value.contains("],") {
-                value.clone()
-            } else {
-                format!("[{value}]")
-            };
-            written.retain(|(other, _)| other != key);
-            written.push((key.clone(), yaml::parse(&list, &origin)?));
-        }
-
+        let mut written = written_values(section.as_ref(), arguments)?;
         let listed =
             written.iter().position(|(key, _)| key == "seed").map(|at| written.remove(at).1);
         let seeds = match (listed, seeds) {
             (Some(node), Some(_)) => bail!("{}: --seeds sets the seeds too. Keep one", node.origin),
             (Some(node), None) => {
+                // For its checks alone: no seeds, or one listed twice.
                 Axis::new("seed".into(), &node)?;
                 Seeds::Listed(de::read(&node, "seed")?)
             }
@@ -123,6 +105,30 @@ impl Grid {
             Seeds::Listed(seeds) => seeds.clone(),
         }
     }
+}
+
+/// Each key with its values as written. An argument replaces the section's for the same key.
+fn written_values(
+    section: Option<&Node>,
+    arguments: &[GridArgument],
+) -> Result<Vec<(String, Node)>> {
+    let mut written = Vec::new();
+    if let Some(grid) = section.and_then(|node| node.get("grid")) {
+        let message = "expected keys with lists of values, as in {rule.gamma: [1, 0.1]}";
+        ensure!(!grid.entries().is_empty(), de::Error::at(grid, "sweep.grid", message));
+        written.extend(grid.entries().iter().map(|(key, node)| (key.to_string(), node.clone())));
+    }
+    for (index, Override { key, value }) in arguments.iter().enumerate() {
+        let origin = Origin::new(Source::Override(format!("--grid {key}={value}")));
+        let is_repeat = arguments[..index].iter().any(|earlier| earlier.key == *key);
+        ensure!(!is_repeat, "{origin}: `{key}` already has a --grid. List its values in one");
+        // `[1,2]` is the list itself, but `[1,2],[3,4]` is two values.
+        let is_bracketed = value.starts_with('[') && !value.contains("],");
+        let list = if is_bracketed { value.clone() } else { format!("[{value}]") };
+        written.retain(|(other, _)| other != key);
+        written.push((key.clone(), yaml::parse(&list, &origin)?));
+    }
+    Ok(written)
 }
 
 impl Axis {

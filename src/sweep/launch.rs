@@ -5,6 +5,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use serde_json::Value as Json;
 use tch::{Cuda, Device};
 
 use super::member::Member;
@@ -97,8 +98,9 @@ pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
                 if watch.signal().is_some() {
                     break;
                 }
+                let summary = member.summary();
                 // Another process may have taken the folder between our look and the child's.
-                if !member.is_done() && folder::is_in_use(&member.folder) {
+                if summary.is_none() && folder::is_in_use(&member.folder) {
                     waiting.push_back(member);
                     continue;
                 }
@@ -106,9 +108,9 @@ pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
                 console::note(format!(
                     "[{ended}/{total}] {}: {}",
                     member.name,
-                    verdict(member, status)
+                    verdict(summary.as_ref(), status)
                 ));
-                outcome.failed.extend((!member.is_done()).then(|| member.name.clone()));
+                outcome.failed.extend(summary.is_none().then(|| member.name.clone()));
             }
             let Some(member) = waiting.pop_front() else { continue };
             if folder::is_in_use(&member.folder) {
@@ -135,8 +137,8 @@ pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
     Ok(outcome)
 }
 
-fn verdict(member: &Member, status: ExitStatus) -> String {
-    let Some(summary) = member.summary() else { return format!("failed ({status})") };
+fn verdict(summary: Option<&Json>, status: ExitStatus) -> String {
+    let Some(summary) = summary else { return format!("failed ({status})") };
     format!("{} after {} steps", summary["status"].as_str().unwrap_or_default(), summary["steps"])
 }
 
