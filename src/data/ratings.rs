@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Table, input};
-use crate::spec::number::parse_real;
+use crate::spec::number::{parse_count, parse_real};
 use crate::text::quote;
 
 struct Rating {
@@ -130,7 +130,11 @@ impl Layout {
         );
         let [user, item, rating] = self.positions.map(|position| fields[position]);
         let id = |what: &str, text: &str| {
-            let id = text.strip_suffix(".0").unwrap_or(text).parse().ok();
+            // NumPy's savetxt writes ids with an exponent. `1.000` could mean 1 or 1000.
+            let id = match text.contains(['e', 'E']) {
+                true => parse_count(text).ok(),
+                false => text.strip_suffix(".0").unwrap_or(text).parse().ok(),
+            };
             id.with_context(|| {
                 format!("the {what} {} is not a whole number. Number the {what}s", quote(text))
             })

@@ -124,6 +124,7 @@ fn ratings_read_the_same_in_every_form() {
         "userId,movieId,rating,timestamp\n1,1,5.0,964982703\n1,3,1.0,964981247\n2,2,4.5,964982224\n",
         "\"rating\",\"item_id\",\"user_id\"\n\"5\",1,1\n1, 3, 1\n,,\n4.5,2,2,\n",
         "user,item,rating,note\n1.0,1,5,\n1,3,1,good\n2,2,4.5,\n",
+        "1.000e+00 1.0E+01 5.000e+00\n1.000e+00 3.0E+01 1.000e+00\n2.000e+00 2.0E+01 4.500e+00\n",
         "user;item;rating\n1;1;5\n1;3;1\n2;2;4,5\n",
         "# ids with gaps, in any order\n900 70 4.5\n\n12 193609 1\n12 8 5\n",
     ];
