@@ -8,6 +8,7 @@
 
 mod cli;
 mod console;
+mod cpu;
 mod data;
 mod device;
 mod failure;

@@ -2,6 +2,8 @@
 
 use tch::{Device, Kind, Tensor};
 
+use crate::cpu::{self, Pair};
+
 /// Operations on a flat parameter vector. Each leaves its arguments as they are, so a rule can
 /// keep an old point by keeping the tensor, without copying it.
 ///
@@ -32,24 +34,38 @@ pub trait FlatVector {
     fn largest_value(&self) -> f64;
 }
 
+/// What a method of [`Pair`] gives, if the two vectors make one.
+macro_rules! on_cpu {
+    ($left:expr, $right:expr, $($call:tt)+) => {
+        Pair::<f32>::of($left, $right)
+            .map(|pair| pair.$($call)+)
+            .or_else(|| Pair::<f64>::of($left, $right).map(|pair| pair.$($call)+))
+    };
+}
+
+/// Outside this range, squares may have overflowed or vanished where the norm itself does not.
+const SAFE_SQUARES: std::ops::Range<f64> = 1e-30..f64::INFINITY;
+
 impl FlatVector for Tensor {
     fn plus(&self, factor: f64, direction: &Tensor) -> Tensor {
-        // tch has no `alpha` on `add`. A factor past the dtype's range would be an error in
-        // libtorch; held at the edge, it makes the non-finite point that callers look for.
+        // A factor past the dtype's range would be an error in libtorch. Held at the edge, it
+        // makes the non-finite point that callers look for.
         let factor = factor.clamp(-self.largest_value(), self.largest_value());
-        self.addcmul(direction, &Tensor::scalar_tensor(factor, (self.kind(), self.device())))
+        on_cpu!(self, direction, plus(factor)).unwrap_or_else(|| {
+            // tch has no `alpha` on `add`.
+            self.addcmul(direction, &Tensor::scalar_tensor(factor, (self.kind(), self.device())))
+        })
     }
 
     fn inner_product(&self, other: &Tensor) -> f64 {
-        self.dot(other).double_value(&[])
+        on_cpu!(self, other, inner_product()).unwrap_or_else(|| self.dot(other).double_value(&[]))
     }
 
     fn length(&self) -> f64 {
         let squared = self.inner_product(self);
-        if (1e-30..f64::INFINITY).contains(&squared) {
+        if SAFE_SQUARES.contains(&squared) {
             return squared.sqrt();
         }
-        // The squares may have overflowed or vanished where the norm itself does not.
         let largest = self.abs().max().double_value(&[]);
         if largest == 0.0 || !largest.is_finite() {
             return largest;
@@ -59,7 +75,10 @@ impl FlatVector for Tensor {
     }
 
     fn distance(&self, other: &Tensor) -> f64 {
-        (self - other).length()
+        let squared = on_cpu!(self, other, squared_distance());
+        squared
+            .filter(|sum| SAFE_SQUARES.contains(sum))
+            .map_or_else(|| (self - other).length(), f64::sqrt)
     }
 
     fn epsilon(&self) -> f64 {
@@ -73,6 +92,9 @@ impl FlatVector for Tensor {
 
 /// The entries of `tensor`, in row-major order.
 pub(crate) fn to_host(tensor: &Tensor) -> Vec<f64> {
+    if cpu::is_plain::<f64>(tensor) {
+        return cpu::values(tensor).to_vec();
+    }
     let count = tensor.numel();
     let mut values = vec![0.0; count];
     tensor.to_device(Device::Cpu).to_kind(Kind::Double).copy_data(&mut values, count);
@@ -82,6 +104,33 @@ pub(crate) fn to_host(tensor: &Tensor) -> Vec<f64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_cpu_loops_agree_with_libtorch_at_any_length() {
+        for (kind, tolerance) in [(Kind::Float, 1e-5), (Kind::Double, 1e-13)] {
+            for length in [1, 31, 32, 1000, 100_003] {
+                let ramp = Tensor::arange(length, (Kind::Double, Device::Cpu));
+                let (a, b) = (ramp.cos() + 2.0, ramp.sin() + 1.0);
+                let (x, y) = (a.to_kind(kind), b.to_kind(kind));
+                let is_near = |ours: f64, exact: Tensor| {
+                    (ours / exact.double_value(&[]) - 1.0).abs() < tolerance
+                };
+                assert!(is_near(x.inner_product(&y), a.dot(&b)), "{kind:?} {length}");
+                assert!(is_near(x.distance(&y), (&a - &b).norm()), "{kind:?} {length}");
+                assert!(
+                    (x.plus(-0.3, &y) - (a - b * 0.3)).abs().max().double_value(&[]) < tolerance
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn strided_and_tracked_vectors_go_to_libtorch() {
+        let every_other = Tensor::from_slice(&[3.0, 9.0, 4.0, 9.0]).slice(0, 0, None, 2);
+        assert_eq!(every_other.length(), 5.0);
+        let tracked = Tensor::from_slice(&[1.0]).set_requires_grad(true);
+        assert!(tracked.plus(2.0, &tracked).requires_grad());
+    }
 
     #[test]
     fn length_survives_squares_that_leave_the_range() {

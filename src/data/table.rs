@@ -18,6 +18,8 @@ pub(crate) struct Table {
     starts: Vec<usize>,
     columns: Vec<u32>,
     values: Vec<f64>,
+    /// Every value is 1, as in much LIBSVM data, so products needn't read them.
+    is_binary: bool,
     /// The file, and each row's line in it, for error messages.
     path: PathBuf,
     lines: Vec<usize>,
@@ -31,6 +33,7 @@ impl Table {
             starts: vec![0],
             columns: Vec::new(),
             values: Vec::new(),
+            is_binary: true,
             path: path.into(),
             lines: Vec::new(),
         }
@@ -42,6 +45,7 @@ impl Table {
             self.width = self.width.max(column + 1);
             self.columns.push(column as u32);
             self.values.push(value);
+            self.is_binary &= value == 1.0;
         }
         self.starts.push(self.columns.len());
         self.labels.push(label);
@@ -60,13 +64,42 @@ impl Table {
     }
 
     /// aᵢᵀx
+    #[inline(always)]
     pub fn dot(&self, row: usize, x: &[f64]) -> f64 {
-        self.row(row).map(|(column, value)| value * x[column]).sum()
+        let span = self.starts[row]..self.starts[row + 1];
+        let (fours, rest) = self.columns[span.clone()].as_chunks::<4>();
+        // Four sums, since one would wait on each addition.
+        let mut sums = [0.0; 4];
+        if self.is_binary {
+            for columns in fours {
+                sums.iter_mut().zip(columns).for_each(|(sum, &column)| *sum += x[column as usize]);
+            }
+            rest.iter().for_each(|&column| sums[0] += x[column as usize]);
+        } else {
+            let (values, last_values) = self.values[span].as_chunks::<4>();
+            let term = |(&column, value): (&u32, &f64)| value * x[column as usize];
+            for (columns, values) in fours.iter().zip(values) {
+                sums.iter_mut()
+                    .zip(columns.iter().zip(values))
+                    .for_each(|(sum, at)| *sum += term(at));
+            }
+            rest.iter().zip(last_values).for_each(|at| sums[0] += term(at));
+        }
+        (sums[0] + sums[1]) + (sums[2] + sums[3])
     }
 
     /// sum ← sum + factor·aᵢ
+    #[inline(always)]
     pub fn add_row(&self, row: usize, factor: f64, sum: &mut [f64]) {
-        self.row(row).for_each(|(column, value)| sum[column] += factor * value);
+        if self.is_binary {
+            let (fours, rest) =
+                self.columns[self.starts[row]..self.starts[row + 1]].as_chunks::<4>();
+            let mut add = |&column: &u32| sum[column as usize] += factor;
+            fours.iter().for_each(|columns| columns.iter().for_each(&mut add));
+            rest.iter().for_each(add);
+        } else {
+            self.row(row).for_each(|(column, value)| sum[column] += factor * value);
+        }
     }
 
     pub fn uses_first_column(&self) -> bool {

@@ -38,14 +38,14 @@ impl Builder {
             }
             Layer::Flatten => {
                 self.shape = vec![self.size()];
-                Op::Plain(|x| x.flatten(1, -1))
+                Op::Flatten
             }
             Layer::BatchNorm => self.batch_norm(name)?,
             Layer::Dropout(dropout) => {
                 self.network.dropouts += u64::from(dropout.p > 0.0);
                 Op::Dropout { p: dropout.p, index: self.network.dropouts }
             }
-            Layer::Relu => Op::Plain(|x| x.relu()),
+            Layer::Relu => Op::Relu,
             Layer::LeakyRelu => Op::Plain(|x| x.leaky_relu()),
             Layer::Elu => Op::Plain(|x| x.elu()),
             Layer::Gelu => Op::Plain(|x| x.gelu("none")),

@@ -4,8 +4,9 @@ use anyhow::{Result, ensure};
 use tch::{Device, Kind, Reduction, Tensor};
 
 use super::Model;
-use super::feed::{self, Feed, Standardiser};
-use super::network::{Mode, Network, Pass, Statistics};
+use super::feed::{Feed, Standardiser};
+use super::kernels::Tape;
+use super::network::{Mode, Network, Op, Pass, Statistics};
 use crate::console;
 use crate::data::{Images, Splits};
 use crate::objective::{Batch, Look, Score, Split, Task};
@@ -23,6 +24,8 @@ pub(crate) struct ClassifierOptions {
     pub seed: u64,
     pub kind: Kind,
     pub device: Device,
+    /// Whether our own kernels may stand in for libtorch's.
+    pub allows_kernels: bool,
 }
 
 pub(crate) struct Classifier {
@@ -34,6 +37,7 @@ pub(crate) struct Classifier {
     options: ClassifierOptions,
     /// The most samples that pass through the network at once.
     pub micro_batch: usize,
+    uses_kernels: bool,
     has_noted_pieces: bool,
 }
 
@@ -54,6 +58,9 @@ impl Classifier {
             statistics_updates: 0,
             standardiser: Standardiser::fit(&images.train, placement),
             feeds: images.try_map(|images| Ok(Feed::new(&images, options.device)))?,
+            uses_kernels: options.allows_kernels
+                && placement == (Kind::Float, Device::Cpu)
+                && crate::cpu::suits_kernels(),
             network,
             options,
             micro_batch,
@@ -61,15 +68,47 @@ impl Classifier {
         })
     }
 
-    fn forward(&self, weights: &[Tensor], bytes: &Tensor, mode: Mode) -> Tensor {
-        let pass = Pass { weights, statistics: &self.statistics, mode };
-        pass.run(&self.network.ops, &self.standardiser.apply(bytes))
+    /// The batch's inputs and labels.
+    fn cut(&self, feed: &Feed, batch: &Batch, augment: bool) -> (Tensor, Tensor) {
+        if !self.uses_kernels {
+            return feed.cut(batch, augment, &self.standardiser);
+        }
+        let is_flattened = matches!(self.network.ops[0], Op::Flatten | Op::Linear { .. });
+        feed.cut_on_cpu(batch, augment, &self.standardiser, !is_flattened)
     }
 
-    fn summed_loss(&self, weights: &[Tensor], batch: &Batch, momentum: Option<f64>) -> Tensor {
-        let (bytes, labels) = self.feeds.train.cut(batch);
-        let bytes = if self.options.augment { feed::augment(&bytes, batch) } else { bytes };
-        cross_entropy(&self.forward(weights, &bytes, Mode::Train { batch, momentum }), &labels)
+    fn outputs(&self, weights: &[Tensor], inputs: &Tensor, mode: Mode) -> Tensor {
+        let pass = Pass { weights, statistics: &self.statistics, mode };
+        if self.uses_kernels {
+            return Tape::new(&pass, None).run(&self.network.ops, inputs, false).0;
+        }
+        pass.run(&self.network.ops, inputs)
+    }
+
+    /// A piece's part of the mean loss over `samples` samples, and of its gradient.
+    fn differentiate(
+        &self,
+        x: &Tensor,
+        (inputs, labels): (Tensor, Tensor),
+        samples: f64,
+        mode: Mode,
+    ) -> (Tensor, Tensor) {
+        let (network, statistics) = (&self.network, &self.statistics);
+        if self.uses_kernels {
+            let gradient = x.empty_like();
+            let (weights, parts) = (network.views(x), network.views(&gradient));
+            let pass = Pass { weights: &weights, statistics, mode };
+            let (logits, way) = Tape::new(&pass, Some(&parts)).run(&network.ops, &inputs, false);
+            let one_hot = logits.zeros_like().scatter_value_(1, &labels.unsqueeze(1), 1.0);
+            way.go_back((logits.softmax(1, None) - one_hot) / samples);
+            return (cross_entropy(&logits, &labels) / samples, gradient);
+        }
+        let track = |view: &Tensor| view.detach().set_requires_grad(true);
+        let weights = Vec::from_iter(network.views(x).iter().map(track));
+        let loss = cross_entropy(&self.outputs(&weights, &inputs, mode), &labels) / samples;
+        let parts = Tensor::run_backward(&[&loss], &weights, false, false);
+        let flat = Vec::from_iter(parts.iter().map(|part| part.reshape([-1])));
+        (loss.detach(), Tensor::cat(&flat, 0))
     }
 
     fn note_pieces(&mut self, batch: &Batch) {
@@ -112,23 +151,25 @@ impl Task for Classifier {
 
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)> {
         self.note_pieces(batch);
-        let track = |view: &Tensor| view.detach().set_requires_grad(look.with_gradient);
-        let weights = Vec::from_iter(self.network.views(x).iter().map(track));
+        let (x, samples) = (&x.detach().contiguous(), batch.size() as f64);
         let (mut loss, mut gradient) = (None, None);
         let mut share_done = 0.0;
         for piece in batch.pieces(self.micro_batch) {
-            let share = piece.size() as f64 / batch.size() as f64;
+            let share = piece.size() as f64 / samples;
             share_done += share;
             // These momenta compound to one move of MOMENTUM toward the mean over the pieces.
             let momentum = MOMENTUM * share / (1.0 - MOMENTUM + MOMENTUM * share_done);
-            let momentum = look.tracks_statistics.then_some(momentum);
-            let part = self.summed_loss(&weights, &piece, momentum) / batch.size() as f64;
+            let mode =
+                Mode::Train { batch: &piece, momentum: look.tracks_statistics.then_some(momentum) };
+            let (inputs, labels) = self.cut(&self.feeds.train, &piece, self.options.augment);
             if look.with_gradient {
-                let parts = Tensor::run_backward(&[&part], &weights, false, false);
-                let flat = Vec::from_iter(parts.iter().map(|part| part.reshape([-1])));
-                accumulate(&mut gradient, Tensor::cat(&flat, 0));
+                let (part, slope) = self.differentiate(x, (inputs, labels), samples, mode);
+                accumulate(&mut loss, part);
+                accumulate(&mut gradient, slope);
+            } else {
+                let logits = self.outputs(&self.network.views(x), &inputs, mode);
+                accumulate(&mut loss, cross_entropy(&logits, &labels) / samples);
             }
-            accumulate(&mut loss, part.detach());
         }
         self.statistics_updates += u64::from(look.tracks_statistics);
         Ok((read_back(loss), gradient))
@@ -140,12 +181,12 @@ impl Task for Classifier {
 
     fn score(&self, x: &Tensor, split: Split) -> Option<Score> {
         let feed = self.feeds.held_out(split)?;
-        let weights = self.network.views(x);
+        let weights = self.network.views(&x.detach().contiguous());
         let (mut loss, mut correct) = (None, None);
         let all = Batch::whole(feed.samples, Random::new(0, Purpose::Split));
         for piece in all.pieces(self.micro_batch) {
-            let (bytes, labels) = feed.cut(&piece);
-            let logits = self.forward(&weights, &bytes, Mode::Evaluate);
+            let (inputs, labels) = self.cut(feed, &piece, false);
+            let logits = self.outputs(&weights, &inputs, Mode::Evaluate);
             accumulate(&mut loss, cross_entropy(&logits, &labels));
             accumulate(&mut correct, logits.argmax(1, false).eq_tensor(&labels).sum(Kind::Int64));
         }

@@ -7,6 +7,7 @@ mod description;
 mod dropout;
 mod families;
 mod feed;
+mod kernels;
 mod network;
 #[cfg(test)]
 mod tests;

@@ -6,7 +6,7 @@ use super::dropout;
 use crate::objective::Batch;
 use crate::random::Random;
 
-const NORM_EPSILON: f64 = 1e-5;
+pub(super) const NORM_EPSILON: f64 = 1e-5;
 
 #[derive(Default)]
 pub(super) struct Network {
@@ -54,6 +54,12 @@ pub(super) struct Window {
     pub padding: [i64; 2],
 }
 
+impl Window {
+    pub fn is_pointwise(self) -> bool {
+        (self.kernel, self.stride, self.padding) == ([1; 2], [1; 2], [0; 2])
+    }
+}
+
 /// `weight` and `bias` index [`Network::parameters`], and `norm` indexes [`Network::norms`].
 pub(super) enum Op {
     Linear { weight: usize, bias: Option<usize> },
@@ -62,9 +68,29 @@ pub(super) enum Op {
     MaxPool(Window),
     AvgPool(Window),
     Dropout { p: f64, index: u64 },
+    Relu,
+    Flatten,
     Plain(fn(&Tensor) -> Tensor),
     Residual { body: Vec<Op>, shortcut: Vec<Op> },
     Concatenated(Vec<Op>),
+}
+
+impl Op {
+    /// Those of the layers inside it are not its own.
+    pub fn own_parameters(&self) -> Vec<usize> {
+        match *self {
+            Self::Linear { weight, bias } | Self::Conv { weight, bias, .. } => {
+                std::iter::once(weight).chain(bias).collect()
+            }
+            Self::BatchNorm { weight, bias, .. } => vec![weight, bias],
+            _ => Vec::new(),
+        }
+    }
+
+    pub fn has_parameters(&self) -> bool {
+        matches!(self, Self::Residual { .. } | Self::Concatenated(_))
+            || !self.own_parameters().is_empty()
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -119,7 +145,7 @@ impl Pass<'_> {
         ops.iter().fold(input.shallow_clone(), |x, op| self.apply(op, x))
     }
 
-    fn apply(&self, op: &Op, x: Tensor) -> Tensor {
+    pub fn apply(&self, op: &Op, x: Tensor) -> Tensor {
         let weights = self.weights;
         match *op {
             Op::Linear { weight, bias } => {
@@ -142,6 +168,8 @@ impl Pass<'_> {
                 Mode::Train { batch, .. } if p > 0.0 => dropout::apply(&x, p, batch, index),
                 _ => x,
             },
+            Op::Relu => x.relu(),
+            Op::Flatten => x.flatten(1, -1),
             Op::Plain(function) => function(&x),
             Op::Residual { ref body, ref shortcut } => self.run(body, &x) + self.run(shortcut, &x),
             Op::Concatenated(ref body) => Tensor::cat(&[&x, &self.run(body, &x)], 1),

@@ -126,6 +126,40 @@ fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
 }
 
 #[test]
+fn cutting_on_the_cpu_gives_what_the_tensor_operations_give() {
+    let mut random = Random::new(0, Purpose::Start);
+    for shape in [[3, 9, 11], [1, 6, 6], [2, 2, 3]] {
+        let mut images = crate::data::Images::empty(shape, 10);
+        for label in 0..200 {
+            let pixels = (0..shape.iter().product()).map(|_: usize| random.bits() as u8);
+            images.push(&Vec::from_iter(pixels), label % 10);
+        }
+        let standardiser = feed::Standardiser::fit(&images, (Kind::Float, Device::Cpu));
+        let (feed, batch) = (feed::Feed::new(&images, Device::Cpu), batch(200, 1));
+        for (augments, is_last) in [(false, false), (false, true), (true, false), (true, true)] {
+            let ours = feed.cut_on_cpu(&batch, augments, &standardiser, is_last);
+            let theirs = feed.cut(&batch, augments, &standardiser);
+            assert!(ours.0.equal(&theirs.0) && ours.1.equal(&theirs.1), "{shape:?} {augments}");
+        }
+    }
+}
+
+#[test]
+fn either_choice_of_kernels_gives_the_same_loss_and_gradient() {
+    let look = |kernels: &str| {
+        let mut run = experiment(&format!(
+            "data: {{name: digits, augment: true}}\n{WITH_BATCH_NORM}\nmicro_batch: 50\nkernels: {kernels}"
+        ));
+        let batch = run.oracle.draw(Draw::Next);
+        run.oracle.gradient(&batch, run.rule.output()).unwrap()
+    };
+    let (ours, theirs) = (look("auto"), look("libtorch"));
+    assert!((ours.0 - theirs.0).abs() < 1e-5);
+    assert!(ours.1.distance(&theirs.1) < 1e-5 * theirs.1.length());
+    assert_eq!(ours.1.equal(&theirs.1), !crate::cpu::suits_kernels());
+}
+
+#[test]
 fn a_model_that_cannot_work_is_refused_at_its_layer() {
     let refused = |model: &str, parts: &[&str]| {
         assert_refused(Scratch::new().prepare(format!("data: digits\nmodel: {model}"), &[]), parts);

@@ -5,10 +5,17 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::formula::Formula;
-use super::{add_scaled, dot, eigenvalue};
+use super::{add_scaled, dot, eigenvalue, logistic};
+use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Splits, Table};
 use crate::objective::{Batch, Penalty, Score, Split};
 use crate::spec::number::{above_one, non_negative};
+
+/// The rows whose losses are taken together, while their entries are still in the cache.
+const RUN: usize = 128;
+/// A thread's job has at least this many entries, and a batch makes at most so many jobs.
+const LEAST_ENTRIES: usize = 20_000;
+const MOST_JOBS: usize = 64;
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
@@ -49,15 +56,13 @@ pub(super) enum Loss {
 
 impl Loss {
     /// One sample's loss, and its slope in the prediction.
+    #[inline(always)]
     fn at(self, prediction: f64, label: f64) -> (f64, f64) {
         let error = prediction - label;
         match self {
             Self::Logistic => {
-                // In terms of exp(−|margin|), which can't overflow.
-                let margin = label * prediction;
-                let tail = (-margin.abs()).exp();
-                let miss = if margin > 0.0 { tail } else { 1.0 } / (1.0 + tail);
-                (tail.ln_1p() + (-margin).max(0.0), -label * miss)
+                let (loss, miss) = logistic::loss_and_miss(label * prediction);
+                (loss, -label * miss)
             }
             Self::Squared => (error * error / 2.0, error),
             Self::Power(p) => {
@@ -91,13 +96,79 @@ impl Linear {
     fn unknowns(&self) -> usize {
         self.tables.train.width + usize::from(self.options.intercept)
     }
+
+    /// Sums the batch's losses, and adds `share` of each one's gradient.
+    #[inline(always)]
+    fn add_rows(
+        &self,
+        batch: &Batch,
+        x: &[f64],
+        share: f64,
+        mut gradient: Option<&mut [f64]>,
+    ) -> Total {
+        let table = &self.tables.train;
+        let (mut totals, mut losses, mut slopes) = ([Total::default(); 8], [0.0; RUN], [0.0; RUN]);
+        for rows in Vec::from_iter(batch.rows()).chunks(RUN) {
+            // These hold each row's prediction and label until the loss replaces them.
+            for (&row, (loss, slope)) in rows.iter().zip(losses.iter_mut().zip(&mut slopes)) {
+                (*loss, *slope) = (predict(table, row, x), table.labels[row]);
+            }
+            let pairs = losses[..rows.len()].iter_mut().zip(&mut slopes);
+            match self.loss {
+                // Spelled out, so that this loop has no branch and is vectorised.
+                Loss::Logistic => {
+                    for (z, b) in pairs {
+                        (*z, *b) = Loss::Logistic.at(*z, *b)
+                    }
+                }
+                other => {
+                    for (z, b) in pairs {
+                        (*z, *b) = other.at(*z, *b)
+                    }
+                }
+            }
+            for losses in losses[..rows.len()].chunks(totals.len()) {
+                totals.iter_mut().zip(losses).for_each(|(total, &loss)| total.add(loss));
+            }
+            if let Some(gradient) = &mut gradient {
+                for (&row, slope) in rows.iter().zip(slopes) {
+                    add_row(table, row, share * slope, gradient);
+                }
+            }
+        }
+        let mut total = Total::default();
+        totals
+            .iter()
+            .flat_map(|part| [part.sum, part.rounded_off])
+            .for_each(|term| total.add(term));
+        total
+    }
 }
 
+/// A sum that keeps what rounding drops: line searches and gaps live on the loss's last digits.
+#[derive(Clone, Copy, Default)]
+struct Total {
+    sum: f64,
+    rounded_off: f64,
+}
+
+impl Total {
+    #[inline(always)]
+    fn add(&mut self, term: f64) {
+        let sum = self.sum + term;
+        let taken = sum - self.sum;
+        self.rounded_off += (self.sum - (sum - taken)) + (term - taken);
+        self.sum = sum;
+    }
+}
+
+#[inline(always)]
 fn predict(table: &Table, row: usize, x: &[f64]) -> f64 {
     table.dot(row, x) + x.get(table.width).unwrap_or(&0.0)
 }
 
 /// The transpose of [`predict`].
+#[inline(always)]
 fn add_row(table: &Table, row: usize, factor: f64, sum: &mut [f64]) {
     table.add_row(row, factor, sum);
     if let Some(intercept) = sum.get_mut(table.width) {
@@ -134,17 +205,24 @@ impl Formula for Linear {
 
     fn evaluate(&self, batch: &Batch, x: &[f64], mut gradient: Option<&mut [f64]>) -> f64 {
         let (table, l2, share) = (&self.tables.train, self.options.l2, 1.0 / batch.size() as f64);
-        let (mut total, mut rounded_off) = (0.0, 0.0);
-        for row in batch.rows() {
-            let (loss, slope) = self.loss.at(predict(table, row, x), table.labels[row]);
-            // Kahan's summation: line searches and gaps live on the last digits of this sum.
-            let (before, term) = (total, loss + rounded_off);
-            total += term;
-            rounded_off = term - (total - before);
-            if let Some(gradient) = &mut gradient {
-                add_row(table, row, share * slope, gradient);
+        // Each job has a gradient of its own, which its rows must outweigh. The jobs don't depend
+        // on the threads, and so neither does the rounding.
+        let entries = table.entries() as f64 / table.count() as f64 * batch.size() as f64;
+        let jobs = (entries as usize / LEAST_ENTRIES.max(4 * x.len())).clamp(1, MOST_JOBS);
+        let with_gradient = gradient.is_some();
+        let parts = threads::map(batch.pieces(batch.size().div_ceil(jobs)), |piece| {
+            let mut part = with_gradient.then(|| vec![0.0; x.len()]);
+            (vectorised!(_ => self.add_rows(&piece, x, share, part.as_deref_mut())), part)
+        });
+        let mut total = Total::default();
+        for (loss, part) in parts {
+            total.add(loss.sum);
+            total.add(loss.rounded_off);
+            if let (Some(gradient), Some(part)) = (&mut gradient, part) {
+                add_scaled(gradient, 1.0, &part);
             }
         }
+        let total = total.sum + total.rounded_off;
         if l2 == 0.0 {
             return share * total;
         }

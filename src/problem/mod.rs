@@ -7,6 +7,7 @@ mod factorization;
 mod formula;
 mod generated;
 mod linear;
+mod logistic;
 mod svm_dual;
 #[cfg(test)]
 mod tests;

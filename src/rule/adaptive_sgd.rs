@@ -87,7 +87,8 @@ impl AdaptiveSgd {
             }
         };
         let (_, before) = objective.gradient(&batch, &self.last_x)?;
-        Ok(Change { x: &self.x - &self.last_x, gradient: now - before }.smoothness())
+        let x = [self.x.shallow_clone(), self.last_x.shallow_clone()];
+        Ok(Change { x, gradient: [now, before] }.smoothness())
     }
 }
 

@@ -56,10 +56,11 @@ impl StepRule for BarzilaiBorwein {
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
         if let Some(change) = self.trail.advance(&self.x, &gradient) {
-            let bend = change.x.inner_product(&change.gradient);
+            let [moved, changed] = change.differences();
+            let bend = moved.inner_product(&changed);
             let secant = match variant {
-                Variant::Long => change.x.inner_product(&change.x) / bend,
-                Variant::Short => bend / change.gradient.inner_product(&change.gradient),
+                Variant::Long => moved.inner_product(&moved) / bend,
+                Variant::Short => bend / changed.inner_product(&changed),
             };
             if bend > 0.0 && secant.is_finite() {
                 self.step_size = secant;

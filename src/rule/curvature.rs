@@ -11,17 +11,22 @@ use crate::{FlatVector, State};
 pub(super) const WHEN_DIVERGING: &str = "the step outgrew the curvature estimate. Lower \
     rule.initial_step, rule.alpha or rule.gamma where the rule has them, or raise batch_size";
 
-/// Δx and Δg between two points, on one function.
+/// Two points and their gradients on one function, the newer first.
 pub(super) struct Change {
-    pub x: Tensor,
-    pub gradient: Tensor,
+    pub x: [Tensor; 2],
+    pub gradient: [Tensor; 2],
 }
 
 impl Change {
     /// Lₖ = ‖Δg‖/‖Δx‖, or `None` if either is zero.
     pub fn smoothness(&self) -> Option<f64> {
-        let (moved, changed) = (self.x.length(), self.gradient.length());
+        let [moved, changed] = [&self.x, &self.gradient].map(|[now, before]| now.distance(before));
         (moved != 0.0 && changed != 0.0).then(|| changed / moved)
+    }
+
+    /// Δx and Δg.
+    pub fn differences(&self) -> [Tensor; 2] {
+        [&self.x, &self.gradient].map(|[now, before]| now - before)
     }
 }
 
@@ -38,7 +43,10 @@ impl Trail {
     pub fn advance(&mut self, x: &Tensor, gradient: &Tensor) -> Option<Change> {
         let last_x = self.x.replace(x.shallow_clone());
         let last_gradient = self.gradient.replace(gradient.shallow_clone());
-        Some(Change { x: x - last_x?, gradient: gradient - last_gradient? })
+        Some(Change {
+            x: [x.shallow_clone(), last_x?],
+            gradient: [gradient.shallow_clone(), last_gradient?],
+        })
     }
 
     pub fn state(&mut self, state: &mut State) {

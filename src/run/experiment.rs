@@ -10,7 +10,7 @@ use crate::device::{DeviceChoice, default_threads};
 use crate::model::{Classifier, ClassifierOptions, Model};
 use crate::objective::{Objective, Oracle, Solution, Task};
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
-use crate::spec::{BatchSize, Document, Dtype, FStar, Section, Spec, Stop};
+use crate::spec::{BatchSize, Document, Dtype, FStar, Kernels, Section, Spec, Stop};
 
 const DEFAULT_BATCH: usize = 128;
 const DEFAULT_EPOCHS: f64 = 10.0;
@@ -184,7 +184,9 @@ impl<'a> Plan<'a> {
                 .build(data, kind, seed)
                 .map_err(|error| self.document.error_at("problem", error)),
             (None, Some(model), Some(Data::Images { splits, augment })) => {
-                let options = ClassifierOptions { augment, micro_batch, seed, kind, device };
+                let allows_kernels = self.spec.kernels == Kernels::Auto;
+                let options =
+                    ClassifierOptions { augment, micro_batch, seed, kind, device, allows_kernels };
                 let classifier = Classifier::new(model, splits, options)?;
                 self.spec.micro_batch = Some(classifier.micro_batch);
                 Ok(Box::new(classifier))

@@ -3,8 +3,8 @@
 use serde_json::Value as Json;
 
 /// Keys that a resumed run may change. The data's files are compared by content instead.
-const FREE_KEYS: [&str; 7] =
-    ["name", "stop", "log", "checkpoint", "device", "threads", "micro_batch"];
+const FREE_KEYS: [&str; 8] =
+    ["name", "stop", "log", "checkpoint", "device", "threads", "kernels", "micro_batch"];
 const DATA_PATH_KEYS: [&str; 3] = ["root", "path", "test_path"];
 
 /// `spec` without the keys that a resumed run may change.

@@ -47,6 +47,7 @@ pub(crate) struct Spec {
     pub dtype: Option<Dtype>,
     #[serde(deserialize_with = "small_count")]
     pub threads: Option<usize>,
+    pub kernels: Kernels,
     /// Already followed by [`Document`]. Listed so that a misspelling gets its suggestion.
     #[serde(skip_serializing)]
     pub extends: Option<Section>,
@@ -85,6 +86,15 @@ impl Spec {
     pub fn to_yaml(&self) -> Result<String> {
         Ok(serde_yaml::to_string(self)?)
     }
+}
+
+/// Whose code computes a network's layers in float32 on the CPU.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Kernels {
+    #[default]
+    Auto,
+    Libtorch,
 }
 
 /// A section that its own module reads from the [`Document`], and then fills in here.

@@ -1,0 +1,94 @@
+//! The flat vector's arithmetic, each operation in one threaded pass. Sums are taken in fixed
+//! blocks, so they don't depend on the number of threads.
+
+use std::ops::{Add, Mul, Sub};
+
+use tch::Tensor;
+use tch::kind::Element;
+
+use super::{is_plain, threads, values, values_mut, vectorised};
+
+/// The entries in one job.
+const BLOCK: usize = 1 << 15;
+/// Separate running sums, enough to keep the vector units busy.
+const LANES: usize = 32;
+
+pub(crate) trait Real:
+    Element
+    + Copy
+    + Send
+    + Sync
+    + Into<f64>
+    + Add<Output = Self>
+    + Sub<Output = Self>
+    + Mul<Output = Self>
+{
+    fn rounded(value: f64) -> Self;
+}
+
+impl Real for f32 {
+    fn rounded(value: f64) -> Self {
+        value as f32
+    }
+}
+
+impl Real for f64 {
+    fn rounded(value: f64) -> Self {
+        value
+    }
+}
+
+/// Two vectors of one length that our loops can read.
+pub(crate) struct Pair<'a, T>(&'a [T], &'a [T]);
+
+impl<'a, T: Real> Pair<'a, T> {
+    pub fn of(left: &'a Tensor, right: &'a Tensor) -> Option<Self> {
+        let fits = is_plain::<T>(left) && is_plain::<T>(right) && left.dim() == 1;
+        (fits && left.size() == right.size()).then(|| Self(values(left), values(right)))
+    }
+
+    fn blocks(&self) -> impl Iterator<Item = (&'a [T], &'a [T])> {
+        self.0.chunks(BLOCK).zip(self.1.chunks(BLOCK))
+    }
+
+    /// left + factor·right
+    pub fn plus(&self, factor: f64) -> Tensor {
+        let mut sum = Tensor::empty([self.0.len() as i64], (T::KIND, tch::Device::Cpu));
+        let factor = T::rounded(factor);
+        let jobs = values_mut::<T>(&mut sum).chunks_mut(BLOCK).zip(self.blocks());
+        threads::for_each(jobs, |(sum, (left, right))| {
+            vectorised!(_ => for (sum, (&a, &b)) in sum.iter_mut().zip(left.iter().zip(right)) {
+                *sum = a + factor * b;
+            })
+        });
+        sum
+    }
+
+    pub fn inner_product(&self) -> f64 {
+        self.sum(|a, b| a * b)
+    }
+
+    pub fn squared_distance(&self) -> f64 {
+        self.sum(|a, b| (a - b) * (a - b))
+    }
+
+    fn sum(&self, term: impl Fn(T, T) -> T + Sync) -> f64 {
+        let parts =
+            threads::map(self.blocks(), |(left, right)| vectorised!(_ => sum(left, right, &term)));
+        parts.iter().sum()
+    }
+}
+
+#[inline(always)]
+fn sum<T: Real>(left: &[T], right: &[T], term: impl Fn(T, T) -> T) -> f64 {
+    let ((left, left_rest), (right, right_rest)) =
+        (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
+    let mut lanes = [T::rounded(0.0); LANES];
+    for (left, right) in left.iter().zip(right) {
+        for lane in 0..LANES {
+            lanes[lane] = lanes[lane] + term(left[lane], right[lane]);
+        }
+    }
+    let rest = left_rest.iter().zip(right_rest).map(|(&a, &b)| term(a, b));
+    lanes.into_iter().chain(rest).map(Into::into).sum()
+}

@@ -1,0 +1,212 @@
+//! BatchNorm with the ReLU that follows it, in two passes over memory each way.
+
+use tch::Tensor;
+
+use super::relu::rectified;
+use super::{Affine, Layer, Wanted, channels_first, channels_last};
+use crate::cpu::{threads, values, values_mut, vectorised};
+use crate::model::network::{Mode, NORM_EPSILON, Statistics};
+
+/// About the floats in one job, which stay in the cache between its loops.
+const BLOCK: usize = 1 << 15;
+/// Thin layers put several pixels in a row, up to this many floats, to fill the vectors.
+const ROW: usize = 256;
+
+/// How the pixels are cut into rows and jobs.
+#[derive(Clone, Copy)]
+struct Cut {
+    channels: usize,
+    pixels: usize,
+    row: usize,
+    block: usize,
+}
+
+impl Cut {
+    fn new(x: &[f32], channels: usize) -> Self {
+        let pixels = x.len() / channels;
+        let across = (1..=ROW / channels).rfind(|&across| pixels.is_multiple_of(across));
+        let row = channels * across.unwrap_or(1);
+        Self { channels, pixels, row, block: row * BLOCK.div_ceil(row) }
+    }
+
+    /// A value for each place in a row, from one for each channel.
+    fn spread(self, of_channel: impl Fn(usize) -> f64) -> Vec<f32> {
+        let once = Vec::from_iter((0..self.channels).map(|channel| of_channel(channel) as f32));
+        once.repeat(self.row / self.channels)
+    }
+
+    /// The mean over all pixels for each channel, from sums for each place in a row.
+    fn gather(self, sums: impl Iterator<Item = impl Iterator<Item = f64>>) -> Vec<f64> {
+        let mut total = vec![0.0; self.row];
+        sums.for_each(|part| total.iter_mut().zip(part).for_each(|(total, sum)| *total += sum));
+        let mean = |channel| total[channel..].iter().step_by(self.channels).sum::<f64>();
+        (0..self.channels).map(|channel| mean(channel) / self.pixels as f64).collect()
+    }
+}
+
+/// y = (x − mean)·scale + shift, for each place in a row.
+struct Map {
+    mean: Vec<f32>,
+    scale: Vec<f32>,
+    shift: Vec<f32>,
+    relu: bool,
+}
+
+impl Map {
+    /// Each place's mean, scale and shift.
+    #[inline(always)]
+    fn places(&self) -> impl Iterator<Item = (f32, f32, f32)> {
+        let pairs = self.mean.iter().zip(&self.scale).zip(&self.shift);
+        pairs.map(|((&mean, &scale), &shift)| (mean, scale, shift))
+    }
+
+    /// For one row, x − mean and the slope before the ReLU.
+    #[inline(always)]
+    fn centred_slopes(&self, x: &[f32], slope: &[f32]) -> impl Iterator<Item = (f32, f32)> {
+        let relu = self.relu;
+        x.iter().zip(slope).zip(self.places()).map(move |((x, &slope), (mean, scale, shift))| {
+            (x - mean, if relu && (x - mean) * scale + shift <= 0.0 { 0.0 } else { slope })
+        })
+    }
+}
+
+pub(super) fn run<'a>(
+    x: &Tensor,
+    layer: Affine<'a>,
+    (kept, mode): (&Statistics, Mode),
+    relu: bool,
+    wanted: Option<Wanted<'a>>,
+) -> Layer<'a> {
+    let x = channels_last(x);
+    let (weight, bias) = (values::<f32>(layer.weight), layer.bias.map(values::<f32>));
+    let cut = Cut::new(values(&x), weight.len());
+    let (mean, variance) = match mode {
+        Mode::Train { .. } => moments(values(&x), cut),
+        Mode::Evaluate => {
+            (widened(values(&kept.mean)).collect(), widened(values(&kept.variance)).collect())
+        }
+    };
+    if let Mode::Train { momentum: Some(momentum), .. } = mode {
+        let unbiased = cut.pixels as f64 / (cut.pixels - 1) as f64;
+        for (kept, now, factor) in [(&kept.mean, &mean, 1.0), (&kept.variance, &variance, unbiased)]
+        {
+            for (kept, now) in values_mut::<f32>(&mut kept.shallow_clone()).iter_mut().zip(now) {
+                *kept = ((1.0 - momentum) * f64::from(*kept) + momentum * factor * now) as f32;
+            }
+        }
+    }
+    let precision = Vec::from_iter(variance.iter().map(|v| 1.0 / (v + NORM_EPSILON).sqrt()));
+    let map = Map {
+        mean: cut.spread(|channel| mean[channel]),
+        scale: cut.spread(|channel| f64::from(weight[channel]) * precision[channel]),
+        shift: cut.spread(|channel| bias.map_or(0.0, |bias| bias[channel].into())),
+        relu,
+    };
+    let mut output = x.empty_like();
+    let jobs = values_mut::<f32>(&mut output)
+        .chunks_mut(cut.block)
+        .zip(values::<f32>(&x).chunks(cut.block));
+    threads::for_each(jobs, |(output, x)| {
+        vectorised!(_ => for (output, x) in output.chunks_mut(cut.row).zip(x.chunks(cut.row)) {
+            let relu = map.relu;
+            for ((y, x), (mean, scale, shift)) in output.iter_mut().zip(x).zip(map.places()) {
+                *y = rectified((x - mean) * scale + shift, relu);
+            }
+        })
+    });
+    let back = wanted.map(|wanted| {
+        Box::new(move |slope: Tensor| {
+            go_back(&x, &channels_last(&slope), (cut, &map), &precision, wanted)
+        }) as super::Back
+    });
+    (channels_first(&output), back)
+}
+
+fn widened(values: &[f32]) -> impl Iterator<Item = f64> {
+    values.iter().map(|&value| value.into())
+}
+
+/// Each channel's mean and variance. A job measures from its own mean, so that a large mean
+/// doesn't swallow the variance.
+fn moments(x: &[f32], cut: Cut) -> (Vec<f64>, Vec<f64>) {
+    let parts = threads::map(x.chunks(cut.block), |x| {
+        let rows = x.len() / cut.row;
+        let [mut centre, mut sums, mut squares] = [(); 3].map(|()| vec![0.0f32; cut.row]);
+        vectorised!(_ => {
+            for row in x.chunks(cut.row) {
+                centre.iter_mut().zip(row).for_each(|(sum, x)| *sum += x);
+            }
+            centre.iter_mut().for_each(|sum| *sum /= rows as f32);
+            for row in x.chunks(cut.row) {
+                let totals = sums.iter_mut().zip(&mut squares);
+                for ((sum, square), (x, centre)) in totals.zip(row.iter().zip(&centre)) {
+                    *sum += x - centre;
+                    *square += (x - centre) * (x - centre);
+                }
+            }
+        });
+        (rows as f64, centre, sums, squares)
+    });
+    let mean = cut.gather(parts.iter().map(|(rows, centre, sums, _)| {
+        widened(centre).zip(widened(sums)).map(move |(centre, sum)| rows * centre + sum)
+    }));
+    let means = mean.repeat(cut.row / cut.channels);
+    let variance = cut.gather(parts.iter().map(|(rows, centre, sums, squares)| {
+        let offsets = widened(centre).zip(&means).map(|(centre, mean)| centre - mean);
+        let terms = offsets.zip(widened(sums).zip(widened(squares)));
+        terms.map(move |(offset, (sum, square))| square + offset * (2.0 * sum + rows * offset))
+    }));
+    (mean, variance)
+}
+
+/// With g the slope before the ReLU and c = x − mean, the input's slope is
+/// scale·(g − mean(g) − c·precision²·mean(g·c)).
+fn go_back(
+    x: &Tensor,
+    slope: &Tensor,
+    (cut, map): (Cut, &Map),
+    precision: &[f64],
+    wanted: Wanted,
+) -> Option<Tensor> {
+    let (inputs, slopes) = (values::<f32>(x), values::<f32>(slope));
+    let blocks = || inputs.chunks(cut.block).zip(slopes.chunks(cut.block));
+    let parts = threads::map(blocks(), |(x, slope)| {
+        let [mut sums, mut products] = [(); 2].map(|()| vec![0.0f32; cut.row]);
+        vectorised!(_ => for (x, slope) in x.chunks(cut.row).zip(slope.chunks(cut.row)) {
+            let totals = sums.iter_mut().zip(&mut products);
+            for ((sum, product), (centred, slope)) in totals.zip(map.centred_slopes(x, slope)) {
+                *sum += slope;
+                *product += slope * centred;
+            }
+        });
+        [sums, products]
+    });
+    let [level, tilt] =
+        [0, 1].map(|which| cut.gather(parts.iter().map(|part| widened(&part[which]))));
+    let write = |target: &Tensor, mean: &dyn Fn(usize) -> f64| {
+        for (channel, entry) in values_mut(&mut target.shallow_clone()).iter_mut().enumerate() {
+            *entry = (mean(channel) * cut.pixels as f64) as f32;
+        }
+    };
+    write(wanted.gradient.weight, &|channel| tilt[channel] * precision[channel]);
+    wanted.gradient.bias.inspect(|bias| write(bias, &|channel| level[channel]));
+    if !wanted.input_slope {
+        return None;
+    }
+
+    let level = cut.spread(|channel| level[channel]);
+    let tilt = cut.spread(|channel| tilt[channel] * precision[channel].powi(2));
+    let mut result = x.empty_like();
+    let jobs = values_mut::<f32>(&mut result).chunks_mut(cut.block).zip(blocks());
+    threads::for_each(jobs, |(result, (x, slope))| {
+        let rows = x.chunks(cut.row).zip(slope.chunks(cut.row));
+        vectorised!(_ => for (result, (x, slope)) in result.chunks_mut(cut.row).zip(rows) {
+            let factors = level.iter().zip(&tilt).zip(&map.scale);
+            let terms = map.centred_slopes(x, slope).zip(factors);
+            for (result, ((centred, slope), ((level, tilt), scale))) in result.iter_mut().zip(terms) {
+                *result = scale * (slope - level - centred * tilt);
+            }
+        })
+    });
+    Some(channels_first(&result))
+}

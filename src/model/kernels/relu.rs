@@ -1,0 +1,38 @@
+//! ReLU, as the other kernels fuse it.
+
+use tch::Tensor;
+
+use crate::cpu::{threads, values, values_mut, vectorised};
+
+const BLOCK: usize = 1 << 14;
+
+/// Unlike `max`, this keeps a NaN, so that a run that diverges is seen to.
+#[inline(always)]
+pub(super) fn rectified(value: f32, relu: bool) -> f32 {
+    if relu && value < 0.0 { 0.0 } else { value }
+}
+
+/// The sum of two contiguous tensors, rectified if asked.
+pub(super) fn sum(left: &Tensor, right: &Tensor, relu: bool) -> Tensor {
+    combine(left, right, move |a, b| rectified(a + b, relu))
+}
+
+/// The slope before a ReLU, from the slope after it and its output.
+pub(super) fn back(slope: &Tensor, output: &Tensor) -> Tensor {
+    combine(slope, output, |slope, output| if output <= 0.0 { 0.0 } else { slope })
+}
+
+fn combine(left: &Tensor, right: &Tensor, rule: impl Fn(f32, f32) -> f32 + Sync + Copy) -> Tensor {
+    let mut result = left.empty_like();
+    let inputs = values::<f32>(left).chunks(BLOCK).zip(values::<f32>(right).chunks(BLOCK));
+    let jobs = values_mut::<f32>(&mut result).chunks_mut(BLOCK).zip(inputs);
+    threads::for_each(jobs, |(result, (left, right))| {
+        vectorised!(_ => {
+            let rule = rule;
+            for (result, (&a, &b)) in result.iter_mut().zip(left.iter().zip(right)) {
+                *result = rule(a, b);
+            }
+        })
+    });
+    result
+}

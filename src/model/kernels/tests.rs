@@ -1,0 +1,183 @@
+//! The kernels in float32 against libtorch's layers in float64, from the same weights.
+
+use tch::{Device, Kind, Tensor};
+
+use super::Tape;
+use super::product::{Finish, Matrix};
+use super::{dots, sparse};
+use crate::cpu::{values, values_mut};
+use crate::model::Model;
+use crate::model::network::{Mode, Network, Pass};
+use crate::objective::Batch;
+use crate::random::{Purpose, Random};
+use crate::spec::Document;
+use crate::testing::Scratch;
+use crate::vector::FlatVector;
+
+fn noise(shape: &[i64], seed: u64) -> Tensor {
+    let mut random = Random::new(seed, Purpose::Start);
+    let values = (0..shape.iter().product()).map(|_: i64| (2.0 * random.uniform() - 1.0) as f32);
+    Tensor::from_slice(&Vec::from_iter(values)).view(shape)
+}
+
+fn assert_close(ours: &Tensor, exact: &Tensor, what: &str) {
+    assert_eq!(ours.size(), exact.size(), "{what}");
+    let [ours, exact] = [ours, exact].map(|t| t.detach().to_kind(Kind::Double).reshape([-1]));
+    let error = ours.distance(&exact) / exact.length().max(1e-30);
+    assert!(error < 2e-5, "{what} is off by {error:e}");
+}
+
+fn network(model: &str, input: [usize; 3]) -> Network {
+    let scratch = Scratch::new();
+    let document =
+        Document::load(&scratch.write("spec.yaml", format!("model: {model}")), &[]).unwrap();
+    Model::find(document.root.get("model").unwrap()).unwrap().build(input, 10).unwrap()
+}
+
+/// Compares the outputs in both modes, each parameter's gradient, the input's, and the statistics.
+fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
+    let network = network(model, [channels, height, width]);
+    let start = network.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
+    let x = &start + noise(&start.size(), 2) * 0.02;
+    let input =
+        noise(&[samples, channels, height, width].map(|side| side as i64), 3).clamp_min(-0.1);
+    let slope = noise(&[samples as i64, 10], 4);
+    let batch = Batch::whole(samples, Random::new(5, Purpose::TrainingBatches));
+    let mode = Mode::Train { batch: &batch, momentum: Some(0.3) };
+
+    let leaves = [&x, &input].map(|t| t.to_kind(Kind::Double).set_requires_grad(true));
+    let exact_statistics = network.initial_statistics((Kind::Double, Device::Cpu));
+    let exact = Pass { weights: &network.views(&leaves[0]), statistics: &exact_statistics, mode };
+    let exact_output = exact.run(&network.ops, &leaves[1]);
+    let slopes = Tensor::run_backward(&[(&exact_output * &slope).sum(None)], &leaves, false, false);
+
+    for input_slope in [true, false] {
+        let statistics = network.initial_statistics((Kind::Float, Device::Cpu));
+        let pass = Pass { weights: &network.views(&x), statistics: &statistics, mode };
+        let gradient = network.views(&x.full_like(f64::NAN));
+        let (output, way) =
+            Tape::new(&pass, Some(&gradient)).run(&network.ops, &input, input_slope);
+        assert_close(&output, &exact_output, &format!("the output of {model}"));
+        let of_input = way.go_back(slope.shallow_clone());
+        if input_slope {
+            assert_close(&of_input.unwrap(), &slopes[1], &format!("the input's slope in {model}"));
+        }
+        let parts = gradient.iter().zip(network.views(&slopes[0]));
+        for ((ours, exact), parameter) in parts.zip(&network.parameters) {
+            assert_close(ours, &exact, &format!("{} of {model}", parameter.name));
+        }
+        for (ours, exact) in statistics.iter().zip(&exact_statistics) {
+            assert_close(&ours.mean, &exact.mean, &format!("a running mean of {model}"));
+            assert_close(&ours.variance, &exact.variance, &format!("a variance of {model}"));
+        }
+        let (pass, exact) =
+            (Pass { mode: Mode::Evaluate, ..pass }, Pass { mode: Mode::Evaluate, ..exact });
+        let scored = Tape::new(&pass, None).run(&network.ops, &input, false).0;
+        assert_close(&scored, &exact.run(&network.ops, &leaves[1]), &format!("scoring {model}"));
+    }
+}
+
+#[test]
+fn linear_layers_match_at_any_batch() {
+    for samples in [1, 7, 70, 300] {
+        compare(
+            "[{linear: 333}, relu, {linear: {features: 130, bias: no}}, tanh, linear]",
+            [samples, 2, 9, 15],
+        );
+    }
+}
+
+#[test]
+fn pooled_convolutions_match() {
+    compare("small_cnn", [19, 3, 32, 32]);
+    let odd = "[{conv: {channels: 7, padding: 1, bias: no}}, max_pool, relu, \
+               {conv: {channels: 9, kernel: 5, padding: 3}}, relu, max_pool, linear]";
+    compare(&odd.replace("max_pool", "{max_pool: 2}"), [3, 1, 11, 14]);
+}
+
+#[test]
+fn winograd_matches_on_whole_and_clipped_tiles_and_in_chunks() {
+    let model =
+        "[{conv: {channels: 128, padding: 1}}, tanh, {conv: {channels: 24, padding: 1}}, linear]";
+    for shape in [[5, 16, 4, 4], [3, 16, 9, 7], [70, 16, 12, 12]] {
+        compare(model, shape);
+    }
+}
+
+#[test]
+fn the_families_match() {
+    compare("{family: resnet, blocks: [1, 1], width: 16}", [6, 3, 10, 10]);
+    compare("{family: densenet, blocks: [2, 2], growth: 16}", [5, 3, 8, 8]);
+}
+
+#[test]
+fn layers_without_a_kernel_mix_with_those_that_have_one() {
+    let model = "[relu, batch_norm, {conv: {channels: 5, kernel: 4, stride: 2}}, leaky_relu, \
+        {max_pool: 3}, {conv: {channels: 6, kernel: 1}}, relu, {dropout: 0.3}, {dropout: 0}, \
+        {avg_pool: 2}, flatten, {linear: {features: 7, bias: no}}, batch_norm, silu, linear]";
+    compare(model, [9, 2, 30, 28]);
+}
+
+#[test]
+fn batch_norm_keeps_the_variance_under_a_large_mean() {
+    let network = network("[batch_norm, linear]", [3, 40, 40]);
+    let x = network.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
+    let (input, statistics) =
+        (noise(&[30, 3, 40, 40], 1) + 1e4, network.initial_statistics((Kind::Float, Device::Cpu)));
+    let batch = Batch::whole(30, Random::new(5, Purpose::TrainingBatches));
+    let mode = Mode::Train { batch: &batch, momentum: Some(1.0) };
+    let pass = Pass { weights: &network.views(&x), statistics: &statistics, mode };
+    _ = Tape::new(&pass, None).run(&network.ops, &input, false);
+    let exact = input.to_kind(Kind::Double).var_dim([0, 2, 3].as_slice(), true, false);
+    assert_close(&statistics[0].variance, &exact, "the variance");
+}
+
+#[test]
+fn a_nan_weight_reaches_the_output() {
+    for (model, input) in
+        [("small_cnn", [3, 32, 32]), ("mlp", [1, 8, 8]), ("[batch_norm, relu, linear]", [2, 3, 3])]
+    {
+        let network = network(model, input);
+        let x = network.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
+        _ = x.get(0).fill_(f64::NAN);
+        let statistics = network.initial_statistics((Kind::Float, Device::Cpu));
+        let pass =
+            Pass { weights: &network.views(&x), statistics: &statistics, mode: Mode::Evaluate };
+        let input = noise(&[4, input[0] as i64, input[1] as i64, input[2] as i64], 1);
+        let output = Tape::new(&pass, None).run(&network.ops, &input, false).0;
+        assert!(output.view([-1]).length().is_nan(), "{model}");
+    }
+}
+
+#[test]
+fn our_products_match_for_any_shape_layout_and_background() {
+    let mut random = Random::new(0, Purpose::Start);
+    for case in 0..200 {
+        let [rows, inner, columns] = [(); 3].map(|()| {
+            let most = [3, 40, 300][random.below(3)];
+            1 + random.below(most) as i64
+        });
+        let [left_is_transposed, right_is_transposed, relu] = [1, 2, 4].map(|bit| case & bit != 0);
+        let background = [0.0, -0.25][case as usize / 8 % 2];
+        let left = noise(&[rows, inner], case).clamp_min(background);
+        let (right, bias) = (noise(&[inner, columns], case + 1), noise(&[columns], case + 2) + 3.0);
+        let stored = [left.tr().contiguous(), right.tr().contiguous()];
+        let a =
+            if left_is_transposed { Matrix::transposed(&stored[0]) } else { Matrix::plain(&left) };
+        let b = if right_is_transposed {
+            Matrix::transposed(&stored[1])
+        } else {
+            Matrix::plain(&right)
+        };
+        let (a, b, finish) = (a.grid(), b.grid(), Finish { bias: Some(values(&bias)), relu });
+        let exact = left.to_kind(Kind::Double).mm(&right.to_kind(Kind::Double)) + &bias;
+        let exact = if relu { exact.relu() } else { exact };
+        let mut result = Tensor::full([rows, columns], f64::NAN, (Kind::Float, Device::Cpu));
+        sparse::product(a, b, background as f32, finish, values_mut(&mut result));
+        assert_close(&result, &exact, &format!("skipping in case {case}"));
+        if dots::suits(a, b) {
+            dots::product(a, b, finish, values_mut(&mut result.fill_(f64::NAN)));
+            assert_close(&result, &exact, &format!("inner products in case {case}"));
+        }
+    }
+}
