@@ -120,7 +120,7 @@ class Bench:
         seconds = self.compare(f"`adgd` step, `{model}`", ours, {n: peer(n) for n in names})
         work = json.loads(self.torch_peer("sgemm", model, 0).output)
         share = work["operations"] / seconds / work["rate"]
-        return f"`{model}` runs at {share:.0%} of sgemm's {work['rate'] / 1e9:.0f} GFLOP/s."
+        return f"`{model}` runs at an effective {share:.0%} of sgemm's {work['rate'] / 1e9:.0f} GFLOP/s."
 
     def armijo(self) -> None:
         def ours() -> Timing:
@@ -149,11 +149,12 @@ class Bench:
             # The wall time, since the peer too pays for watching the gap.
             return Timing(summary["wall_seconds"], ended.megabytes)
 
-        def peer() -> Timing:
+        def peer(which: int) -> Timing:
             ended = execute([sys.executable, HERE / "numpy_peer.py", path, L2, F_STAR, GAP])
-            return Timing(json.loads(ended.output)[0], ended.megabytes)
+            return Timing(json.loads(ended.output)[which], ended.megabytes)
 
-        self.compare("`adgd_accel`, mushrooms to 1e-8", ours, {"NumPy": peer})
+        peers = {"NumPy": lambda: peer(0), "NumPy, told its steps": lambda: peer(1)}
+        self.compare("`adgd_accel`, mushrooms to 1e-8", ours, peers)
 
     def start(self) -> None:
         def ours() -> Timing:
@@ -168,13 +169,19 @@ class Bench:
         self.compare("a whole run of one step, digits", ours, {"PyTorch": peer})
 
     def overhead(self) -> str:
-        ended, summary, _ = self.train(data=self.data_for("mlp"), model="mlp", stop={"epochs": 5})
-        in_loop, in_all = (
-            1 - summary["seconds"] / t for t in (summary["wall_seconds"], ended.seconds)
-        )
+        spec = {"data": self.data_for("mlp"), "model": "mlp", "stop": {"epochs": 5}}
+        unscored = spec | {"data": self.data_for("mlp") | {"test_limit": 2}}
+        # Cutting a batch is inside a step. The whole step of a tiny model bounds it from above.
+        tiny = unscored | {"model": "linear", "rule": "sgd"}
+        shares = []
+        for _ in range(self.options.rounds):
+            whole, bare, cutting = (self.train(**each)[1] for each in (spec, unscored, tiny))
+            outside = [1 - run["seconds"] / run["wall_seconds"] for run in (whole, bare)]
+            shares.append((cutting["seconds"] / bare["wall_seconds"], outside[1], outside[0]))
+        batches, writing, with_scores = (median(share) for share in zip(*shares, strict=True))
         return (
-            f"In 5 epochs of the `mlp`, logging, scoring and checkpoints take {in_loop:.1%} of the"
-            f" loop. With starting and loading, {in_all:.1%} of the process is outside the steps."
+            f"In 5 epochs of the `mlp`, batches take under {batches:.1%} of the loop, logging and"
+            f" checkpoints {writing:.1%}, and scoring the test set {with_scores - writing:.1%}."
         )
 
 
@@ -186,7 +193,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("work", nargs="*", help=f"any of {', '.join(works)}; by default all")
     parser.add_argument("--train", type=Path, required=True, help=argparse.SUPPRESS)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     parser.add_argument(
         "--compile",

@@ -1,4 +1,6 @@
-"""`adgd_accel` on logistic regression in NumPy and SciPy. Prints, as JSON, its seconds to a gap.
+"""`adgd_accel` on logistic regression in NumPy and SciPy.
+
+Prints, as JSON, its seconds to a gap, and those for the same steps without watching the gap.
 
 Usage: numpy_peer.py LIBSVM_FILE L2 F_STAR GAP
 """
@@ -32,7 +34,7 @@ def norm(vector: Any) -> float:
     return math.sqrt(vector @ vector)
 
 
-def solve(rows: Any, l2: float, target: float) -> None:
+def solve(rows: Any, l2: float, target: float, known_steps: int = 0) -> int:
     columns = rows.T.tocsr()
 
     def gradient(x: Any) -> Any:
@@ -46,7 +48,9 @@ def solve(rows: Any, l2: float, target: float) -> None:
     step = math.sqrt(np.finfo(float).eps) / norm(last_gradient)
     convexity, step_ratio, convexity_ratio = 1 / step, math.inf, math.inf
     x = y = last_x - step * last_gradient
-    while loss(y) > target:
+    steps = 1
+    while (steps < known_steps) if known_steps else (loss(y) > target):
+        steps += 1
         slope = gradient(x)
         smoothness = norm(slope - last_gradient) / norm(x - last_x)
         new_step = min(math.sqrt(1 + step_ratio / 2) * step, 1 / (2 * smoothness))
@@ -56,14 +60,17 @@ def solve(rows: Any, l2: float, target: float) -> None:
         q, last_y = math.sqrt(step * convexity), y
         y = x - step * slope
         x = y + (1 - q) / (1 + q) * (y - last_y)
+    return steps
 
 
 def main() -> None:
     rows = read_signed_rows(Path(sys.argv[1]))
     l2, f_star, gap = map(float, sys.argv[2:])
     started = time.perf_counter()
-    solve(rows, l2, f_star + gap)
-    print(json.dumps([time.perf_counter() - started]))
+    steps = solve(rows, l2, f_star + gap)
+    watched = time.perf_counter()
+    solve(rows, l2, f_star + gap, steps)
+    print(json.dumps([watched - started, time.perf_counter() - watched]))
 
 
 if __name__ == "__main__":

@@ -20,6 +20,8 @@ from torch.nn.functional import cross_entropy
 from torch.utils.flop_counter import FlopCounterMode
 
 Batch = tuple[Tensor, Tensor]
+# The weights after each step.
+Steps = Iterator[list[Tensor]]
 BATCH_SIZE = 128
 GAMMA = 0.02
 FIRST_STEP = 1e-3
@@ -41,8 +43,8 @@ class Samples:
             files = sorted(folder.glob("data_batch_*.bin"))
             records = torch.cat([read_bytes(path) for path in files]).view(-1, 3073)
             images, labels = records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0]
-        self.images, self.labels = images.float(), labels.long()
-        deviation, mean = torch.std_mean(self.images, (0, 2, 3), keepdim=True)
+        self.images, self.labels = images.to(torch.get_default_dtype()), labels.long()
+        deviation, mean = torch.std_mean(self.images, (0, 2, 3), correction=0, keepdim=True)
         self.images.sub_(mean).div_(deviation)
         self.order = torch.randperm(len(labels))
 
@@ -54,12 +56,13 @@ class Samples:
 
 
 def next_step(step: float, ratio: float, moved: float, changed: float) -> tuple[float, float]:
-    limit = moved / changed if changed > 0 else step
-    new = min(math.sqrt(1 + GAMMA * ratio) * step, limit)
+    if changed == 0:
+        return step, ratio
+    new = min(math.sqrt(1 + GAMMA * ratio) * step, moved / changed)
     return new, new / step
 
 
-def as_the_authors(net: nn.Module, samples: Samples) -> Iterator[None]:
+def as_the_authors(net: nn.Module, samples: Samples) -> Steps:
     """A second network, a norm and an `.item()` for each tensor, and a state-dict copy a step."""
     last = copy.deepcopy(net)
     step, ratio = FIRST_STEP, math.inf
@@ -77,14 +80,14 @@ def as_the_authors(net: nn.Module, samples: Samples) -> Iterator[None]:
             step, ratio = next_step(step, ratio, math.sqrt(moved), math.sqrt(changed))
             for weight in net.parameters():
                 weight.add_(weight.grad, alpha=-step)
-        yield
+        yield list(net.parameters())
 
 
 def norm(tensors: list[Tensor]) -> float:
     return float(torch.stack(torch._foreach_norm(tensors)).norm())
 
 
-def tuned(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Iterator[None]:
+def tuned(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Steps:
     """foreach operations, channels-last, and the old weights kept instead of copied."""
     net = net.to(memory_format=torch.channels_last)
     samples.images = samples.images.contiguous(memory_format=torch.channels_last)
@@ -107,10 +110,10 @@ def tuned(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Iterat
             last, weights = weights, list(torch._foreach_add(weights, now, alpha=-step))
         for weight in weights:
             weight.requires_grad_()
-        yield
+        yield weights
 
 
-def armijo_epochs(net: nn.Module, samples: Samples) -> Iterator[None]:
+def armijo_epochs(net: nn.Module, samples: Samples) -> Steps:
     """`armijo_batch` at its defaults, with foreach operations. It yields once an epoch."""
     variance, epsilon, smoothness = 0.1, 0.002, 1.0
     weights = list(net.parameters())
@@ -133,7 +136,7 @@ def armijo_epochs(net: nn.Module, samples: Samples) -> Iterator[None]:
                     if cross_entropy(net(images), labels).item() <= bound:
                         break
                     smoothness *= 2
-        yield
+        yield weights
 
 
 def share_of_sgemm(net: nn.Module, samples: Samples) -> dict[str, float]:
@@ -155,7 +158,7 @@ def time_steps(steps: Iterator[object], count: int) -> list[float]:
     return seconds
 
 
-PEERS: dict[str, Callable[[nn.Module, Samples], Iterator[None]]] = {
+PEERS: dict[str, Callable[[nn.Module, Samples], Steps]] = {
     "authors": as_the_authors,
     "tuned": tuned,
     "compiled": lambda net, samples: tuned(net, samples, is_compiled=True),

@@ -16,7 +16,7 @@ pub(crate) enum Purpose {
     Data = 6,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Random(u64);
 
 impl Random {

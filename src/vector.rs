@@ -44,7 +44,7 @@ macro_rules! on_cpu {
 }
 
 /// Outside this range, squares may have overflowed or vanished where the norm itself does not.
-const SAFE_SQUARES: std::ops::Range<f64> = 1e-30..f64::INFINITY;
+pub(crate) const SAFE_SQUARES: std::ops::Range<f64> = 1e-30..f64::INFINITY;
 
 impl FlatVector for Tensor {
     fn plus(&self, factor: f64, direction: &Tensor) -> Tensor {

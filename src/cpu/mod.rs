@@ -65,3 +65,15 @@ pub(crate) fn sides<const N: usize>(tensor: &Tensor) -> [usize; N] {
     assert_eq!(shape.len(), N, "a kernel was given a tensor of the wrong rank");
     std::array::from_fn(|axis| shape[axis] as usize)
 }
+
+/// Asks for a value's line to be brought into the second-level cache.
+#[inline(always)]
+pub(crate) fn prefetch(value: &f32) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has this instruction, and it changes nothing that a program can see.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(std::ptr::from_ref(value).cast());
+    }
+    _ = value;
+}

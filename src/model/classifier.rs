@@ -4,8 +4,9 @@ use anyhow::{Result, ensure};
 use tch::{Device, Kind, Reduction, Tensor};
 
 use super::Model;
+use super::factored::{Factored, Seam};
 use super::feed::{Feed, Standardiser};
-use super::kernels::Tape;
+use super::kernels::{self, Tape};
 use super::network::{Mode, Network, Op, Pass, Statistics};
 use crate::console;
 use crate::data::{Images, Splits};
@@ -38,6 +39,7 @@ pub(crate) struct Classifier {
     /// The most samples that pass through the network at once.
     pub micro_batch: usize,
     uses_kernels: bool,
+    factored: Option<Factored>,
     has_noted_pieces: bool,
 }
 
@@ -64,6 +66,7 @@ impl Classifier {
             network,
             options,
             micro_batch,
+            factored: None,
             has_noted_pieces: false,
         })
     }
@@ -85,30 +88,61 @@ impl Classifier {
         pass.run(&self.network.ops, inputs)
     }
 
-    /// A piece's part of the mean loss over `samples` samples, and of its gradient.
-    fn differentiate(
+    fn summed_loss(&self, logits: &Tensor, labels: &Tensor) -> Tensor {
+        if self.uses_kernels {
+            return Tensor::from(kernels::cross_entropy(logits, labels, 0.0).0);
+        }
+        logits.cross_entropy_loss::<Tensor>(labels, None, Reduction::Sum, -100, 0.0)
+    }
+
+    /// A piece's summed loss, and its part of the gradient of the mean over `samples` samples.
+    fn by_autograd(
         &self,
         x: &Tensor,
         (inputs, labels): (Tensor, Tensor),
-        samples: f64,
+        samples: usize,
         mode: Mode,
     ) -> (Tensor, Tensor) {
-        let (network, statistics) = (&self.network, &self.statistics);
-        if self.uses_kernels {
-            let gradient = x.empty_like();
-            let (weights, parts) = (network.views(x), network.views(&gradient));
-            let pass = Pass { weights: &weights, statistics, mode };
-            let (logits, way) = Tape::new(&pass, Some(&parts)).run(&network.ops, &inputs, false);
-            let one_hot = logits.zeros_like().scatter_value_(1, &labels.unsqueeze(1), 1.0);
-            way.go_back((logits.softmax(1, None) - one_hot) / samples);
-            return (cross_entropy(&logits, &labels) / samples, gradient);
-        }
         let track = |view: &Tensor| view.detach().set_requires_grad(true);
-        let weights = Vec::from_iter(network.views(x).iter().map(track));
-        let loss = cross_entropy(&self.outputs(&weights, &inputs, mode), &labels) / samples;
-        let parts = Tensor::run_backward(&[&loss], &weights, false, false);
+        let weights = Vec::from_iter(self.network.views(x).iter().map(track));
+        let loss = self.summed_loss(&self.outputs(&weights, &inputs, mode), &labels);
+        let parts = Tensor::run_backward(&[&loss / samples as f64], &weights, false, false);
         let flat = Vec::from_iter(parts.iter().map(|part| part.reshape([-1])));
         (loss.detach(), Tensor::cat(&flat, 0))
+    }
+
+    /// As [`Self::by_autograd`]. A `batch` in one piece may leave its factors behind.
+    fn by_kernels(
+        &mut self,
+        x: &Tensor,
+        (inputs, labels): (Tensor, Tensor),
+        batch: &Batch,
+        mode: Mode,
+    ) -> (Tensor, Tensor) {
+        let (network, gradient) = (&self.network, x.empty_like());
+        let (weights, parts) = (network.views(x), network.views(&gradient));
+        let pass = Pass { weights: &weights, statistics: &self.statistics, mode };
+        let tape = Tape::new(&pass, Some(&parts));
+        let seam = Seam::find(network, batch.size()).filter(|_| batch.size() <= self.micro_batch);
+        let (first, later) = network.ops.split_at(seam.map_or(0, |seam| seam.ops));
+        let (outputs, first_way) = tape.run(first, &inputs, false);
+        let (logits, later_way) = tape.run(later, &outputs, seam.is_some());
+        let (loss, slope) = kernels::cross_entropy(&logits, &labels, 1.0 / batch.size() as f64);
+        if let Some((seam, slope)) = seam.zip(later_way.go_back(slope)) {
+            first_way.go_back(slope.shallow_clone());
+            self.factored = Some(Factored {
+                seam,
+                batch: batch.clone(),
+                x: x.shallow_clone(),
+                gradient: gradient.shallow_clone(),
+                inputs,
+                labels,
+                outputs,
+                slope: slope.contiguous(),
+                products: Default::default(),
+            });
+        }
+        (Tensor::from(loss), gradient)
     }
 
     fn note_pieces(&mut self, batch: &Batch) {
@@ -122,10 +156,6 @@ impl Classifier {
             ));
         }
     }
-}
-
-fn cross_entropy(logits: &Tensor, labels: &Tensor) -> Tensor {
-    logits.cross_entropy_loss::<Tensor>(labels, None, Reduction::Sum, -100, 0.0)
 }
 
 fn accumulate(total: &mut Option<Tensor>, part: Tensor) {
@@ -151,6 +181,7 @@ impl Task for Classifier {
 
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)> {
         self.note_pieces(batch);
+        self.factored = None;
         let (x, samples) = (&x.detach().contiguous(), batch.size() as f64);
         let (mut loss, mut gradient) = (None, None);
         let mut share_done = 0.0;
@@ -161,18 +192,41 @@ impl Task for Classifier {
             let momentum = MOMENTUM * share / (1.0 - MOMENTUM + MOMENTUM * share_done);
             let mode =
                 Mode::Train { batch: &piece, momentum: look.tracks_statistics.then_some(momentum) };
-            let (inputs, labels) = self.cut(&self.feeds.train, &piece, self.options.augment);
+            let cut = self.cut(&self.feeds.train, &piece, self.options.augment);
             if look.with_gradient {
-                let (part, slope) = self.differentiate(x, (inputs, labels), samples, mode);
+                let (part, slope) = if self.uses_kernels {
+                    self.by_kernels(x, cut, batch, mode)
+                } else {
+                    self.by_autograd(x, cut, batch.size(), mode)
+                };
                 accumulate(&mut loss, part);
                 accumulate(&mut gradient, slope);
             } else {
-                let logits = self.outputs(&self.network.views(x), &inputs, mode);
-                accumulate(&mut loss, cross_entropy(&logits, &labels) / samples);
+                let logits = self.outputs(&self.network.views(x), &cut.0, mode);
+                accumulate(&mut loss, self.summed_loss(&logits, &cut.1));
             }
         }
         self.statistics_updates += u64::from(look.tracks_statistics);
-        Ok((read_back(loss), gradient))
+        Ok((read_back(loss) / samples, gradient))
+    }
+
+    fn quick_loss(
+        &self,
+        batch: &Batch,
+        x: &Tensor,
+        gradient: &Tensor,
+        step_size: f64,
+    ) -> Option<f64> {
+        let factored = self
+            .factored
+            .as_ref()
+            .filter(|last| last.is_of(batch, gradient) && last.x.is_set_to(x))?;
+        Some(factored.loss_after(&self.network, &self.statistics, step_size))
+    }
+
+    fn quick_change(&self, batch: &Batch, gradient: &Tensor, other: &Tensor) -> Option<f64> {
+        let factored = self.factored.as_ref().filter(|last| last.is_of(batch, gradient))?;
+        factored.distance_to(&self.network, &self.statistics, &other.detach().contiguous())
     }
 
     fn has_held_out(&self) -> bool {
@@ -187,7 +241,7 @@ impl Task for Classifier {
         for piece in all.pieces(self.micro_batch) {
             let (inputs, labels) = self.cut(feed, &piece, false);
             let logits = self.outputs(&weights, &inputs, Mode::Evaluate);
-            accumulate(&mut loss, cross_entropy(&logits, &labels));
+            accumulate(&mut loss, self.summed_loss(&logits, &labels));
             accumulate(&mut correct, logits.argmax(1, false).eq_tensor(&labels).sum(Kind::Int64));
         }
         let mean = |total| read_back(total) / feed.samples as f64;

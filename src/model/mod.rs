@@ -5,6 +5,7 @@ pub(crate) mod catalogue;
 mod classifier;
 mod description;
 mod dropout;
+mod factored;
 mod families;
 mod feed;
 mod kernels;

@@ -134,9 +134,17 @@ impl Network {
 
     /// Each parameter as a view into `x`.
     pub fn views(&self, x: &Tensor) -> Vec<Tensor> {
-        let shapes = self.parameters.iter().map(|parameter| parameter.shape.as_slice());
+        self.views_after(0, x)
+    }
+
+    /// As [`Self::views`], for an `x` that lacks the first parameters. Those are left undefined.
+    pub fn views_after(&self, lacking: usize, x: &Tensor) -> Vec<Tensor> {
+        let mut views = Vec::from_iter((0..lacking).map(|_| Tensor::new()));
+        let shapes = self.parameters[lacking..].iter().map(|parameter| parameter.shape.as_slice());
         let sizes: Vec<i64> = shapes.clone().map(|shape| shape.iter().product()).collect();
-        x.split_with_sizes(sizes, 0).iter().zip(shapes).map(|(part, to)| part.view(to)).collect()
+        let parts = x.split_with_sizes(sizes, 0).into_iter().zip(shapes);
+        views.extend(parts.map(|(part, to)| if to.len() == 1 { part } else { part.view(to) }));
+        views
     }
 }
 

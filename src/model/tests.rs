@@ -160,6 +160,32 @@ fn either_choice_of_kernels_gives_the_same_loss_and_gradient() {
 }
 
 #[test]
+fn the_shortcuts_of_a_wide_first_layer_give_what_the_long_ways_give() {
+    for (model, samples) in [
+        ("mlp", 1),
+        ("mlp_sigmoid", 29),
+        ("[{linear: {features: 300, bias: no}}, batch_norm, relu, dropout, linear]", 20),
+    ] {
+        let mut run = experiment(&format!("data: digits\nmodel: {model}\nbatch_size: {samples}"));
+        let (x, oracle) = (run.rule.output(), &mut run.oracle);
+        let (batch, next) = (oracle.draw(Draw::Next), oracle.draw(Draw::Next));
+        let (_, gradient) = oracle.gradient(&batch, x).unwrap();
+        let other = x.plus(-0.01, &gradient);
+        let has_shortcut =
+            |batch, gradient| oracle.task().quick_loss(batch, x, gradient, 0.01).is_some();
+        assert_eq!(has_shortcut(&batch, &gradient), crate::cpu::suits_kernels());
+        let copy = gradient.copy();
+        assert!(!has_shortcut(&next, &gradient) && !has_shortcut(&batch, &copy));
+        let loss = oracle.loss_after_step(&batch, x, &gradient, 0.01).unwrap();
+        let change = oracle.gradient_change(&batch, &gradient, &other).unwrap();
+        assert_eq!((oracle.counts().grad_evals, oracle.counts().loss_evals), (2, 1));
+        let (exact_loss, at_other) = oracle.gradient(&batch, &other).unwrap();
+        assert!((loss - exact_loss).abs() < 1e-5, "{model}: {loss} {exact_loss}");
+        assert!((change / at_other.distance(&gradient) - 1.0).abs() < 1e-4, "{model}");
+    }
+}
+
+#[test]
 fn a_model_that_cannot_work_is_refused_at_its_layer() {
     let refused = |model: &str, parts: &[&str]| {
         assert_refused(Scratch::new().prepare(format!("data: digits\nmodel: {model}"), &[]), parts);

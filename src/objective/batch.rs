@@ -33,6 +33,11 @@ impl Batch {
         Self { order: None, places: 0..samples, noise, is_exact: false, is_independent: false }
     }
 
+    /// Whether the two are one draw, or its clone.
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        (&self.order, &self.places, self.noise) == (&other.order, &other.places, other.noise)
+    }
+
     pub(crate) fn rows(&self) -> impl Iterator<Item = usize> {
         self.places.clone().map(|place| self.order.as_ref().map_or(place, |order| order[place]))
     }

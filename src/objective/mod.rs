@@ -15,6 +15,7 @@ pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Glimpse, Oracle};
 pub(crate) use self::penalty::Penalty;
 pub(crate) use self::task::{Look, Score, Split, Task};
+use crate::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:
 /// f is smooth and known through batches, and h is a penalty with a proximal map, often zero.
@@ -46,6 +47,24 @@ pub trait Objective {
 
     /// f and its gradient at `x`, as means over `batch`.
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)>;
+
+    /// f at `x` − `step_size`·`gradient`, where `gradient` was taken at `x` on this `batch`. It
+    /// counts as a [`loss`](Self::loss), and can be much quicker than one.
+    fn loss_after_step(
+        &mut self,
+        batch: &Batch,
+        x: &Tensor,
+        gradient: &Tensor,
+        step_size: f64,
+    ) -> Result<f64> {
+        self.loss(batch, &x.plus(-step_size, gradient))
+    }
+
+    /// The distance from `gradient`, which was taken on this `batch`, to the gradient at `other`.
+    /// It counts as a [`gradient`](Self::gradient), and can be quicker than one.
+    fn gradient_change(&mut self, batch: &Batch, gradient: &Tensor, other: &Tensor) -> Result<f64> {
+        Ok(self.gradient(batch, other)?.1.distance(gradient))
+    }
 
     /// h at `x`.
     fn penalty(&self, x: &Tensor) -> f64;
@@ -81,4 +100,16 @@ pub struct Counts {
     pub grad_samples: u64,
     /// The samples in those losses.
     pub loss_samples: u64,
+}
+
+impl Counts {
+    fn add_loss(&mut self, batch: &Batch) {
+        self.loss_evals += 1;
+        self.loss_samples += batch.size() as u64;
+    }
+
+    fn add_gradient(&mut self, batch: &Batch) {
+        self.grad_evals += 1;
+        self.grad_samples += batch.size() as u64;
+    }
 }

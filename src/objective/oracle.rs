@@ -29,6 +29,19 @@ pub(crate) struct Glimpse {
     /// The gradient that came with that loss.
     pub gradient: Option<Tensor>,
     pub has_looked: bool,
+    /// The last point, loss and gradient on the whole of a convex f.
+    tangent: Option<(Tensor, f64, Tensor)>,
+}
+
+impl Glimpse {
+    /// A number that F at `x` is known to exceed, with no pass over the data: a convex f lies
+    /// above its tangents, and no penalty is negative.
+    pub fn floor_at(&self, x: &Tensor) -> Option<f64> {
+        let (point, loss, gradient) = self.tangent.as_ref()?;
+        let rise = gradient.inner_product(&x.plus(-1.0, point));
+        let rounding = 1e3 * x.epsilon() * (loss.abs() + rise.abs());
+        Some(loss + rise - rounding).filter(|floor| floor.is_finite())
+    }
 }
 
 impl Oracle {
@@ -121,6 +134,11 @@ impl Oracle {
         let look = Look { with_gradient: gradient, tracks_statistics };
         let (loss, gradient) = self.evaluate(batch, x, look)?;
         self.glimpse.has_looked |= is_training;
+        if let Some(gradient) =
+            gradient.as_ref().filter(|_| batch.is_exact && self.task.is_convex())
+        {
+            self.glimpse.tangent = Some((x.copy(), loss, gradient.shallow_clone()));
+        }
         if is_training && self.glimpse.loss.is_none() && loss.is_finite() {
             self.glimpse.loss = Some(loss);
             self.glimpse.gradient = gradient.as_ref().map(Tensor::shallow_clone);
@@ -154,15 +172,40 @@ impl Objective for Oracle {
     }
 
     fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64> {
-        self.counts.loss_evals += 1;
-        self.counts.loss_samples += batch.size() as u64;
+        self.counts.add_loss(batch);
         Ok(self.look(batch, x, false)?.0)
     }
 
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
-        self.counts.grad_evals += 1;
-        self.counts.grad_samples += batch.size() as u64;
+        self.counts.add_gradient(batch);
         self.look(batch, x, true).and_then(expect_gradient)
+    }
+
+    // With weight decay, `gradient` is not the task's own, and it offers no shortcut.
+    fn loss_after_step(
+        &mut self,
+        batch: &Batch,
+        x: &Tensor,
+        gradient: &Tensor,
+        step_size: f64,
+    ) -> Result<f64> {
+        match self.task.quick_loss(batch, x, gradient, step_size) {
+            Some(loss) => {
+                self.counts.add_loss(batch);
+                Ok(loss)
+            }
+            None => self.loss(batch, &x.plus(-step_size, gradient)),
+        }
+    }
+
+    fn gradient_change(&mut self, batch: &Batch, gradient: &Tensor, other: &Tensor) -> Result<f64> {
+        match self.task.quick_change(batch, gradient, other) {
+            Some(change) => {
+                self.counts.add_gradient(batch);
+                Ok(change)
+            }
+            None => Ok(self.gradient(batch, other)?.1.distance(gradient)),
+        }
     }
 
     fn penalty(&self, x: &Tensor) -> f64 {

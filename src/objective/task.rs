@@ -14,8 +14,28 @@ pub(crate) trait Task {
     /// The mean loss on `batch`, and its gradient if `look` asks for it.
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)>;
 
+    /// [`Objective::loss_after_step`](super::Objective::loss_after_step), if there is a shortcut.
+    fn quick_loss(
+        &self,
+        _: &Batch,
+        _x: &Tensor,
+        _gradient: &Tensor,
+        _step_size: f64,
+    ) -> Option<f64> {
+        None
+    }
+
+    /// [`Objective::gradient_change`](super::Objective::gradient_change), if there is a shortcut.
+    fn quick_change(&self, _: &Batch, _gradient: &Tensor, _other: &Tensor) -> Option<f64> {
+        None
+    }
+
     fn penalty(&self) -> Option<Penalty> {
         None
+    }
+
+    fn is_convex(&self) -> bool {
+        false
     }
 
     /// The gradient's Lipschitz constant L, where it has a closed form.

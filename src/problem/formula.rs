@@ -21,6 +21,10 @@ pub(super) trait Formula {
         None
     }
 
+    fn is_convex(&self) -> bool {
+        false
+    }
+
     fn smoothness(&self) -> Option<f64> {
         None
     }
@@ -60,6 +64,10 @@ impl Task for Problem {
 
     fn penalty(&self) -> Option<Penalty> {
         self.formula.penalty()
+    }
+
+    fn is_convex(&self) -> bool {
+        self.formula.is_convex()
     }
 
     fn smoothness(&self) -> Option<f64> {

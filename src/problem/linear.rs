@@ -238,6 +238,10 @@ impl Formula for Linear {
         (weight > 0.0).then_some(Penalty::L1 { weight, entries })
     }
 
+    fn is_convex(&self) -> bool {
+        true
+    }
+
     fn smoothness(&self) -> Option<f64> {
         let curvature = self.loss.curvature()? / self.samples() as f64;
         Some(curvature * squared_norm(&self.tables.train, self.unknowns()) + self.options.l2)

@@ -63,6 +63,10 @@ impl Formula for SvmDual {
         Some(Penalty::Box { upper: self.c })
     }
 
+    fn is_convex(&self) -> bool {
+        true
+    }
+
     fn smoothness(&self) -> Option<f64> {
         Some(linear::squared_norm(&self.tables.train, self.tables.train.width))
     }

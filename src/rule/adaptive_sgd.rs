@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
-use super::curvature::{self, Change, FirstStep, Growing};
+use super::curvature::{self, FirstStep, Growing};
 use super::{Rule, Setting, Step, StepRule};
 use crate::spec::number::{non_negative, positive};
 use crate::{Batch, Draw, FlatVector, Objective, State};
@@ -86,9 +86,8 @@ impl AdaptiveSgd {
                 (fresh, now)
             }
         };
-        let (_, before) = objective.gradient(&batch, &self.last_x)?;
-        let x = [self.x.shallow_clone(), self.last_x.shallow_clone()];
-        Ok(Change { x, gradient: [now, before] }.smoothness())
+        let changed = objective.gradient_change(&batch, &now, &self.last_x)?;
+        Ok(curvature::ratio(changed, self.x.distance(&self.last_x)))
     }
 }
 

@@ -166,11 +166,13 @@ impl StepRule for ArmijoBatch {
         let promised = |smoothness: f64| norm * norm / (4.0 * smoothness);
         for trials in 1..=MAX_TRIALS {
             let step_size = 1.0 / (2.0 * self.smoothness);
-            let trial = self.x.plus(-step_size, &gradient);
             let bound = loss - promised(self.smoothness) + self.slack();
-            if !self.options.line_search || search::passes(objective.loss(&batch, &trial)?, bound) {
-                self.output.update(&self.x, norm, &trial);
-                self.x = trial;
+            let mut trial_loss =
+                || objective.loss_after_step(&batch, &self.x, &gradient, step_size);
+            if !self.options.line_search || search::passes(trial_loss()?, bound) {
+                let next = self.x.plus(-step_size, &gradient);
+                self.output.update(&self.x, norm, &next);
+                self.x = next;
                 return Ok(Step::taken()
                     .with("step_size", step_size)
                     .with("smoothness", self.smoothness)

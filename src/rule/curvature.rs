@@ -11,6 +11,11 @@ use crate::{FlatVector, State};
 pub(super) const WHEN_DIVERGING: &str = "the step outgrew the curvature estimate. Lower \
     rule.initial_step, rule.alpha or rule.gamma where the rule has them, or raise batch_size";
 
+/// Lₖ = ‖Δg‖/‖Δx‖, or `None` if either is zero.
+pub(super) fn ratio(changed: f64, moved: f64) -> Option<f64> {
+    (moved != 0.0 && changed != 0.0).then(|| changed / moved)
+}
+
 /// Two points and their gradients on one function, the newer first.
 pub(super) struct Change {
     pub x: [Tensor; 2],
@@ -18,10 +23,9 @@ pub(super) struct Change {
 }
 
 impl Change {
-    /// Lₖ = ‖Δg‖/‖Δx‖, or `None` if either is zero.
     pub fn smoothness(&self) -> Option<f64> {
         let [moved, changed] = [&self.x, &self.gradient].map(|[now, before]| now.distance(before));
-        (moved != 0.0 && changed != 0.0).then(|| changed / moved)
+        ratio(changed, moved)
     }
 
     /// Δx and Δg.

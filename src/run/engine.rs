@@ -212,8 +212,12 @@ impl Engine {
         let is_cheap = glimpse.batch_size == oracle.samples();
         let is_flat = || glimpse.gradient.as_ref().is_some_and(|gradient| gradient.length() == 0.0);
         let with_gradient = for_row || (is_cheap && (spec.stop.grad_norm.is_some() || is_flat()));
-        let watches_gap = is_cheap && spec.stop.gap.is_some();
-        if !with_gradient && !watches_gap {
+        let may_be_within = |(gap, least): (f64, f64)| {
+            glimpse.floor_at(rule.output()).is_none_or(|floor| floor - least <= gap)
+        };
+        let watches_gap = || is_cheap && spec.stop.gap.zip(*f_star).is_some_and(may_be_within);
+        if !with_gradient && !watches_gap() {
+            self.ledger.is_within_tolerance = false;
             return Ok(None);
         }
         let (loss, grad_norm) = oracle.measure(rule.output(), with_gradient)?;

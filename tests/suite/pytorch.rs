@@ -78,3 +78,18 @@ fn baselines_match_torch_optim_and_its_schedulers() {
         |rule| json!({"model": "small_cnn", "rule": rule, "steps": 12, "weight_decay": 0.03});
     compare(&rules.map(case));
 }
+
+#[test]
+fn the_benchmarks_peers_take_the_same_steps_as_our_rules() {
+    let sandbox = Sandbox::new();
+    // Five samples, so that every batch is the whole set, however it is shuffled.
+    sandbox.write_cifar10("cifar", 1);
+    let spec = "data: {name: cifar10, root: cifar}\nmodel: small_cnn\ndtype: f64\nstop: {steps: 4}";
+    sandbox.run("start", spec, &["stop.steps=0"]);
+    sandbox.run("adaptive_sgd", spec, &["rule={name: adaptive_sgd, initial_step: 1e-3}"]);
+    sandbox.run("armijo_batch", spec, &["rule=armijo_batch"]);
+    let errors = sandbox.python("check_peers.py", &["cifar", "4"]);
+    for peer in ["authors", "tuned", "armijo"] {
+        assert!(errors[peer].as_f64().unwrap() < 1e-9, "{errors}");
+    }
+}

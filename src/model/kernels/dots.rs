@@ -4,9 +4,11 @@
 use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
 
-use super::product::{Finish, Grid, Patch, patches};
+use tch::Tensor;
+
+use super::product::{Finish, Grid, Matrix, Patch, patches};
 use super::relu::rectified;
-use crate::cpu::{threads, vectorised};
+use crate::cpu::{blank, threads, values_mut, vectorised};
 
 /// The rows of A and of B that are taken together: their twelve sums fill the registers.
 const SAMPLES: usize = 4;
@@ -22,6 +24,29 @@ pub(super) fn product(left: Grid, right: Grid, finish: Finish, result: &mut [f32
         patches(result, right.columns, PATCH),
         |patch| vectorised!(simd => fill(simd, patch, left, right, finish)),
     );
+}
+
+/// AAᵀ + `constant`, for about half the work of a product.
+pub(in crate::model) fn gram(rows: &Tensor, constant: f32) -> Tensor {
+    let rows = rows.contiguous();
+    let (left, right) = (Matrix::plain(&rows).grid(), Matrix::transposed(&rows).grid());
+    let (side, bias) = (left.rows, vec![constant; left.rows]);
+    let mut gram = blank(&[side, side]);
+    let entries = values_mut(&mut gram);
+    let lower = patches(entries, side, [2 * SAMPLES, 8 * UNITS]).into_iter();
+    let lower = lower.filter(|patch| patch.columns.start < patch.first_row + patch.rows.len());
+    threads::for_each(lower, |mut patch| {
+        patch.columns.end = patch.columns.end.min(patch.first_row + patch.rows.len());
+        patch
+            .rows
+            .iter_mut()
+            .for_each(|row| *row = &mut std::mem::take(row)[..patch.columns.len()]);
+        vectorised!(simd => fill(simd, patch, left, right, Finish { bias: Some(&bias), relu: false }))
+    });
+    for row in 0..side {
+        (0..row).for_each(|column| entries[column * side + row] = entries[row * side + column]);
+    }
+    gram
 }
 
 #[inline(always)]

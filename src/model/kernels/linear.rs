@@ -4,6 +4,7 @@ use tch::Tensor;
 
 use super::product::{Matrix, product};
 use super::{Affine, Layer, Wanted, channels_first, channels_last, relu};
+use crate::cpu::{blank, sides, values, values_mut, vectorised};
 
 pub(super) fn linear<'a>(
     x: &Tensor,
@@ -39,7 +40,7 @@ pub(super) fn pointwise_conv<'a>(
 
 fn on_rows<'a>(x: Tensor, layer: Affine<'a>, relu: bool, wanted: Option<Wanted<'a>>) -> Layer<'a> {
     let weight = layer.weight.flatten(1, -1);
-    let mut output = x.new_empty([x.size()[0], weight.size()[0]], (x.kind(), x.device()));
+    let mut output = blank(&[sides::<2>(&x)[0], sides::<2>(&weight)[0]]);
     product([Matrix::plain(&x), Matrix::transposed(&weight)], layer.bias, relu, &mut output);
     let Some(Wanted { gradient, input_slope }) = wanted else { return (output, None) };
 
@@ -50,7 +51,7 @@ fn on_rows<'a>(x: Tensor, layer: Affine<'a>, relu: bool, wanted: Option<Wanted<'
         let mut of_weight = gradient.weight.flatten(1, -1);
         product([Matrix::transposed(&slope), Matrix::plain(&x)], None, false, &mut of_weight);
         if let Some(of_bias) = gradient.bias {
-            _ = slope.sum_intlist_out(of_bias, [0].as_slice(), false, None);
+            sum_rows(values(&slope), values_mut(&mut of_bias.shallow_clone()));
         }
         input_slope.then(|| {
             let mut of_input = x.empty_like();
@@ -59,4 +60,15 @@ fn on_rows<'a>(x: Tensor, layer: Affine<'a>, relu: bool, wanted: Option<Wanted<'
         })
     };
     (output, Some(Box::new(back)))
+}
+
+/// In blocks, so that rounding grows slowly with the rows.
+fn sum_rows(rows: &[f32], total: &mut [f32]) {
+    let add = |total: &mut [f32], row: &[f32]| vectorised!(_ => total.iter_mut().zip(row).for_each(|(total, value)| *total += value));
+    total.fill(0.0);
+    for block in rows.chunks(256 * total.len()) {
+        let mut part = vec![0.0; total.len()];
+        block.chunks(total.len()).for_each(|row| add(&mut part, row));
+        add(total, &part);
+    }
 }

@@ -7,6 +7,7 @@
 mod batch_norm;
 mod dots;
 mod linear;
+mod loss;
 mod pooled_conv;
 mod product;
 mod relu;
@@ -15,10 +16,10 @@ mod sparse;
 mod tests;
 mod winograd;
 
-use std::cell::OnceCell;
-
 use tch::Tensor;
 
+pub(super) use self::dots::gram;
+pub(super) use self::loss::cross_entropy;
 use super::network::{Mode, Op, Pass};
 
 /// Takes the loss's slope in a layer's output, writes the layer's part of the gradient, and gives
@@ -42,8 +43,6 @@ pub(super) struct Tape<'a> {
     pass: &'a Pass<'a>,
     /// A view of the flat gradient for each parameter, or `None` for a pass with no way back.
     gradient: Option<&'a [Tensor]>,
-    /// The weights as autograd's leaves.
-    leaves: OnceCell<Vec<Tensor>>,
 }
 
 /// The layers' ways back, in the order they ran.
@@ -58,7 +57,7 @@ impl Way<'_> {
 
 impl<'a> Tape<'a> {
     pub fn new(pass: &'a Pass<'a>, gradient: Option<&'a [Tensor]>) -> Self {
-        Self { pass, gradient, leaves: OnceCell::new() }
+        Self { pass, gradient }
     }
 
     pub fn run(&self, mut ops: &[Op], input: &Tensor, mut input_slope: bool) -> (Tensor, Way<'a>) {
@@ -105,6 +104,15 @@ impl<'a> Tape<'a> {
                 debug_assert!(wanted.is_none() || matches!(mode, Mode::Train { .. }));
                 (with_relu, batch_norm::run(x, layer, (kept, mode), relu, wanted))
             }
+            Op::Relu => {
+                let output = relu::forward(&channels_last(x));
+                (
+                    1,
+                    self.layer(channels_first(&output), move |slope| {
+                        Some(channels_first(&relu::back(&channels_last(&slope), &output)))
+                    }),
+                )
+            }
             Op::Flatten => {
                 let shape = x.size();
                 (1, self.layer(x.flatten(1, -1), move |slope| Some(slope.reshape(shape))))
@@ -150,11 +158,12 @@ impl<'a> Tape<'a> {
         let Some(gradient) = self.gradient else {
             return (self.pass.apply(op, x.shallow_clone()), None);
         };
-        let leaf = |tensor: &Tensor| tensor.detach().set_requires_grad(true);
-        let weights = self.leaves.get_or_init(|| self.pass.weights.iter().map(leaf).collect());
-        let x = x.detach().set_requires_grad(input_slope);
-        let output = Pass { weights, ..*self.pass }.apply(op, x.shallow_clone());
         let own = op.own_parameters();
+        let mut weights = Vec::from_iter(self.pass.weights.iter().map(Tensor::shallow_clone));
+        own.iter()
+            .for_each(|&index| weights[index] = weights[index].detach().set_requires_grad(true));
+        let x = x.detach().set_requires_grad(input_slope);
+        let output = Pass { weights: &weights, ..*self.pass }.apply(op, x.shallow_clone());
         let mut leaves = Vec::from_iter(own.iter().map(|&index| weights[index].shallow_clone()));
         leaves.extend(input_slope.then_some(x));
         self.layer(output.detach(), move |slope| {
@@ -174,10 +183,10 @@ type Layer<'a> = (Tensor, Option<Back<'a>>);
 
 /// `[samples, height, width, channels]`, contiguous. Features pass as they are.
 fn channels_last(x: &Tensor) -> Tensor {
-    x.movedim([1], [-1]).contiguous()
+    if x.dim() == 2 { x.contiguous() } else { x.permute([0, 2, 3, 1]).contiguous() }
 }
 
 /// The view that undoes [`channels_last`].
 fn channels_first(x: &Tensor) -> Tensor {
-    x.movedim([-1], [1])
+    if x.dim() == 2 { x.shallow_clone() } else { x.permute([0, 3, 1, 2]) }
 }

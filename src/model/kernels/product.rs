@@ -64,7 +64,8 @@ pub(super) fn product(
     // Rough costs, in cycles for each column of the left matrix.
     let (rows, columns) = (a.rows as f64, b.columns as f64);
     let copying = if b.is_transposed { 1.0 } else { 0.3 } * columns;
-    let in_libtorch = rows * columns.max(32.0) / 14.0 + 1.5 * copying;
+    let in_libtorch =
+        rows * columns.max(32.0) / 14.0 + 1.5 * copying + 2.0 * rows * columns / a.columns as f64;
     let skipping =
         rows * (2.0 + sparse::padded(b.columns) as f64 * (0.1 + density) / 12.0) + copying;
     let by_dots = rows * columns * (1.0 / 13.0 + 4.0 / a.columns as f64);

@@ -12,6 +12,10 @@ pub(super) fn rectified(value: f32, relu: bool) -> f32 {
     if relu && value < 0.0 { 0.0 } else { value }
 }
 
+pub(super) fn forward(x: &Tensor) -> Tensor {
+    combine(x, x, |value, _| rectified(value, true))
+}
+
 /// The sum of two contiguous tensors, rectified if asked.
 pub(super) fn sum(left: &Tensor, right: &Tensor, relu: bool) -> Tensor {
     combine(left, right, move |a, b| rectified(a + b, relu))

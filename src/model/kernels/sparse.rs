@@ -14,7 +14,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{f32x4, f32x8};
 
 use super::product::{Finish, Grid, Patch, patches, spans};
-use crate::cpu::{threads, vectorised};
+use crate::cpu::{prefetch, threads, vectorised};
 
 /// A panel's columns, in vectors and in floats, and its most rows, which are a mask's bits.
 const VECTORS: usize = 12;
@@ -22,7 +22,7 @@ const WIDTH: usize = 8 * VECTORS;
 const DEPTH: usize = 64;
 /// The rows of A that are prepared together, and those in a job.
 const BAND: usize = 32;
-const ROWS_A_JOB: usize = 8 * BAND;
+const ROWS_A_JOB: usize = 4 * BAND;
 
 /// A is copied, and read once for each panel, so it must stay in the cache.
 pub(super) fn suits(left: Grid) -> bool {
@@ -48,12 +48,19 @@ pub(super) fn product(
     );
     // Shallow panels are taken several at a time, so that the result is written in long runs.
     let width = WIDTH * if depth < DEPTH / 2 { 2 * DEPTH / depth } else { 1 };
-    let height = if left.rows > ROWS_A_JOB { ROWS_A_JOB } else { left.rows.next_multiple_of(BAND) };
     let job = Job { bands: &bands, right, depth, background, finish };
-    threads::for_each(
-        patches(result, right.columns, [height, width]),
-        |patch| vectorised!(simd => job.fill(simd, patch)),
-    );
+    let has_rows_enough = left.rows > 3 * ROWS_A_JOB * threads::count();
+    let size = [ROWS_A_JOB, if has_rows_enough { right.columns } else { width }];
+    threads::for_each(patches(result, right.columns, size), |mut patch| {
+        for within in spans(patch.columns.len(), width) {
+            let part = Patch {
+                first_row: patch.first_row,
+                columns: patch.columns.start + within.start..patch.columns.start + within.end,
+                rows: patch.rows.iter_mut().map(|row| &mut row[within.clone()]).collect(),
+            };
+            vectorised!(simd => job.fill(simd, part));
+        }
+    });
 }
 
 /// Floats on whole cache lines.
@@ -144,8 +151,9 @@ impl Job<'_> {
             let parts = bias[patch.columns.clone()].chunks(WIDTH);
             common.iter_mut().zip(parts).for_each(|(line, bias)| line.set(bias));
         }
-        let mut edge = Line::<WIDTH>::ZEROS;
         for (block, inner) in spans(right.rows, depth).enumerate() {
+            let has_ending = inner.end == right.rows
+                && (background != 0.0 || finish.bias.is_some() || finish.relu);
             let starts = patch.columns.clone().step_by(WIDTH);
             for ((start, panel), common) in starts.zip(panels.chunks_mut(depth)).zip(&mut common) {
                 let panel = &mut panel[..inner.len()];
@@ -166,29 +174,27 @@ impl Job<'_> {
                     }
                 }
             }
+            // The next panel's columns lie far apart, where the processor doesn't look ahead.
+            let mut coming = if right.is_transposed { patch.columns.clone() } else { 0..0 };
             for (band, rows) in
                 bands[patch.first_row / BAND..].iter().zip(patch.rows.chunks_mut(BAND))
             {
                 for (index, row) in (block * rows.len()..).zip(rows) {
+                    if let Some(column) = coming.next() {
+                        let next = right.values[column * right.rows + inner.end..].iter();
+                        next.step_by(16).take(DEPTH / 16).for_each(prefetch);
+                    }
                     let entries = (&band.strips[index], band.masks[index]);
                     for (at, common) in common.iter().enumerate() {
-                        let ending = (inner.end == right.rows).then_some((common, finish.relu));
+                        let ending = has_ending.then_some((common, finish.relu));
                         let turn =
                             Turn { panel: &panels[at * depth..], is_first: block == 0, ending };
                         let result = &mut row[at * WIDTH..];
                         if result.len() >= WIDTH {
                             add_entries::<S, VECTORS>(simd, entries, turn, &mut result[..WIDTH]);
-                            continue;
-                        }
-                        if !turn.is_first {
-                            edge.set(result);
-                        }
-                        if result.len() > WIDTH / 2 {
-                            add_entries::<S, VECTORS>(simd, entries, turn, &mut edge.0);
                         } else {
-                            add_entries::<S, { VECTORS / 2 }>(simd, entries, turn, &mut edge.0);
+                            add_at_edge(simd, entries, turn, result);
                         }
-                        result.copy_from_slice(&edge.0[..result.len()]);
                     }
                 }
             }
@@ -208,6 +214,22 @@ fn add_line<S: Simd, const V: usize>(
     }
 }
 
+/// For a `result` narrower than a panel.
+#[inline(always)]
+fn add_at_edge<S: Simd>(simd: S, entries: (&Line<DEPTH>, u64), turn: Turn, result: &mut [f32]) {
+    if result.len() <= WIDTH / 2 && result.len().is_multiple_of(8) {
+        return add_entries::<S, { VECTORS / 2 }>(simd, entries, turn, result);
+    }
+    let mut whole = Line::<WIDTH>::ZEROS;
+    whole.set(result);
+    if result.len() > WIDTH / 2 {
+        add_entries::<S, VECTORS>(simd, entries, turn, &mut whole.0);
+    } else {
+        add_entries::<S, { VECTORS / 2 }>(simd, entries, turn, &mut whole.0[..WIDTH / 2]);
+    }
+    result.copy_from_slice(&whole.0[..result.len()]);
+}
+
 #[inline(always)]
 fn add_entries<S: Simd, const V: usize>(
     simd: S,
@@ -216,7 +238,7 @@ fn add_entries<S: Simd, const V: usize>(
     result: &mut [f32],
 ) {
     let zero = f32x8::splat(simd, 0.0);
-    let (mut sums, result) = ([zero; V], &mut result[..8 * V]);
+    let mut sums = [zero; V];
     while mask != 0 {
         let place = mask.trailing_zeros() as usize;
         add_line(simd, &mut sums, strip.0[place], &turn.panel[place]);
