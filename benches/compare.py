@@ -104,7 +104,7 @@ class Bench:
         def ours() -> Timing:
             data = self.data_for(model) | {"test_limit": 2}
             ended, _, rows = self.train(
-                data=data, model=model, stop={"steps": steps}, log={"every": 1}
+                data=data, model=model, rule="adgd", stop={"steps": steps}, log={"every": 1}
             )
             clock = [row["seconds"] for row in rows][WARM_UP - 1 :]
             return Timing(median(b - a for a, b in pairwise(clock)), ended.megabytes)
@@ -134,20 +134,32 @@ class Bench:
 
         self.compare("`armijo_batch` epoch, `mlp`", ours, {"tuned": peer})
 
+    def solve_mushrooms(self, rule: str) -> Timing:
+        ended, summary, _ = self.train(
+            data={"name": "libsvm", "path": self.options.mushrooms},
+            problem={"name": "logistic", "l2": L2},
+            rule=rule,
+            f_star=F_STAR,
+            stop={"gap": GAP},
+            log={"every": 10**6},
+        )
+        # The whole loop, with watching the gap and writing the first checkpoint.
+        return Timing(summary["wall_seconds"], ended.megabytes)
+
+    def sklearn(self) -> None:
+        def peer(solver: str) -> Timing:
+            arguments = [self.options.mushrooms, L2, F_STAR, GAP, solver]
+            ended = execute([sys.executable, HERE / "sklearn_peer.py", *arguments])
+            return Timing(json.loads(ended.output), ended.megabytes)
+
+        peers = {"lbfgs": lambda: peer("lbfgs"), "liblinear": lambda: peer("liblinear")}
+        self.compare("`auto`, mushrooms to 1e-8", lambda: self.solve_mushrooms("auto"), peers)
+
     def mushrooms(self) -> None:
         path = self.options.mushrooms
 
         def ours() -> Timing:
-            ended, summary, _ = self.train(
-                data={"name": "libsvm", "path": path},
-                problem={"name": "logistic", "l2": L2},
-                rule="adgd_accel",
-                f_star=F_STAR,
-                stop={"gap": GAP},
-                log={"every": 10**6},
-            )
-            # The wall time, since the peer too pays for watching the gap.
-            return Timing(summary["wall_seconds"], ended.megabytes)
+            return self.solve_mushrooms("adgd_accel")
 
         def peer(which: int) -> Timing:
             ended = execute([sys.executable, HERE / "numpy_peer.py", path, L2, F_STAR, GAP])
@@ -158,7 +170,7 @@ class Bench:
 
     def start(self) -> None:
         def ours() -> Timing:
-            ended, _, _ = self.train(data="digits", model="mlp", stop={"steps": 1})
+            ended, _, _ = self.train(data="digits", model="mlp", rule="adgd", stop={"steps": 1})
             return Timing(ended.seconds, ended.megabytes)
 
         def peer() -> Timing:
@@ -169,7 +181,8 @@ class Bench:
         self.compare("a whole run of one step, digits", ours, {"PyTorch": peer})
 
     def overhead(self) -> str:
-        spec = {"data": self.data_for("mlp"), "model": "mlp", "stop": {"epochs": 5}}
+        spec = {"data": self.data_for("mlp"), "model": "mlp", "rule": "adgd"}
+        spec["stop"] = {"epochs": 5}
         unscored = spec | {"data": self.data_for("mlp") | {"test_limit": 2}}
         # Cutting a batch is inside a step. The whole step of a tiny model bounds it from above.
         tiny = unscored | {"model": "linear", "rule": "sgd"}
@@ -186,7 +199,7 @@ class Bench:
 
 
 def main() -> None:
-    works = [*NETWORKS, "armijo", "mushrooms", "start", "overhead"]
+    works = [*NETWORKS, "armijo", "mushrooms", "sklearn", "start", "overhead"]
     default_cache = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")) / "autostep/data"
     cache = Path(os.environ.get("AUTOSTEP_DATA", default_cache)).expanduser()
     fashions = [Path("/usr/share/datasets/fashion-mnist"), cache / "fashion_mnist"]
@@ -209,7 +222,8 @@ def main() -> None:
     options = parser.parse_args()
     options.fashion, options.mushrooms = options.fashion.resolve(), options.mushrooms.resolve()
     chosen = options.work or works
-    needs = dict.fromkeys(["mlp", "armijo", "overhead"], "fashion") | {"mushrooms": "mushrooms"}
+    needs = dict.fromkeys(["mlp", "armijo", "overhead"], "fashion")
+    needs |= dict.fromkeys(["mushrooms", "sklearn"], "mushrooms")
     for work in chosen:
         if work not in works:
             parser.error(f"unknown work {work}. Choose from {', '.join(works)}")

@@ -137,6 +137,7 @@ pub(crate) fn rule_sections() -> Vec<(&'static str, String)> {
                 "lr: 0.5",
                 "lr: 0.5, strong_convexity: 0.1",
                 "lr: 20, line_search: true",
+                "lr: 20, line_search: true, growth: 1.1, restart: function",
                 "lr: 0.5, restart: function",
                 "lr: 0.5, restart: gap",
             ],
@@ -152,6 +153,7 @@ pub(crate) fn rule_sections() -> Vec<(&'static str, String)> {
             "runge_kutta" => &["lr: 0.2"],
             "sgd" => &["lr: 0.1, momentum: 0.9"],
             "adam" | "adamw" => &["lr: 0.02"],
+            "schedule_free" => &["lr: 0.05", "variant: sgd, lr: 0.5, warmup: 3"],
             "adagrad" => &["lr: 0.2"],
             _ => &[""],
         }

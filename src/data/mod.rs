@@ -74,6 +74,9 @@ pub(crate) struct ImageOptions {
     root: Option<SpecPath>,
     /// Pad by 4, crop at random, and flip half of the training images
     augment: bool,
+    /// Multiplies the inputs, after any standardising
+    #[serde(deserialize_with = "positive")]
+    scale: Option<f64>,
     /// Use only the first so many training samples
     #[serde(deserialize_with = "positive")]
     train_limit: Option<usize>,
@@ -103,8 +106,14 @@ pub(crate) struct TableOptions {
     root: Option<SpecPath>,
     /// Give each column mean 0 and deviation 1, which makes the rows dense
     standardize: bool,
+    /// Multiplies the inputs, after any standardising
+    #[serde(deserialize_with = "positive")]
+    scale: Option<f64>,
     /// A test file
     test_path: Option<SpecPath>,
+    /// Without a test file, the fraction of the rows to test on
+    #[serde(deserialize_with = "fraction")]
+    test: f64,
     /// Use only the first so many training samples
     #[serde(deserialize_with = "positive")]
     train_limit: Option<usize>,
@@ -122,6 +131,7 @@ pub(crate) enum Data {
     Images {
         splits: Splits<Images>,
         augment: bool,
+        scale: f64,
     },
     Table(Splits<Table>),
     /// A row for each user and a column for each item.
@@ -180,8 +190,16 @@ impl TableOptions {
         let Self { train_limit, test_limit, validation, .. } = *self;
         let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
         let (train, test) = libsvm::load(&path, self.test_path.as_deref())?;
+        let (train, test) = match test {
+            None => splits::split_off(train, self.test, "data.test")?,
+            Some(_) if self.test > 0.0 => {
+                bail!("data.test and data.test_path both give test rows. Keep one")
+            }
+            test => (train, test),
+        };
         let tables = Selection { train_limit, test_limit, validation }.apply(train, test)?;
-        Ok(Data::Table(if self.standardize { tables.standardized()? } else { tables }))
+        let tables = if self.standardize { tables.standardized()? } else { tables };
+        Ok(Data::Table(tables.try_map(|table| Ok(table.scaled(self.scale.unwrap_or(1.0))))?))
     }
 }
 
@@ -205,7 +223,7 @@ impl ImageOptions {
     fn select(&self, (train, test): (Images, Images)) -> Result<Data> {
         let Self { train_limit, test_limit, validation, augment, .. } = *self;
         let splits = Selection { train_limit, test_limit, validation }.apply(train, Some(test))?;
-        Ok(Data::Images { splits, augment })
+        Ok(Data::Images { splits, augment, scale: self.scale.unwrap_or(1.0) })
     }
 }
 

@@ -82,18 +82,28 @@ impl Selection {
     pub fn apply<T: Samples>(&self, train: T, test: Option<T>) -> Result<Splits<T>> {
         let train = first(train, self.train_limit);
         let test = test.map(|test| first(test, self.test_limit));
-        if self.validation == 0.0 {
-            return Ok(Splits { train, validation: None, test });
-        }
-        let (fraction, count) = (self.validation, train.count());
-        let held = (fraction * count as f64).round() as usize;
-        ensure!(
-            (1..count).contains(&held),
-            "data.validation: {fraction} of {count} samples leaves one side empty. Move it toward 0.5"
-        );
-        let (train, validation) = train.hold_out(held);
-        Ok(Splits { train, validation: Some(validation), test })
+        let (train, validation) = split_off(train, self.validation, "data.validation")?;
+        Ok(Splits { train, validation, test })
     }
+}
+
+/// Holds out the `fraction` that the spec's `key` gives, if it is not 0.
+pub(super) fn split_off<T: Samples>(
+    samples: T,
+    fraction: f64,
+    key: &str,
+) -> Result<(T, Option<T>)> {
+    if fraction == 0.0 {
+        return Ok((samples, None));
+    }
+    let count = samples.count();
+    let held = (fraction * count as f64).round() as usize;
+    ensure!(
+        (1..count).contains(&held),
+        "{key}: {fraction} of {count} samples leaves one side empty. Move it toward 0.5"
+    );
+    let (kept, held) = samples.hold_out(held);
+    Ok((kept, Some(held)))
 }
 
 fn first<T: Samples>(samples: T, limit: Option<usize>) -> T {

@@ -58,6 +58,21 @@ impl Table {
         columns.zip(self.values[span].iter().copied())
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// A row's file and line.
+    pub fn place(&self, row: usize) -> String {
+        format!("{}, line {}", self.path.display(), self.lines[row])
+    }
+
+    pub fn scaled(mut self, factor: f64) -> Self {
+        self.values.iter_mut().for_each(|value| *value *= factor);
+        self.is_binary &= factor == 1.0;
+        self
+    }
+
     /// How many entries are stored.
     pub fn entries(&self) -> usize {
         self.values.len()

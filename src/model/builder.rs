@@ -17,7 +17,7 @@ pub(super) struct Builder {
 }
 
 impl Builder {
-    pub fn new(input: [usize; 3], classes: usize) -> Self {
+    pub fn new(input: &[usize], classes: usize) -> Self {
         Self { network: Network::default(), shape: input.into(), classes }
     }
 
@@ -112,7 +112,9 @@ impl Builder {
     fn image(&self) -> Result<[usize; 3]> {
         match self.shape[..] {
             [channels, height, width] => Ok([channels, height, width]),
-            _ => bail!("this layer needs an image. Move it before `flatten` and `linear`"),
+            _ => bail!(
+                "this layer needs an image. Move it before `flatten` and `linear`, or for rows of features remove it"
+            ),
         }
     }
 

@@ -63,7 +63,7 @@ impl Model {
         Ok(serde_json::to_value(&self.description)?)
     }
 
-    pub(super) fn build(&self, input: [usize; 3], classes: usize) -> Result<Network> {
+    pub(super) fn build(&self, input: &[usize], classes: usize) -> Result<Network> {
         let mut builder = Builder::new(input, classes);
         let fault = |error: anyhow::Error| de::Error::at(&self.node, "model", format!("{error:#}"));
         let Description { layers, family, blocks, width, growth, .. } = &self.description;

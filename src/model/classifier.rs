@@ -1,26 +1,28 @@
-//! A network's cross-entropy on labelled images, as a [`Task`].
+//! A network's cross-entropy on labelled samples, as a [`Task`].
 
 use anyhow::{Result, ensure};
 use tch::{Device, Kind, Reduction, Tensor};
 
 use super::Model;
 use super::factored::{Factored, Seam};
-use super::feed::{Feed, Standardiser};
+use super::feed::{Examples, Feed, Layout};
 use super::kernels::{self, Tape};
 use super::network::{Mode, Network, Op, Pass, Statistics};
 use crate::console;
-use crate::data::{Images, Splits};
+use crate::data::{Data, Splits};
 use crate::objective::{Batch, Look, Score, Split, Task};
 use crate::random::{Purpose, Random};
 use crate::state::State;
 
 /// PyTorch's default for BatchNorm's running statistics.
 const MOMENTUM: f64 = 0.1;
+/// The samples that those statistics are measured afresh on, and how many at a time.
+const REFRESH_SAMPLES: usize = 4096;
+const REFRESH_BATCH: usize = 128;
 /// The activations that a piece may hold by default: 1 GiB of float32.
 const ACTIVATION_BUDGET: usize = 1 << 28;
 
 pub(crate) struct ClassifierOptions {
-    pub augment: bool,
     pub micro_batch: Option<usize>,
     pub seed: u64,
     pub kind: Kind,
@@ -33,8 +35,8 @@ pub(crate) struct Classifier {
     network: Network,
     statistics: Vec<Statistics>,
     statistics_updates: u64,
-    feeds: Splits<Feed>,
-    standardiser: Standardiser,
+    feeds: Splits<Box<dyn Feed>>,
+    augment: bool,
     options: ClassifierOptions,
     /// The most samples that pass through the network at once.
     pub micro_batch: usize,
@@ -44,8 +46,10 @@ pub(crate) struct Classifier {
 }
 
 impl Classifier {
-    pub fn new(model: &Model, images: Splits<Images>, options: ClassifierOptions) -> Result<Self> {
-        let network = model.build(images.train.shape, images.train.classes)?;
+    pub fn new(model: &Model, data: Data, options: ClassifierOptions) -> Result<Self> {
+        let placement = (options.kind, options.device);
+        let Examples { feeds, shape, classes, augment } = Examples::new(data, placement)?;
+        let network = model.build(&shape, classes)?;
         // Never under the papers' batch of 128, which BatchNorm must see whole.
         let fitting = 1 << (ACTIVATION_BUDGET / network.activations).clamp(128, 4096).ilog2();
         let micro_batch = options.micro_batch.unwrap_or(fitting);
@@ -54,12 +58,11 @@ impl Classifier {
             "micro_batch: pieces of {micro_batch} can leave BatchNorm a single sample. Make it 3 \
              or more"
         );
-        let placement = (options.kind, options.device);
         Ok(Self {
             statistics: network.initial_statistics(placement),
             statistics_updates: 0,
-            standardiser: Standardiser::fit(&images.train, placement),
-            feeds: images.try_map(|images| Ok(Feed::new(&images, options.device)))?,
+            feeds,
+            augment,
             uses_kernels: options.allows_kernels
                 && placement == (Kind::Float, Device::Cpu)
                 && crate::cpu::suits_kernels(),
@@ -71,13 +74,9 @@ impl Classifier {
         })
     }
 
-    /// The batch's inputs and labels.
-    fn cut(&self, feed: &Feed, batch: &Batch, augment: bool) -> (Tensor, Tensor) {
-        if !self.uses_kernels {
-            return feed.cut(batch, augment, &self.standardiser);
-        }
-        let is_flattened = matches!(self.network.ops[0], Op::Flatten | Op::Linear { .. });
-        feed.cut_on_cpu(batch, augment, &self.standardiser, !is_flattened)
+    fn layout(&self) -> Layout {
+        let is_channels_last = !matches!(self.network.ops[0], Op::Flatten | Op::Linear { .. });
+        if self.uses_kernels { Layout::Kernels { is_channels_last } } else { Layout::Libtorch }
     }
 
     fn outputs(&self, weights: &[Tensor], inputs: &Tensor, mode: Mode) -> Tensor {
@@ -171,7 +170,7 @@ fn read_back(total: Option<Tensor>) -> f64 {
 
 impl Task for Classifier {
     fn samples(&self) -> usize {
-        self.feeds.train.samples
+        self.feeds.train.samples()
     }
 
     fn start(&self) -> Tensor {
@@ -192,7 +191,7 @@ impl Task for Classifier {
             let momentum = MOMENTUM * share / (1.0 - MOMENTUM + MOMENTUM * share_done);
             let mode =
                 Mode::Train { batch: &piece, momentum: look.tracks_statistics.then_some(momentum) };
-            let cut = self.cut(&self.feeds.train, &piece, self.options.augment);
+            let cut = self.feeds.train.cut(&piece, self.augment, self.layout());
             if look.with_gradient {
                 let (part, slope) = if self.uses_kernels {
                     self.by_kernels(x, cut, batch, mode)
@@ -237,15 +236,31 @@ impl Task for Classifier {
         let feed = self.feeds.held_out(split)?;
         let weights = self.network.views(&x.detach().contiguous());
         let (mut loss, mut correct) = (None, None);
-        let all = Batch::whole(feed.samples, Random::new(0, Purpose::Split));
+        let all = Batch::whole(feed.samples(), Random::new(0, Purpose::Split));
         for piece in all.pieces(self.micro_batch) {
-            let (inputs, labels) = self.cut(feed, &piece, false);
+            let (inputs, labels) = feed.cut(&piece, false, self.layout());
             let logits = self.outputs(&weights, &inputs, Mode::Evaluate);
             accumulate(&mut loss, self.summed_loss(&logits, &labels));
             accumulate(&mut correct, logits.argmax(1, false).eq_tensor(&labels).sum(Kind::Int64));
         }
-        let mean = |total| read_back(total) / feed.samples as f64;
+        let mean = |total| read_back(total) / feed.samples() as f64;
         Some(Score { loss: mean(loss), accuracy: Some(mean(correct)) })
+    }
+
+    fn refresh_statistics(&mut self, x: &Tensor) {
+        if self.statistics.is_empty() {
+            return;
+        }
+        let weights = self.network.views(&x.detach().contiguous());
+        let noise = Random::new(self.options.seed, Purpose::Split);
+        let batch = Batch::some_of(self.samples(), REFRESH_SAMPLES, noise);
+        // From the start, since even a momentum of 1 would keep a NaN.
+        self.statistics = self.network.initial_statistics((self.options.kind, self.options.device));
+        for (count, piece) in (1..).zip(batch.pieces(self.micro_batch.min(REFRESH_BATCH))) {
+            let mode = Mode::Train { batch: &piece, momentum: Some(1.0 / f64::from(count)) };
+            let (inputs, _) = self.feeds.train.cut(&piece, self.augment, self.layout());
+            _ = self.outputs(&weights, &inputs, mode);
+        }
     }
 
     fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {
@@ -263,7 +278,7 @@ impl Task for Classifier {
     }
 
     fn is_noisy(&self) -> bool {
-        self.options.augment || self.network.dropouts > 0
+        self.augment || self.network.dropouts > 0
     }
 
     fn smallest_batch(&self) -> usize {

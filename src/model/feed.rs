@@ -1,172 +1,121 @@
-//! Images kept on the device as bytes, and cut, augmented and standardised there batch by batch.
+//! A data set as a network takes it: batches of inputs and targets on the device.
 
+use std::rc::Rc;
+
+use anyhow::{Result, bail, ensure};
 use tch::{Device, Kind, Tensor};
 
-use crate::cpu::{blank, sides, threads, values, values_mut, vectorised};
-use crate::data::{Images, Samples};
+use super::image_feed::{ImageFeed, Standardiser};
+use crate::data::{Data, Samples, Splits, Table};
 use crate::objective::Batch;
-use crate::random::Random;
 
-const PADDING: i64 = 4;
-/// About the pixels that one thread cuts at a time.
-const PIXELS_A_JOB: usize = 1 << 14;
+/// With more distinct labels than this, they are unlikely to be classes.
+const MAX_CLASSES: usize = 100_000;
 
-/// What turns bytes into inputs of mean 0 and deviation 1 in each channel.
-pub(super) struct Standardiser {
-    mean: Tensor,
-    deviation: Tensor,
+/// Who takes a batch.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Layout {
+    Libtorch,
+    /// Our kernels, with images channels-last unless they are flattened at once.
+    Kernels {
+        is_channels_last: bool,
+    },
 }
 
-impl Standardiser {
-    pub fn fit(images: &Images, (kind, device): (Kind, Device)) -> Self {
-        let (mean, deviation) = images.channel_statistics();
-        let by_channel =
-            |values: &[f64]| Tensor::from_slice(values).to_kind(kind).to(device).view([-1, 1, 1]);
-        Self { mean: by_channel(&mean), deviation: by_channel(&deviation) }
-    }
-
-    fn apply(&self, bytes: &Tensor) -> Tensor {
-        let mut inputs = bytes.to_kind(self.mean.kind());
-        inputs -= &self.mean;
-        inputs /= &self.deviation;
-        inputs
-    }
-}
-
-pub(super) struct Feed {
-    pixels: Tensor,
-    labels: Tensor,
-    pub samples: usize,
-}
-
-impl Feed {
-    pub fn new(images: &Images, device: Device) -> Self {
-        let [channels, height, width] = images.shape.map(|side| side as i64);
-        Self {
-            pixels: Tensor::from_slice(&images.pixels)
-                .view([-1, channels, height, width])
-                .to(device),
-            labels: Tensor::from_slice(&images.labels).to(device),
-            samples: images.count(),
-        }
-    }
+pub(super) trait Feed {
+    fn samples(&self) -> usize;
 
     /// The batch's inputs and labels.
-    pub fn cut(
-        &self,
-        batch: &Batch,
-        augments: bool,
-        standardiser: &Standardiser,
-    ) -> (Tensor, Tensor) {
-        let rows = Vec::from_iter(batch.rows().map(|row| row as i64));
-        let rows = Tensor::from_slice(&rows).to(self.pixels.device());
-        let bytes = self.pixels.index_select(0, &rows);
-        let bytes = if augments { augment(&bytes, batch) } else { bytes };
-        (standardiser.apply(&bytes), self.labels.index_select(0, &rows))
-    }
-
-    /// The same numbers as [`Self::cut`] gives in float32, straight from the bytes.
-    pub fn cut_on_cpu(
-        &self,
-        batch: &Batch,
-        augments: bool,
-        standardiser: &Standardiser,
-        is_channels_last: bool,
-    ) -> (Tensor, Tensor) {
-        let [_, channels, height, width] = sides(&self.pixels);
-        let (pixels, labels) = (values::<u8>(&self.pixels), values::<i64>(&self.labels));
-        let moments =
-            values::<f32>(&standardiser.mean).iter().zip(values::<f32>(&standardiser.deviation));
-        let (plane, size) = (height * width, channels * height * width);
-        let samples = Vec::from_iter(batch.rows().zip(batch.noise()));
-        let mut inputs = blank(&[batch.size(), size]);
-        let each = PIXELS_A_JOB.div_ceil(size);
-        let jobs = values_mut::<f32>(&mut inputs).chunks_mut(each * size).zip(samples.chunks(each));
-        threads::for_each(jobs, |(inputs, samples)| {
-            let (mut cropped, mut scaled) = (vec![0; plane], vec![0.0; plane]);
-            for (input, &(row, noise)) in inputs.chunks_mut(size).zip(samples) {
-                let planes = pixels[row * size..][..size].chunks(plane).zip(moments.clone());
-                for (channel, (mut bytes, (&mean, &deviation))) in planes.enumerate() {
-                    if augments {
-                        Crop::draw(noise).apply(bytes, width, &mut cropped);
-                        bytes = &cropped;
-                    }
-                    let is_spread = is_channels_last && channels > 1;
-                    let target =
-                        if is_spread { &mut scaled } else { &mut input[channel * plane..] };
-                    vectorised!(_ => standardise(bytes, mean, deviation, target));
-                    if is_spread {
-                        input
-                            .chunks_mut(channels)
-                            .zip(&scaled)
-                            .for_each(|(pixel, &value)| pixel[channel] = value);
-                    }
-                }
-            }
-        });
-        let [channels, height, width] = [channels, height, width].map(|side| side as i64);
-        let inputs = if is_channels_last {
-            inputs.view([-1, height, width, channels]).permute([0, 3, 1, 2])
-        } else {
-            inputs.view([-1, channels, height, width])
-        };
-        (inputs, Tensor::from_slice(&Vec::from_iter(batch.rows().map(|row| labels[row]))))
-    }
+    fn cut(&self, batch: &Batch, augments: bool, layout: Layout) -> (Tensor, Tensor);
 }
 
-#[inline(always)]
-fn standardise(bytes: &[u8], mean: f32, deviation: f32, inputs: &mut [f32]) {
-    inputs
-        .iter_mut()
-        .zip(bytes)
-        .for_each(|(input, &byte)| *input = (f32::from(byte) - mean) / deviation);
+pub(super) struct Examples {
+    pub feeds: Splits<Box<dyn Feed>>,
+    /// One input's.
+    pub shape: Vec<usize>,
+    pub classes: usize,
+    pub augment: bool,
 }
 
-/// Where a sample is cut from its padded image.
-#[derive(Clone, Copy)]
-struct Crop {
-    top: i64,
-    left: i64,
-    is_flipped: bool,
-}
-
-impl Crop {
-    fn draw(mut noise: Random) -> Self {
-        let [top, left] = [(); 2].map(|()| noise.below(2 * PADDING as usize + 1) as i64);
-        Self { top, left, is_flipped: noise.below(2) == 1 }
-    }
-
-    fn apply(self, plane: &[u8], width: usize, cropped: &mut [u8]) {
-        let (right, left) =
-            ((self.left - PADDING).max(0) as usize, (PADDING - self.left).max(0) as usize);
-        cropped.fill(0);
-        for (y, row) in (self.top - PADDING..).zip(cropped.chunks_mut(width)) {
-            let source = usize::try_from(y).ok().and_then(|y| plane.chunks(width).nth(y));
-            if let Some(source) = source.filter(|_| left + right < width) {
-                row[left..width - right].copy_from_slice(&source[right..width - left]);
+impl Examples {
+    pub fn new(data: Data, placement: (Kind, Device)) -> Result<Self> {
+        match data {
+            Data::Images { splits, augment, scale } => {
+                let standardiser = Rc::new(Standardiser::fit(&splits.train, scale, placement));
+                let (shape, classes) = (splits.train.shape.into(), splits.train.classes);
+                let feed = |images| Box::new(ImageFeed::new(&images, standardiser.clone())) as _;
+                Ok(Self {
+                    feeds: splits.try_map(|images| Ok(feed(images)))?,
+                    shape,
+                    classes,
+                    augment,
+                })
             }
-            if self.is_flipped {
-                row.reverse();
+            Data::Table(splits) => {
+                let (shape, classes) = (vec![splits.train.width], classes_of(&splits)?);
+                let feed = |table: Table| {
+                    let class = |label| classes.partition_point(|class| class < label) as i64;
+                    let labels = table.labels.iter().map(class).collect();
+                    Ok(Box::new(RowFeed { table, labels, placement }) as _)
+                };
+                Ok(Self {
+                    feeds: splits.try_map(feed)?,
+                    shape,
+                    classes: classes.len(),
+                    augment: false,
+                })
             }
+            Data::Ratings(_) => bail!("a model needs images or rows of features, and not ratings"),
         }
     }
 }
 
-/// Pads each image with black, crops it back to size at a random place, and flips half of them.
-pub(super) fn augment(images: &Tensor, batch: &Batch) -> Tensor {
-    let shape = images.size();
-    let (count, channels, height, width) = (shape[0], shape[1], shape[2], shape[3]);
-    let (mut rows, mut columns) = (Vec::new(), Vec::new());
-    for Crop { top, left, is_flipped } in batch.noise().map(Crop::draw) {
-        rows.extend(top..top + height);
-        columns.extend((0..width).map(|at| left + if is_flipped { width - 1 - at } else { at }));
+/// The distinct labels, in rising order.
+fn classes_of(splits: &Splits<Table>) -> Result<Vec<f64>> {
+    let tables = [Some(&splits.train), splits.validation.as_ref(), splits.test.as_ref()];
+    let mut classes = Vec::new();
+    for table in tables.into_iter().flatten() {
+        if let Some(row) = table.labels.iter().position(|label| label.fract() != 0.0) {
+            bail!(
+                "{}: the label {} is not a whole number, so it names no class",
+                table.place(row),
+                table.labels[row]
+            );
+        }
+        classes.extend(&table.labels);
     }
-    let indices = |values: &[i64], view: [i64; 4], columns: i64| {
-        let values = Tensor::from_slice(values).to(images.device()).view(view);
-        values.expand([count, channels, height, columns], false)
-    };
-    images
-        .constant_pad_nd([PADDING; 4])
-        .gather(2, &indices(&rows, [count, 1, height, 1], width + 2 * PADDING), false)
-        .gather(3, &indices(&columns, [count, 1, 1, width], width), false)
+    classes.sort_by(f64::total_cmp);
+    classes.dedup();
+    ensure!(
+        (2..=MAX_CLASSES).contains(&classes.len()) && splits.train.width > 0,
+        "{}: it has {} classes and {} features, and a model needs 2 to {MAX_CLASSES} classes and a feature. Check the labels",
+        splits.train.path().display(),
+        classes.len(),
+        splits.train.width
+    );
+    Ok(classes)
+}
+
+/// Sparse rows, which stay on the host and are made dense batch by batch.
+struct RowFeed {
+    table: Table,
+    labels: Vec<i64>,
+    placement: (Kind, Device),
+}
+
+impl Feed for RowFeed {
+    fn samples(&self) -> usize {
+        self.table.count()
+    }
+
+    fn cut(&self, batch: &Batch, _: bool, _: Layout) -> (Tensor, Tensor) {
+        let ((kind, device), width) = (self.placement, self.table.width);
+        let mut inputs = vec![0.0; batch.size() * width];
+        for (row, input) in batch.rows().zip(inputs.chunks_mut(width)) {
+            self.table.add_row(row, 1.0, input);
+        }
+        let labels = Vec::from_iter(batch.rows().map(|row| self.labels[row]));
+        let inputs = Tensor::from_slice(&inputs).view([-1, width as i64]).to_kind(kind);
+        (inputs.to(device), Tensor::from_slice(&labels).to(device))
+    }
 }

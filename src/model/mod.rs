@@ -8,6 +8,7 @@ mod dropout;
 mod factored;
 mod families;
 mod feed;
+mod image_feed;
 mod kernels;
 mod network;
 #[cfg(test)]

@@ -1,6 +1,7 @@
 use tch::{Device, Kind, Tensor};
 
-use super::{dropout, feed};
+use super::feed::{Feed, Layout};
+use super::{dropout, image_feed};
 use crate::objective::{Batch, Draw, Objective};
 use crate::random::{Purpose, Random};
 use crate::run::Experiment;
@@ -118,7 +119,7 @@ fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
             variants.insert(format!("{:?}", to_host(&variant.contiguous())), 0);
         }
     }
-    let augmented = feed::augment(&image.repeat([3000, 1, 1, 1]), &batch(3000, 1));
+    let augmented = image_feed::augment(&image.repeat([3000, 1, 1, 1]), &batch(3000, 1));
     for sample in augmented.unbind(0) {
         *variants.get_mut(&format!("{:?}", to_host(&sample))).expect("not a crop or flip") += 1;
     }
@@ -134,11 +135,12 @@ fn cutting_on_the_cpu_gives_what_the_tensor_operations_give() {
             let pixels = (0..shape.iter().product()).map(|_: usize| random.bits() as u8);
             images.push(&Vec::from_iter(pixels), label % 10);
         }
-        let standardiser = feed::Standardiser::fit(&images, (Kind::Float, Device::Cpu));
-        let (feed, batch) = (feed::Feed::new(&images, Device::Cpu), batch(200, 1));
+        let standardiser = image_feed::Standardiser::fit(&images, 1.0, (Kind::Float, Device::Cpu));
+        let (feed, batch) =
+            (image_feed::ImageFeed::new(&images, standardiser.into()), batch(200, 1));
         for (augments, is_last) in [(false, false), (false, true), (true, false), (true, true)] {
-            let ours = feed.cut_on_cpu(&batch, augments, &standardiser, is_last);
-            let theirs = feed.cut(&batch, augments, &standardiser);
+            let ours = feed.cut(&batch, augments, Layout::Kernels { is_channels_last: is_last });
+            let theirs = feed.cut(&batch, augments, Layout::Libtorch);
             assert!(ours.0.equal(&theirs.0) && ours.1.equal(&theirs.1), "{shape:?} {augments}");
         }
     }

@@ -33,6 +33,12 @@ impl Batch {
         Self { order: None, places: 0..samples, noise, is_exact: false, is_independent: false }
     }
 
+    /// At most `size` of a set's samples, drawn at random.
+    pub(crate) fn some_of(samples: usize, size: usize, noise: Random) -> Self {
+        let order = noise.fork(u64::MAX).permutation(samples).into_iter().take(size).collect();
+        Self { order: Some(order), ..Self::whole(size.min(samples), noise) }
+    }
+
     /// Whether the two are one draw, or its clone.
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
         (&self.order, &self.places, self.noise) == (&other.order, &other.places, other.noise)

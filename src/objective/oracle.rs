@@ -68,6 +68,10 @@ impl Oracle {
         self.batch_size >= self.samples() && !self.task.is_noisy()
     }
 
+    pub fn refresh_statistics(&mut self, x: &Tensor) {
+        self.task.refresh_statistics(x);
+    }
+
     pub fn epoch(&self) -> f64 {
         self.training.drawn as f64 / self.samples() as f64
     }

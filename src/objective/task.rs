@@ -58,6 +58,9 @@ pub(crate) trait Task {
         None
     }
 
+    /// Replaces running statistics with those of `x` on some fixed training samples.
+    fn refresh_statistics(&mut self, _x: &Tensor) {}
+
     /// What `model.safetensors` holds.
     fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {
         vec![("x".into(), x.shallow_clone())]

@@ -188,6 +188,10 @@ impl StepRule for ArmijoBatch {
         self.output.or(&self.x)
     }
 
+    fn is_output_apart(&self) -> bool {
+        self.options.output != Output::Last
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("smoothness", &mut self.smoothness);

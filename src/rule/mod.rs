@@ -12,22 +12,30 @@ mod argd_ms;
 mod armijo;
 mod armijo_batch;
 mod armijo_batch_accel;
+mod auto;
 mod barzilai_borwein;
 mod curvature;
+mod dog;
 mod gd;
 mod heavy_ball;
+mod lbfgs;
 mod momentum;
 mod nesterov;
 mod output;
 mod polyak;
+mod prodigy;
 mod registry;
+mod relative_step;
 mod rescaled;
 mod rgd;
 mod runge_kutta;
 mod schedule;
+mod schedule_free;
 mod search;
 mod setting;
 mod sgd;
+mod sls;
+mod sps;
 #[cfg(test)]
 mod tests;
 
@@ -42,6 +50,7 @@ use crate::state::State;
 impl Default for Registry {
     fn default() -> Self {
         Self::new(vec![
+            auto::rule(),
             adgd::rule(),
             adaptive_sgd::rule(),
             adgd_accel::rule(),
@@ -62,6 +71,12 @@ impl Default for Registry {
             rgd::coordinate_rule(),
             argd::coordinate_rule(),
             runge_kutta::rule(),
+            lbfgs::rule(),
+            schedule_free::rule(),
+            prodigy::rule(),
+            dog::rule(),
+            sls::rule(),
+            sps::rule(),
             sgd::rule(),
             adam::rule(),
             adam::decoupled_rule(),
@@ -102,6 +117,12 @@ pub trait StepRule {
 
     /// The point that is logged, evaluated and exported.
     fn output(&self) -> &Tensor;
+
+    /// Whether the output point lies apart from where the gradients are taken, as an average does.
+    /// BatchNorm's statistics are then measured afresh there before it is scored or exported.
+    fn is_output_apart(&self) -> bool {
+        false
+    }
 
     /// Lists every field that a step changes, for a checkpoint to save or restore.
     fn state(&mut self, state: &mut State);

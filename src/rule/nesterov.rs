@@ -16,7 +16,7 @@ use tch::Tensor;
 use super::momentum::{self, Iterates};
 use super::search::{self, MAX_TRIALS};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::positive;
+use crate::spec::number::{at_least_one, positive};
 use crate::{Batch, Draw, FlatVector, Objective, State};
 
 pub(super) fn rule() -> Rule {
@@ -35,6 +35,9 @@ struct Options {
     strong_convexity: Option<f64>,
     /// Halve s until the quadratic bound holds
     line_search: bool,
+    /// With a line search, what s is multiplied by before each step
+    #[serde(deserialize_with = "at_least_one")]
+    growth: f64,
     /// On the full batch, drop the momentum when F rises, or when the gap to f_star has shrunk
     restart: Restart,
     /// For `gap`, restart each time the gap shrinks by e to this power
@@ -48,6 +51,7 @@ impl Default for Options {
             step_size: None,
             strong_convexity: None,
             line_search: false,
+            growth: 1.0,
             restart: Restart::None,
             restart_decay: 1.0,
         }
@@ -68,6 +72,10 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
         "a restart compares losses across steps, so it needs the full batch. Set `batch_size: \
          full`, or remove `restart`"
     );
+    ensure!(
+        options.growth == 1.0 || options.line_search,
+        "`growth` needs `line_search: true`. Add that"
+    );
     let f_star = if options.restart == Restart::Gap { setting.f_star()? } else { 0.0 };
     let step_size = match setting.step_size(&mut options.step_size) {
         Err(_) if options.line_search => *options.step_size.insert(1.0),
@@ -75,6 +83,19 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
     };
     let at = Iterates::new(setting);
     Ok(Box::new(Nesterov { options: *options, f_star, at, step_size, t: 1.0, level: None }))
+}
+
+/// With the options that need no tuning.
+pub(super) fn self_tuning(setting: &Setting) -> Result<Box<dyn StepRule>> {
+    build(
+        &mut Options {
+            line_search: true,
+            growth: 1.1,
+            restart: Restart::Function,
+            ..Options::default()
+        },
+        setting,
+    )
 }
 
 struct Nesterov {
@@ -101,7 +122,8 @@ impl Nesterov {
         batch: &Batch,
         (loss, gradient): (f64, Tensor),
     ) -> Result<Descent> {
-        let x = &self.at.x;
+        let (x, last_step) = (&self.at.x, self.step_size);
+        self.step_size *= self.options.growth;
         for trials in 1..=MAX_TRIALS {
             let y = objective.prox(x.plus(-self.step_size, &gradient), self.step_size);
             if !self.options.line_search {
@@ -109,6 +131,10 @@ impl Nesterov {
             }
             let (moved, trial_loss) = (&y - x, objective.loss(batch, &y)?);
             let promised = moved.inner_product(&moved) / (2.0 * self.step_size);
+            // Where nothing moves every trial passes, and s would grow until it overflowed.
+            if promised == 0.0 {
+                self.step_size = self.step_size.min(last_step);
+            }
             let report =
                 if search::passes(trial_loss, loss + gradient.inner_product(&moved) + promised) {
                     Step::taken()

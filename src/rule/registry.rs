@@ -10,7 +10,7 @@ use super::{Setting, StepRule};
 use crate::spec::node::{Node, Value};
 use crate::spec::{self, Document, de, names};
 
-const DEFAULT_RULE: &str = "adgd";
+const DEFAULT_RULE: &str = "auto";
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Batches {
@@ -123,7 +123,17 @@ impl Registry {
         }
         let name = match options.remove("name") {
             Some(name) => de::read(&name, "rule.name")?,
-            None => DEFAULT_RULE.to_string(),
+            None => match options.entries() {
+                [] => DEFAULT_RULE.to_string(),
+                [(key, value), ..] => {
+                    let message = format!(
+                        "the spec names no rule, and {DEFAULT_RULE} has no option {}. Add \
+                         rule.name, such as adgd or sgd",
+                        crate::text::quote(key)
+                    );
+                    bail!(de::Error::at(value, "rule", message))
+                }
+            },
         };
         let valid: Vec<_> = self.rules.iter().map(|rule| rule.name).collect();
         let index = names::find("rule", &name, &valid);

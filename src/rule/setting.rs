@@ -7,6 +7,7 @@ pub(crate) struct Setting<'a> {
     pub start: Tensor,
     /// Whether every batch is the same function.
     pub is_deterministic: bool,
+    pub has_penalty: bool,
     /// The steps that the run is planned to take, where `stop` tells.
     pub total_steps: Option<u64>,
     pub weight_decay: f64,

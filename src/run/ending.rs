@@ -1,11 +1,12 @@
 //! Why a run ends.
 
 use super::ledger::Exact;
+use crate::objective::Counts;
 use crate::spec::Stop;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Ending {
-    /// It reached this key's limit on epochs, steps or seconds.
+    /// It reached this key's limit on epochs, steps, gradients or seconds.
     Finished(&'static str),
     /// It reached a tolerance, or can't improve.
     Converged(&'static str),
@@ -48,6 +49,7 @@ pub(super) struct Position {
     pub step: u64,
     pub epoch: f64,
     pub seconds: f64,
+    pub counts: Counts,
 }
 
 impl Position {
@@ -56,6 +58,16 @@ impl Position {
         let budgets = [
             ("stop.epochs", self.epoch, stop.epochs),
             ("stop.steps", self.step as f64, stop.steps.map(|steps| steps as f64)),
+            (
+                "stop.grad_evals",
+                self.counts.grad_evals as f64,
+                stop.grad_evals.map(|count| count as f64),
+            ),
+            (
+                "stop.grad_samples",
+                self.counts.grad_samples as f64,
+                stop.grad_samples.map(|count| count as f64),
+            ),
             ("stop.seconds", self.seconds, stop.seconds),
         ];
         budgets.into_iter().filter_map(|(key, used, allowed)| Some((key, used, allowed?)))

@@ -26,6 +26,8 @@ pub(super) struct Engine {
     has_shown_note: bool,
     /// The step of the checkpoint on disk.
     saved_step: Option<u64>,
+    /// The last step whose output point got statistics of its own.
+    refreshed_step: Option<u64>,
 }
 
 /// What is known of the run after a step.
@@ -44,7 +46,13 @@ struct Due {
 
 impl Engine {
     pub fn new(experiment: Experiment) -> Self {
-        Self { experiment, ledger: Ledger::default(), has_shown_note: false, saved_step: None }
+        Self {
+            experiment,
+            ledger: Ledger::default(),
+            has_shown_note: false,
+            saved_step: None,
+            refreshed_step: None,
+        }
     }
 
     /// Takes up a checkpoint's state, and returns its step.
@@ -117,7 +125,8 @@ impl Engine {
 
     fn position(&self) -> Position {
         let Ledger { step, seconds, .. } = self.ledger;
-        Position { step, seconds, epoch: self.experiment.oracle.epoch() }
+        let oracle = &self.experiment.oracle;
+        Position { step, seconds, epoch: oracle.epoch(), counts: oracle.counts() }
     }
 
     /// A run may be over before its first step: it may start at the optimum, or be resumed after
@@ -168,8 +177,7 @@ impl Engine {
 
     fn observe(&mut self, step: &Step, glimpse: &Glimpse, due: Due) -> Result<Observation> {
         let (position, stop) = (self.position(), self.experiment.spec.stop);
-        let counts = self.experiment.oracle.counts();
-        let mut row = Row::new(position.step, position.epoch, position.seconds, counts);
+        let mut row = Row::new(position.step, position.epoch, position.seconds, position.counts);
         if step.outcome == Outcome::Diverged || (glimpse.has_looked && glimpse.loss.is_none()) {
             return Ok(self.diverged(row, "the loss or its gradient"));
         }
@@ -228,8 +236,18 @@ impl Engine {
         Ok(Some(exact))
     }
 
+    fn refresh_statistics(&mut self) {
+        let (Experiment { oracle, rule, .. }, step) = (&mut self.experiment, self.ledger.step);
+        if rule.is_output_apart() && step > 0 && self.refreshed_step.replace(step) != Some(step) {
+            oracle.refresh_statistics(rule.output());
+        }
+    }
+
     /// Returns whether the losses are finite.
-    fn add_scores(&self, row: &mut Row) -> bool {
+    fn add_scores(&mut self, row: &mut Row) -> bool {
+        if self.experiment.oracle.task().has_held_out() {
+            self.refresh_statistics();
+        }
         let Experiment { oracle, rule, .. } = &self.experiment;
         let mut are_finite = true;
         for (split, name) in [(Split::Validation, "validation"), (Split::Test, "test")] {
@@ -284,6 +302,7 @@ impl Engine {
                     measured => measured,
                 };
             }
+            self.refresh_statistics();
             let weights = self.experiment.oracle.task().weights(self.experiment.rule.output());
             folder.write(folder::MODEL, &tensor_file::encode_weights(weights)?)?;
         }

@@ -137,6 +137,7 @@ impl<'a> Plan<'a> {
         let setting = Setting {
             start,
             is_deterministic: oracle.is_deterministic(),
+            has_penalty: oracle.task().penalty().is_some(),
             total_steps: self.total_steps(oracle.samples()),
             weight_decay: self.spec.weight_decay,
             seed: self.spec.seed,
@@ -183,15 +184,16 @@ impl<'a> Plan<'a> {
             (Some(problem), _, data) => problem
                 .build(data, kind, seed)
                 .map_err(|error| self.document.error_at("problem", error)),
-            (None, Some(model), Some(Data::Images { splits, augment })) => {
+            (None, Some(model), Some(data)) => {
                 let allows_kernels = self.spec.kernels == Kernels::Auto;
-                let options =
-                    ClassifierOptions { augment, micro_batch, seed, kind, device, allows_kernels };
-                let classifier = Classifier::new(model, splits, options)?;
+                let options = ClassifierOptions { micro_batch, seed, kind, device, allows_kernels };
+                let classifier = Classifier::new(model, data, options)?;
                 self.spec.micro_batch = Some(classifier.micro_batch);
                 Ok(Box::new(classifier))
             }
-            _ => Err(self.document.error_at("data", "a model needs images, as in `data: digits`")),
+            _ => Err(self
+                .document
+                .error_at("data", "is missing. A model needs some, as in `data: digits`")),
         }
     }
 
@@ -248,7 +250,10 @@ impl<'a> Plan<'a> {
     fn total_steps(&self, samples: usize) -> Option<u64> {
         let batch_size = self.batch_size(samples) as f64;
         let steps_for = |epochs: f64| (epochs * samples as f64 / batch_size).ceil() as u64;
-        self.spec.stop.epochs.map(steps_for).into_iter().chain(self.spec.stop.steps).min()
+        let Stop { epochs, steps, grad_evals, grad_samples, .. } = self.spec.stop;
+        // The rules with a schedule take one gradient a step.
+        let batches = grad_samples.map(|samples| samples.div_ceil(batch_size as u64));
+        [epochs.map(steps_for), steps, grad_evals, batches].into_iter().flatten().min()
     }
 
     fn identity(&self, fingerprint: Option<u64>) -> Result<Json> {

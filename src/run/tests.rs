@@ -79,7 +79,8 @@ fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
 #[test]
 fn a_changed_run_is_refused_by_name_and_left_untouched() {
     let scratch = Scratch::new();
-    let folder = start(&scratch, "run", &format!("data: digits\n{NETWORK}"), &["stop.steps=9"]);
+    let folder =
+        start(&scratch, "run", &format!("data: digits\n{NETWORK}"), &["stop.steps=9", "rule=adgd"]);
     let before = contents(&folder);
     for (change, parts) in [
         ("model=linear", &["`model.layers` has changed"][..]),

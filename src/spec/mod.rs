@@ -215,6 +215,8 @@ pub(crate) struct Stop {
     #[serde(deserialize_with = "non_negative")]
     pub epochs: Option<f64>,
     pub steps: Option<u64>,
+    pub grad_evals: Option<u64>,
+    pub grad_samples: Option<u64>,
     #[serde(deserialize_with = "positive")]
     pub seconds: Option<f64>,
     #[serde(deserialize_with = "non_negative")]

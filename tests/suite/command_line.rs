@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::sandbox::{Exit, Run, Sandbox, TRAIN, repository};
 
-const SPEC: &str = "data: digits\nmodel: linear\nstop: {steps: 5}";
+const SPEC: &str = "data: digits\nmodel: linear\nrule: adgd\nstop: {steps: 5}";
 
 fn quickstart() -> String {
     repository("configs/quickstart.yaml").to_str().unwrap().into()

@@ -93,3 +93,40 @@ fn the_benchmarks_peers_take_the_same_steps_as_our_rules() {
         assert!(errors[peer].as_f64().unwrap() < 1e-9, "{errors}");
     }
 }
+
+#[test]
+fn tuning_free_peers_match_their_authors_packages_step_for_step() {
+    let cases = json!([
+        {"rule": "schedule_free", "class": "AdamWScheduleFree", "options": {}},
+        {"rule": {"name": "schedule_free", "warmup": 7, "momentum": 0.8, "beta2": 0.9, "lr": 0.001},
+         "class": "AdamWScheduleFree",
+         "options": {"warmup_steps": 7, "betas": [0.8, 0.9], "lr": 0.001, "weight_decay": 0.1}},
+        {"rule": {"name": "schedule_free", "variant": "sgd", "lr": 0.05, "warmup": 3},
+         "class": "SGDScheduleFree",
+         "options": {"lr": 0.05, "warmup_steps": 3, "weight_decay": 0.01}},
+        {"rule": "prodigy", "class": "Prodigy", "options": {}},
+        {"rule": {"name": "prodigy", "lr": 0.5, "initial_distance": 1e-4, "betas": [0.8, 0.99]},
+         "class": "Prodigy",
+         "options": {"lr": 0.5, "d0": 1e-4, "betas": [0.8, 0.99], "weight_decay": 0.1}},
+        {"rule": "dog", "class": "DoG", "options": {}, "averages": true},
+        {"rule": {"name": "dog", "initial_distance": 1e-3, "average": false},
+         "class": "DoG", "options": {"reps_rel": 1e-3, "weight_decay": 0.01}},
+    ]);
+    let sandbox = Sandbox::new();
+    sandbox.write_cifar10("cifar", 1);
+    let spec = "data: {name: cifar10, root: cifar}\nmodel: small_cnn\ndtype: f64\nbatch_size: full";
+    sandbox.run("start", spec, &["stop.steps=0"]);
+    for (index, case) in cases.as_array().unwrap().iter().enumerate() {
+        let decay = case["options"]["weight_decay"].as_f64().unwrap_or(0.0);
+        let spec = format!("{spec}\nrule: {}\nweight_decay: {decay}", case["rule"]);
+        sandbox.run(&index.to_string(), &spec, &["stop.steps=30"]);
+    }
+    let findings = sandbox.python("authors_packages.py", &["cifar", &cases.to_string()]);
+    for (index, case) in cases.as_array().unwrap().iter().enumerate() {
+        let found = &findings[index];
+        assert_eq!(found["steps"], 30, "{case}");
+        for key in ["loss_error", "error"] {
+            assert!(found[key].as_f64().unwrap() < 1e-9, "{key} of {case}: {found}");
+        }
+    }
+}

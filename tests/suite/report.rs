@@ -7,8 +7,7 @@ use serde_json::{Value as Json, json};
 use crate::sandbox::Sandbox;
 use crate::sweep::sweep;
 
-const DIGITS: &str =
-    "data: {name: digits, train_limit: 300}\nmodel: mlp\nstop: {epochs: 3}\nlog: {every: 1}";
+const DIGITS: &str = "data: {name: digits, train_limit: 300}\nmodel: mlp\nrule: adgd\nstop: {epochs: 3}\nlog: {every: 1}";
 const QUADRATIC: &str = "problem: quadratic\nf_star: 0\nstop: {steps: 20}";
 
 /// What `tests/python/look_at_report.py` sees.

@@ -4,7 +4,8 @@ use std::fs;
 
 use crate::sandbox::{Exit, Run, Sandbox, repository, signal, wait_for};
 
-const DIGITS: &str = "data: {name: digits, train_limit: 300}\nmodel: linear\nstop: {steps: 12}";
+const DIGITS: &str =
+    "data: {name: digits, train_limit: 300}\nmodel: linear\nrule: adgd\nstop: {steps: 12}";
 const QUADRATIC: &str = "problem: quadratic\nf_star: 0\nrule: gd\nstop: {steps: 20}";
 
 /// `arguments` are separated by spaces.
@@ -106,7 +107,7 @@ fn every_spec_is_checked_before_the_first_run() {
         sweep(&sandbox, DIGITS, arguments).expect(2, parts);
     }
     sweep(&sandbox, &format!("{DIGITS}\nsweep: {{seed: 3}}"), "")
-        .expect(2, &["line 4", "mean `seeds`?"]);
+        .expect(2, &["line 5", "mean `seeds`?"]);
     assert!(!sandbox.path("runs").exists());
 }
 

@@ -47,7 +47,7 @@ fn curves_appear_while_the_run_goes() {
 #[test]
 fn the_hparams_tab_has_each_runs_settings_and_results_and_the_text_tab_its_spec() {
     let sandbox = Sandbox::new();
-    let spec = "data: digits\nmodel: linear\nstop: {steps: 15}";
+    let spec = "data: digits\nmodel: linear\nrule: adgd\nstop: {steps: 15}";
     crate::sweep::sweep(&sandbox, spec, "--out out --grid rule.gamma=1,0.5").expect(0, &[]);
     let served = sandbox.python("read_settings.py", &["out"]);
     for (name, gamma) in [("rule.gamma=1,seed=0", 1.0), ("rule.gamma=0.5,seed=0", 0.5)] {

@@ -34,7 +34,7 @@ fn the_saved_config_reruns_as_it_is_from_another_folder() {
 #[test]
 fn the_summary_and_the_rows_agree() {
     let sandbox = Sandbox::new();
-    let run = sandbox.run("run", "data: digits\nmodel: linear\nstop: {epochs: 3}", &[]);
+    let run = sandbox.run("run", "data: digits\nmodel: linear\nstop: {epochs: 3}", &["rule=adgd"]);
     let (summary, rows) = (run.summary(), run.rows());
     assert_eq!(summary["status"], "finished");
     // 3 × 1437 samples in batches of 128, and two gradients a step after the first.
@@ -154,4 +154,58 @@ fn a_rows_loss_is_the_mean_over_at_least_a_whole_window_of_steps() {
         logged.iter().zip(means).all(|(found, mean)| (found - mean).abs() < 1e-12),
         "{logged:?}"
     );
+}
+
+#[test]
+fn an_averaged_output_is_exported_with_batch_norm_statistics_of_its_own() {
+    let sandbox = Sandbox::new();
+    // The pixels have mean 0, so the mean that BatchNorm sees at any point is that point's bias.
+    let spec = "data: digits\nmodel: [{conv: {channels: 3, kernel: 1}}, batch_norm, linear]\n\
+                weight_decay: 1\nstop: {steps: 12}";
+    let rules = ["auto", "schedule_free", "dog", "{name: armijo_batch, output: average}", "adam"];
+    for (index, rule) in rules.into_iter().enumerate() {
+        let run = sandbox.run(&index.to_string(), spec, &[&format!("rule={rule}")]);
+        let weights =
+            autostep::tch::Tensor::read_safetensors(run.0.join("model.safetensors")).unwrap();
+        let named = |name: &str| &weights.iter().find(|(key, _)| key == name).unwrap().1;
+        let error = (named("1.running_mean") - named("0.bias")).abs().max().double_value(&[]);
+        assert_eq!(error < 1e-4, rule != "adam", "{rule}: {error}");
+    }
+}
+
+#[test]
+fn a_budget_of_gradients_ends_a_run_and_sets_a_schedules_length() {
+    let (sandbox, spec) =
+        (Sandbox::new(), "data: digits\nmodel: linear\nbatch_size: 50\nlog: {every: 1}");
+    let twice = sandbox.run("twice", spec, &["rule=adgd", "stop.grad_evals=21"]).summary();
+    assert_eq!(
+        (twice["steps"].as_u64(), twice["reason"].as_str()),
+        (Some(11), Some("stop.grad_evals"))
+    );
+    let rule = "rule={name: sgd, lr: 0.1, schedule: linear}";
+    let once = sandbox.run("once", spec, &[rule, "stop.grad_samples=500"]);
+    let step_sizes = once.curve("rule/step_size");
+    assert_eq!(step_sizes.len(), 10);
+    assert!((step_sizes[9] - 0.01).abs() < 1e-12);
+}
+
+#[test]
+fn a_linear_network_on_libsvm_rows_is_logistic_regression() {
+    let sandbox = Sandbox::new();
+    // Classes that overlap, so that there is one optimum.
+    let bytes =
+        Vec::from_iter(crate::sandbox::noise(0).take(600).map(|b| f64::from(b) / 128.0 - 1.0));
+    let row =
+        |row: &[f64]| format!("{} 1:{} 2:{}\n", u8::from(row[0] + row[2] > 0.3), row[0], row[1]);
+    sandbox.write("rows", String::from_iter(bytes.chunks(3).map(row)));
+    let spec = "data: {name: libsvm, path: rows}\ndtype: f64\nbatch_size: full\nstop: {steps: 200}";
+    let network = sandbox.run("network", spec, &["model=linear", "data.test=0.1"]);
+    let problem = sandbox.run(
+        "problem",
+        spec,
+        &["problem={name: logistic, intercept: true}", "data.test=0.1"],
+    );
+    for (key, tolerance) in [("train_loss", 1e-12), ("test_loss", 1e-5), ("test_accuracy", 1e-12)] {
+        assert!((network.result(key) - problem.result(key)).abs() < tolerance, "{key}");
+    }
 }

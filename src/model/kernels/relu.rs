@@ -30,13 +30,17 @@ fn combine(left: &Tensor, right: &Tensor, rule: impl Fn(f32, f32) -> f32 + Sync 
     let mut result = left.empty_like();
     let inputs = values::<f32>(left).chunks(BLOCK).zip(values::<f32>(right).chunks(BLOCK));
     let jobs = values_mut::<f32>(&mut result).chunks_mut(BLOCK).zip(inputs);
-    threads::for_each(jobs, |(result, (left, right))| {
-        vectorised!(_ => {
-            let rule = rule;
-            for (result, (&a, &b)) in result.iter_mut().zip(left.iter().zip(right)) {
-                *result = rule(a, b);
-            }
-        })
-    });
+    threads::for_each(
+        jobs,
+        |(result, (left, right))| vectorised!(_ => fill(result, left, right, rule)),
+    );
     result
+}
+
+/// `rule` comes by value, so that the loop needn't read what it captured again after each write.
+#[inline(always)]
+fn fill(result: &mut [f32], left: &[f32], right: &[f32], rule: impl Fn(f32, f32) -> f32) {
+    for (result, (&a, &b)) in result.iter_mut().zip(left.iter().zip(right)) {
+        *result = rule(a, b);
+    }
 }

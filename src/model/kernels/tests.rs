@@ -31,7 +31,7 @@ fn network(model: &str, input: [usize; 3]) -> Network {
     let scratch = Scratch::new();
     let document =
         Document::load(&scratch.write("spec.yaml", format!("model: {model}")), &[]).unwrap();
-    Model::find(document.root.get("model").unwrap()).unwrap().build(input, 10).unwrap()
+    Model::find(document.root.get("model").unwrap()).unwrap().build(&input, 10).unwrap()
 }
 
 /// Compares the outputs in both modes, each parameter's gradient, the input's, and the statistics.

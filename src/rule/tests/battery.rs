@@ -36,7 +36,8 @@ fn cost(name: &str, rule: &str, k: u64, trials: u64) -> (u64, u64) {
         "adaptive_sgd" if rule.contains("fresh_batch") => (3, 0),
         "adaptive_sgd" | "apg_polyak" => (2, 0),
         "armijo_batch" | "armijo_batch_nonconvex" if rule.contains("line_search: false") => (1, 0),
-        "armijo" | "armijo_batch" | "armijo_batch_nonconvex" => (1, trials),
+        "armijo" | "armijo_batch" | "armijo_batch_nonconvex" | "sls" => (1, trials),
+        "auto" | "lbfgs" => (trials + u64::from(k == 0), 0),
         "armijo_batch_accel" => (trials, trials),
         "nesterov" if rule.contains("line_search") => (1, trials),
         "nesterov" if rule.contains("restart") => (1, 1),
@@ -85,11 +86,11 @@ fn every_rule_takes_a_penalty_and_mini_batches_or_names_the_rules_that_do() {
     for rule in Registry::default().rules() {
         let prepare =
             |change| Scratch::new().prepare(format!("{base}\nrule: {}", rule.name), &[change]);
-        match ["adprox", "gd", "nesterov", "apg_polyak"].contains(&rule.name) {
+        match ["auto", "adprox", "gd", "nesterov", "apg_polyak"].contains(&rule.name) {
             true => _ = prepare("problem.l1=0.01").unwrap(),
             false => assert_refused(
                 prepare("problem.l1=0.01"),
-                &["line 4", "adprox, gd, nesterov, apg_polyak"],
+                &["line 4", "auto, adprox, gd, nesterov, apg_polyak"],
             ),
         }
         match rule.batches {
@@ -112,6 +113,8 @@ fn a_search_steps_back_from_trials_that_are_not_finite() {
         "{name: armijo, variant: reset, initial_step: 1e30}",
         "{name: armijo, variant: interpolate, initial_step: 1e6}",
         "{name: nesterov, line_search: true, step_size: 1e30}",
+        "{name: sls, initial_step: 1e30}",
+        "lbfgs",
         "{name: armijo_batch, initial_smoothness: 1e-29, epsilon: 1e-12}",
     ] {
         for start in [0.9, -0.9] {

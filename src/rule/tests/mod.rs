@@ -1,4 +1,5 @@
 mod battery;
+mod peers;
 mod theory;
 
 use anyhow::Result;
@@ -31,6 +32,7 @@ impl Solver {
         let setting = Setting {
             start: oracle.task().start(),
             is_deterministic: true,
+            has_penalty: false,
             total_steps: None,
             weight_decay: 0.0,
             seed: 0,

@@ -131,7 +131,7 @@ fn a_bad_value_is_refused_by_its_key_and_line() {
     refused("stop: {steps: 5", &[], &["not valid YAML"]);
     refused("---\nseed: 1", &[], &["line 4", "second YAML document"]);
     // What `--set rule.gamma=$GAMMA` becomes when the variable is unset.
-    refused("", &["rule.gamma="], &["--set rule.gamma=", "found nothing"]);
+    refused("rule: adgd", &["rule.gamma="], &["--set rule.gamma=", "found nothing"]);
     assert_refused(
         Scratch::new().prepare("# nothing\n", &[]),
         &["spec.yaml", "expected a run spec"],

@@ -27,7 +27,8 @@ fn an_unknown_key_or_name_gets_its_line_and_the_nearest_valid_one() {
     refused("stop: {epoch: 3}", &[], &["line 3", "mean `epochs`?"]);
     refused("rule: {name: sgd, schedule: cosin}", &[], &["line 3", "mean `cosine`?"]);
     refused("", &["data=cifar"], &["--set data=cifar", "mean `cifar10`?"]);
-    refused("", &["rule.gama=1"], &["--set rule.gama=1", "mean `gamma`?"]);
+    refused("rule: adgd", &["rule.gama=1"], &["--set rule.gama=1", "mean `gamma`?"]);
+    refused("", &["rule.gamma=1"], &["--set rule.gamma=1", "names no rule", "rule.name"]);
     refused("", &["device=gpu"], &["unknown device `gpu`", "cuda"]);
 }
 
@@ -56,7 +57,8 @@ fn a_new_rule_name_drops_the_old_options_but_not_those_set_with_it() {
 
 #[test]
 fn adgd_takes_its_defaults_from_the_batch() {
-    let defaults = |lines| ["gamma", "alpha"].map(|key| read(lines, &[])["rule"][key].clone());
+    let defaults =
+        |lines| ["gamma", "alpha"].map(|key| read(lines, &["rule.name=adgd"])["rule"][key].clone());
     assert_eq!(defaults("batch_size: 32"), [0.02, 1.0]);
     assert_eq!(defaults("batch_size: full"), [1.0, 0.5]);
 }

@@ -1,0 +1,136 @@
+//! The rules that have no trace and no package to be held to, against their formulas.
+
+use tch::{Device, Kind, Tensor};
+
+use super::{Solver, scalar};
+use crate::objective::{Draw, Objective, Split};
+use crate::rule::Outcome;
+use crate::testing::{Scratch, TINY, assert_refused};
+use crate::vector::FlatVector;
+
+fn logistic(lines: &str) -> String {
+    format!(
+        "data: {{name: libsvm, path: '{TINY}'}}\nproblem: {{name: logistic, l2: 0.001}}\n{lines}"
+    )
+}
+
+#[test]
+fn lbfgs_steps_along_the_dense_bfgs_direction_and_meets_wolfes_conditions() {
+    let mut solver = Solver::from_spec(&logistic("rule: {name: lbfgs, memory: 3}"));
+    let look = |solver: &mut Solver| {
+        let x = solver.rule.output().copy();
+        let (loss, gradient) = solver.oracle.exact_gradient(&x).unwrap();
+        (x, loss, gradient)
+    };
+    let mut pairs: Vec<(Tensor, Tensor)> = Vec::new();
+    for _ in 0..10 {
+        let (x, loss, gradient) = look(&mut solver);
+        let step_size = scalar(&solver.step(), "step_size").unwrap();
+        let (next, next_loss, next_gradient) = look(&mut solver);
+        let identity = Tensor::eye(x.numel() as i64, (Kind::Double, Device::Cpu));
+        let scale = pairs
+            .last()
+            .map_or(1.0 / gradient.length(), |(s, y)| s.inner_product(y) / y.inner_product(y));
+        let mut inverse = &identity * scale;
+        for (s, y) in &pairs[pairs.len().saturating_sub(3)..] {
+            let left = &identity - s.outer(y) / s.dot(y);
+            inverse = left.mm(&inverse).mm(&left.tr()) + s.outer(s) / s.dot(y);
+        }
+        let moved = next - &x;
+        assert!(moved.distance(&(inverse.mv(&gradient) * -step_size)) < 1e-10 * moved.length());
+        assert!(next_loss <= loss + 1e-4 * gradient.inner_product(&moved));
+        assert!(next_gradient.inner_product(&moved) >= 0.9 * gradient.inner_product(&moved));
+        pairs.push((moved, next_gradient - gradient));
+    }
+}
+
+#[test]
+fn on_the_full_batch_auto_reaches_the_reference_optimum_and_says_so() {
+    let lasso = format!(
+        "data: {{name: libsvm, path: '{TINY}'}}\nproblem: {{name: least_squares, l1: 0.005}}"
+    );
+    for (spec, f_star) in [(logistic(""), 0.3885951022952862), (lasso, 0.2937698402534631)] {
+        let mut solver = Solver::from_spec(&spec);
+        assert!((0..300).any(|_| solver.step().outcome == Outcome::Converged), "{spec}");
+        assert!((solver.loss() - f_star).abs() < 1e-14, "{spec}");
+    }
+    let spec = logistic("batch_size: 8");
+    assert_refused(Scratch::new().prepare(spec, &["problem.l1=0.1"]), &["batch_size: full", "gd"]);
+}
+
+#[test]
+fn sls_and_sps_follow_their_formulas_on_each_batch() {
+    for rule in ["sls", "sps"] {
+        let spec = logistic(&format!("batch_size: 5\nrule: {{name: {rule}, initial_step: 20}}"));
+        let (mut solver, mut twin) = (Solver::from_spec(&spec), Solver::from_spec(&spec).oracle);
+        let (mut x, mut step_size) = (solver.rule.output().copy(), 20.0);
+        for _ in 0..60 {
+            let batch = twin.draw(Draw::Next);
+            let (loss, gradient) = twin.gradient(&batch, &x).unwrap();
+            let slope = gradient.inner_product(&gradient);
+            step_size *= 2f64.powf(5.0 / twin.samples() as f64);
+            if rule == "sps" {
+                step_size = step_size.min(2.0 * loss / slope);
+            } else {
+                while twin.loss(&batch, &(&x - &gradient * step_size)).unwrap()
+                    > loss - 0.1 * step_size * slope
+                {
+                    step_size *= 0.9;
+                }
+            }
+            x -= gradient * step_size;
+            solver.step();
+            assert!(solver.rule.output().distance(&x) < 1e-9, "{rule}");
+        }
+    }
+}
+
+#[test]
+fn on_mini_batches_auto_follows_its_documented_formula() {
+    // The scales put the step at each of its four bounds in turn.
+    for scale in [0.01, 1.0, 1000.0] {
+        let spec = format!(
+            "data: {{name: digits, scale: {scale}}}\nmodel: linear\ndtype: f64\nbatch_size: 32"
+        );
+        let (mut solver, mut twin) = (Solver::from_spec(&spec), Solver::from_spec(&spec).oracle);
+        let rms = |x: &Tensor| x.square().mean(None).sqrt().double_value(&[]);
+        let start = solver.rule.output().copy();
+        let (mut x, mut z, mut v) = (start.copy(), start.copy(), start.zeros_like());
+        let (mut mean_loss, mut mean_rate) = (0.0, 0.0);
+        for t in (1..=50).map(f64::from) {
+            let (batch, y) = (twin.draw(Draw::Next), &z * 0.1 + &x * 0.9);
+            let (loss, g) = twin.gradient(&batch, &y).unwrap();
+            v = v * 0.99 + g.square() * 0.01;
+            let root = (&v / (1.0 - 0.99f64.powf(t))).sqrt();
+            let u = &g / (&root + root.mean(None) * 1e-4);
+            mean_loss += (loss - mean_loss) / t.min(20.0);
+            mean_rate += (g.inner_product(&u) - mean_rate) / t.min(20.0);
+            let p = mean_loss / mean_rate;
+            let s = (0.08 * 0.5 * rms(&start)).clamp(p / 2.0, 8.0 * p).min(0.15 * rms(&y));
+            z -= u * (s * (t / 30.0).min(1.0));
+            x += (&z - &x) * (3.0 / (t + 2.0));
+            solver.step();
+        }
+        assert!(solver.rule.output().distance(&x) < 1e-7 * x.distance(&start), "{scale}");
+        assert_eq!(solver.oracle.counts().grad_evals, 50);
+    }
+}
+
+#[test]
+fn auto_learns_the_digits_at_any_input_scale_and_batch() {
+    for (scale, batch) in [(1.0, 128), (100.0, 128), (0.01, 128), (1.0, 32), (1.0, 512)] {
+        let mut solver = Solver::from_spec(&format!(
+            "data: {{name: digits, scale: {scale}}}\nmodel: [{{linear: 64}}, relu, linear]\nbatch_size: {batch}"
+        ));
+        (0..400).for_each(|_| _ = solver.step());
+        let score = solver.oracle.task().score(solver.rule.output(), Split::Test).unwrap();
+        assert!(score.accuracy.unwrap() > 0.93, "{scale} {batch}: {:?}", score.accuracy);
+    }
+}
+
+#[test]
+fn auto_leaves_a_start_at_zero_on_mini_batches() {
+    let mut solver = Solver::from_spec(&logistic("batch_size: 8"));
+    let gap = solver.losses(1000)[999] - 0.3885951022952862;
+    assert!(gap < 0.01, "{gap}");
+}
