@@ -79,16 +79,20 @@ impl DeviceChoice {
                 Err(reason) => (Device::Cpu, Some(reason.to_string())),
             }),
             Self::Fixed(device) => {
-                let check = match device {
-                    Device::Cuda(index) => check_cuda(index),
-                    Device::Mps => check_mps(),
-                    _ => Ok(()),
-                };
-                check.map_err(|reason| {
-                    anyhow!("{self} is not available: {reason}. To train anyway, use --device cpu")
-                })?;
+                if let Some(reason) = self.why_not() {
+                    bail!("{self} is not available: {reason}. To go on anyway, use --device cpu");
+                }
                 Ok((device, None))
             }
+        }
+    }
+
+    /// Why it is not available, if it isn't.
+    pub fn why_not(self) -> Option<anyhow::Error> {
+        match self {
+            Self::Fixed(Device::Cuda(index)) => check_cuda(index).err(),
+            Self::Fixed(Device::Mps) => check_mps().err(),
+            _ => None,
         }
     }
 }
@@ -116,8 +120,8 @@ fn check_cuda(index: usize) -> Result<()> {
     let back_end = Path::new(LIBTORCH_LIB).join(CUDA_BACK_END);
     ensure!(
         cfg!(windows) || back_end.exists(),
-        "the libtorch in {LIBTORCH_LIB} is a CPU-only build. Point LIBTORCH at a CUDA build and \
-         run scripts/setup"
+        "the libtorch in {LIBTORCH_LIB} is a CPU-only build. Point LIBTORCH at a CUDA build, and \
+         build again"
     );
     load(&back_end).map_err(|error| anyhow!("{} did not load: {error:#}", back_end.display()))?;
     ensure!(tch::utils::has_cudart(), "libtorch was in use before its CUDA back end was loaded");

@@ -1,8 +1,13 @@
 //! A training harness on libtorch whose step rules need no learning-rate search.
 //!
 //! A [`StepRule`] sees one flat parameter vector and an [`Objective`] it may query, and nothing
-//! else, so the same code trains a ResNet and solves a logistic regression. [`main`] is the
-//! `train` command.
+//! else, so the same code trains a ResNet and solves a logistic regression.
+//!
+//! | To | Use | In `examples/` |
+//! |---|---|---|
+//! | switch a tch training loop to a rule | [`Optimizer`] | `training_loop.rs` |
+//! | minimise a closure | [`minimize`] | `minimize.rs` |
+//! | run a rule of your own from a spec | [`StepRule`], [`Rule`], [`main_with`] | `own_rule.rs` |
 
 #![warn(missing_docs)]
 
@@ -12,6 +17,7 @@ mod cpu;
 mod data;
 mod device;
 mod failure;
+mod library;
 mod model;
 mod objective;
 mod problem;
@@ -21,6 +27,7 @@ mod rule;
 mod run;
 mod sink;
 mod spec;
+mod spreadsheet;
 mod state;
 mod sweep;
 #[cfg(test)]
@@ -30,8 +37,9 @@ mod vector;
 
 pub use tch;
 
-pub use crate::cli::main;
+pub use crate::cli::{main, main_with};
+pub use crate::library::{Method, Minimum, Optimizer, minimize};
 pub use crate::objective::{Batch, Counts, Draw, Objective};
-pub use crate::rule::{Step, StepRule};
+pub use crate::rule::{Batches, Registry, Rule, Setting, Step, StepRule};
 pub use crate::state::{State, StateField};
 pub use crate::vector::FlatVector;

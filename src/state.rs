@@ -65,6 +65,17 @@ impl State {
 }
 
 /// A value that [`State`] can hold: a tensor, an `f64`, a `u64`, a `bool`, or an `Option` of one.
+///
+/// ```
+/// use autostep::{State, StateField};
+///
+/// /// Saves or restores a list whose length never changes.
+/// fn fields<T: StateField>(state: &mut State, name: &str, values: &mut [T]) {
+///     for (index, value) in values.iter_mut().enumerate() {
+///         state.field(&format!("{name}.{index}"), value);
+///     }
+/// }
+/// ```
 pub trait StateField: Sized + sealed::Stored {}
 
 impl<T: sealed::Stored> StateField for T {}

@@ -1,6 +1,8 @@
 //! Text files as editors save them: UTF-8 or UTF-16, with or without a byte-order mark, and with
 //! any line ending.
 
+use std::borrow::Cow;
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
@@ -8,6 +10,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 /// A dense row of a million features takes about 20 MB.
 const MAX_LINE_BYTES: usize = 64 << 20;
@@ -112,4 +115,34 @@ pub(crate) fn quote(text: &str) -> String {
     let shown: String = text.chars().take(LONGEST).map(visible).collect();
     let cut = if text.chars().nth(LONGEST).is_some() { "..." } else { "" };
     format!("`{shown}{cut}`")
+}
+
+/// One spelling for accents, which macOS stores apart from their letters.
+pub(crate) fn composed(text: &str) -> Cow<'_, str> {
+    if text.is_ascii() || is_nfc(text) { text.into() } else { String::from_iter(text.nfc()).into() }
+}
+
+/// The first two of these distinct names that differ only in case, spacing, punctuation or width.
+pub(crate) fn look_alikes<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<[&'a str; 2]> {
+    let mut seen = HashMap::new();
+    // With one letter or with digits, as in grades and amounts, such differences carry meaning.
+    let mut words = names.into_iter().filter(|name| !name.contains(|c: char| c.is_ascii_digit()));
+    words.find_map(|name| {
+        let letters = Vec::from_iter(
+            name.nfkc().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase),
+        );
+        (letters.len() > 1).then(|| seen.insert(letters, name))?.map(|earlier| [earlier, name])
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn names_that_were_probably_meant_as_one_are_found() {
+        for pair in [["Köln", "KÖLN"], ["Oslo", "Oslo."], ["John's", "John’s"], ["ab", "ａｂ"]]
+        {
+            assert_eq!(super::look_alikes(pair), Some(pair));
+        }
+        assert_eq!(super::look_alikes(["a", "A", "A+", "<=50K", ">50K", "Oslo", "Köln"]), None);
+    }
 }

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use clap::ValueEnum;
-use schemars::{JsonSchema, schema_for};
+use schemars::JsonSchema;
 use serde_json::Value as Json;
 
 use crate::data::DataSpec;
 use crate::model::catalogue::{BUILT_IN, files_in};
 use crate::problem::ProblemSpec;
 use crate::rule::{Batches, Registry, Rule};
-use crate::spec::plain;
+use crate::spec::{plain, schema, shipped};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub(super) enum Topic {
@@ -54,18 +54,25 @@ fn entries(topic: Topic, registry: &Registry) -> Vec<Entry> {
             let sweeps = files(Path::new("configs/sweeps")).into_iter();
             let sweeps =
                 sweeps.map(|entry| Entry { name: format!("sweeps/{}", entry.name), ..entry });
-            files(Path::new("configs")).into_iter().chain(sweeps).collect()
+            let built_in = shipped::ALL.iter().filter(|config| !config.name.starts_with("shared/"));
+            let own = files(Path::new("configs")).into_iter().chain(sweeps).collect();
+            joined(own, built_in.map(|config| (config.name, config.text)))
         }
-        Topic::Models => {
-            let mut entries = files(Path::new("models"));
-            for (name, text) in BUILT_IN {
-                if entries.iter().all(|entry| entry.name != name) {
-                    entries.push(file_entry(name.into(), text));
-                }
-            }
-            entries
+        Topic::Models => joined(files(Path::new("models")), BUILT_IN.into_iter()),
+    }
+}
+
+/// The working directory's files, then the built-in ones that they don't hide.
+fn joined<'a>(
+    mut entries: Vec<Entry>,
+    built_in: impl Iterator<Item = (&'a str, &'a str)>,
+) -> Vec<Entry> {
+    for (name, text) in built_in {
+        if entries.iter().all(|entry| entry.name != name) {
+            entries.push(file_entry(name.into(), text));
         }
     }
+    entries
 }
 
 fn rule_entry(rule: &Rule) -> Entry {
@@ -77,27 +84,25 @@ fn rule_entry(rule: &Rule) -> Entry {
     }];
     details.extend(rule.handles_penalty.then(|| "handles: penalties and constraints".into()));
     details.extend(rule.needs_f_star.then(|| "needs: f_star".into()));
-    details.extend(options(&schema, &schema, ""));
+    details.extend(options(&schema, ""));
     Entry { name: rule.name.into(), summary: rule.summary.into(), details }
 }
 
 fn variants<T: JsonSchema>() -> Vec<Entry> {
-    let root = schema_for!(T).to_value();
-    let entry = |variant: &Json| {
-        let (name, content) = variant["properties"].as_object()?.iter().next()?;
-        let details = options(follow(content, &root), &root, "");
-        Some(Entry { name: name.clone(), summary: description(variant), details })
+    let entry = |(name, summary, content): (String, Json, Json)| Entry {
+        name,
+        summary: plain(&summary),
+        details: options(&content, ""),
     };
-    root["oneOf"].as_array().into_iter().flatten().filter_map(entry).collect()
+    schema::variants(schema::inlined::<T>().as_value()).into_iter().map(entry).collect()
 }
 
 /// A line for each key of an object's schema, and for the keys of objects within it.
-fn options(schema: &Json, root: &Json, prefix: &str) -> Vec<String> {
+fn options(schema: &Json, prefix: &str) -> Vec<String> {
     let mut lines = Vec::new();
     for (key, property) in schema["properties"].as_object().into_iter().flatten() {
-        let target = follow(property, root);
-        if target["properties"].is_object() {
-            lines.extend(options(target, root, &format!("{prefix}{key}.")));
+        if property["properties"].is_object() {
+            lines.extend(options(property, &format!("{prefix}{key}.")));
             continue;
         }
         let is_required =
@@ -107,8 +112,9 @@ fn options(schema: &Json, root: &Json, prefix: &str) -> Vec<String> {
             Json::Null => "(unset)".into(),
             value => plain(value),
         };
-        let choices = target["enum"]
+        let choices = property["enum"]
             .as_array()
+            .filter(|choices| !choices.contains(&Json::Null))
             .map(|choices| format!(": {}", Vec::from_iter(choices.iter().map(plain)).join(" | ")));
         let setting = format!("{prefix}{key}: {default}");
         lines.push(format!(
@@ -118,11 +124,6 @@ fn options(schema: &Json, root: &Json, prefix: &str) -> Vec<String> {
         ));
     }
     lines
-}
-
-fn follow<'a>(schema: &'a Json, root: &'a Json) -> &'a Json {
-    let reference = schema["$ref"].as_str().and_then(|target| target.strip_prefix('#'));
-    reference.and_then(|pointer| root.pointer(pointer)).unwrap_or(schema)
 }
 
 fn description(schema: &Json) -> String {

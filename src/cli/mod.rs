@@ -1,16 +1,19 @@
 //! The `train` command line.
 
+mod doctor;
+mod init;
 mod list;
 mod outcome;
 mod process;
 mod sweep;
+mod trained;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::console;
 use crate::device::DeviceChoice;
@@ -22,11 +25,13 @@ use crate::spec::path::expand_home;
 
 const AFTER_HELP: &str = "\
 Examples:
-  train --config configs/quickstart.yaml
+  train --config quickstart
+  train init mine
   train --config configs/resnet18_adgd.yaml --set rule.gamma=0.1 --set stop.epochs=30
   train --resume runs/resnet18_adgd/default --set stop.epochs=200
   train sweep --config configs/quickstart.yaml --grid rule.gamma=1,0.1,0.02 --seeds 3
   train report runs/quickstart
+  train predict runs/mine/default --input new.csv
 
 Exit status: 0 finished or converged, 2 bad spec or data, 3 diverged, 130 or 143 stopped by a
 signal (resumable), 1 anything else.";
@@ -55,6 +60,24 @@ enum Command {
         #[arg(long, value_name = "FILE.html")]
         out: Option<PathBuf>,
     },
+    /// Scores a run's saved model again, on its held-out data or on other labelled files
+    Eval(trained::Eval),
+    /// Writes a run's labels and probabilities for new files, as CSV
+    Predict(trained::Predict),
+    /// Writes a commented spec to start from
+    Init {
+        /// It becomes NAME.yaml; a name from `train list configs` gives that config
+        name: PathBuf,
+    },
+    /// Checks libtorch, CUDA, the threads and the data cache
+    Doctor,
+    /// Prints the spec's JSON Schema, for editors
+    Schema,
+    /// Prints a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     /// Shows what a spec can name, with options and defaults
     List {
         /// What to show; if left out, the names of everything
@@ -64,7 +87,7 @@ enum Command {
 
 #[derive(Args)]
 struct Train {
-    /// The YAML run spec
+    /// The YAML run spec, or a name from `train list configs`
     #[arg(long, value_name = "FILE", required_unless_present = "resume")]
     config: Option<PathBuf>,
     /// Continue the run in this folder from its checkpoint
@@ -107,9 +130,21 @@ impl Common {
 /// It takes the process over: it sets the panic hook, handles SIGINT and SIGTERM, and tunes the
 /// allocator.
 pub fn main() -> ExitCode {
+    main_with(&Registry::default())
+}
+
+/// As [`main`], with other rules. Call it on every start of your program, since a sweep starts the
+/// program again for each run.
+///
+/// ```no_run
+/// fn main() -> std::process::ExitCode {
+///     autostep::main_with(&autostep::Registry::default())
+/// }
+/// ```
+pub fn main_with(registry: &Registry) -> ExitCode {
     let cli = Cli::parse();
     process::prepare();
-    match catch_panics(|| cli.run(&Registry::default())) {
+    match catch_panics(|| cli.run(registry)) {
         Ok(status) => ExitCode::from(status),
         Err(error) => {
             console::alert(format!("error: {error:#}"));
@@ -122,6 +157,21 @@ impl Cli {
     fn run(self, registry: &Registry) -> Result<u8> {
         match self.command {
             Some(Command::List { topic }) => print(&list::describe(topic, registry)).map(|()| 0),
+            Some(Command::Eval(eval)) => eval.run(registry).map(|()| 0),
+            Some(Command::Predict(predict)) => predict.run(registry).map(|()| 0),
+            Some(Command::Init { name }) => print(&init::write(&expand_home(&name))?).map(|()| 0),
+            Some(Command::Doctor) => {
+                let (findings, works) = doctor::examine();
+                print(&findings).map(|()| u8::from(!works))
+            }
+            Some(Command::Schema) => {
+                print(&format!("{:#}\n", crate::spec::schema::of_spec(registry))).map(|()| 0)
+            }
+            Some(Command::Completions { shell }) => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "train", &mut script);
+                print(&String::from_utf8_lossy(&script)).map(|()| 0)
+            }
             Some(Command::Sweep(sweep)) => sweep.run(registry),
             Some(Command::Report { folders, out }) => {
                 let written =

@@ -11,17 +11,16 @@ use crate::run::{Ending, Summary};
 pub(super) fn announce(summary: &Summary) -> Result<u8> {
     let folder = quoted(&summary.folder);
     let mut lines = vec![headline(summary)];
-    let percent = |share: f64| format!("{:.2}%", 100.0 * share);
     let results = [
-        ("train loss", summary.train_loss.map(short)),
-        ("gap", summary.gap.map(short)),
-        ("validation accuracy", summary.validation_accuracy.map(percent)),
-        ("test loss", summary.test_loss.map(short)),
-        ("test accuracy", summary.test_accuracy.map(percent)),
+        ("train_loss", summary.train_loss),
+        ("gap", summary.gap),
+        ("validation_accuracy", summary.validation_accuracy),
+        ("validation_rmse", summary.validation_rmse),
+        ("test_loss", summary.test_loss),
+        ("test_accuracy", summary.test_accuracy),
+        ("test_rmse", summary.test_rmse),
     ];
-    let results =
-        results.into_iter().filter_map(|(name, value)| Some(format!("{name} {}", value?)));
-    lines.extend(Some(Vec::from_iter(results).join(", ")).filter(|line| !line.is_empty()));
+    lines.extend(Some(score_line(results)).filter(|line| !line.is_empty()));
     lines.push(format!("run folder: {folder}"));
     match &summary.ending {
         Ending::Diverged(reason) => console::alert(format!("error: the run diverged: {reason}")),
@@ -37,6 +36,19 @@ pub(super) fn announce(summary: &Summary) -> Result<u8> {
         Err(error) => Err(error.context(format!("the results are in {folder}"))),
         Ok(()) => Ok(status),
     }
+}
+
+/// The scores that there are, by their keys in `summary.json`.
+pub(super) fn score_line<'a>(scores: impl IntoIterator<Item = (&'a str, Option<f64>)>) -> String {
+    let shown = scores.into_iter().filter_map(|(key, value)| {
+        let value = match key {
+            "samples" => value?.to_string(),
+            _ if key.ends_with("accuracy") => format!("{:.2}%", 100.0 * value?),
+            _ => short(value?),
+        };
+        Some(format!("{} {value}", key.replace('_', " ")))
+    });
+    Vec::from_iter(shown).join(", ")
 }
 
 fn headline(summary: &Summary) -> String {

@@ -24,14 +24,19 @@ pub(super) fn load_100(files: &[PathBuf]) -> Result<(Images, Images)> {
 }
 
 fn load(files: &[PathBuf], label_bytes: usize, classes: usize) -> Result<(Images, Images)> {
-    let (mut train, mut test) = (Images::empty(SHAPE, classes), Images::empty(SHAPE, classes));
+    let (mut train, mut test) = (Images::empty(SHAPE), Images::empty(SHAPE));
     for (index, path) in files.iter().enumerate() {
-        append(path, label_bytes, if index + 1 < files.len() { &mut train } else { &mut test })?;
+        append(
+            path,
+            label_bytes,
+            classes,
+            if index + 1 < files.len() { &mut train } else { &mut test },
+        )?;
     }
     Ok((train, test))
 }
 
-fn append(path: &Path, label_bytes: usize, images: &mut Images) -> Result<()> {
+fn append(path: &Path, label_bytes: usize, classes: usize, images: &mut Images) -> Result<()> {
     let (shown, size) = (path.display(), label_bytes + PIXELS);
     let mut file = input::open(path)?;
     for number in 1u64.. {
@@ -49,10 +54,10 @@ fn append(path: &Path, label_bytes: usize, images: &mut Images) -> Result<()> {
         );
         let label = record[label_bytes - 1];
         ensure!(
-            usize::from(label) < images.classes,
+            usize::from(label) < classes,
             "{shown}, record {number}: the label {label} is out of the range 0 to {}. Is it the \
              right data set?",
-            images.classes - 1
+            classes - 1
         );
         images.push(&record[label_bytes..], label.into());
     }

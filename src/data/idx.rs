@@ -44,8 +44,8 @@ fn read_pair(images_path: &Path, labels_path: &Path) -> Result<Images> {
             CLASSES - 1
         );
     }
-    let labels = labels.into_iter().map(i64::from).collect();
-    Ok(Images { shape: [1, height, width], classes: CLASSES.into(), pixels, labels })
+    let labels = labels.into_iter().map(f64::from).collect();
+    Ok(Images { pixels, labels, ..Images::empty([1, height, width]) })
 }
 
 fn read<const RANK: usize>(path: &Path, content: &str) -> Result<([usize; RANK], Vec<u8>)> {

@@ -10,9 +10,13 @@ use crate::text::quote;
 /// The widest set on the LIBSVM site, kdd2012, has 55 million columns.
 const MAX_INDEX: usize = 100_000_000;
 
-pub(super) fn load(train_path: &Path, test_path: Option<&Path>) -> Result<(Table, Option<Table>)> {
-    let mut train = read(train_path)?;
-    let mut test = test_path.map(read).transpose()?;
+/// The training rows, the test rows, and the index that the files give the first column.
+pub(super) fn load(
+    train_path: &Path,
+    test_path: Option<&Path>,
+) -> Result<(Table, Option<Table>, usize)> {
+    let mut train = read(train_path, true)?;
+    let mut test = test_path.map(|path| read(path, true)).transpose()?;
     // Deciding for each file alone would shift one of them whenever it never uses index 0.
     let counts_from_zero = test.iter().chain([&train]).any(Table::uses_first_column);
     if !counts_from_zero {
@@ -25,17 +29,39 @@ pub(super) fn load(train_path: &Path, test_path: Option<&Path>) -> Result<(Table
     );
     // A column that training never saw would keep a weight of zero.
     let test = test.map(|test| test.with_width(train.width));
-    Ok((train, test))
+    Ok((train, test, usize::from(!counts_from_zero)))
 }
 
-fn read(path: &Path) -> Result<Table> {
+/// New rows for a model of `width` features. Unless it `needs_labels`, a row may lack its label.
+pub(super) fn read_unseen(
+    path: &Path,
+    first_index: usize,
+    width: usize,
+    needs_labels: bool,
+) -> Result<Table> {
+    let mut table = read(path, needs_labels)?;
+    if first_index == 1 {
+        ensure!(
+            !table.uses_first_column(),
+            "{} uses the index 0, and the training file counted from 1. Number the columns alike",
+            path.display()
+        );
+        table.drop_first_column();
+    }
+    Ok(table.with_width(width))
+}
+
+fn read(path: &Path, needs_labels: bool) -> Result<Table> {
     let mut table = Table::empty(path);
     let mut entries = Vec::new();
     input::for_each_line(path, |line, number| {
         let content = line.split('#').next().unwrap_or(line);
         // A byte-order mark lands mid-file when files are joined with `cat`.
-        let mut words = content.trim_start_matches('\u{feff}').split_whitespace();
-        let Some(label) = words.next() else { return Ok(()) };
+        let mut words = content.trim_start_matches('\u{feff}').split_whitespace().peekable();
+        if words.peek().is_none() {
+            return Ok(());
+        }
+        let label = words.next_if(|word| needs_labels || !word.contains(':')).unwrap_or("0");
         let label = finite(label).with_context(|| {
             format!(
                 "the label {} is not a finite number. Write each row as `label index:value ...`",

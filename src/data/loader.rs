@@ -3,13 +3,13 @@
 use anyhow::Result;
 use serde_json::Value as Json;
 
-use super::{Data, DataSpec, Fetch};
+use super::{DataSpec, Dataset, Fetch};
 
 pub(crate) struct Loader {
     fetch: Fetch,
     /// The section asked for last, and its data once it has been asked for twice running. So a
     /// sweep's checks read the files twice, and a single run keeps no copy.
-    last: Option<(Json, Option<Data>)>,
+    last: Option<(Json, Option<Dataset>)>,
 }
 
 impl Loader {
@@ -17,7 +17,7 @@ impl Loader {
         Self { fetch, last: None }
     }
 
-    pub fn load(&mut self, spec: &DataSpec) -> Result<Data> {
+    pub fn load(&mut self, spec: &DataSpec) -> Result<Dataset> {
         let section = serde_json::to_value(spec)?;
         match &mut self.last {
             Some((last, Some(data))) if *last == section => Ok(data.clone()),

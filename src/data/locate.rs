@@ -90,7 +90,18 @@ fn check_root(source: &Source, root: &Path) -> Result<()> {
     }
 }
 
-fn cache() -> Result<PathBuf> {
+/// The named sets that a run would find without downloading.
+pub(crate) fn sets_at_hand() -> Vec<&'static str> {
+    use super::sources::*;
+    let all =
+        [MNIST, FASHION_MNIST, CIFAR10, CIFAR100, MUSHROOMS, W8A, COVTYPE, MADELON, MOVIELENS];
+    all.iter()
+        .filter(|source| files(source, None, Fetch::Never).is_ok())
+        .map(|source| source.name)
+        .collect()
+}
+
+pub(crate) fn cache() -> Result<PathBuf> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     if let Some(folder) = variable("AUTOSTEP_DATA") {
         return Ok(expand_home(&folder));

@@ -1,21 +1,31 @@
 //! Data sets: the spec's `data:` section, and loading what it names.
 
 mod cifar;
+mod class_names;
+mod csv;
+mod dataset;
 mod digits;
 mod download;
 mod idx;
+mod image_folder;
 mod images;
 mod input;
 mod libsvm;
 mod loader;
 mod locate;
+mod npy;
+mod npz;
+mod picture;
+mod preprocessing;
 mod ratings;
+mod scaling;
 mod sources;
 mod splits;
 mod synthetic;
 mod table;
 #[cfg(test)]
 mod tests;
+mod unseen;
 
 use std::path::{Path, PathBuf};
 
@@ -23,13 +33,17 @@ use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::dataset::{Data, Dataset, Goal, Labels, class_name};
 pub(crate) use self::images::Images;
 pub(crate) use self::loader::Loader;
-pub(crate) use self::locate::{Fetch, Missing};
+pub(crate) use self::locate::{Fetch, Missing, cache, sets_at_hand};
+pub(crate) use self::preprocessing::{Form, Input, Preprocessing, Target};
+pub(crate) use self::scaling::Scaling;
 use self::sources::Source;
 use self::splits::Selection;
 pub(crate) use self::splits::{Samples, Splits};
 pub(crate) use self::table::Table;
+pub(crate) use self::unseen::Unseen;
 use crate::spec::number::{fraction, positive};
 use crate::spec::path::SpecPath;
 
@@ -46,6 +60,12 @@ pub(crate) enum DataSpec {
     Cifar10(ImageOptions),
     /// 60,000 colour images of 32×32 pixels in 100 classes
     Cifar100(ImageOptions),
+    /// Your own table with a header
+    Csv(csv::CsvOptions),
+    /// Your own NumPy arrays of rows or images
+    Npz(npz::NpzOptions),
+    /// Your own PNG and JPEG files, in a folder for each class
+    ImageFolder(image_folder::FolderOptions),
     /// Your own file of sparse rows in LIBSVM's format
     Libsvm(TableOptions),
     /// LIBSVM's mushrooms: 8,124 rows of 112 features
@@ -104,6 +124,8 @@ pub(crate) struct TableOptions {
     path: Option<SpecPath>,
     /// For a named set, the folder with its file; if unset, the usual places
     root: Option<SpecPath>,
+    /// For a model, classification or regression; if unset, as the labels suggest
+    task: Option<Goal>,
     /// Give each column mean 0 and deviation 1, which makes the rows dense
     standardize: bool,
     /// Multiplies the inputs, after any standardising
@@ -125,30 +147,27 @@ pub(crate) struct TableOptions {
     validation: f64,
 }
 
-#[derive(Clone)]
-#[expect(clippy::large_enum_variant, reason = "a run makes one")]
-pub(crate) enum Data {
-    Images {
-        splits: Splits<Images>,
-        augment: bool,
-        scale: f64,
-    },
-    Table(Splits<Table>),
-    /// A row for each user and a column for each item.
-    Ratings(Table),
-}
-
 impl DataSpec {
-    pub fn load(&self, fetch: Fetch) -> Result<Data> {
+    pub fn load(&self, fetch: Fetch) -> Result<Dataset> {
+        use class_names::{CIFAR10, CIFAR100, DIGITS, FASHION};
         match self {
             Self::Digits(options) => {
                 ensure!(options.root.is_none(), "the digits are built in. Remove data.root");
-                options.select(digits::load()?)
+                options.select(digits::load()?, DIGITS, digits::WHITE)
             }
-            Self::Mnist(options) => options.load(&sources::MNIST, fetch, idx::load),
-            Self::FashionMnist(options) => options.load(&sources::FASHION_MNIST, fetch, idx::load),
-            Self::Cifar10(options) => options.load(&sources::CIFAR10, fetch, cifar::load_10),
-            Self::Cifar100(options) => options.load(&sources::CIFAR100, fetch, cifar::load_100),
+            Self::Mnist(options) => options.load(&sources::MNIST, DIGITS, fetch, idx::load),
+            Self::FashionMnist(options) => {
+                options.load(&sources::FASHION_MNIST, FASHION, fetch, idx::load)
+            }
+            Self::Cifar10(options) => {
+                options.load(&sources::CIFAR10, CIFAR10, fetch, cifar::load_10)
+            }
+            Self::Cifar100(options) => {
+                options.load(&sources::CIFAR100, CIFAR100, fetch, cifar::load_100)
+            }
+            Self::Csv(options) => options.load(),
+            Self::Npz(options) => options.load(),
+            Self::ImageFolder(options) => options.load(),
             Self::Libsvm(options) => options.load(None, fetch),
             Self::Mushrooms(options) => options.load(Some(&sources::MUSHROOMS), fetch),
             Self::W8a(options) => options.load(Some(&sources::W8A), fetch),
@@ -156,8 +175,8 @@ impl DataSpec {
             Self::Madelon(options) => options.load(Some(&sources::MADELON), fetch),
             Self::Ratings(options) => options.load(None, fetch),
             Self::Movielens(options) => options.load(Some(&sources::MOVIELENS), fetch),
-            Self::Gaussian(options) => Ok(Data::Table(Splits::training_only(options.generate()?))),
-            Self::LowRank(options) => Ok(Data::Ratings(options.generate()?)),
+            Self::Gaussian(options) => TableOptions::default().select(options.generate()?, None, 1),
+            Self::LowRank(options) => Ok(Dataset::of_ratings(options.generate()?)),
         }
     }
 
@@ -186,27 +205,28 @@ fn single_file(
 }
 
 impl TableOptions {
-    fn load(&self, source: Option<&Source>, fetch: Fetch) -> Result<Data> {
-        let Self { train_limit, test_limit, validation, .. } = *self;
+    fn load(&self, source: Option<&Source>, fetch: Fetch) -> Result<Dataset> {
         let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
-        let (train, test) = libsvm::load(&path, self.test_path.as_deref())?;
-        let (train, test) = match test {
-            None => splits::split_off(train, self.test, "data.test")?,
-            Some(_) if self.test > 0.0 => {
-                bail!("data.test and data.test_path both give test rows. Keep one")
-            }
-            test => (train, test),
-        };
-        let tables = Selection { train_limit, test_limit, validation }.apply(train, test)?;
-        let tables = if self.standardize { tables.standardized()? } else { tables };
-        Ok(Data::Table(tables.try_map(|table| Ok(table.scaled(self.scale.unwrap_or(1.0))))?))
+        let (train, test, first_index) = libsvm::load(&path, self.test_path.as_deref())?;
+        self.select(train, test, first_index)
+    }
+
+    fn select(&self, train: Table, test: Option<Table>, first_index: usize) -> Result<Dataset> {
+        let labels =
+            Labels::Numbers { goal: self.task, source: train.path().display().to_string() };
+        let Self { train_limit, test_limit, validation, .. } = *self;
+        let selection = Selection { train_limit, test_limit, test: self.test, validation, seed: 0 };
+        let tables = selection.apply(train, test)?;
+        let scaling =
+            if self.standardize { Scaling::fit(&tables.train, |_| true)? } else { Scaling::none() };
+        Dataset::of_tables(tables, scaling.times(self.scale), Form::Libsvm { first_index }, labels)
     }
 }
 
 impl RatingsOptions {
-    fn load(&self, source: Option<&Source>, fetch: Fetch) -> Result<Data> {
+    fn load(&self, source: Option<&Source>, fetch: Fetch) -> Result<Dataset> {
         let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
-        Ok(Data::Ratings(ratings::load(&path)?))
+        Ok(Dataset::of_ratings(ratings::load(&path)?))
     }
 }
 
@@ -214,26 +234,22 @@ impl ImageOptions {
     fn load(
         &self,
         source: &Source,
+        classes: &str,
         fetch: Fetch,
         read: fn(&[PathBuf]) -> Result<(Images, Images)>,
-    ) -> Result<Data> {
-        self.select(read(&locate::files(source, self.root.as_deref(), fetch)?)?)
+    ) -> Result<Dataset> {
+        self.select(read(&locate::files(source, self.root.as_deref(), fetch)?)?, classes, u8::MAX)
     }
 
-    fn select(&self, (train, test): (Images, Images)) -> Result<Data> {
-        let Self { train_limit, test_limit, validation, augment, .. } = *self;
-        let splits = Selection { train_limit, test_limit, validation }.apply(train, Some(test))?;
-        Ok(Data::Images { splits, augment, scale: self.scale.unwrap_or(1.0) })
-    }
-}
-
-impl Data {
-    /// A hash of the samples as loaded, whatever files they came from.
-    pub fn fingerprint(&self) -> u64 {
-        match self {
-            Self::Images { splits, .. } => splits.fingerprint(),
-            Self::Table(splits) => splits.fingerprint(),
-            Self::Ratings(table) => splits::fingerprint(&[Some(table)]),
-        }
+    fn select(&self, (train, test): (Images, Images), classes: &str, white: u8) -> Result<Dataset> {
+        let Self { train_limit, test_limit, validation, augment, scale, .. } = *self;
+        let selection = Selection { train_limit, test_limit, test: 0.0, validation, seed: 0 };
+        let labels = Labels::Named(classes.split(' ').map(String::from).collect());
+        Ok(Dataset::of_images(
+            selection.apply(train, Some(test))?,
+            (augment, scale),
+            Form::Images { white },
+            labels,
+        ))
     }
 }

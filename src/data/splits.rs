@@ -6,6 +6,9 @@ use xxhash_rust::xxh3::Xxh3;
 use crate::objective::Split;
 use crate::random::{Purpose, Random};
 
+/// The share of a user's own samples that is tested on, unless the spec says otherwise.
+pub(super) const DEFAULT_TEST: f64 = 0.2;
+
 pub(crate) trait Samples: Sized {
     fn count(&self) -> usize;
 
@@ -14,10 +17,10 @@ pub(crate) trait Samples: Sized {
     /// Feeds in everything that training depends on.
     fn digest(&self, hasher: &mut Xxh3);
 
-    /// Splits off `held` samples as the second part. The choice doesn't depend on the run's seed,
+    /// Splits off `held` samples as the second part. The `seed` is not the run's,
     /// so that all runs are scored on the same samples.
-    fn hold_out(&self, held: usize) -> (Self, Self) {
-        let mut rows = Random::new(0, Purpose::Split).permutation(self.count());
+    fn hold_out(&self, held: usize, seed: u64) -> (Self, Self) {
+        let mut rows = Random::new(seed, Purpose::Split).permutation(self.count());
         let (held, kept) = rows.split_at_mut(held);
         held.sort_unstable();
         kept.sort_unstable();
@@ -48,6 +51,11 @@ impl<T> Splits<T> {
         }
     }
 
+    /// The training split comes first.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        std::iter::once(&mut self.train).chain(&mut self.validation).chain(&mut self.test)
+    }
+
     pub fn try_map<U>(self, mut convert: impl FnMut(T) -> Result<U>) -> Result<Splits<U>> {
         Ok(Splits {
             train: convert(self.train)?,
@@ -75,35 +83,44 @@ pub(super) fn fingerprint<T: Samples>(parts: &[Option<&T>]) -> u64 {
 pub(super) struct Selection {
     pub train_limit: Option<usize>,
     pub test_limit: Option<usize>,
+    /// The fractions to hold out.
+    pub test: f64,
     pub validation: f64,
+    pub seed: u64,
 }
 
 impl Selection {
     pub fn apply<T: Samples>(&self, train: T, test: Option<T>) -> Result<Splits<T>> {
+        ensure!(
+            test.is_none() || self.test == 0.0,
+            "data.test: there are test samples already. Remove it"
+        );
+        let (train, split_off) = self.split_off(train, self.test, "data.test")?;
         let train = first(train, self.train_limit);
-        let test = test.map(|test| first(test, self.test_limit));
-        let (train, validation) = split_off(train, self.validation, "data.validation")?;
+        let test = test.or(split_off).map(|test| first(test, self.test_limit));
+        let (train, validation) = self.split_off(train, self.validation, "data.validation")?;
         Ok(Splits { train, validation, test })
     }
-}
 
-/// Holds out the `fraction` that the spec's `key` gives, if it is not 0.
-pub(super) fn split_off<T: Samples>(
-    samples: T,
-    fraction: f64,
-    key: &str,
-) -> Result<(T, Option<T>)> {
-    if fraction == 0.0 {
-        return Ok((samples, None));
+    /// Holds out the `fraction` that the spec's `key` gives, if it is not 0.
+    fn split_off<T: Samples>(
+        &self,
+        samples: T,
+        fraction: f64,
+        key: &str,
+    ) -> Result<(T, Option<T>)> {
+        if fraction == 0.0 {
+            return Ok((samples, None));
+        }
+        let count = samples.count();
+        let held = (fraction * count as f64).round() as usize;
+        ensure!(
+            (1..count).contains(&held),
+            "{key}: {fraction} of {count} samples leaves one side empty. Move it toward 0.5, or make it 0"
+        );
+        let (kept, held) = samples.hold_out(held, self.seed);
+        Ok((kept, Some(held)))
     }
-    let count = samples.count();
-    let held = (fraction * count as f64).round() as usize;
-    ensure!(
-        (1..count).contains(&held),
-        "{key}: {fraction} of {count} samples leaves one side empty. Move it toward 0.5"
-    );
-    let (kept, held) = samples.hold_out(held);
-    Ok((kept, Some(held)))
 }
 
 fn first<T: Samples>(samples: T, limit: Option<usize>) -> T {

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{Samples, Splits};
@@ -62,9 +62,9 @@ impl Table {
         &self.path
     }
 
-    /// A row's file and line.
-    pub fn place(&self, row: usize) -> String {
-        format!("{}, line {}", self.path.display(), self.lines[row])
+    /// A row's line in the file.
+    pub fn line(&self, row: usize) -> usize {
+        self.lines[row]
     }
 
     pub fn scaled(mut self, factor: f64) -> Self {
@@ -132,15 +132,6 @@ impl Table {
         self.copy(0..self.count(), width)
     }
 
-    fn check_fits_dense(&self) -> Result<()> {
-        ensure!(
-            self.count() * self.width <= MAX_DENSE_ENTRIES,
-            "{}: as dense rows it is over the limit of {MAX_DENSE_ENTRIES} entries. Remove data.standardize",
-            self.path.display()
-        );
-        Ok(())
-    }
-
     fn copy(&self, rows: impl Iterator<Item = usize>, width: usize) -> Self {
         let mut copy = Self { width, ..Self::empty(&self.path) };
         for row in rows {
@@ -152,42 +143,6 @@ impl Table {
 }
 
 impl Splits<Table> {
-    /// Gives each column mean 0 and deviation 1 on the training rows. A constant one becomes 0.
-    pub fn standardized(self) -> Result<Self> {
-        let (train, count) = (&self.train, self.train.count() as f64);
-        train.check_fits_dense()?;
-        let mut means = vec![0.0; train.width];
-        (0..train.count()).for_each(|row| train.add_row(row, 1.0, &mut means));
-        let offsets = Vec::from_iter(means.iter().map(|sum| -sum / count));
-        let centred = |table: &Table, row| {
-            let mut values = offsets.clone();
-            table.add_row(row, 1.0, &mut values);
-            values
-        };
-        let mut squares = vec![0.0; train.width];
-        for row in 0..train.count() {
-            squares
-                .iter_mut()
-                .zip(centred(train, row))
-                .for_each(|(sum, value)| *sum += value * value);
-        }
-        // The rounding of a constant column's mean must not be blown up into a feature.
-        let scale = |(squares, offset): (&f64, &f64)| match (squares / count).sqrt() {
-            deviation if deviation > 1e-10 * offset.abs() => 1.0 / deviation,
-            _ => 0.0,
-        };
-        let scales = Vec::from_iter(squares.iter().zip(&offsets).map(scale));
-        self.try_map(|table| {
-            table.check_fits_dense()?;
-            let mut dense = Table::empty(&table.path);
-            for row in 0..table.count() {
-                let values = centred(&table, row).into_iter().zip(&scales).map(|(a, b)| a * b);
-                dense.push(table.labels[row], values.enumerate(), table.lines[row]);
-            }
-            Ok(dense)
-        })
-    }
-
     /// Turns the larger of the two training labels into +1 and the smaller into −1.
     pub fn with_signed_labels(self) -> Result<Self> {
         let first = self.train.labels[0];

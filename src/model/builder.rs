@@ -13,12 +13,17 @@ pub(super) struct Builder {
     network: Network,
     /// One sample's shape after the layers so far: `[features]` or `[channels, height, width]`.
     shape: Vec<usize>,
+    /// Or 1, for regression.
     classes: usize,
 }
 
 impl Builder {
     pub fn new(input: &[usize], classes: usize) -> Self {
-        Self { network: Network::default(), shape: input.into(), classes }
+        Self {
+            network: Network { activations: product(input), ..Network::default() },
+            shape: input.into(),
+            classes,
+        }
     }
 
     pub fn channels(&self) -> usize {
@@ -80,10 +85,13 @@ impl Builder {
     pub fn finish(self) -> Result<Network> {
         ensure!(
             self.shape == [self.classes] && self.network.size > 0,
-            "the last layer gives {:?} values, but the data has {} classes. End with `linear`, \
-             with no size",
+            "the last layer gives {:?} values, but the data has {}. End with `linear`, with no size",
             self.shape,
-            self.classes
+            if self.classes == 1 {
+                "one to regress".into()
+            } else {
+                format!("{} classes", self.classes)
+            }
         );
         Ok(self.network)
     }

@@ -8,7 +8,11 @@ use serde_json::Value as Json;
 use super::builder::Builder;
 use super::description::{Description, Family};
 use super::families;
+use super::layered::Layered;
+use super::net::{Net, NetOptions};
 use super::network::Network;
+use super::scripted::Scripted;
+use crate::data::Preprocessing;
 use crate::spec::node::{Node, Origin, Source, Value};
 use crate::spec::{de, names, path, yaml};
 
@@ -33,12 +37,27 @@ pub(crate) struct Model {
 impl Model {
     pub fn find(written: &Node) -> Result<Self> {
         let node = match written.text() {
+            Some(name) if name.ends_with(".pt") => written.clone().under("torchscript"),
             Some(name) => look_up(name, written)?,
             None => written.clone(),
         };
         let node = if matches!(node.value, Value::List(_)) { node.under("layers") } else { node };
         let mut description: Description = de::read(&node, "model")?;
-        let stem = written.text().and_then(|typed| Path::new(typed).file_stem()?.to_str());
+        if let Some(torchscript) = description.torchscript.clone() {
+            let name = description.name.clone();
+            let is_alone = description
+                == Description { name, torchscript: Some(torchscript), ..Default::default() };
+            anyhow::ensure!(
+                is_alone,
+                de::Error::at(
+                    &node,
+                    "model",
+                    "`torchscript` is the whole model. Remove the keys beside it"
+                )
+            );
+        }
+        let file = written.text().map(Path::new).or(description.torchscript.as_deref());
+        let stem = file.and_then(|file| file.file_stem()?.to_str());
         let label = description.name.take().or(stem.map(String::from));
         let mut built_in_name = None;
         for (name, text) in BUILT_IN {
@@ -63,6 +82,21 @@ impl Model {
         Ok(serde_json::to_value(&self.description)?)
     }
 
+    pub fn torchscript(&self) -> Option<&Path> {
+        self.description.torchscript.as_deref()
+    }
+
+    pub(super) fn net(&self, data: &Preprocessing, options: NetOptions) -> Result<Box<dyn Net>> {
+        let (shape, outputs) = (&data.input.shape, data.target.outputs());
+        let Some((path, bytes)) = self.torchscript().zip(options.script) else {
+            return Ok(Box::new(Layered::new(self.build(shape, outputs)?, options)));
+        };
+        let fault = |error| {
+            de::Error::at(&self.node, "model.torchscript", format!("{}: {error:#}", path.display()))
+        };
+        Ok(Box::new(Scripted::load(bytes, shape, outputs, options).map_err(fault)?))
+    }
+
     pub(super) fn build(&self, input: &[usize], classes: usize) -> Result<Network> {
         let mut builder = Builder::new(input, classes);
         let fault = |error: anyhow::Error| de::Error::at(&self.node, "model", format!("{error:#}"));
@@ -84,7 +118,7 @@ impl Model {
             }
             _ => Err(anyhow::anyhow!(
                 "give a model's name, as in `model: mlp`, or `layers` alone, or `family: resnet` with `blocks` and `width`, or \
-                 `family: densenet` with `blocks` and `growth`"
+                 `family: densenet` with `blocks` and `growth`, or `torchscript`"
             )),
         };
         Ok(built.and_then(|()| builder.finish()).map_err(fault)?)

@@ -1,19 +1,22 @@
-//! What a file in `models/` holds: a list of layers, or a family and its sizes.
+//! What a file in `models/` holds: a list of layers, a family and its sizes, or a TorchScript file.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::spec::number::{fraction, size, small_count, small_offset};
+use crate::spec::path::SpecPath;
+use crate::spec::yes;
 
-#[derive(Debug, Default, PartialEq, Deserialize, Serialize)]
+#[derive(Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
-pub(super) struct Description {
+pub(crate) struct Description {
     /// Only a label, for reports. A file's description gets the file's stem.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub layers: Option<Vec<Layer>>,
+    pub(super) layers: Option<Vec<Layer>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub family: Option<Family>,
+    pub(super) family: Option<Family>,
     /// Blocks in each stage.
     #[serde(deserialize_with = "small_count", skip_serializing_if = "Option::is_none")]
     pub blocks: Option<Vec<usize>>,
@@ -23,16 +26,19 @@ pub(super) struct Description {
     /// The channels that each layer of a DenseNet adds.
     #[serde(deserialize_with = "small_count", skip_serializing_if = "Option::is_none")]
     pub growth: Option<usize>,
+    /// A network exported from PyTorch. The file is code: trust it as you would a program.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub torchscript: Option<SpecPath>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Family {
     Resnet,
     Densenet,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Layer {
     Linear(Linear),
@@ -52,7 +58,7 @@ pub(super) enum Layer {
     Tanh,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub(super) struct Linear {
     /// `None` is the number of classes.
     #[serde(default, deserialize_with = "size")]
@@ -61,7 +67,7 @@ pub(super) struct Linear {
     pub bias: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub(super) struct Conv {
     #[serde(deserialize_with = "size")]
     pub channels: usize,
@@ -75,7 +81,7 @@ pub(super) struct Conv {
     pub bias: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub(super) struct Pool {
     #[serde(default = "number::<2>", deserialize_with = "small_count")]
     pub kernel: usize,
@@ -86,14 +92,10 @@ pub(super) struct Pool {
     pub padding: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub(super) struct Dropout {
     #[serde(default = "half", deserialize_with = "fraction")]
     pub p: f64,
-}
-
-fn yes() -> bool {
-    true
 }
 
 fn half() -> f64 {

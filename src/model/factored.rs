@@ -12,6 +12,7 @@ use std::cell::OnceCell;
 use tch::Tensor;
 
 use super::kernels::{self, Tape};
+use super::loss;
 use super::network::{Mode, Network, Op, Pass, Statistics};
 use crate::objective::Batch;
 use crate::vector::{FlatVector, SAFE_SQUARES};
@@ -49,7 +50,7 @@ pub(super) struct Factored {
     pub x: Tensor,
     pub gradient: Tensor,
     pub inputs: Tensor,
-    pub labels: Tensor,
+    pub targets: Tensor,
     /// Z and S.
     pub outputs: Tensor,
     pub slope: Tensor,
@@ -80,7 +81,7 @@ impl Factored {
         let weights = &network.views_after(self.seam.parameters, &rest);
         let pass = Pass { weights, statistics, mode: self.mode() };
         let logits = Tape::new(&pass, None).run(&network.ops[self.seam.ops..], &outputs, false).0;
-        kernels::cross_entropy(&logits, &self.labels, 0.0).0 / self.batch.size() as f64
+        loss::with_slope(&logits, &self.targets, 0.0).0 / self.batch.size() as f64
     }
 
     /// The distance to the gradient at `other`, unless its square is out of range.
@@ -97,7 +98,7 @@ impl Factored {
         let parts = network.views_after(self.seam.parameters, &rest);
         let (logits, way) = Tape::new(&pass, Some(&parts)).run(later, &outputs, true);
         let share = 1.0 / self.batch.size() as f64;
-        let slope = way.go_back(kernels::cross_entropy(&logits, &self.labels, share).1)?;
+        let slope = way.go_back(loss::with_slope(&logits, &self.targets, share).1)?;
         let change = slope.reshape([-1]).plus(-1.0, &self.slope.view([-1])).view_as(&slope);
         let of_first =
             kernels::gram(&change, 0.0).view([-1]).inner_product(&self.gram().view([-1]));

@@ -1,12 +1,10 @@
-//! Images kept on the device as bytes, and cut, augmented and standardised there batch by batch.
+//! Images kept on the device as they are stored, and cut, augmented and standardised there batch by batch.
 
-use std::rc::Rc;
+use tch::{Kind, Tensor};
 
-use tch::{Device, Kind, Tensor};
-
-use super::feed::{Feed, Layout};
+use super::feed::{Cut, Feed, Layout, index_of};
 use crate::cpu::{blank, sides, threads, values, values_mut, vectorised};
-use crate::data::Images;
+use crate::data::{Images, Scaling};
 use crate::objective::Batch;
 use crate::random::Random;
 
@@ -14,83 +12,54 @@ const PADDING: i64 = 4;
 /// About the pixels that one thread cuts at a time.
 const PIXELS_A_JOB: usize = 1 << 14;
 
-/// What turns bytes into inputs of mean 0 and deviation `scale` in each channel.
-pub(super) struct Standardiser {
+pub(super) struct ImageFeed {
+    pixels: Tensor,
+    targets: Tensor,
+    /// For each channel, what is taken from a pixel, and what the rest is divided by.
     mean: Tensor,
     deviation: Tensor,
 }
 
-impl Standardiser {
-    pub fn fit(images: &Images, scale: f64, (kind, device): (Kind, Device)) -> Self {
-        let (mean, mut deviation) = images.channel_statistics();
-        deviation.iter_mut().for_each(|deviation| *deviation /= scale);
-        let by_channel =
-            |values: &[f64]| Tensor::from_slice(values).to_kind(kind).to(device).view([-1, 1, 1]);
-        Self { mean: by_channel(&mean), deviation: by_channel(&deviation) }
-    }
-
-    fn apply(&self, bytes: &Tensor) -> Tensor {
-        let mut inputs = bytes.to_kind(self.mean.kind());
-        inputs -= &self.mean;
-        inputs /= &self.deviation;
-        inputs
-    }
-}
-
-pub(super) struct ImageFeed {
-    pixels: Tensor,
-    labels: Tensor,
-    standardiser: Rc<Standardiser>,
-}
-
 impl Feed for ImageFeed {
     fn samples(&self) -> usize {
-        self.labels.numel()
+        self.targets.numel()
     }
 
-    fn cut(&self, batch: &Batch, augments: bool, layout: Layout) -> (Tensor, Tensor) {
-        match layout {
-            Layout::Libtorch => self.cut_by_tensors(batch, augments),
-            Layout::Kernels { is_channels_last } => {
+    fn cut(&self, batch: &Batch, augments: bool, layout: Layout) -> Cut {
+        let rows = index_of(batch, self.targets.device());
+        let inputs = match layout {
+            Layout::Kernels { is_channels_last } if self.pixels.kind() == Kind::Uint8 => {
                 self.cut_on_cpu(batch, augments, is_channels_last)
             }
-        }
+            _ => {
+                let pixels = self.pixels.index_select(0, &rows);
+                let pixels = if augments { augment(&pixels, batch) } else { pixels };
+                (pixels.to_kind(self.mean.kind()) - &self.mean).divide_(&self.deviation)
+            }
+        };
+        (inputs, self.targets.index_select(0, &rows))
     }
 }
 
 impl ImageFeed {
-    pub fn new(images: &Images, standardiser: Rc<Standardiser>) -> Self {
-        let device = standardiser.mean.device();
+    pub fn new(images: &Images, targets: Tensor, scaling: &Scaling, kind: Kind) -> Self {
+        let device = targets.device();
         let [channels, height, width] = images.shape.map(|side| side as i64);
+        let shape = [targets.numel() as i64, channels, height, width];
+        let by_channel = |values: Tensor| values.to_kind(kind).to(device).view([-1, 1, 1]);
         Self {
-            pixels: Tensor::from_slice(&images.pixels)
-                .view([-1, channels, height, width])
-                .to(device),
-            labels: Tensor::from_slice(&images.labels).to(device),
-            standardiser,
+            pixels: Tensor::from_data_size(&images.pixels, &shape, images.kind).to(device),
+            targets,
+            mean: by_channel(Tensor::from_slice(&scaling.mean)),
+            deviation: by_channel(Tensor::from_slice(&scaling.factor).reciprocal()),
         }
     }
 
-    fn cut_by_tensors(&self, batch: &Batch, augments: bool) -> (Tensor, Tensor) {
-        let rows = Vec::from_iter(batch.rows().map(|row| row as i64));
-        let rows = Tensor::from_slice(&rows).to(self.pixels.device());
-        let bytes = self.pixels.index_select(0, &rows);
-        let bytes = if augments { augment(&bytes, batch) } else { bytes };
-        (self.standardiser.apply(&bytes), self.labels.index_select(0, &rows))
-    }
-
-    /// The same numbers as [`Self::cut_by_tensors`] gives in float32, straight from the bytes.
-    fn cut_on_cpu(
-        &self,
-        batch: &Batch,
-        augments: bool,
-        is_channels_last: bool,
-    ) -> (Tensor, Tensor) {
-        let standardiser = &*self.standardiser;
+    /// The same numbers as the tensor operations give in float32, straight from the bytes.
+    fn cut_on_cpu(&self, batch: &Batch, augments: bool, is_channels_last: bool) -> Tensor {
         let [_, channels, height, width] = sides(&self.pixels);
-        let (pixels, labels) = (values::<u8>(&self.pixels), values::<i64>(&self.labels));
-        let moments =
-            values::<f32>(&standardiser.mean).iter().zip(values::<f32>(&standardiser.deviation));
+        let pixels = values::<u8>(&self.pixels);
+        let moments = values::<f32>(&self.mean).iter().zip(values::<f32>(&self.deviation));
         let (plane, size) = (height * width, channels * height * width);
         let samples = Vec::from_iter(batch.rows().zip(batch.noise()));
         let mut inputs = blank(&[batch.size(), size]);
@@ -119,12 +88,11 @@ impl ImageFeed {
             }
         });
         let [channels, height, width] = [channels, height, width].map(|side| side as i64);
-        let inputs = if is_channels_last {
+        if is_channels_last {
             inputs.view([-1, height, width, channels]).permute([0, 3, 1, 2])
         } else {
             inputs.view([-1, channels, height, width])
-        };
-        (inputs, Tensor::from_slice(&Vec::from_iter(batch.rows().map(|row| labels[row]))))
+        }
     }
 }
 

@@ -1,8 +1,7 @@
-//! Networks: from a YAML description to a loss on a flat parameter vector.
+//! Networks: from a YAML description or a TorchScript file to a loss on a flat parameter vector.
 
 mod builder;
 pub(crate) mod catalogue;
-mod classifier;
 mod description;
 mod dropout;
 mod factored;
@@ -10,9 +9,17 @@ mod families;
 mod feed;
 mod image_feed;
 mod kernels;
+mod layered;
+mod learner;
+mod loss;
+mod net;
 mod network;
+mod script_file;
+mod scripted;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use self::catalogue::Model;
-pub(crate) use self::classifier::{Classifier, ClassifierOptions};
+pub(crate) use self::description::Description;
+pub(crate) use self::learner::Learner;
+pub(crate) use self::net::NetOptions;

@@ -16,7 +16,7 @@ pub(super) struct Network {
     pub norms: Vec<Norm>,
     /// The length of the flat vector.
     pub size: usize,
-    /// The values that all layers together give for one sample.
+    /// The values that the input and all layers together hold for one sample.
     pub activations: usize,
     pub dropouts: u64,
     /// Some BatchNorm sees one value a channel from each sample.

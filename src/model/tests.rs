@@ -130,14 +130,14 @@ fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
 fn cutting_on_the_cpu_gives_what_the_tensor_operations_give() {
     let mut random = Random::new(0, Purpose::Start);
     for shape in [[3, 9, 11], [1, 6, 6], [2, 2, 3]] {
-        let mut images = crate::data::Images::empty(shape, 10);
+        let mut images = crate::data::Images::empty(shape);
         for label in 0..200 {
             let pixels = (0..shape.iter().product()).map(|_: usize| random.bits() as u8);
-            images.push(&Vec::from_iter(pixels), label % 10);
+            images.push(&Vec::from_iter(pixels), f64::from(label % 10));
         }
-        let standardiser = image_feed::Standardiser::fit(&images, 1.0, (Kind::Float, Device::Cpu));
+        let (targets, scaling) = (Tensor::from_slice(&images.labels), images.channel_scaling());
         let (feed, batch) =
-            (image_feed::ImageFeed::new(&images, standardiser.into()), batch(200, 1));
+            (image_feed::ImageFeed::new(&images, targets, &scaling, Kind::Float), batch(200, 1));
         for (augments, is_last) in [(false, false), (false, true), (true, false), (true, true)] {
             let ours = feed.cut(&batch, augments, Layout::Kernels { is_channels_last: is_last });
             let theirs = feed.cut(&batch, augments, Layout::Libtorch);

@@ -1,6 +1,7 @@
 //! What a step rule may ask of the function it minimises.
 
 mod batch;
+mod closure;
 mod least_value;
 mod oracle;
 mod penalty;
@@ -11,10 +12,11 @@ use anyhow::Result;
 use tch::Tensor;
 
 pub use self::batch::Batch;
+pub(crate) use self::closure::Closure;
 pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Glimpse, Oracle};
 pub(crate) use self::penalty::Penalty;
-pub(crate) use self::task::{Look, Score, Split, Task};
+pub(crate) use self::task::{Look, Split, Tally, Task};
 use crate::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:

@@ -68,8 +68,8 @@ impl Oracle {
         self.batch_size >= self.samples() && !self.task.is_noisy()
     }
 
-    pub fn refresh_statistics(&mut self, x: &Tensor) {
-        self.task.refresh_statistics(x);
+    pub fn task_mut(&mut self) -> &mut dyn Task {
+        &mut *self.task
     }
 
     pub fn epoch(&self) -> f64 {

@@ -54,14 +54,17 @@ pub(crate) trait Task {
     }
 
     /// How `x` does on held-out data, if there is any.
-    fn score(&self, _x: &Tensor, _split: Split) -> Option<Score> {
-        None
+    fn tally(&mut self, _x: &Tensor, _split: Split) -> Result<Option<Tally>> {
+        Ok(None)
     }
 
     /// Replaces running statistics with those of `x` on some fixed training samples.
-    fn refresh_statistics(&mut self, _x: &Tensor) {}
+    fn refresh_statistics(&mut self, _x: &Tensor) -> Result<()> {
+        Ok(())
+    }
 
-    /// What `model.safetensors` holds.
+    /// What `model.safetensors` holds, as views of `x` and the buffers themselves, so that writing to
+    /// them loads weights.
     fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {
         vec![("x".into(), x.shallow_clone())]
     }
@@ -93,8 +96,35 @@ pub(crate) enum Split {
     Test,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct Score {
+impl Split {
+    pub const ALL: [(Self, &str); 2] = [(Self::Validation, "validation"), (Self::Test, "test")];
+}
+
+/// Sums over held-out samples.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tally {
+    pub samples: f64,
     pub loss: f64,
-    pub accuracy: Option<f64>,
+    /// For classes.
+    pub correct: Option<f64>,
+    /// For regression, in the targets' own unit.
+    pub squared_error: Option<f64>,
+}
+
+impl Tally {
+    pub fn mean_loss(self) -> f64 {
+        self.loss / self.samples
+    }
+
+    pub fn accuracy(self) -> Option<f64> {
+        self.correct.map(|correct| correct / self.samples)
+    }
+
+    /// Each score that there is, by its name.
+    pub fn scores(self) -> impl Iterator<Item = (&'static str, f64)> {
+        let rmse = self.squared_error.map(|sum| (sum / self.samples).sqrt());
+        let scores =
+            [("loss", Some(self.mean_loss())), ("accuracy", self.accuracy()), ("rmse", rmse)];
+        scores.into_iter().filter_map(|(name, value)| Some((name, value?)))
+    }
 }

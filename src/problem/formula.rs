@@ -3,7 +3,7 @@
 use anyhow::Result;
 use tch::{Kind, Tensor};
 
-use crate::objective::{Batch, Look, Penalty, Score, Split, Task};
+use crate::objective::{Batch, Look, Penalty, Split, Tally, Task};
 use crate::vector::to_host;
 
 /// The methods mean what [`Task`]'s do.
@@ -37,7 +37,7 @@ pub(super) trait Formula {
         false
     }
 
-    fn score(&self, _x: &[f64], _split: Split) -> Option<Score> {
+    fn tally(&self, _x: &[f64], _split: Split) -> Option<Tally> {
         None
     }
 }
@@ -82,7 +82,7 @@ impl Task for Problem {
         self.formula.has_held_out()
     }
 
-    fn score(&self, x: &Tensor, split: Split) -> Option<Score> {
-        self.has_held_out().then(|| self.formula.score(&to_host(x), split))?
+    fn tally(&mut self, x: &Tensor, split: Split) -> Result<Option<Tally>> {
+        Ok(self.has_held_out().then(|| self.formula.tally(&to_host(x), split)).flatten())
     }
 }

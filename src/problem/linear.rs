@@ -8,7 +8,7 @@ use super::formula::Formula;
 use super::{add_scaled, dot, eigenvalue, logistic};
 use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Splits, Table};
-use crate::objective::{Batch, Penalty, Score, Split};
+use crate::objective::{Batch, Penalty, Split, Tally};
 use crate::spec::number::{above_one, non_negative};
 
 /// The rows whose losses are taken together, while their entries are still in the cache.
@@ -163,7 +163,7 @@ impl Total {
 }
 
 #[inline(always)]
-fn predict(table: &Table, row: usize, x: &[f64]) -> f64 {
+pub(crate) fn predict(table: &Table, row: usize, x: &[f64]) -> f64 {
     table.dot(row, x) + x.get(table.width).unwrap_or(&0.0)
 }
 
@@ -176,15 +176,26 @@ fn add_row(table: &Table, row: usize, factor: f64, sum: &mut [f64]) {
     }
 }
 
-/// The mean of `loss(prediction, label)` over a table, and the share of signs that are right.
-pub(super) fn score(table: &Table, x: &[f64], loss: impl Fn(f64, f64) -> f64) -> (f64, f64) {
-    let (mut total, mut correct) = (0.0, 0.0);
+/// Sums `loss(prediction, label)`, and the right signs or else the squared errors.
+pub(super) fn tally(
+    table: &Table,
+    x: &[f64],
+    are_signs: bool,
+    loss: impl Fn(f64, f64) -> f64,
+) -> Tally {
+    let (mut tally, mut correct, mut squared_error) = (Tally::default(), 0.0, 0.0);
     for (row, &label) in table.labels.iter().enumerate() {
         let prediction = predict(table, row, x);
-        total += loss(prediction, label);
+        tally.samples += 1.0;
+        tally.loss += loss(prediction, label);
         correct += f64::from((prediction > 0.0) == (label > 0.0));
+        squared_error += (prediction - label).powi(2);
     }
-    (total / table.count() as f64, correct / table.count() as f64)
+    Tally {
+        correct: are_signs.then_some(correct),
+        squared_error: (!are_signs).then_some(squared_error),
+        ..tally
+    }
 }
 
 /// λmax(AᵀA), where A has a column of ones if `unknowns` has room for an intercept.
@@ -251,8 +262,8 @@ impl Formula for Linear {
         self.tables.has_held_out()
     }
 
-    fn score(&self, x: &[f64], split: Split) -> Option<Score> {
-        let (loss, accuracy) = score(self.tables.held_out(split)?, x, |z, b| self.loss.at(z, b).0);
-        Some(Score { loss, accuracy: (self.loss == Loss::Logistic).then_some(accuracy) })
+    fn tally(&self, x: &[f64], split: Split) -> Option<Tally> {
+        let are_signs = self.loss == Loss::Logistic;
+        Some(tally(self.tables.held_out(split)?, x, are_signs, |z, b| self.loss.at(z, b).0))
     }
 }

@@ -18,8 +18,9 @@ use serde::{Deserialize, Serialize};
 use tch::Kind;
 
 use self::formula::{Formula, Problem};
+pub(crate) use self::linear::predict;
 use self::linear::{Linear, Loss};
-use crate::data::{Data, Splits, Table};
+use crate::data::{Data, Dataset, Labels, Splits, Table, Target};
 use crate::objective::Task;
 
 /// Past this the unknowns alone would take gigabytes, several times over.
@@ -54,6 +55,27 @@ impl ProblemSpec {
     /// Whether it is a mean over samples, and so can take mini-batches.
     pub fn is_finite_sum(&self) -> bool {
         matches!(self, Self::Logistic(_) | Self::LeastSquares(_) | Self::Lp(_))
+    }
+
+    /// What [`predict`] means for this problem's x, if x is a linear model.
+    pub fn target(&self, dataset: &mut Dataset) -> Result<Option<Target>> {
+        let takes_two_classes =
+            matches!(self, Self::Logistic(_) | Self::SvmDual(_) | Self::Cubic(_));
+        if let (Labels::Named(classes), Data::Table(_)) = (&dataset.labels, &dataset.data) {
+            ensure!(
+                takes_two_classes && classes.len() == 2,
+                "it takes {}, and the data has {} named classes. Use `model: linear` in its place",
+                if takes_two_classes { "two classes" } else { "numbers as targets" },
+                classes.len()
+            );
+        }
+        Ok(match self {
+            Self::Logistic(_) => Some(Target::Classification { classes: dataset.classes() }),
+            Self::LeastSquares(_) | Self::Lp(_) => {
+                Some(Target::Regression { mean: 0.0, deviation: 1.0 })
+            }
+            _ => None,
+        })
     }
 
     pub fn build(&self, data: Option<Data>, kind: Kind, seed: u64) -> Result<Box<dyn Task>> {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::formula::Formula;
 use super::{dot, linear};
 use crate::data::{Samples, Splits, Table};
-use crate::objective::{Batch, Penalty, Score, Split};
+use crate::objective::{Batch, Penalty, Split, Tally};
 use crate::spec::number::positive;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -76,9 +76,8 @@ impl Formula for SvmDual {
     }
 
     /// The hinge loss of w.
-    fn score(&self, x: &[f64], split: Split) -> Option<Score> {
+    fn tally(&self, x: &[f64], split: Split) -> Option<Tally> {
         let hinge = |prediction: f64, label: f64| (1.0 - label * prediction).max(0.0);
-        let (loss, accuracy) = linear::score(self.tables.held_out(split)?, &self.primal(x), hinge);
-        Some(Score { loss, accuracy: Some(accuracy) })
+        Some(linear::tally(self.tables.held_out(split)?, &self.primal(x), true, hinge))
     }
 }

@@ -196,8 +196,8 @@ fn classifiers_are_scored_by_the_signs_of_their_predictions() {
         [("logistic", &[1.0, 1.0, 3.0][..]), ("svm_dual", &[0.0, 0.0, 0.0, 0.0, 1.0])]
     {
         let score =
-            prepare(ON_ROWS, problem).oracle.task().score(&Tensor::from_slice(x), Split::Test);
-        assert_eq!(score.unwrap().accuracy, Some(0.8), "{problem}");
+            prepare(ON_ROWS, problem).oracle.task_mut().tally(&Tensor::from_slice(x), Split::Test);
+        assert_eq!(score.unwrap().unwrap().accuracy(), Some(0.8), "{problem}");
     }
 }
 

@@ -33,11 +33,13 @@ struct Quantity {
     scale: Scale,
 }
 
-const QUANTITIES: [Quantity; 8] = [
+const QUANTITIES: [Quantity; 10] = [
     Quantity { tag: "train/gap", title: "gap to the optimum", scale: Scale::Log },
     Quantity { tag: "train/loss", title: "training loss", scale: Scale::Log },
     Quantity { tag: "validation/accuracy", title: "validation accuracy (%)", scale: Scale::Linear },
     Quantity { tag: "test/accuracy", title: "test accuracy (%)", scale: Scale::Linear },
+    Quantity { tag: "validation/rmse", title: "validation RMSE", scale: Scale::Log },
+    Quantity { tag: "test/rmse", title: "test RMSE", scale: Scale::Log },
     Quantity { tag: "test/loss", title: "test loss", scale: Scale::Log },
     Quantity { tag: "rule/step_size", title: "step size", scale: Scale::Log },
     Quantity { tag: "rule/batch_size", title: "batch size", scale: Scale::Log },
@@ -70,7 +72,9 @@ pub(super) fn draw_all(groups: &[Group], ranking: &Ranking) -> Result<Vec<Figure
         batch_sizes.next().is_some_and(|first| batch_sizes.any(|size| size != first));
     let is_telling = |quantity: &&Quantity| match quantity.tag {
         "train/loss" => runs().any(|run| has(run, "train/loss") && !has(run, "train/gap")),
-        "test/loss" => runs().any(|run| has(run, "test/loss") && !has(run, "test/accuracy")),
+        "test/loss" => runs().any(|run| {
+            has(run, "test/loss") && !has(run, "test/accuracy") && !has(run, "test/rmse")
+        }),
         "rule/batch_size" => has_mixed_batches,
         tag => runs().any(|run| has(run, tag)),
     };

@@ -13,10 +13,12 @@ const GAP: Measure = Measure("gap");
 const TRAIN_LOSS: Measure = Measure("train_loss");
 const GRADIENTS: Measure = Measure("grad_evals");
 /// The first that every setting has decides the order.
-const RESULTS: [Measure; 6] = [
+const RESULTS: [Measure; 8] = [
     Measure("validation_accuracy"),
+    Measure("validation_rmse"),
     Measure("validation_loss"),
     Measure("test_accuracy"),
+    Measure("test_rmse"),
     Measure("test_loss"),
     GAP,
     TRAIN_LOSS,
@@ -216,13 +218,12 @@ impl Ranking {
 
     /// In full precision, with accuracies from 0 to 1.
     pub fn to_csv(&self) -> Result<Vec<u8>> {
-        let mut writer = csv::Writer::from_writer(Vec::new());
         let mut headings = self.first_headings();
         headings.extend(
             self.measures().flat_map(|Measure(key)| [format!("{key}_mean"), format!("{key}_std")]),
         );
         headings.extend(["done", "diverged", "unfinished"].map(String::from));
-        writer.write_record(headings.into_iter().map(defused))?;
+        let mut rows = vec![headings];
         for (contender, mut cells) in self.ranked() {
             for spread in self.measures().map(|measure| contender.spread(measure)) {
                 let numbers =
@@ -232,17 +233,10 @@ impl Ranking {
                 );
             }
             cells.extend(contender.counts().map(|count| count.to_string()));
-            writer.write_record(cells.into_iter().map(defused))?;
+            rows.push(cells);
         }
-        Ok(writer.into_inner()?)
+        crate::spreadsheet::to_csv(rows)
     }
-}
-
-/// Keeps a spreadsheet from taking text for a formula.
-fn defused(cell: String) -> String {
-    let looks_like_formula = cell.trim_start().starts_with(['=', '+', '-', '@']);
-    let is_number = cell.parse().is_ok_and(f64::is_finite);
-    if looks_like_formula && !is_number { format!("'{cell}") } else { cell }
 }
 
 #[cfg(test)]

@@ -42,8 +42,9 @@ mod tests;
 use anyhow::Result;
 use tch::Tensor;
 
-pub(crate) use self::registry::{Batches, Choice, Registry, Rule};
-pub(crate) use self::setting::Setting;
+pub(crate) use self::registry::Choice;
+pub use self::registry::{Batches, Registry, Rule};
+pub use self::setting::Setting;
 use crate::objective::Objective;
 use crate::state::State;
 

@@ -12,8 +12,10 @@ use crate::spec::{self, Document, de, names};
 
 const DEFAULT_RULE: &str = "auto";
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Batches {
+/// The batches that a rule can work on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Batches {
     /// The spec's `batch_size`, whatever it is.
     Any,
     /// Only the full batch, with no augmentation or dropout.
@@ -24,25 +26,28 @@ pub(crate) enum Batches {
 
 type Build = dyn Fn(&Node, &Setting) -> Result<(Box<dyn StepRule>, Json)>;
 
-/// One entry of the registry.
-pub(crate) struct Rule {
-    pub name: &'static str,
-    pub summary: &'static str,
-    pub batches: Batches,
-    /// The rule takes proximal steps.
-    pub handles_penalty: bool,
-    pub needs_f_star: bool,
-    /// The rule applies `weight_decay` itself, so the objective must not.
-    pub decays_weights: bool,
-    /// The likely cause of a divergence, and the mend.
-    pub when_diverging: &'static str,
-    pub schema: fn() -> schemars::Schema,
+/// A rule as a spec names it: how its options are read, what it needs, and how it is built.
+///
+/// `examples/own_rule.rs` defines one, and runs it from a spec.
+pub struct Rule {
+    pub(crate) name: &'static str,
+    pub(crate) summary: &'static str,
+    pub(crate) batches: Batches,
+    pub(crate) handles_penalty: bool,
+    pub(crate) needs_f_star: bool,
+    pub(crate) decays_weights: bool,
+    pub(crate) when_diverging: &'static str,
+    pub(crate) schema: fn() -> schemars::Schema,
     read: fn(&Node) -> Result<Json>,
     build: Box<Build>,
 }
 
 impl Rule {
-    /// `build` fills in the options whose defaults depend on the setting.
+    /// A rule that takes any batches and no penalty.
+    ///
+    /// `Options` is a struct of the keys under `rule:`, whose doc comments `train list rules` shows.
+    /// `build` may fill in the options whose defaults depend on the setting, and `config.yaml` then
+    /// records them. Its error is shown as a fault in the spec.
     pub fn new<Options>(
         name: &'static str,
         summary: &'static str,
@@ -60,7 +65,7 @@ impl Rule {
             decays_weights: false,
             when_diverging: "the step is too long. Lower rule.step_size, or use adgd, which sets \
                              its own",
-            schema: || schemars::schema_for!(Options),
+            schema: spec::schema::inlined::<Options>,
             read: |node| Ok(serde_json::to_value(de::read::<Options>(node, "rule")?)?),
             build: Box::new(move |node, setting| {
                 let mut options = de::read(node, "rule")?;
@@ -70,28 +75,34 @@ impl Rule {
         }
     }
 
+    /// Runs with other batches are then refused before they start.
     pub fn batches(self, batches: Batches) -> Self {
         Self { batches, ..self }
     }
 
+    /// Says that the rule takes proximal steps, and so may be given a penalty or a constraint.
     pub fn handles_penalty(self) -> Self {
         Self { handles_penalty: true, ..self }
     }
 
+    /// Says that a spec must give `f_star`.
     pub fn needs_f_star(self) -> Self {
         Self { needs_f_star: true, ..self }
     }
 
+    /// Says that the rule applies `weight_decay` itself, so the objective leaves it out.
     pub fn decays_weights(self) -> Self {
         Self { decays_weights: true, ..self }
     }
 
+    /// The likely cause of a divergence and its mend, for the error message.
     pub fn when_diverging(self, when_diverging: &'static str) -> Self {
         Self { when_diverging, ..self }
     }
 }
 
-pub(crate) struct Registry {
+/// The rules that a spec can name. The default holds all that are built in.
+pub struct Registry {
     rules: Vec<Rule>,
 }
 
@@ -109,11 +120,19 @@ impl Registry {
         Self { rules }
     }
 
-    pub fn rules(&self) -> &[Rule] {
+    /// Adds a rule. It replaces one of the same name, so no later built-in rule can displace it.
+    #[must_use]
+    pub fn with(mut self, rule: Rule) -> Self {
+        self.rules.retain(|other| !names::same(other.name, rule.name));
+        self.rules.push(rule);
+        self
+    }
+
+    pub(crate) fn rules(&self) -> &[Rule] {
         &self.rules
     }
 
-    pub fn choose(&self, document: &Document) -> Result<Choice<'_>> {
+    pub(crate) fn choose(&self, document: &Document) -> Result<Choice<'_>> {
         let empty = Node::new(Value::Map(Vec::new()), document.root.origin.clone());
         let mut options = document.root.get("rule").cloned().unwrap_or(empty);
         if !matches!(options.value, Value::Map(_)) {

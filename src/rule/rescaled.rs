@@ -12,6 +12,7 @@ use crate::random::{Purpose, Random};
 
 /// p, which is over 1 and may be infinite.
 #[derive(Clone, Copy, JsonSchema)]
+#[schemars(extend("type" = ["number", "string"], "pattern" = "^\\.?inf$"))]
 pub(super) struct Order(pub f64);
 
 impl Default for Order {

@@ -3,21 +3,21 @@
 use anyhow::{Context, Result};
 use tch::Tensor;
 
-pub(crate) struct Setting<'a> {
-    pub start: Tensor,
-    /// Whether every batch is the same function.
-    pub is_deterministic: bool,
-    pub has_penalty: bool,
-    /// The steps that the run is planned to take, where `stop` tells.
-    pub total_steps: Option<u64>,
-    pub weight_decay: f64,
-    pub seed: u64,
-    pub f_star: Option<f64>,
+/// What a rule may know about the run when it is built.
+pub struct Setting<'a> {
+    pub(crate) start: Tensor,
+    pub(crate) is_deterministic: bool,
+    pub(crate) has_penalty: bool,
+    pub(crate) total_steps: Option<u64>,
+    pub(crate) weight_decay: f64,
+    pub(crate) seed: u64,
+    pub(crate) f_star: Option<f64>,
     /// L, where it has a closed form. It costs passes over the data, so it waits to be asked.
-    pub smoothness: &'a dyn Fn() -> Option<f64>,
+    pub(crate) smoothness: &'a dyn Fn() -> Option<f64>,
 }
 
 impl Setting<'_> {
+    /// The starting point, as one flat vector. Make new points from it, and leave it as it is.
     pub fn start(&self) -> Tensor {
         self.start.shallow_clone()
     }
@@ -32,6 +32,32 @@ impl Setting<'_> {
         )
     }
 
+    /// Whether every default batch is the same function: the full batch, with no noise.
+    pub fn is_deterministic(&self) -> bool {
+        self.is_deterministic
+    }
+
+    /// Whether F has a penalty or a constraint h.
+    pub fn has_penalty(&self) -> bool {
+        self.has_penalty
+    }
+
+    /// The steps that the run is planned to take, where its limits tell.
+    pub fn total_steps(&self) -> Option<u64> {
+        self.total_steps
+    }
+
+    /// The spec's `weight_decay`, for a rule that [applies it itself](crate::Rule::decays_weights).
+    pub fn weight_decay(&self) -> f64 {
+        self.weight_decay
+    }
+
+    /// The run's seed. Derive any randomness from it and the step, so that a resume is exact.
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    /// The least value of the objective, or an error that asks the user for it.
     pub fn f_star(&self) -> Result<f64> {
         self.f_star.context(MISSING_F_STAR)
     }

@@ -84,7 +84,7 @@ impl Engine {
         resumed_at: Option<u64>,
         watch: &Watch,
     ) -> Result<Summary> {
-        let mut sinks = folder.begin(&self.experiment.spec, resumed_at, self.ledger.seconds)?;
+        let mut sinks = folder.begin(&mut self.experiment, resumed_at, self.ledger.seconds)?;
         console::note(&self.experiment.headline);
         let verb =
             resumed_at.map_or("writing to".into(), |step| format!("resuming at step {step} in"));
@@ -202,7 +202,7 @@ impl Engine {
             let gradient = glimpse.gradient.as_ref().filter(|_| due.row || ending.is_some());
             row.add("train/grad_norm", gradient.map(|gradient| gradient.length()));
         }
-        if (due.scores || ending.is_some()) && !self.add_scores(&mut row) {
+        if (due.scores || ending.is_some()) && !self.add_scores(&mut row)? {
             return Ok(self.diverged(row, "the loss on held-out data"));
         }
         for (name, value) in &step.scalars {
@@ -236,28 +236,28 @@ impl Engine {
         Ok(Some(exact))
     }
 
-    fn refresh_statistics(&mut self) {
+    fn refresh_statistics(&mut self) -> Result<()> {
         let (Experiment { oracle, rule, .. }, step) = (&mut self.experiment, self.ledger.step);
         if rule.is_output_apart() && step > 0 && self.refreshed_step.replace(step) != Some(step) {
-            oracle.refresh_statistics(rule.output());
+            oracle.task_mut().refresh_statistics(rule.output())?;
         }
+        Ok(())
     }
 
     /// Returns whether the losses are finite.
-    fn add_scores(&mut self, row: &mut Row) -> bool {
+    fn add_scores(&mut self, row: &mut Row) -> Result<bool> {
         if self.experiment.oracle.task().has_held_out() {
-            self.refresh_statistics();
+            self.refresh_statistics()?;
         }
-        let Experiment { oracle, rule, .. } = &self.experiment;
+        let Experiment { oracle, rule, .. } = &mut self.experiment;
         let mut are_finite = true;
-        for (split, name) in [(Split::Validation, "validation"), (Split::Test, "test")] {
-            if let Some(score) = oracle.task().score(rule.output(), split) {
-                are_finite &= score.loss.is_finite();
-                row.add(format!("{name}/loss"), score.loss);
-                row.add(format!("{name}/accuracy"), score.accuracy);
+        for (split, name) in Split::ALL {
+            if let Some(tally) = oracle.task_mut().tally(rule.output(), split)? {
+                are_finite &= tally.loss.is_finite();
+                tally.scores().for_each(|(key, value)| row.add(format!("{name}/{key}"), value));
             }
         }
-        are_finite
+        Ok(are_finite)
     }
 
     fn diverged(&self, row: Row, what: &str) -> Observation {
@@ -302,7 +302,7 @@ impl Engine {
                     measured => measured,
                 };
             }
-            self.refresh_statistics();
+            self.refresh_statistics()?;
             let weights = self.experiment.oracle.task().weights(self.experiment.rule.output());
             folder.write(folder::MODEL, &tensor_file::encode_weights(weights)?)?;
         }

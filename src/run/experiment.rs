@@ -1,13 +1,17 @@
 //! From a spec to an objective and a rule, with every check made before the first step.
 
+use std::path::Path;
+
 use anyhow::{Result, bail};
 use serde_json::{Value as Json, json};
-use tch::Device;
+use tch::{Device, Tensor};
 
+use super::attachment::{self, Attachment};
+use super::weights::{self, Misfits};
 use crate::console;
-use crate::data::{Data, Loader};
+use crate::data::{Dataset, Loader, Preprocessing};
 use crate::device::{DeviceChoice, default_threads};
-use crate::model::{Classifier, ClassifierOptions, Model};
+use crate::model::{Learner, Model, NetOptions};
 use crate::objective::{Objective, Oracle, Solution, Task};
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Document, Dtype, FStar, Kernels, Section, Spec, Stop};
@@ -22,6 +26,9 @@ pub(crate) struct Plan<'a> {
     document: &'a Document,
     choice: Choice<'a>,
     model: Option<Model>,
+    /// The run's own folder, if it has begun.
+    pub folder: Option<&'a Path>,
+    attachments: Vec<Attachment>,
 }
 
 /// A spec that has passed its checks, with its defaults filled in.
@@ -29,6 +36,7 @@ pub(crate) struct Vetted {
     pub spec: Spec,
     /// As a checkpoint records it. `None` if the data was not at hand.
     pub data_hash: Option<Json>,
+    pub attachments: Vec<Attachment>,
 }
 
 /// Everything a run needs, ready for its first step.
@@ -47,6 +55,9 @@ pub(crate) struct Experiment {
     /// What must be the same for a checkpoint to belong to this run.
     pub identity: Json,
     pub headline: String,
+    /// For whatever can predict.
+    pub preprocessing: Option<Preprocessing>,
+    pub attachments: Vec<Attachment>,
 }
 
 impl<'a> Plan<'a> {
@@ -79,7 +90,7 @@ impl<'a> Plan<'a> {
             let message = "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
             bail!(document.error_at("batch_size", message));
         }
-        Ok(Self { spec, document, choice, model })
+        Ok(Self { spec, document, choice, model, folder: None, attachments: Vec::new() })
     }
 
     /// With a `solution`, `f_star: auto` takes that instead of solving.
@@ -92,9 +103,9 @@ impl<'a> Plan<'a> {
     /// Makes every check that [`Self::load`] does, without solving for `f_star` or occupying a GPU.
     pub fn vet(self, loader: &mut Loader) -> Result<Vetted> {
         self.device()?;
-        let Experiment { spec, mut identity, .. } =
+        let Experiment { spec, mut identity, attachments, .. } =
             self.load_on((Device::Cpu, None), loader, Some(Solution::default()))?;
-        Ok(Vetted { spec, data_hash: Some(identity["data"].take()) })
+        Ok(Vetted { spec, data_hash: Some(identity["data"].take()), attachments })
     }
 
     fn load_on(
@@ -104,9 +115,9 @@ impl<'a> Plan<'a> {
         solution: Option<Solution>,
     ) -> Result<Experiment> {
         let data = self.spec.data.as_ref().map(|data| loader.load(data)).transpose()?;
-        let fingerprint = data.as_ref().map(Data::fingerprint);
-        let task = self.task(data, device)?;
-        let start = task.start();
+        let fingerprint = data.as_ref().map(Dataset::fingerprint);
+        let (task, preprocessing) = self.task(data, device)?;
+        let start = self.start(&*task)?;
         let mut oracle = self.oracle(task)?;
         let handles =
             self.choice.check_handles(oracle.is_deterministic(), oracle.task().penalty().is_some());
@@ -158,6 +169,8 @@ impl<'a> Plan<'a> {
             solution,
             logs_exactly,
             headline,
+            preprocessing,
+            attachments: self.attachments,
         })
     }
 
@@ -177,24 +190,58 @@ impl<'a> Plan<'a> {
         Ok((device, why_no_gpu))
     }
 
-    fn task(&mut self, data: Option<Data>, device: Device) -> Result<Box<dyn Task>> {
-        let Spec { seed, micro_batch, dtype, .. } = self.spec;
-        let kind = dtype.unwrap_or(Dtype::F32).kind();
-        match (&self.spec.problem, &self.model, data) {
-            (Some(problem), _, data) => problem
-                .build(data, kind, seed)
-                .map_err(|error| self.document.error_at("problem", error)),
-            (None, Some(model), Some(data)) => {
-                let allows_kernels = self.spec.kernels == Kernels::Auto;
-                let options = ClassifierOptions { micro_batch, seed, kind, device, allows_kernels };
-                let classifier = Classifier::new(model, data, options)?;
-                self.spec.micro_batch = Some(classifier.micro_batch);
-                Ok(Box::new(classifier))
-            }
-            _ => Err(self
-                .document
-                .error_at("data", "is missing. A model needs some, as in `data: digits`")),
+    fn task(
+        &mut self,
+        mut dataset: Option<Dataset>,
+        device: Device,
+    ) -> Result<(Box<dyn Task>, Option<Preprocessing>)> {
+        let (Spec { seed, micro_batch, dtype, .. }, document) = (&self.spec, self.document);
+        let (seed, kind) = (*seed, dtype.unwrap_or(Dtype::F32).kind());
+        if let Some(problem) = &self.spec.problem {
+            let fault = |error| document.error_at("problem", error);
+            let target = dataset
+                .as_mut()
+                .map(|dataset| problem.target(dataset))
+                .transpose()
+                .map_err(fault)?;
+            let (data, input) = dataset.map(|dataset| (dataset.data, dataset.input)).unzip();
+            let preprocessing =
+                target.flatten().zip(input).map(|(target, input)| Preprocessing { target, input });
+            return Ok((problem.build(data, kind, seed).map_err(fault)?, preprocessing));
         }
+        let (Some(model), Some(mut dataset)) = (&self.model, dataset) else {
+            bail!(
+                document.error_at("data", "is missing. A model needs some, as in `data: digits`")
+            );
+        };
+        let preprocessing =
+            Preprocessing { target: dataset.encode_labels()?, input: dataset.input };
+        let script =
+            model.torchscript().map(|path| Attachment::read(attachment::SCRIPT, path, self.folder));
+        let script =
+            script.transpose().map_err(|error| document.error_at("model.torchscript", error))?;
+        let options = NetOptions {
+            seed,
+            kind,
+            device,
+            allows_kernels: self.spec.kernels == Kernels::Auto,
+            script: script.as_ref().map(|script| &script.bytes[..]),
+        };
+        let learner = Learner::new(model, dataset.data, &preprocessing, *micro_batch, options)?;
+        self.spec.micro_batch = Some(learner.micro_batch);
+        self.attachments.extend(script);
+        Ok((Box::new(learner), Some(preprocessing)))
+    }
+
+    fn start(&mut self, task: &dyn Task) -> Result<Tensor> {
+        const STRICT: Misfits = Misfits::Refuse("To load the rest, set init.strict to false");
+        let Some(init) = &self.spec.init else { return Ok(task.start()) };
+        let fault = |error| self.document.error_at("init", error);
+        let file = Attachment::read(attachment::INIT, &init.path, self.folder).map_err(fault)?;
+        let misfits = if init.strict { STRICT } else { Misfits::Note };
+        let start = weights::load(task, &init.path, &file.bytes, misfits).map_err(fault)?;
+        self.attachments.push(file);
+        Ok(start)
     }
 
     fn batch_size(&self, samples: usize) -> usize {

@@ -6,15 +6,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 
+use super::{Experiment, attachment};
 use crate::failure::cannot_write;
 use crate::sink::{Metrics, Sink, TensorBoard};
-use crate::spec::{Override, Spec};
+use crate::spec::Override;
 
 pub(crate) const CONFIG: &str = "config.yaml";
 pub(crate) const METRICS: &str = "metrics.jsonl";
 pub(crate) const SUMMARY: &str = "summary.json";
 pub(crate) const CHECKPOINT: &str = "checkpoint.safetensors";
 pub(crate) const MODEL: &str = "model.safetensors";
+pub(crate) const PREPROCESSING: &str = "preprocessing.json";
 /// In bytes. File systems allow 255.
 const LONGEST_NAME: usize = 150;
 
@@ -53,11 +55,7 @@ impl Folder {
     }
 
     pub fn open(path: &Path) -> Result<Self> {
-        ensure!(
-            path.join(CONFIG).is_file(),
-            "{} is not a run folder: it has no {CONFIG}. Give the folder that a run wrote to",
-            path.display()
-        );
+        check_is_run(path)?;
         Self::lock(path)
     }
 
@@ -98,18 +96,27 @@ impl Folder {
     /// Readies the folder for the steps after `resumed_at`, and opens its logs.
     pub fn begin(
         &self,
-        spec: &Spec,
+        run: &mut Experiment,
         resumed_at: Option<u64>,
         seconds: f64,
     ) -> Result<Vec<Box<dyn Sink>>> {
-        self.write(CONFIG, spec.to_yaml()?.as_bytes())?;
+        self.write(CONFIG, run.spec.to_yaml()?.as_bytes())?;
+        for file in run.attachments.drain(..).filter(|file| !self.file(file.name).exists()) {
+            self.write(file.name, &file.bytes)?;
+        }
+        if let Some(preprocessing) = &run.preprocessing {
+            self.write(
+                PREPROCESSING,
+                (serde_json::to_string_pretty(preprocessing)? + "\n").as_bytes(),
+            )?;
+        }
         // A run that goes on must not look ended. Its checkpoint has the same weights.
         for stale in [SUMMARY, MODEL].map(|name| self.file(name)) {
             if stale.exists() {
                 fs::remove_file(&stale).map_err(cannot_write(&stale))?;
             }
         }
-        let mut board = TensorBoard::create(&self.path, spec, seconds)?;
+        let mut board = TensorBoard::create(&self.path, &run.spec, seconds)?;
         let mut metrics = Metrics::new(self.file(METRICS), self.metrics.try_clone()?);
         metrics.rewind(resumed_at, &mut board)?;
         Ok(vec![Box::new(metrics), Box::new(board)])
@@ -121,13 +128,32 @@ impl Folder {
     }
 }
 
+pub(super) fn check_is_run(path: &Path) -> Result<()> {
+    ensure!(
+        path.join(CONFIG).is_file(),
+        "{} is not a run folder: it has no {CONFIG}. Give the folder that a run wrote to",
+        path.display()
+    );
+    Ok(())
+}
+
 /// Other files may be there, such as the log that a job script redirects to.
 pub(crate) fn check_vacant(path: &Path) -> Result<()> {
     let shown = path.display();
     ensure!(!path.is_file(), "--out: {shown} is a file. Give a folder");
     let is_filled = |name: &str| fs::metadata(path.join(name)).is_ok_and(|file| file.len() > 0);
-    if let Some(name) =
-        [CONFIG, METRICS, SUMMARY, CHECKPOINT, MODEL].into_iter().find(|n| is_filled(n))
+    if let Some(name) = [
+        CONFIG,
+        METRICS,
+        SUMMARY,
+        CHECKPOINT,
+        MODEL,
+        PREPROCESSING,
+        attachment::SCRIPT,
+        attachment::INIT,
+    ]
+    .into_iter()
+    .find(|n| is_filled(n))
     {
         bail!(
             "{shown} already holds a run's {name}, and is never overwritten. Continue it with \

@@ -1,5 +1,6 @@
 //! A run from start to finish. Nothing here knows a rule or a problem by name.
 
+pub(crate) mod attachment;
 mod checkpoint;
 mod ending;
 mod engine;
@@ -13,6 +14,8 @@ mod summary;
 mod tensor_file;
 #[cfg(test)]
 mod tests;
+mod trained;
+mod weights;
 
 use std::path::Path;
 
@@ -25,6 +28,7 @@ pub(crate) use self::experiment::{Experiment, Plan, Vetted};
 use self::folder::Folder;
 pub(crate) use self::signals::Watch;
 pub(crate) use self::summary::Summary;
+pub(crate) use self::trained::{Prediction, Predictions};
 use crate::console;
 use crate::data::{Fetch, Loader, Missing};
 use crate::failure::{blame_input, catch_panics};
@@ -44,7 +48,7 @@ impl Request<'_> {
         if let Some(out) = out {
             folder::check_vacant(out).map_err(blame_input)?;
         }
-        let experiment = self.prepare(config, None).map_err(blame_input)?;
+        let experiment = self.prepare(config, None, None).map_err(blame_input)?;
         let signals = Watch::start()?;
         let folder = match out {
             Some(out) => Folder::create(out),
@@ -60,7 +64,7 @@ impl Request<'_> {
             let checkpoint = Checkpoint::read(&folder)?;
             let solution = checkpoint.as_ref().and_then(|checkpoint| checkpoint.solution);
             let config = folder.file(folder::CONFIG);
-            let mut engine = Engine::new(self.prepare(&config, solution)?);
+            let mut engine = Engine::new(self.prepare(&config, Some(path), solution)?);
             let step = checkpoint.map(|checkpoint| engine.restore(checkpoint)).transpose()?;
             engine.check_limits_are_ahead(&Spec::read(&Document::load(&config, &[])?)?.stop)?;
             Ok((folder, engine, step))
@@ -96,16 +100,27 @@ impl Request<'_> {
                     "note: {name} is not on this machine, so the spec was checked without it. A \
                      run would download it. {instructions}"
                 ));
-                Ok(Vetted { spec: Plan::new(document, self.registry)?.spec, data_hash: None })
+                Ok(Vetted {
+                    spec: Plan::new(document, self.registry)?.spec,
+                    data_hash: None,
+                    attachments: Vec::new(),
+                })
             }
             vetted => vetted,
         }
     }
 
-    fn prepare(&self, config: &Path, solution: Option<Solution>) -> Result<Experiment> {
+    /// With a `folder`, it is that run that goes on.
+    fn prepare(
+        &self,
+        config: &Path,
+        folder: Option<&Path>,
+        solution: Option<Solution>,
+    ) -> Result<Experiment> {
         let document = Document::load(config, self.overrides)?;
-        Plan::new(&document, self.registry)?
-            .load(&mut Loader::new(Fetch::from_environment()), solution)
+        let mut plan = Plan::new(&document, self.registry)?;
+        plan.folder = folder;
+        plan.load(&mut Loader::new(Fetch::from_environment()), solution)
     }
 }
 

@@ -20,7 +20,8 @@ pub(crate) struct Progress {
     done_at_start: f64,
     shown_at: Option<Instant>,
     shown_tenths: u32,
-    accuracy: Option<f64>,
+    /// The latest score on the test set, as it is shown.
+    score: Option<String>,
 }
 
 impl Progress {
@@ -31,13 +32,15 @@ impl Progress {
             done_at_start: done.unwrap_or(0.0),
             shown_at: None,
             shown_tenths: 0,
-            accuracy: None,
+            score: None,
         }
     }
 
     /// `done` is the share of the run that is over, where that is known.
     pub fn show(&mut self, row: &Row, done: Option<f64>) {
-        self.accuracy = row.get("test/accuracy").or(self.accuracy);
+        let accuracy = row.get("test/accuracy").map(|share| format!("test {:.1}%", 100.0 * share));
+        let rmse = row.get("test/rmse").map(|rmse| format!("test rmse {}", short(rmse)));
+        self.score = accuracy.or(rmse).or(self.score.take());
         let tenths = (done.unwrap_or(0.0) * 10.0) as u32;
         let pause = if self.bar.is_some() { BETWEEN_DRAWS } else { BETWEEN_LINES };
         if tenths == self.shown_tenths && self.shown_at.is_some_and(|at| at.elapsed() < pause) {
@@ -61,7 +64,7 @@ impl Progress {
             row.get("train/gap").map(|gap| format!("gap {gap:.1e}")),
             row.get("rule/step_size").map(|size| format!("lr {size:.1e}")),
             row.get("rule/batch_size").map(|size| format!("batch {size}")),
-            self.accuracy.map(|accuracy| format!("test {:.1}%", 100.0 * accuracy)),
+            self.score.clone(),
             done.and_then(|done| self.time_left(done)).map(|left| format!("{left:#} left")),
         ];
         Vec::from_iter(parts.into_iter().flatten()).join("  ")

@@ -118,8 +118,40 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     read_as!(deserialize_u64: deserialize_u8 deserialize_u16 deserialize_u32);
     read_as!(deserialize_f64: deserialize_f32);
     read_as!(deserialize_any: deserialize_str deserialize_string deserialize_identifier);
-    serde::forward_to_deserialize_any! {
-        i8 i16 i32 i64 char bytes byte_buf unit unit_struct tuple tuple_struct map
+    read_as!(deserialize_i64: deserialize_i8 deserialize_i16 deserialize_i32);
+    serde::forward_to_deserialize_any! { char bytes byte_buf unit tuple_struct }
+
+    fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let whole = self.text("a whole number")?.trim().replace('_', "").parse();
+        visitor.visit_i64(whole.map_err(|_| self.expected("a whole number"))?)
+    }
+
+    fn deserialize_tuple<V: Visitor<'de>>(
+        self,
+        size: usize,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        match &self.node.value {
+            Value::List(items) if items.len() == size => self.deserialize_seq(visitor),
+            _ => Err(self.expected(&format!("a list of {size} values"))),
+        }
+    }
+
+    fn deserialize_unit_struct<V: Visitor<'de>>(
+        self,
+        _name: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        de::VariantAccess::unit_variant(self).and_then(|()| visitor.visit_unit())
+    }
+
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let Value::Map(written) = &self.node.value else {
+            return Err(self.expected("keys and values"));
+        };
+        let entries =
+            Vec::from_iter(written.iter().map(|(key, node)| (&**key, self.child(node, key))));
+        visitor.visit_map(Entries { rest: entries.into_iter(), value: None })
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -169,7 +201,9 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let items = match &self.node.value {
             Value::List(items) => items,
-            Value::Text(text) if !text.contains([',', ' ']) => std::slice::from_ref(self.node),
+            Value::Text(text) if !text.contains(',') && !is_several_numbers(text) => {
+                std::slice::from_ref(self.node)
+            }
             _ => return Err(self.expected("a list, as in [1, 2]")),
         };
         let readers = items.iter().enumerate().map(|(i, item)| self.child(item, &i.to_string()));
@@ -233,6 +267,11 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     }
 }
 
+fn is_several_numbers(text: &str) -> bool {
+    text.trim().contains(' ')
+        && text.split_whitespace().all(|word| number::parse_real(word).is_ok())
+}
+
 struct Items<I>(I);
 
 impl<'de, 'a, I: Iterator<Item = Reader<'a>>> de::SeqAccess<'de> for Items<I> {
@@ -247,7 +286,7 @@ impl<'de, 'a, I: Iterator<Item = Reader<'a>>> de::SeqAccess<'de> for Items<I> {
 }
 
 struct Entries<'a> {
-    rest: std::vec::IntoIter<(&'static str, Reader<'a>)>,
+    rest: std::vec::IntoIter<(&'a str, Reader<'a>)>,
     value: Option<Reader<'a>>,
 }
 

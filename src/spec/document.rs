@@ -6,13 +6,16 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::node::{Node, Origin, Source, Value};
+use super::shipped::{self, Shipped};
 use super::{de, names, path, yaml};
 
 const MAX_FILES: usize = 64;
-/// Sections for which a bare name is short for `{name: NAME}`.
-const NAMED_SECTIONS: [&str; 3] = ["data", "problem", "rule"];
+/// Sections for which a bare value is short for one key, as in `{name: NAME}`.
+const SHORT_FORMS: [(&str, &str); 4] =
+    [("data", "name"), ("problem", "name"), ("rule", "name"), ("init", "path")];
 /// PyTorch's names for rule options.
-const RULE_ALIASES: [(&str, &str); 2] = [("lr", "step_size"), ("learning_rate", "step_size")];
+pub(super) const RULE_ALIASES: [(&str, &str); 2] =
+    [("lr", "step_size"), ("learning_rate", "step_size")];
 
 /// A spec as written, before its types are checked.
 pub(crate) struct Document {
@@ -62,13 +65,29 @@ pub(crate) struct Change {
 }
 
 impl Document {
+    /// Reads `file`, or if there is none, the shipped config of that name.
     pub fn load(file: &Path, overrides: &[Override]) -> Result<Self> {
-        let mut root = read_with_bases(file, &mut Vec::new(), &mut 0)?;
+        let mut root = read_with_bases(&SpecFile::locate(file, file)?, &mut Vec::new(), &mut 0)?;
         if root.get("name").is_none() {
             let stem = file.file_stem().unwrap_or_default().to_string_lossy();
             root.insert("name", Node::new(Value::Text(stem.into()), root.origin.clone()));
         }
         Self { root }.with(&overrides.iter().map(Override::parse).collect::<Result<Vec<_>>>()?)
+    }
+
+    pub fn of_shipped(config: Shipped) -> Result<Self> {
+        Ok(Self { root: read_with_bases(&SpecFile::Shipped(config), &mut Vec::new(), &mut 0)? })
+    }
+
+    /// A spec of a few keys that a program gives.
+    pub fn of_settings(settings: impl Iterator<Item = Override>) -> Result<Self> {
+        let parse = |Override { key, value }| {
+            let origin = Origin::new(Source::Override(crate::text::quote(&value)));
+            Ok(Change { key, value: yaml::parse(&value, &origin)? })
+        };
+        let root =
+            Node::new(Value::Map(Vec::new()), Origin::new(Source::Override("the method".into())));
+        Self { root }.with(&settings.map(parse).collect::<Result<Vec<_>>>()?)
     }
 
     pub fn with<'a>(&self, changes: impl IntoIterator<Item = &'a Change>) -> Result<Self> {
@@ -103,8 +122,63 @@ impl Document {
     }
 }
 
-fn read_with_bases(file: &Path, chain: &mut Vec<PathBuf>, files_read: &mut usize) -> Result<Node> {
-    let mut root = yaml::read(file)?;
+enum SpecFile {
+    OnDisk(PathBuf),
+    Shipped(Shipped),
+}
+
+impl SpecFile {
+    /// The file at `path`, or else the shipped config that was `typed`.
+    fn locate(path: &Path, typed: &Path) -> Result<Self> {
+        match shipped::find(typed) {
+            Some(config) if !path.is_file() => {
+                if typed.extension().is_some() {
+                    crate::console::note(format!(
+                        "note: there is no file {}, so the built-in {} is used",
+                        typed.display(),
+                        config.name
+                    ));
+                }
+                Ok(Self::Shipped(config))
+            }
+            _ if path.exists() => Ok(Self::OnDisk(path.into())),
+            _ => bail!(
+                "there is no file {}. Check the path, or name one of `train list configs`",
+                path.display()
+            ),
+        }
+    }
+
+    fn read(&self) -> Result<(Node, PathBuf)> {
+        Ok(match self {
+            Self::OnDisk(path) => {
+                (yaml::read(path)?, path.canonicalize().unwrap_or_else(|_| path.clone()))
+            }
+            Self::Shipped(Shipped { name, text }) => (
+                yaml::parse(text, &Origin::new(Source::BuiltIn(format!("config {name}"))))?,
+                name.into(),
+            ),
+        })
+    }
+
+    fn base(&self, typed: &str, origin: &Origin) -> Result<Self> {
+        match self {
+            Self::Shipped(config) => {
+                config.base(typed).map(Self::Shipped).context("it is not built in")
+            }
+            Self::OnDisk(_) => {
+                Self::locate(&path::resolve(typed, origin.folder()), Path::new(typed))
+            }
+        }
+    }
+}
+
+fn read_with_bases(
+    file: &SpecFile,
+    chain: &mut Vec<PathBuf>,
+    files_read: &mut usize,
+) -> Result<Node> {
+    let (mut root, identity) = file.read()?;
     ensure!(
         matches!(root.value, Value::Map(_)),
         "{}: expected a run spec, with keys such as `data:` and `rule:`, found {}",
@@ -114,7 +188,6 @@ fn read_with_bases(file: &Path, chain: &mut Vec<PathBuf>, files_read: &mut usize
     normalise(&mut root)?;
     let Some(extends) = root.remove("extends") else { return Ok(root) };
     let origin = extends.origin.clone();
-    let identity = file.canonicalize().unwrap_or_else(|_| file.into());
     ensure!(!chain.contains(&identity), "{origin}: the spec extends itself. Break the circle");
     chain.push(identity);
 
@@ -124,8 +197,7 @@ fn read_with_bases(file: &Path, chain: &mut Vec<PathBuf>, files_read: &mut usize
         *files_read += 1;
         ensure!(*files_read <= MAX_FILES, "{origin}: extends over the limit of {MAX_FILES} files");
         let typed = base.text().with_context(|| format!("{origin}: extends: expected a path"))?;
-        let base = path::resolve(typed, origin.folder());
-        ensure!(base.exists(), "{origin}: extends: there is no file {}", base.display());
+        let base = file.base(typed, &origin).with_context(|| format!("{origin}: extends"))?;
         let mut base = read_with_bases(&base, chain, files_read)?;
         base.remove("name");
         merge(&mut combined, base, usize::MAX, "");
@@ -137,9 +209,9 @@ fn read_with_bases(file: &Path, chain: &mut Vec<PathBuf>, files_read: &mut usize
 
 /// Brings the short forms to one spelling, so that merging sees them as the same key.
 fn normalise(root: &mut Node) -> Result<()> {
-    for section in NAMED_SECTIONS {
+    for (section, key) in SHORT_FORMS {
         if let Some(node) = root.remove(section) {
-            root.insert(section, if node.text().is_some() { node.under("name") } else { node });
+            root.insert(section, if node.text().is_some() { node.under(key) } else { node });
         }
     }
     let Some(mut rule) = root.remove("rule") else { return Ok(()) };
@@ -160,11 +232,15 @@ fn merge(base: &mut Node, patch: Node, levels: usize, key: &str) {
     if combines && key == "rule.schedule" && base.text().is_some() {
         *base = base.clone().under("name");
     }
+    // A TorchScript file is the whole model, and other layers or a family are as well.
+    let has_script = |node: &Node| node.get("torchscript").is_some();
+    let is_other_model =
+        key == "model" && patch.get("name").is_none() && has_script(base) != has_script(&patch);
     let renamed = match (base.get("name").and_then(Node::text), patch.get("name")) {
         (Some(old), Some(new)) => key == "rule" && !names::same(old, new.text().unwrap_or("")),
         _ => false,
     };
-    if !combines || renamed || !matches!(base.value, Value::Map(_)) {
+    if !combines || renamed || is_other_model || !matches!(base.value, Value::Map(_)) {
         *base = patch;
         return;
     }

@@ -6,54 +6,100 @@ pub(crate) mod names;
 pub(crate) mod node;
 pub(crate) mod number;
 pub(crate) mod path;
+pub(crate) mod schema;
+pub(crate) mod shipped;
 #[cfg(test)]
 mod tests;
 pub(crate) mod yaml;
 
 use anyhow::Result;
+use schemars::JsonSchema;
 use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Value as Json, json};
 
 pub(crate) use self::document::{Change, Document, Override};
 use self::number::{non_negative, positive, small_count};
+use self::path::SpecPath;
 use crate::data::DataSpec;
 use crate::device::DeviceChoice;
 use crate::problem::ProblemSpec;
 
 /// A `None` that depends on the data or the machine is filled in when the run is prepared.
-#[derive(Debug, Default, Deserialize, Serialize)]
+#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct Spec {
+    /// The folder under runs/; if unset, the file's stem
     pub name: String,
+    /// Sets the start, the batches, augmentation and dropout
     pub seed: u64,
+    /// What to train on; `train list data` has the options
     #[serde(serialize_with = "write_named", skip_serializing_if = "Option::is_none")]
     pub data: Option<DataSpec>,
+    /// The network: a name from `train list models`, a path, layers, a family, or TorchScript
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "()")]
     pub model: Option<Section>,
+    /// An objective in place of a model; `train list problems` has the options
     #[serde(serialize_with = "write_named", skip_serializing_if = "Option::is_none")]
     pub problem: Option<ProblemSpec>,
+    /// A safetensors file of weights to start from
+    pub init: Option<Init>,
+    /// The step rule; `train list rules` has the options
+    #[schemars(with = "()")]
     pub rule: Section,
+    /// Samples a step, or full
+    #[schemars(with = "()")]
     pub batch_size: Option<BatchSize>,
+    /// The most samples in the network at once
     #[serde(deserialize_with = "positive")]
     pub micro_batch: Option<usize>,
+    /// Adds (weight_decay/2)·‖x‖² to the loss
     #[serde(deserialize_with = "non_negative")]
     pub weight_decay: f64,
+    /// The least value of the objective, or auto to solve for it first
+    #[schemars(with = "()")]
     pub f_star: Option<FStar>,
+    /// The run ends at the first of these limits that it reaches
     pub stop: Stop,
+    /// How often to log and to score
     pub log: Log,
+    /// How often to save what a resume needs
     pub checkpoint: Checkpoint,
+    /// auto, cpu, cuda, cuda:N or mps
+    #[schemars(with = "()")]
     pub device: DeviceChoice,
+    /// If unset, f32 for a model and f64 for a problem
     pub dtype: Option<Dtype>,
+    /// If unset, the cores
     #[serde(deserialize_with = "small_count")]
     pub threads: Option<usize>,
+    /// libtorch turns off autostep's own CPU kernels
     pub kernels: Kernels,
-    /// Already followed by [`Document`]. Listed so that a misspelling gets its suggestion.
+    // `Document` follows the first of these two and `train sweep` takes the other out. They are
+    // listed so that a misspelling gets its suggestion.
+    /// A spec, or a list of them, to start from
     #[serde(skip_serializing)]
+    #[schemars(with = "()")]
     pub extends: Option<Section>,
-    /// Taken out by `train sweep`, and listed for the same reason.
+    /// The seeds and the grid of settings for `train sweep`
     #[serde(skip_serializing)]
+    #[schemars(with = "()")]
     pub sweep: Option<Section>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub(crate) struct Init {
+    /// The file, with PyTorch's names
+    pub path: SpecPath,
+    /// If false, weights that don't fit are named and skipped, as for a new last layer
+    #[serde(default = "yes")]
+    pub strict: bool,
+}
+
+/// For `#[serde(default = "...")]`.
+pub(crate) fn yes() -> bool {
+    true
 }
 
 impl Spec {
@@ -89,7 +135,7 @@ impl Spec {
 }
 
 /// Whose code computes a network's layers in float32 on the CPU.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Kernels {
     #[default]
@@ -209,7 +255,7 @@ impl Serialize for FStar {
 }
 
 /// The run ends at the first of these that it reaches.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct Stop {
     #[serde(deserialize_with = "non_negative")]
@@ -225,7 +271,7 @@ pub(crate) struct Stop {
     pub grad_norm: Option<f64>,
 }
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct Log {
     /// Steps between rows.
@@ -242,7 +288,7 @@ impl Default for Log {
     }
 }
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct Checkpoint {
     #[serde(deserialize_with = "non_negative")]
@@ -255,7 +301,7 @@ impl Default for Checkpoint {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Dtype {
     #[serde(alias = "float32")]

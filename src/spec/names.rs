@@ -25,7 +25,7 @@ pub(crate) fn unknown(kind: &str, typed: &str, valid: &[&str]) -> String {
     format!("{complaint}.{} Valid here: {}", hint.unwrap_or_default(), valid.join(", "))
 }
 
-fn nearest<'a>(typed: &str, valid: &[&'a str]) -> Option<&'a str> {
+pub(crate) fn nearest<'a>(typed: &str, valid: &[&'a str]) -> Option<&'a str> {
     let typed: String = fold(typed).chars().take(64).collect();
     let likeness = |name: &str| {
         let name = fold(name);

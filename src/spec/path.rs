@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub(super) const TYPE_NAME: &str = "SpecPath";
 
 /// An absolute path, so that a run folder's `config.yaml` reruns from anywhere.
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub(crate) struct SpecPath(PathBuf);
 
 impl Deref for SpecPath {

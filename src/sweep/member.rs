@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::grid::Grid;
 use crate::data::{Fetch, Loader};
 use crate::device::DeviceChoice;
+use crate::run::attachment::Attachment;
 use crate::run::folder::{self, Folder};
 use crate::run::{Request, Vetted, identity, stored};
 use crate::spec::{Document, Override};
@@ -40,7 +41,7 @@ pub(super) fn plan(
         let changes = fixed.iter().chain(cases.iter().flat_map(|case| &case.changes));
         let spec =
             base.with(changes).and_then(|document| request.vet(&document, &mut loader, is_dry_run));
-        let Vetted { spec, data_hash } =
+        let Vetted { spec, data_hash, attachments } =
             if title.is_empty() { spec? } else { spec.with_context(|| format!("at {title}"))? };
 
         let stem = unique_stem(&title, &mut taken);
@@ -50,7 +51,7 @@ pub(super) fn plan(
             let (folder, device) = (parent.join(&name), spec.device);
             let mut member = Member { name, folder, device, spec: serde_json::to_value(&spec)? };
             member.spec["seed"] = seed.into();
-            member.check_folder(data_hash.as_ref())?;
+            member.check_folder(data_hash.as_ref(), &attachments)?;
             members.push(member);
         }
         points.push((labels, members));
@@ -75,7 +76,7 @@ impl Member {
     }
 
     /// Refuses a folder that holds another run, which would pass for this one in the table.
-    fn check_folder(&self, data_hash: Option<&Json>) -> Result<()> {
+    fn check_folder(&self, data_hash: Option<&Json>, files: &[Attachment]) -> Result<()> {
         if !self.is_begun() {
             return folder::check_vacant(&self.folder);
         }
@@ -83,7 +84,14 @@ impl Member {
         let hashes = stored::data_hash(&self.folder).zip(data_hash);
         let other_data =
             hashes.filter(|(then, now)| then != *now).map(|_| "the data has changed".into());
-        match identity::change(&then, &now).or(other_data) {
+        let differs = |file: &&Attachment| {
+            std::fs::read(self.folder.join(file.name)).is_ok_and(|copy| copy != file.bytes)
+        };
+        let other_file = files
+            .iter()
+            .find(differs)
+            .map(|file| format!("the original of its {} has changed", file.name));
+        match identity::change(&then, &now).or(other_data).or(other_file) {
             Some(change) => bail!(
                 "{} holds another run: {change}. Change it back, or choose another --out",
                 self.folder.display()

@@ -36,7 +36,7 @@ fn with_data() -> Sandbox {
     sandbox
 }
 
-fn files_in(folder: &str) -> Vec<std::path::PathBuf> {
+pub fn files_in(folder: &str) -> Vec<std::path::PathBuf> {
     let paths = repository(folder).read_dir().unwrap().map(|entry| entry.unwrap().path());
     paths.filter(|path| path.is_file()).collect()
 }

@@ -3,7 +3,11 @@
 mod command_line;
 mod configs;
 mod failures;
+mod installed;
+mod library;
 mod limits;
+mod own_data;
+mod own_model;
 mod problems;
 mod pytorch;
 mod report;

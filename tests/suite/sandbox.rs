@@ -115,6 +115,21 @@ impl Sandbox {
         Run(self.path(out))
     }
 
+    /// The scores of `train eval`.
+    pub fn eval(&self, arguments: &[&str]) -> Json {
+        serde_json::from_str(
+            &self.train(&[&["eval", "--json"], arguments].concat()).expect(0, &[]).stdout,
+        )
+        .unwrap()
+    }
+
+    /// The header and the rows of `train predict`.
+    pub fn predict(&self, run: &str, input: &str) -> Vec<Vec<String>> {
+        let text = self.train(&["predict", run, "--input", input]).expect(0, &[]).stdout;
+        let records = csv::ReaderBuilder::new().has_headers(false).from_reader(text.as_bytes());
+        records.into_deserialize().map(Result::unwrap).collect()
+    }
+
     /// Writes a CIFAR-10 of random images, `records` to a file.
     pub fn write_cifar10(&self, folder: &str, records: usize) {
         let files =
@@ -172,8 +187,12 @@ impl Run {
         fs::read(self.0.join(file)).unwrap()
     }
 
+    pub fn json(&self, file: &str) -> Json {
+        serde_json::from_slice(&self.bytes(file)).unwrap()
+    }
+
     pub fn summary(&self) -> Json {
-        serde_json::from_slice(&self.bytes("summary.json")).unwrap()
+        self.json("summary.json")
     }
 
     pub fn result(&self, key: &str) -> f64 {

@@ -11,7 +11,7 @@ use crate::testing::{Scratch, assert_refused};
 
 fn load_section(section: &str) -> Result<Splits<Images>> {
     let node = yaml::parse(section, &Origin::new(Source::BuiltIn("test".into())))?;
-    match de::read::<DataSpec>(&node, "data")?.load(Fetch::Never)? {
+    match de::read::<DataSpec>(&node, "data")?.load(Fetch::Never)?.data {
         Data::Images { splits, .. } => Ok(splits),
         _ => panic!("not images"),
     }
@@ -60,7 +60,7 @@ fn idx_files_load_plain_or_gzipped_wherever_tools_put_them() {
         }
         let Splits { train, test, .. } = load(name, scratch.0.path()).unwrap();
         let expected =
-            Images { shape: [1, 1, 2], classes: 10, pixels: vec![1, 2, 3, 4], labels: vec![7, 9] };
+            Images { pixels: vec![1, 2, 3, 4], labels: vec![7.0, 9.0], ..Images::empty([1, 1, 2]) };
         assert_eq!(train, expected);
         assert_eq!(test.unwrap().pixels, [5, 6]);
     }
@@ -72,12 +72,12 @@ fn cifar_files_hold_any_number_of_records_under_the_folder_or_its_parent() {
     write_cifar10(&scratch, "cifar-10-batches-bin");
     for root in ["", "cifar-10-batches-bin"] {
         let Splits { train, test, .. } = load("cifar10", &scratch.0.path().join(root)).unwrap();
-        assert_eq!(train.labels, [1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5, 5, 5]);
-        assert_eq!(test.unwrap().labels, [6; 6]);
-        let (means, deviations) = train.channel_statistics();
+        assert_eq!(train.labels, [1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5, 5, 5].map(f64::from));
+        assert_eq!(test.unwrap().labels, [6.0; 6]);
+        let crate::data::Scaling { mean: means, factor } = train.channel_scaling();
         assert_eq!(means, [55.0 / 15.0, 0.0, 9.0]);
-        assert!((deviations[0] - 14f64.sqrt() / 3.0).abs() < 1e-12);
-        assert_eq!(deviations[1..], [1.0, 1.0]);
+        assert!((1.0 / factor[0] - 14f64.sqrt() / 3.0).abs() < 1e-12);
+        assert_eq!(factor[1..], [1.0, 1.0]);
     }
 }
 
@@ -87,7 +87,9 @@ fn cifar100_takes_the_fine_label() {
     scratch.write("train.bin", cifar_record(&[19, 99], [1, 2, 3]));
     scratch.write("test.bin", cifar_record(&[0, 42], [1, 2, 3]));
     let Splits { train, test, .. } = load("cifar100", scratch.0.path()).unwrap();
-    assert_eq!((train.classes, train.labels, test.unwrap().labels), (100, vec![99], vec![42]));
+    assert_eq!((train.labels, test.unwrap().labels), (vec![99.0], vec![42.0]));
+    let names = Vec::from_iter(crate::data::class_names::CIFAR100.split(' '));
+    assert!(names.len() == 100 && names.is_sorted());
 }
 
 #[test]

@@ -1,3 +1,4 @@
+mod csv;
 mod download;
 mod images;
 mod mutated;

@@ -29,12 +29,12 @@ fn assert_sound_table(table: &Table) {
 
 fn assert_sound_images(images: &Images) {
     assert_eq!(images.pixels.len(), images.count() * images.shape.iter().product::<usize>());
-    assert!(images.labels.iter().all(|label| (0..10).contains(label)));
+    assert!(images.labels.iter().all(|label| (0.0..10.0).contains(label)));
 }
 
 #[test]
 fn libsvm() {
-    let read = |path: &Path| libsvm::load(path, None).map(|(train, _)| assert_sound_table(&train));
+    let read = |path: &Path| libsvm::load(path, None).map(|(train, ..)| assert_sound_table(&train));
     feed(&Scratch::new(), "rows.txt", tables::ROWS.as_bytes(), read);
 }
 

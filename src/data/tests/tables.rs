@@ -11,7 +11,7 @@ use crate::testing::{Scratch, assert_refused, encodings};
 pub const ROWS: &str = "+1 1:0.5 3:-2\n-1 2:1\n-1\n+1 1:4 2:0.25\n";
 pub const RATINGS: &str = "1\t1\t5\t881250949\n1\t3\t1\t891717742\n2\t2\t4.5\t878887116\n";
 
-fn dense(table: &Table) -> Vec<Vec<f64>> {
+pub fn dense(table: &Table) -> Vec<Vec<f64>> {
     let dense_row = |row| {
         let mut values = vec![0.0; table.width];
         table.add_row(row, 1.0, &mut values);
@@ -23,7 +23,7 @@ fn dense(table: &Table) -> Vec<Vec<f64>> {
 fn load(train: impl AsRef<[u8]>, test: Option<&str>) -> Result<Splits<Table>> {
     let scratch = Scratch::new();
     let test = test.map(|test| scratch.write("test.txt", test));
-    let (train, test) = libsvm::load(&scratch.write("train.txt", train), test.as_deref())?;
+    let (train, test, _) = libsvm::load(&scratch.write("train.txt", train), test.as_deref())?;
     Splits { train, validation: None, test }.with_signed_labels()
 }
 
@@ -156,7 +156,8 @@ fn a_bad_ratings_file_is_refused_by_line() {
 #[test]
 fn standardizing_uses_the_training_rows_statistics() {
     let splits = load("1 1:4 2:0.1\n0 2:0.1\n1 1:4 2:0.1\n0 2:0.1", Some("1 1:8 2:5")).unwrap();
-    let Splits { train, test, .. } = splits.standardized().unwrap();
+    let scaling = crate::data::Scaling::fit(&splits.train, |_| true).unwrap();
+    let Splits { train, test, .. } = splits.try_map(|table| scaling.apply(table)).unwrap();
     assert_eq!(dense(&train), [[1.0, 0.0], [-1.0, 0.0], [1.0, 0.0], [-1.0, 0.0]]);
     assert_eq!(dense(&test.unwrap()), [[3.0, 0.0]]);
 }

@@ -123,8 +123,9 @@ fn auto_learns_the_digits_at_any_input_scale_and_batch() {
             "data: {{name: digits, scale: {scale}}}\nmodel: [{{linear: 64}}, relu, linear]\nbatch_size: {batch}"
         ));
         (0..400).for_each(|_| _ = solver.step());
-        let score = solver.oracle.task().score(solver.rule.output(), Split::Test).unwrap();
-        assert!(score.accuracy.unwrap() > 0.93, "{scale} {batch}: {:?}", score.accuracy);
+        let score =
+            solver.oracle.task_mut().tally(solver.rule.output(), Split::Test).unwrap().unwrap();
+        assert!(score.accuracy().unwrap() > 0.93, "{scale} {batch}: {:?}", score.accuracy());
     }
 }
 

@@ -1,0 +1,29 @@
+# This spec runs as it is, on the built-in digits. `train list` shows what else it can name.
+
+# Paths are relative to this file. For data of your own, use one of these in its place:
+#   data: {name: csv, path: table.csv, target: COLUMN}
+#   data: {name: npz, path: arrays.npz}              # from numpy.savez(FILE, x=..., y=...)
+#   data: {name: image_folder, path: images}         # a folder for each class
+#   data: {name: cifar10, augment: true}             # downloaded once
+# Add `validation: 0.1` to hold samples out for choosing between runs.
+data: digits
+
+# linear, mlp, small_cnn, resnet18 or densenet121; or layers; or a network from PyTorch:
+#   model: [{linear: 64}, relu, {dropout: 0.1}, linear]
+#   model: {torchscript: net.pt}                     # from torch.jit.script(net).save("net.pt")
+model: mlp
+
+# Weights to start from:
+# init: weights.safetensors
+
+# auto has nothing to tune. Others are {name: adgd, gamma: 0.02} and {name: adam, lr: 0.001}.
+rule: auto
+
+# Samples a step, or full.
+batch_size: 128
+
+# The run ends at the first limit that it reaches: epochs, steps or seconds.
+stop: {epochs: 20}
+
+# Sets the starting weights, the batches, augmentation and dropout.
+seed: 0

@@ -1,0 +1,101 @@
+//! A rule with its options, and what it may know of the run.
+
+use anyhow::{Result, ensure};
+use tch::{Kind, Tensor};
+
+use crate::rule::{Batches, Registry, Setting, StepRule};
+use crate::spec::{Document, Override};
+
+/// Which rule [`Optimizer`](crate::Optimizer) or [`minimize`](crate::minimize) uses. Both also
+/// take the rule's text alone.
+///
+/// ```
+/// use autostep::Method;
+///
+/// let method = Method::new("{name: adam, lr: 0.01, schedule: cosine}").steps(5000);
+/// ```
+pub struct Method {
+    rule: String,
+    registry: Registry,
+    pub(super) batch_size: Option<usize>,
+    pub(super) steps: Option<u64>,
+    pub(super) tolerance: f64,
+    f_star: Option<f64>,
+}
+
+impl From<&str> for Method {
+    fn from(rule: &str) -> Self {
+        Self::new(rule)
+    }
+}
+
+impl Method {
+    /// `rule` is what a spec has after `rule:`, as in `adgd` or `{name: adgd, gamma: 0.1}`.
+    pub fn new(rule: &str) -> Self {
+        let (rule, registry) = (rule.into(), Registry::default());
+        Self { rule, registry, batch_size: Some(128), steps: None, tolerance: 1e-8, f_star: None }
+    }
+
+    /// The samples in each of an optimizer's batches, which `auto` scales its step by: 128 unless set.
+    pub fn batch_size(self, samples: usize) -> Self {
+        Self { batch_size: Some(samples.max(1)), ..self }
+    }
+
+    /// Says that an optimizer's closure is the same function at every step, as many rules need.
+    pub fn full_batch(self) -> Self {
+        Self { batch_size: None, ..self }
+    }
+
+    /// The steps that a schedule spans, and the most that `minimize` takes: there 1,000 unless set.
+    pub fn steps(self, steps: u64) -> Self {
+        Self { steps: Some(steps), ..self }
+    }
+
+    /// The gradient's norm at which `minimize` stops: 1e-8 unless set.
+    pub fn tolerance(self, tolerance: f64) -> Self {
+        Self { tolerance, ..self }
+    }
+
+    /// The least value of the loss, for the rules that need it.
+    pub fn f_star(self, f_star: f64) -> Self {
+        Self { f_star: Some(f_star), ..self }
+    }
+
+    /// The rules to look the name up in, if it is one of your own.
+    pub fn registry(self, registry: Registry) -> Self {
+        Self { registry, ..self }
+    }
+
+    pub(super) fn build(&self, start: Tensor) -> Result<Box<dyn StepRule>> {
+        ensure!(
+            matches!(start.kind(), Kind::Float | Kind::Double) && start.numel() > 0,
+            "the rules need some numbers in Float or Double, and were given {} in {:?}",
+            start.numel(),
+            start.kind()
+        );
+        let f_star = self.f_star.map(|value| ("f_star", value.to_string()));
+        let settings = [("rule", self.rule.clone())].into_iter().chain(f_star);
+        let document = Document::of_settings(
+            settings.map(|(key, value)| Override { key: key.into(), value }),
+        )?;
+        let choice = self.registry.choose(&document)?;
+        let is_deterministic = self.batch_size.is_none();
+        let name = choice.rule.name;
+        ensure!(
+            is_deterministic || choice.rule.batches == Batches::Any,
+            "{name} can't take the batches that it is given. If the loss is the same function at \
+             every step, say so with Method::full_batch. Otherwise use adgd or auto"
+        );
+        let setting = Setting {
+            start,
+            is_deterministic,
+            has_penalty: false,
+            total_steps: self.steps,
+            weight_decay: 0.0,
+            seed: 0,
+            f_star: self.f_star,
+            smoothness: &|| None,
+        };
+        Ok(choice.build(&setting)?.0)
+    }
+}

@@ -1,0 +1,40 @@
+//! The rules in a program's own loop, with no spec, data loading or run folder.
+
+mod method;
+mod minimize;
+mod optimizer;
+
+use anyhow::{Result, ensure};
+use tch::Tensor;
+
+pub use self::method::Method;
+pub use self::minimize::{Minimum, minimize};
+pub use self::optimizer::Optimizer;
+
+/// Calls `loss`, and if asked takes its gradient in `leaves` as one flat vector.
+fn differentiate(
+    loss: impl FnOnce() -> Tensor,
+    leaves: &[Tensor],
+    with_gradient: bool,
+) -> Result<(f64, Option<Tensor>)> {
+    let loss = if with_gradient { tch::with_grad(loss) } else { tch::no_grad(loss) };
+    ensure!(
+        loss.numel() == 1,
+        "the closure gave a tensor of shape {:?}. Reduce it to one number",
+        loss.size()
+    );
+    let value = loss.detach().f_reshape([1])?.f_double_value(&[0])?;
+    if !with_gradient {
+        return Ok((value, None));
+    }
+    ensure!(
+        loss.requires_grad(),
+        "the loss doesn't depend on the variables. Compute it inside the closure"
+    );
+    let parts = Tensor::f_run_backward(&[loss], leaves, false, false)?;
+    let flat = parts
+        .into_iter()
+        .zip(leaves)
+        .map(|(part, leaf)| if part.defined() { part } else { leaf.zeros_like() }.reshape([-1]));
+    Ok((value, Some(Tensor::f_cat(&Vec::from_iter(flat), 0)?)))
+}

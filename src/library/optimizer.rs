@@ -1,0 +1,128 @@
+//! A rule in place of `tch::nn::Optimizer`.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, ensure};
+use tch::nn::VarStore;
+use tch::{Device, Kind, Tensor};
+
+use super::{Method, differentiate};
+use crate::objective::{Closure, Counts};
+use crate::rule::{Outcome, Step, StepRule};
+
+/// Trains the variables of a [`VarStore`] by a step rule.
+///
+/// A rule may look at one batch from several points, so [`step`](Self::step) takes the loss as a
+/// closure. Each call of it in a step sees the same dropout masks, and BatchNorm's running
+/// statistics move once. Between steps the variables hold the rule's output point. The rule keeps
+/// its own copy of them, so load any weights before making the optimizer.
+///
+/// ```
+/// use autostep::Optimizer;
+/// use autostep::tch::{Device, nn};
+///
+/// let store = nn::VarStore::new(Device::Cpu);
+/// let weight = store.root().zeros("weight", &[3]);
+/// let mut optimizer = Optimizer::new(&store, "adgd")?;
+/// for _ in 0..50 {
+///     optimizer.step(|| (&weight - 2.0).square().sum(None))?;
+/// }
+/// assert!((weight.double_value(&[0]) - 2.0).abs() < 1e-4);
+/// # anyhow::Ok(())
+/// ```
+pub struct Optimizer {
+    rule: Box<dyn StepRule>,
+    parameters: Vec<Tensor>,
+    statistics: Vec<Tensor>,
+    batch_size: Option<usize>,
+    counts: Counts,
+    last_step: Step,
+}
+
+impl Optimizer {
+    /// Takes over the variables that `store` has now and that need a gradient.
+    ///
+    /// # Errors
+    ///
+    /// If the rule or an option is unknown, the rule can't take mini-batches that it didn't draw,
+    /// or the variables are not all `Float` or all `Double`.
+    pub fn new(store: &VarStore, method: impl Into<Method>) -> Result<Self> {
+        // By name, since the store's own order changes from run to run.
+        let (mut parameters, mut statistics) = (Vec::<Tensor>::new(), Vec::new());
+        for (name, variable) in BTreeMap::from_iter(store.variables()) {
+            if variable.requires_grad() {
+                let kind = parameters.first().unwrap_or(&variable).kind();
+                ensure!(
+                    variable.kind() == kind,
+                    "`{name}` is not {kind:?}, as other variables are"
+                );
+                parameters.push(variable);
+            } else if name.contains("running_mean") || name.contains("running_var") {
+                statistics.push(variable);
+            }
+        }
+        ensure!(
+            !parameters.is_empty(),
+            "the store has no variables to train. Build the network first"
+        );
+        let flat =
+            Vec::from_iter(parameters.iter().map(|parameter| parameter.detach().reshape([-1])));
+        let method = method.into();
+        let rule = method.build(Tensor::f_cat(&flat, 0)?)?;
+        let (batch_size, counts) = (method.batch_size, Counts::default());
+        Ok(Self { rule, parameters, statistics, batch_size, counts, last_step: Step::taken() })
+    }
+
+    /// Takes one step on the batch whose `loss` the closure computes, and returns that loss as
+    /// the rule first saw it. It reseeds libtorch's generator, with a number drawn from it.
+    ///
+    /// # Errors
+    ///
+    /// If the loss is not one number that depends on the variables, or is not finite. The
+    /// variables then keep the last step's values.
+    pub fn step(&mut self, mut loss: impl FnMut() -> Tensor) -> Result<f64> {
+        let seed = Tensor::randint(1 << 62, [1], (Kind::Int64, Device::Cpu)).int64_value(&[0]);
+        let copies = |tensors: &[Tensor]| Vec::from_iter(tensors.iter().map(Tensor::copy));
+        let (before, unmoved) = (self.rule.output().copy(), copies(&self.statistics));
+        let mut first = None;
+        let evaluate = &mut |x: &Tensor, with_gradient| {
+            write(&self.parameters, x);
+            tch::manual_seed(seed);
+            let (value, gradient) = differentiate(&mut loss, &self.parameters, with_gradient)?;
+            if first.is_none() && value.is_finite() {
+                first = Some((value, copies(&self.statistics)));
+            }
+            Ok((value, gradient))
+        };
+        let step = self.rule.step(&mut Closure {
+            evaluate,
+            batch_size: self.batch_size,
+            counts: &mut self.counts,
+        });
+        let first =
+            first.filter(|_| step.as_ref().is_ok_and(|step| step.outcome != Outcome::Diverged));
+        let (point, statistics) =
+            first.as_ref().map_or((&before, &unmoved), |(_, moved)| (self.rule.output(), moved));
+        write(&self.parameters, point);
+        self.statistics.iter_mut().zip(statistics).for_each(|(live, kept)| live.copy_(kept));
+        self.last_step = step?;
+        first.map(|(value, _)| value).context("the loss or its gradient is not finite")
+    }
+
+    /// What the rule reported of its last step under `name`, such as `step_size` or `smoothness`.
+    pub fn reported(&self, name: &str) -> Option<f64> {
+        self.last_step.scalars.iter().find(|(key, _)| *key == name).map(|&(_, value)| value)
+    }
+
+    /// The evaluations made so far.
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
+}
+
+fn write(parameters: &[Tensor], x: &Tensor) {
+    let sizes = Vec::from_iter(parameters.iter().map(|parameter| parameter.numel() as i64));
+    for (parameter, part) in parameters.iter().zip(x.split_with_sizes(sizes, 0)) {
+        parameter.detach().copy_(&part.reshape_as(parameter));
+    }
+}

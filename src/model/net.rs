@@ -1,0 +1,115 @@
+//! What a network provides, whether it is built from layers or loaded from TorchScript.
+
+use anyhow::Result;
+use tch::{Device, Kind, Tensor};
+
+use super::feed::{Cut, Feed, Layout};
+use crate::objective::{Batch, Look};
+use crate::state::State;
+
+/// The activations that a piece may hold by default: 1 GiB of float32.
+const ACTIVATION_BUDGET: usize = 1 << 28;
+
+#[derive(Clone, Copy)]
+pub(crate) struct NetOptions<'a> {
+    pub seed: u64,
+    pub kind: Kind,
+    pub device: Device,
+    /// Whether our own kernels may stand in for libtorch's.
+    pub allows_kernels: bool,
+    /// The content of the model's TorchScript file.
+    pub script: Option<&'a [u8]>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Facts {
+    /// About the values that the input and all layers hold for one sample.
+    pub activations: usize,
+    pub has_dropout: bool,
+    /// Some BatchNorm sees one value a channel from each sample.
+    pub needs_two_samples: bool,
+}
+
+impl Facts {
+    /// Never under the papers' batch of 128, which BatchNorm must see whole.
+    pub fn default_micro_batch(self) -> usize {
+        1 << (ACTIVATION_BUDGET / self.activations).clamp(128, 4096).ilog2()
+    }
+}
+
+/// A batch on its way to a network, at most `largest` samples at a time.
+#[derive(Clone, Copy)]
+pub(super) struct Pieces<'a> {
+    pub batch: &'a Batch,
+    pub feed: &'a dyn Feed,
+    pub largest: usize,
+    pub augments: bool,
+}
+
+impl Pieces<'_> {
+    pub fn cut(self, layout: Layout) -> impl Iterator<Item = (Batch, Cut)> {
+        self.batch.pieces(self.largest).map(move |piece| {
+            let cut = self.feed.cut(&piece, self.augments, layout);
+            (piece, cut)
+        })
+    }
+}
+
+/// Methods that [`Task`](crate::objective::Task) has too mean the same.
+pub(super) trait Net {
+    fn facts(&self) -> Facts;
+
+    fn start(&self) -> Tensor;
+
+    fn evaluate(&mut self, x: &Tensor, pieces: Pieces, look: Look)
+    -> Result<(f64, Option<Tensor>)>;
+
+    /// Calls `each` with every piece's outputs in evaluation mode, and its targets.
+    fn infer(
+        &mut self,
+        x: &Tensor,
+        pieces: Pieces,
+        each: &mut dyn FnMut(Tensor, Tensor),
+    ) -> Result<()>;
+
+    /// BatchNorm's running means and variances themselves, and not copies.
+    fn statistics(&self) -> Vec<Tensor>;
+
+    /// Sets them to their means over the pieces.
+    fn refresh_statistics(&mut self, x: &Tensor, pieces: Pieces) -> Result<()>;
+
+    fn quick_loss(
+        &self,
+        _: &Batch,
+        _x: &Tensor,
+        _gradient: &Tensor,
+        _step_size: f64,
+    ) -> Option<f64> {
+        None
+    }
+
+    fn quick_change(&self, _: &Batch, _gradient: &Tensor, _other: &Tensor) -> Option<f64> {
+        None
+    }
+
+    fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)>;
+
+    fn state(&mut self, state: &mut State);
+}
+
+/// A sum that stays on the device until it is read.
+#[derive(Default)]
+pub(super) struct Sum(pub Option<Tensor>);
+
+impl Sum {
+    pub fn add(&mut self, part: Tensor) {
+        match &mut self.0 {
+            Some(total) => *total += part,
+            None => self.0 = Some(part),
+        }
+    }
+
+    pub fn read_back(&self) -> f64 {
+        self.0.as_ref().map_or(0.0, |total| total.double_value(&[]))
+    }
+}

@@ -1,0 +1,316 @@
+//! A network exported from PyTorch as TorchScript.
+//!
+//! The module owns its tensors, so each pass copies the point and the buffers in. Its buffers are
+//! kept only from a pass that may move them, and its dropout is seeded from the batch.
+
+use anyhow::{Result, anyhow, bail, ensure};
+use tch::{CModule, Device, Kind, Tensor};
+
+use super::feed::Layout;
+use super::net::{Facts, Net, NetOptions, Pieces, Sum};
+use super::{loss, script_file};
+use crate::objective::{Batch, Look};
+use crate::state::State;
+
+/// A guess at a network's activations, for each value of its input. ResNet-18 has about 600.
+const ACTIVATIONS_AN_INPUT: usize = 256;
+
+/// Far enough from 0 that a statistic's own size doesn't round the difference away.
+const FAR: f64 = 1024.0;
+
+/// One of the module's tensors.
+struct Slot {
+    /// Several, if it is tied.
+    names: Vec<String>,
+    /// Its place among the module's tensors.
+    index: usize,
+    /// A parameter's first value, or the present value of a buffer or a frozen parameter.
+    value: Tensor,
+}
+
+impl Slot {
+    fn is_statistic(&self) -> bool {
+        self.names[0].ends_with("running_mean") || self.names[0].ends_with("running_var")
+    }
+}
+
+pub(super) struct Scripted {
+    module: CModule,
+    parameters: Vec<Slot>,
+    buffers: Vec<Slot>,
+    /// One sample's, as the module takes it, and its outputs.
+    input_shape: Vec<i64>,
+    outputs: i64,
+    facts: Facts,
+}
+
+impl Scripted {
+    pub fn load(
+        bytes: &[u8],
+        shape: &[usize],
+        outputs: usize,
+        options: NetOptions,
+    ) -> Result<Self> {
+        // It would fuse operations after a few passes, and a resumed run would round differently.
+        tch::jit::set_graph_executor_optimize(false);
+        let module = script_file::load(bytes, options.device)?;
+        let (parameters, buffers): (Vec<_>, Vec<_>) = slots(&module, options.kind)?;
+        ensure!(
+            !parameters.is_empty(),
+            "it has no parameters to train. Export it unfrozen, with requires_grad set"
+        );
+        let activations = ACTIVATIONS_AN_INPUT * shape.iter().product::<usize>();
+        let facts = Facts { activations, ..Facts::default() };
+        let mut net = Self {
+            module,
+            parameters,
+            buffers,
+            input_shape: Vec::new(),
+            outputs: outputs as i64,
+            facts,
+        };
+        net.probe(shape, (options.kind, options.device))?;
+        Ok(net)
+    }
+
+    /// Finds the shape that the module takes, and whether it has dropout or needs two samples.
+    fn probe(&mut self, shape: &[usize], placement: (Kind, Device)) -> Result<()> {
+        let shape = Vec::from_iter(shape.iter().map(|&side| side as i64));
+        let size = shape.iter().product();
+        tch::manual_seed(0);
+        // Off the start, where a layer of zeros could hide dropout.
+        let x = self.start() + self.start().randn_like() * 0.01;
+        let inputs = Tensor::randn([16, size], placement);
+        self.enter(&x, true)?;
+        let mut first_fault = None;
+        let without_channel = shape.strip_prefix(&[1]).unwrap_or(&shape).to_vec();
+        let fitting = [shape.clone(), without_channel, vec![size]].into_iter().find_map(|shape| {
+            self.input_shape = shape;
+            self.forward(&inputs, 1).map_err(|fault| _ = first_fault.get_or_insert(fault)).ok()
+        });
+        let Some(outputs) = fitting else {
+            let fault = first_fault.map(|fault| fault.to_string()).unwrap_or_default();
+            bail!("on samples of shape {shape:?}, {fault}. Export a network that fits the data");
+        };
+        ensure!(
+            outputs.requires_grad(),
+            "its output doesn't depend on its parameters. Export it without no_grad or detach"
+        );
+        self.set_buffers()?;
+        self.facts.has_dropout = !self.forward(&inputs, 2)?.allclose(&outputs, 1e-5, 1e-6, true);
+        self.facts.needs_two_samples = self.forward(&inputs.narrow(0, 0, 1), 1).is_err();
+        Ok(())
+    }
+
+    fn live(&self, slots: &[Slot]) -> Result<Vec<Tensor>> {
+        // Asked for anew each time, since a module may replace a buffer instead of writing to it.
+        let all = self.module.named_parameters()?;
+        Ok(slots.iter().map(|slot| all[slot.index].1.shallow_clone()).collect())
+    }
+
+    fn views(&self, x: &Tensor) -> impl Iterator<Item = Tensor> {
+        let sizes = Vec::from_iter(self.parameters.iter().map(|slot| slot.value.numel() as i64));
+        let parts = x.split_with_sizes(sizes, 0).into_iter();
+        parts.zip(&self.parameters).map(|(part, slot)| part.view_as(&slot.value))
+    }
+
+    /// Puts `x` and the buffers into the module, and gives its parameters.
+    fn enter(&mut self, x: &Tensor, is_training: bool) -> Result<Vec<Tensor>> {
+        if is_training { self.module.f_set_train() } else { self.module.f_set_eval() }?;
+        let mut live = self.live(&self.parameters)?;
+        tch::no_grad(|| {
+            live.iter_mut().zip(self.views(x)).for_each(|(live, view)| live.copy_(&view))
+        });
+        self.set_buffers()?;
+        Ok(live)
+    }
+
+    fn set_buffers(&self) -> Result<()> {
+        self.set_buffers_to(|slot| slot.value.shallow_clone())
+    }
+
+    fn set_buffers_to(&self, value: impl Fn(&Slot) -> Tensor) -> Result<()> {
+        let live = self.live(&self.buffers)?.into_iter().zip(&self.buffers);
+        live.for_each(|(live, slot)| live.detach().copy_(&value(slot)));
+        Ok(())
+    }
+
+    fn forward(&self, inputs: &Tensor, seed: u64) -> Result<Tensor> {
+        let samples = inputs.size()[0];
+        tch::manual_seed(seed.cast_signed());
+        // A copy, since the module may work in place.
+        let inputs = inputs.reshape([&[samples], &self.input_shape[..]].concat()).copy();
+        let outputs = self.module.forward_ts(&[inputs]);
+        let outputs = outputs
+            .map_err(|error| anyhow!("the network fails: {}", script_file::cause(&error)))?;
+        let (found, wanted) = (outputs.size(), [samples, self.outputs]);
+        ensure!(
+            found == wanted || (self.outputs == 1 && outputs.numel() as i64 == samples),
+            "the network gives {found:?} for {samples} samples, and the data needs {wanted:?}: a \
+             logit for each class, or one value to regress"
+        );
+        Ok(outputs.reshape(wanted))
+    }
+
+    /// The buffers that a pass in training mode leaves, when it starts from `before`.
+    fn moved_from(
+        &self,
+        before: impl Fn(&Slot) -> Tensor,
+        piece: &Batch,
+        inputs: &Tensor,
+    ) -> Result<Vec<Tensor>> {
+        self.set_buffers_to(before)?;
+        _ = tch::no_grad(|| self.forward(inputs, seed_of(piece)))?;
+        Ok(self.live(&self.buffers)?.iter().map(|live| live.detach().copy()).collect())
+    }
+}
+
+fn seed_of(piece: &Batch) -> u64 {
+    piece.noise().next().map_or(0, |noise| noise.fork(1).bits())
+}
+
+/// The trained tensors and the others, with each number in `kind`.
+fn slots(module: &CModule, kind: Kind) -> Result<(Vec<Slot>, Vec<Slot>)> {
+    let mut named = module.named_parameters()?;
+    for (_, tensor) in &mut named {
+        // Afterwards two names share their memory only if they are one tensor.
+        let kind = if tensor.is_floating_point() { kind } else { tensor.kind() };
+        let own = tensor.detach().to_kind(kind).contiguous().copy();
+        tensor.f_set_data(&own)?;
+    }
+    let mut slots: Vec<Slot> = Vec::new();
+    for (index, (name, tensor)) in named.iter().enumerate() {
+        match slots.iter_mut().find(|slot| named[slot.index].1.is_set_to(tensor)) {
+            Some(tied) => tied.names.push(name.clone()),
+            None => {
+                slots.push(Slot { names: vec![name.clone()], index, value: tensor.detach().copy() })
+            }
+        }
+    }
+    Ok(slots.into_iter().partition(|slot| named[slot.index].1.requires_grad()))
+}
+
+impl Net for Scripted {
+    fn facts(&self) -> Facts {
+        self.facts
+    }
+
+    fn start(&self) -> Tensor {
+        Tensor::cat(&Vec::from_iter(self.parameters.iter().map(|slot| slot.value.view([-1]))), 0)
+    }
+
+    fn evaluate(
+        &mut self,
+        x: &Tensor,
+        pieces: Pieces,
+        look: Look,
+    ) -> Result<(f64, Option<Tensor>)> {
+        let (live, samples) = (self.enter(x, true)?, pieces.batch.size() as f64);
+        let _without_graph = (!look.with_gradient).then(tch::no_grad_guard);
+        let (mut loss, mut gradient, mut done) = (Sum::default(), Sum::default(), 0.0);
+        let mut moved: Vec<Tensor> = Vec::new();
+        for (piece, (inputs, targets)) in pieces.cut(Layout::Libtorch) {
+            if done > 0.0 {
+                self.set_buffers()?;
+            }
+            let summed = loss::summed(&self.forward(&inputs, seed_of(&piece))?, &targets);
+            if look.with_gradient {
+                let parts = Tensor::run_backward(&[&summed / samples], &live, false, false);
+                // A parameter that the pass didn't use gets no gradient.
+                let flat = parts.into_iter().zip(&live).map(|(part, of)| {
+                    if part.defined() { part } else { of.zeros_like() }.reshape([-1])
+                });
+                gradient.add(Tensor::cat(&Vec::from_iter(flat), 0));
+            }
+            loss.add(summed.detach());
+            done += piece.size() as f64;
+            if look.tracks_statistics {
+                // Each piece starts from the same buffers, so their mean is one move.
+                let mean = |(index, now): (usize, Tensor)| match moved.get(index) {
+                    Some(so_far) if now.is_floating_point() => {
+                        so_far.lerp(&now.detach(), piece.size() as f64 / done)
+                    }
+                    _ => now.detach().copy(),
+                };
+                moved = self.live(&self.buffers)?.into_iter().enumerate().map(mean).collect();
+            }
+        }
+        self.buffers.iter_mut().zip(moved).for_each(|(slot, value)| slot.value = value);
+        Ok((loss.read_back() / samples, gradient.0))
+    }
+
+    fn infer(
+        &mut self,
+        x: &Tensor,
+        pieces: Pieces,
+        each: &mut dyn FnMut(Tensor, Tensor),
+    ) -> Result<()> {
+        self.enter(x, false)?;
+        for (piece, (inputs, targets)) in pieces.cut(Layout::Libtorch) {
+            each(tch::no_grad(|| self.forward(&inputs, seed_of(&piece)))?, targets);
+        }
+        Ok(())
+    }
+
+    fn statistics(&self) -> Vec<Tensor> {
+        self.buffers
+            .iter()
+            .filter(|slot| slot.is_statistic())
+            .map(|slot| slot.value.shallow_clone())
+            .collect()
+    }
+
+    /// A pass moves a statistic s to (1 − m)·s + m·(the piece's). The momentum m is the module's
+    /// secret, so a pass from 0 and one from elsewhere find it.
+    fn refresh_statistics(&mut self, x: &Tensor, pieces: Pieces) -> Result<()> {
+        self.enter(x, true)?;
+        let is_counter = |slot: &Slot| slot.names[0].ends_with("num_batches_tracked");
+        let from = |level: f64| {
+            move |slot: &Slot| match slot {
+                _ if slot.is_statistic() => slot.value.full_like(level),
+                _ if is_counter(slot) => slot.value.zeros_like(),
+                _ => slot.value.shallow_clone(),
+            }
+        };
+        let (mut sums, mut momenta) =
+            (Vec::from_iter(self.buffers.iter().map(|_| Sum::default())), Vec::new());
+        let mut count = 0.0;
+        for (piece, (inputs, _)) in pieces.cut(Layout::Libtorch) {
+            let moved = self.moved_from(from(0.0), &piece, &inputs)?;
+            if momenta.is_empty() {
+                momenta = self.moved_from(from(FAR), &piece, &inputs)?;
+            }
+            for (index, moved) in moved
+                .into_iter()
+                .enumerate()
+                .filter(|(index, _)| self.buffers[*index].is_statistic())
+            {
+                if count == 0.0 {
+                    momenta[index] = 1.0 - (&momenta[index] - &moved).median() / FAR;
+                }
+                sums[index].add(moved);
+            }
+            count += 1.0;
+        }
+        for ((slot, sum), momentum) in self.buffers.iter_mut().zip(sums).zip(momenta) {
+            // A layer that never moves its statistics keeps them.
+            if let Some(sum) = sum.0.filter(|_| momentum.double_value(&[]) > 0.0) {
+                slot.value = sum / (momentum * count);
+            }
+        }
+        Ok(())
+    }
+
+    fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {
+        let buffers = self.buffers.iter().map(|slot| (slot, slot.value.shallow_clone()));
+        let all = self.parameters.iter().zip(self.views(x)).chain(buffers);
+        all.flat_map(|(slot, value)| {
+            slot.names.iter().map(move |name| (name.clone(), value.shallow_clone()))
+        })
+        .collect()
+    }
+
+    fn state(&mut self, state: &mut State) {
+        self.buffers.iter_mut().for_each(|slot| state.field(&slot.names[0], &mut slot.value));
+    }
+}

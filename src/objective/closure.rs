@@ -1,0 +1,70 @@
+//! A library user's function as an [`Objective`], for the length of one step.
+
+use anyhow::{Context, Result, ensure};
+use tch::Tensor;
+
+use super::{Batch, Counts, Draw, Objective};
+use crate::random::{Purpose, Random};
+
+/// Gives the loss at a point, and the gradient if that is asked for.
+type Evaluate<'a> = &'a mut dyn FnMut(&Tensor, bool) -> Result<(f64, Option<Tensor>)>;
+
+pub(crate) struct Closure<'a> {
+    pub evaluate: Evaluate<'a>,
+    /// `None` if it is the same function at every step.
+    pub batch_size: Option<usize>,
+    pub counts: &'a mut Counts,
+}
+
+impl Closure<'_> {
+    fn look(
+        &mut self,
+        batch: &Batch,
+        x: &Tensor,
+        with_gradient: bool,
+    ) -> Result<(f64, Option<Tensor>)> {
+        ensure!(
+            batch.is_exact || !batch.is_independent,
+            "this rule draws a second batch, and a closure has only its own. Use another estimate"
+        );
+        (self.evaluate)(x, with_gradient)
+    }
+}
+
+impl Objective for Closure<'_> {
+    fn samples(&self) -> usize {
+        self.batch_size.unwrap_or(1)
+    }
+
+    fn draw(&mut self, draw: Draw) -> Batch {
+        let batch = Batch::whole(self.samples(), Random::new(0, Purpose::TrainingBatches));
+        Batch {
+            is_exact: self.batch_size.is_none(),
+            is_independent: draw == Draw::Independent,
+            ..batch
+        }
+    }
+
+    fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64> {
+        self.counts.add_loss(batch);
+        Ok(self.look(batch, x, false)?.0)
+    }
+
+    fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
+        self.counts.add_gradient(batch);
+        let (loss, gradient) = self.look(batch, x, true)?;
+        Ok((loss, gradient.context("the closure gave no gradient")?))
+    }
+
+    fn penalty(&self, _: &Tensor) -> f64 {
+        0.0
+    }
+
+    fn prox(&self, x: Tensor, _: f64) -> Tensor {
+        x
+    }
+
+    fn counts(&self) -> Counts {
+        *self.counts
+    }
+}

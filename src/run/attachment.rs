@@ -1,0 +1,32 @@
+//! The files that a run starts from. Its folder keeps copies, so that it can be resumed and used
+//! whatever becomes of the originals.
+
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+pub(crate) const SCRIPT: &str = "start_network.pt";
+pub(crate) const INIT: &str = "start_weights.safetensors";
+
+pub(crate) struct Attachment {
+    /// The copy's, in the run folder.
+    pub name: &'static str,
+    pub bytes: Vec<u8>,
+}
+
+impl Attachment {
+    /// Reads the copy in `folder` if there is one, and else the `original`.
+    pub fn read(name: &'static str, original: &Path, folder: Option<&Path>) -> Result<Self> {
+        let copy = folder.map(|folder| folder.join(name)).filter(|copy| copy.exists());
+        Ok(Self { name, bytes: read_whole(copy.as_deref().unwrap_or(original))? })
+    }
+}
+
+pub(super) fn read_whole(path: &Path) -> Result<Vec<u8>> {
+    let (file, mut bytes) = (crate::text::open(path)?, Vec::new());
+    // By its length, since a device would never end.
+    let read = file.metadata().and_then(|about| file.take(about.len()).read_to_end(&mut bytes));
+    read.with_context(|| format!("cannot read {}", path.display()))?;
+    Ok(bytes)
+}

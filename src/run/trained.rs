@@ -1,0 +1,197 @@
+//! Using a run's model afterwards: scoring it again, and applying it to new files.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::attachment::{self, Attachment, read_whole};
+use super::weights::{self, Misfits};
+use super::{Request, folder, stored, tensor_file};
+use crate::data::{Data, Preprocessing, Samples, Target, Unseen};
+use crate::device::DeviceChoice;
+use crate::model::{Learner, Model, NetOptions};
+use crate::objective::{Solution, Split, Tally};
+use crate::spec::{Document, Dtype, Kernels, Spec};
+use crate::text::quote;
+use crate::vector::to_host;
+
+const CHANGED_MODEL: Misfits =
+    Misfits::Refuse("Has the model in config.yaml changed since the run?");
+
+/// A model's answers for some samples.
+pub(crate) struct Predictions {
+    pub target: Target,
+    /// As in [`Unseen`].
+    pub id_kind: &'static str,
+    pub ids: Vec<String>,
+    labels: Vec<Option<String>>,
+    outputs: Vec<f64>,
+}
+
+pub(crate) enum Prediction {
+    /// The likeliest class, and the logarithm of each class's probability.
+    Class(usize, Vec<f64>),
+    Value(f64),
+}
+
+fn read_weights(folder: &Path) -> Result<Vec<u8>> {
+    folder::check_is_run(folder)?;
+    let (path, shown) = (folder.join(folder::MODEL), folder.display());
+    ensure!(
+        path.exists(),
+        "{shown} has no {}: the run is still going, was killed, or diverged. Finish it with --resume {shown}",
+        folder::MODEL
+    );
+    read_whole(&path)
+}
+
+impl Request<'_> {
+    /// The scores of the run's saved weights on its own data, named as in `summary.json`.
+    pub fn rescore(&self, folder: &Path) -> Result<Vec<(String, f64)>> {
+        let bytes = read_weights(folder)?;
+        let mut run =
+            self.prepare(&folder.join(folder::CONFIG), Some(folder), Some(Solution::default()))?;
+        ensure!(
+            stored::data_hash(folder).is_none_or(|then| then == run.identity["data"]),
+            "the data has changed since {} was trained. Point `data` at the same samples with \
+             --set, or score other files with --input",
+            folder.display()
+        );
+        let x =
+            weights::load(run.oracle.task(), &folder.join(folder::MODEL), &bytes, CHANGED_MODEL)?;
+        let mut scores = Vec::new();
+        if run.logs_exactly {
+            scores.push(("train_loss".into(), run.oracle.measure(&x, false)?.0));
+        }
+        for (split, name) in Split::ALL {
+            let tally = run.oracle.task_mut().tally(&x, split)?;
+            scores.extend(
+                tally
+                    .into_iter()
+                    .flat_map(Tally::scores)
+                    .map(|(key, value)| (format!("{name}_{key}"), value)),
+            );
+        }
+        ensure!(
+            !scores.is_empty(),
+            "{} held no samples out. Give a labelled file with --input",
+            folder.display()
+        );
+        Ok(scores)
+    }
+
+    /// Needs the run folder alone, and not the training data.
+    pub fn predict(&self, folder: &Path, input: &Path, with_labels: bool) -> Result<Predictions> {
+        let bytes = read_weights(folder)?;
+        let document = Document::load(&folder.join(folder::CONFIG), self.overrides)?;
+        let (spec, preprocessing) = (Spec::read(&document)?, stored::preprocessing(folder)?);
+        let Unseen { data, id_kind, ids, labels } =
+            Unseen::read(input, &preprocessing.input, with_labels)?;
+        let path = folder.join(folder::MODEL);
+        let outputs = match document.root.get("model").map(Model::find).transpose()? {
+            Some(model) => {
+                let script = model
+                    .torchscript()
+                    .map(|path| Attachment::read(attachment::SCRIPT, path, Some(folder)))
+                    .transpose()?;
+                // Where it was trained says nothing of this machine.
+                let is_chosen = self.overrides.iter().any(|change| change.key == "device");
+                let options = NetOptions {
+                    seed: spec.seed,
+                    kind: spec.dtype.unwrap_or(Dtype::F32).kind(),
+                    device: if is_chosen { spec.device } else { DeviceChoice::Auto }.resolve()?.0,
+                    allows_kernels: spec.kernels == Kernels::Auto,
+                    script: script.as_ref().map(|script| &script.bytes[..]),
+                };
+                let mut learner =
+                    Learner::new(&model, data, &preprocessing, spec.micro_batch, options)?;
+                let x = weights::load(&learner, &path, &bytes, CHANGED_MODEL)?;
+                learner.outputs(&x)?
+            }
+            None => linear_outputs(&bytes, &data, &preprocessing).with_context(|| {
+                format!("{} is damaged. Write it again with --resume", path.display())
+            })?,
+        };
+        let width = preprocessing.target.outputs();
+        if let Some(at) = outputs.iter().position(|output| !output.is_finite()) {
+            let (shown, id) = (input.display(), &ids[at / width]);
+            bail!(
+                "{shown}, {id_kind} {id}: the model's output is not finite. Check the sample for extreme values"
+            );
+        }
+        Ok(Predictions { target: preprocessing.target, id_kind, ids, labels, outputs })
+    }
+}
+
+/// A `problem`'s x, as a network's outputs. Against a logit of 0, its one output is the other logit.
+fn linear_outputs(weights: &[u8], data: &Data, preprocessing: &Preprocessing) -> Option<Vec<f64>> {
+    let x = to_host(
+        &tensor_file::TensorFile::decode(weights).ok()?.tensors.get("x")?.to_tensor().ok()?,
+    );
+    let Data::Table(tables) = data else { return None };
+    let (table, zeros) = (&tables.train, preprocessing.target.outputs() - 1);
+    let of_row =
+        |row| std::iter::repeat_n(0.0, zeros).chain([crate::problem::predict(table, row, &x)]);
+    (table.width..=table.width + 1)
+        .contains(&x.len())
+        .then(|| (0..table.count()).flat_map(of_row).collect())
+}
+
+impl Predictions {
+    pub fn each(&self) -> impl Iterator<Item = Prediction> {
+        self.outputs.chunks(self.target.outputs()).map(|outputs| match self.target {
+            Target::Regression { mean, deviation } => {
+                Prediction::Value(mean + deviation * outputs[0])
+            }
+            Target::Classification { .. } => {
+                let best = (1..outputs.len())
+                    .fold(0, |best, at| if outputs[at] > outputs[best] { at } else { best });
+                let odds: f64 = outputs.iter().map(|logit| (logit - outputs[best]).exp()).sum();
+                Prediction::Class(
+                    best,
+                    outputs.iter().map(|logit| logit - outputs[best] - odds.ln()).collect(),
+                )
+            }
+        })
+    }
+
+    /// The scores against the labels that `input` had. A sample with none is left out.
+    pub fn scores(&self, input: &Path) -> Result<Vec<(String, f64)>> {
+        let mut tally = Tally::default();
+        for ((prediction, label), id) in self.each().zip(&self.labels).zip(&self.ids) {
+            let Some(label) = label else { continue };
+            let fault = |what: &str| {
+                format!(
+                    "{}, {} {id}: the label {} is {what}. Mend or remove it",
+                    input.display(),
+                    self.id_kind,
+                    quote(label)
+                )
+            };
+            tally.samples += 1.0;
+            match (prediction, &self.target) {
+                (Prediction::Class(best, logs), Target::Classification { classes }) => {
+                    let class = classes
+                        .iter()
+                        .position(|class| class == label)
+                        .with_context(|| fault("none of the model's classes"))?;
+                    tally.loss -= logs[class];
+                    *tally.correct.get_or_insert(0.0) += f64::from(best == class);
+                }
+                (Prediction::Value(value), _) => {
+                    let label: f64 = label.parse().ok().with_context(|| fault("not a number"))?;
+                    *tally.squared_error.get_or_insert(0.0) += (value - label).powi(2);
+                }
+                (Prediction::Class(..), Target::Regression { .. }) => {}
+            }
+        }
+        ensure!(tally.samples > 0.0, "{} has no labels. Use train predict", input.display());
+        // A regression's loss is in the training's own unit, and would only repeat the RMSE.
+        let scores = tally.scores().filter(|(name, _)| *name != "loss" || tally.correct.is_some());
+        Ok([("samples", tally.samples)]
+            .into_iter()
+            .chain(scores)
+            .map(|(name, value)| (name.into(), value))
+            .collect())
+    }
+}

@@ -1,0 +1,109 @@
+//! Loading a safetensors file into a task's weights, by PyTorch's names.
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use tch::Tensor;
+
+use super::tensor_file::TensorFile;
+use crate::console;
+use crate::objective::Task;
+
+const MOST_NAMED: usize = 8;
+/// What wrappers in PyTorch put before every name.
+const WRAPPERS: [&str; 2] = ["module.", "_orig_mod."];
+
+/// What to do with weights that are missing, left over or of another shape.
+#[derive(Clone, Copy)]
+pub(super) enum Misfits {
+    /// With this advice.
+    Refuse(&'static str),
+    Note,
+}
+
+/// Sets the task's buffers from the file's `bytes`, and gives the point.
+pub(super) fn load(task: &dyn Task, path: &Path, bytes: &[u8], misfits: Misfits) -> Result<Tensor> {
+    let shown = path.display();
+    let mut file = TensorFile::decode(bytes).map_err(|error| {
+        anyhow!(
+            "{shown} is not a whole safetensors file ({error}). Write it with \
+             safetensors.torch.save_file(net.state_dict(), FILE)"
+        )
+    })?;
+    let x = task.start().copy();
+    let weights = task.weights(&x);
+    for wrapper in WRAPPERS {
+        let is_wrapped = |name: &String| name.starts_with(wrapper);
+        if file.tensors.keys().all(is_wrapped) && !weights.iter().any(|(name, _)| is_wrapped(name))
+        {
+            let unwrapped = file
+                .tensors
+                .into_iter()
+                .map(|(name, stored)| (name[wrapper.len()..].into(), stored));
+            file.tensors = unwrapped.collect();
+        }
+    }
+    let (mut loaded, mut missing, mut misshapen) = (Vec::new(), Vec::new(), Vec::new());
+    for (name, weight) in &weights {
+        let Some(stored) = file.tensors.remove(name) else {
+            missing.push((name, weight));
+            continue;
+        };
+        let value = stored
+            .to_tensor()
+            .map_err(|error| anyhow!("{shown}: `{name}`: {error}. Save it as float32"))?;
+        if value.size() != weight.size() {
+            misshapen.push(format!(
+                "`{name}` is {:?} and should be {:?}",
+                value.size(),
+                weight.size()
+            ));
+            continue;
+        }
+        let value = value.to_kind(weight.kind());
+        // A buffer may be a mask of infinities, and then it was one from the start.
+        let is_finite = |tensor: &Tensor| tensor.isfinite().all().int64_value(&[]) == 1;
+        ensure!(
+            is_finite(&value) || !is_finite(weight),
+            "{shown}: `{name}` holds a NaN or an infinity. Use sound weights"
+        );
+        weight.shallow_clone().copy_(&value);
+        loaded.push(weight);
+    }
+    // safetensors keeps a tied weight under one of its names, and old files have no counters.
+    missing.retain(|(name, weight)| {
+        !name.ends_with("num_batches_tracked")
+            && !loaded.iter().any(|other| other.is_set_to(weight))
+    });
+    let kinds = [
+        ("of another shape", misshapen),
+        ("missing", missing.iter().map(|(name, _)| format!("`{name}`")).collect()),
+        ("not in the model", file.tensors.keys().map(|name| crate::text::quote(name)).collect()),
+    ];
+    let faults = Vec::from_iter(
+        kinds
+            .iter()
+            .filter(|(_, names)| !names.is_empty())
+            .map(|(kind, names)| listed(kind, names)),
+    );
+    let faults = faults.join("; ");
+    match misfits {
+        _ if faults.is_empty() => {}
+        Misfits::Refuse(mend) => bail!("{shown} doesn't fit the model: {faults}. {mend}"),
+        Misfits::Note if loaded.is_empty() => {
+            bail!("nothing in {shown} fits the model: {faults}. Is it the right file?")
+        }
+        Misfits::Note => console::note(format!(
+            "note: {} weights come from {shown}, and not these: {faults}",
+            loaded.len()
+        )),
+    }
+    Ok(x)
+}
+
+fn listed(kind: &str, names: &[String]) -> String {
+    let (shown, others) = names.split_at(names.len().min(MOST_NAMED));
+    let more =
+        if others.is_empty() { String::new() } else { format!(" and {} more", others.len()) };
+    format!("{kind}: {}{more}", shown.join(", "))
+}

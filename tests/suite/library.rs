@@ -1,0 +1,139 @@
+//! The examples, and the rules in a program's own loop.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use autostep::tch::nn::{self, ModuleT, OptimizerConfig};
+use autostep::tch::{self, Device, Kind, Tensor};
+use autostep::{Method, Optimizer, Registry, Rule, minimize};
+
+use crate::sandbox::{Exit, Run, Sandbox, TRAIN};
+
+/// `cargo test` builds the examples, unless it is told to build one test alone.
+fn example(sandbox: &Sandbox, name: &str, arguments: &str) -> String {
+    let mut command = sandbox.command(Path::new(TRAIN).with_file_name("examples").join(name));
+    Exit::from(command.args(arguments.split_whitespace()).output().unwrap()).expect(0, &[]).stdout
+}
+
+#[test]
+fn the_examples_learn_the_circle_and_find_rosenbrocks_minimum() {
+    let sandbox = Sandbox::new();
+    let accuracy =
+        example(&sandbox, "training_loop", "").split_whitespace().last().unwrap().parse::<f64>();
+    assert!(accuracy.unwrap() > 0.9);
+    assert_eq!(example(&sandbox, "minimize", "").matches("at (1.000000, 1.000000)").count(), 3);
+}
+
+#[test]
+fn a_rule_of_ones_own_is_logged_resumed_swept_and_listed() {
+    let sandbox = Sandbox::new();
+    let train = |arguments| example(&sandbox, "own_rule", arguments);
+    sandbox.write("spec.yaml", "data: digits\nmodel: linear\nrule: norm\nstop: {steps: 60}");
+    train("--config spec.yaml --out resumed --set stop.steps=20");
+    train("--resume resumed --set stop.steps=60");
+    assert!(
+        train("sweep --config spec.yaml --grid rule.radius=1,0.001 --out sweep")
+            .contains("1     1 ")
+    );
+    let (resumed, swept) =
+        (Run(sandbox.path("resumed")), Run(sandbox.path("sweep/rule.radius=1,seed=0")));
+    assert!(resumed.bytes("model.safetensors") == swept.bytes("model.safetensors"));
+    assert!(
+        resumed.curve("rule/step_size").is_sorted_by(|a, b| a > b)
+            && resumed.result("test_accuracy") > 0.9
+    );
+    assert!(train("list rules").contains("The length of the first step"));
+    sandbox.train(&["--resume", "resumed"]).expect(2, &["unknown rule `norm`"]);
+}
+
+fn network(store: &mut nn::VarStore) -> impl ModuleT + use<> {
+    let net = nn::seq_t()
+        .add(nn::linear(store.root() / "a", 3, 4, Default::default()))
+        .add(nn::batch_norm1d(store.root() / "b", 4, Default::default()));
+    store.double();
+    net
+}
+
+/// One test, since both parts need libtorch's one generator to themselves.
+#[test]
+fn the_optimizer_follows_tchs_adam_and_a_second_look_changes_nothing() {
+    let [mut ours, mut theirs] = [(); 2].map(|()| nn::VarStore::new(Device::Cpu));
+    let (our_net, their_net) = (network(&mut ours), network(&mut theirs));
+    theirs.copy(&ours).unwrap();
+    let batch = || Tensor::randn([8, 3], (Kind::Double, Device::Cpu));
+    let mut optimizer = Optimizer::new(&ours, "{name: adam, lr: 0.01}").unwrap();
+    let mut adam = nn::Adam::default().build(&theirs, 0.01).unwrap();
+    for x in [(); 10].map(|()| batch()) {
+        let loss = optimizer.step(|| our_net.forward_t(&x, true).cos().mean(None)).unwrap();
+        let their_loss = their_net.forward_t(&x, true).cos().mean(None);
+        adam.backward_step(&their_loss);
+        assert!((loss - their_loss.double_value(&[])).abs() < 1e-10);
+    }
+    let assert_alike = |names: &[&str]| {
+        for name in names {
+            assert!(
+                ours.variables()[*name].allclose(&theirs.variables()[*name], 1e-6, 1e-7, false),
+                "{name}"
+            );
+        }
+    };
+    assert_alike(&["a.weight", "b.weight", "b.running_var"]);
+
+    let (x, masks) = (batch(), RefCell::new(Vec::new()));
+    let mut optimizer = Optimizer::new(&ours, "sls").unwrap();
+    let with_dropout = || {
+        masks.borrow_mut().push(Tensor::ones([8, 4], tch::kind::DOUBLE_CPU).dropout(0.5, true));
+        (our_net.forward_t(&x, true) * masks.borrow().last().unwrap()).square().mean(None)
+    };
+    optimizer.step(with_dropout).unwrap();
+    _ = their_net.forward_t(&x, true);
+    assert_alike(&["b.running_var"]);
+    let looks = masks.borrow().len();
+    optimizer.step(with_dropout).unwrap();
+    let masks = masks.borrow();
+    assert!(looks > 1 && masks[0].equal(&masks[looks - 1]) && !masks[0].equal(&masks[looks]));
+
+    let before = ours.variables()["a.weight"].copy();
+    assert!(optimizer.step(|| our_net.forward_t(&x, true).sum(None) * f64::NAN).is_err());
+    assert!(ours.variables()["a.weight"].equal(&before));
+}
+
+#[test]
+fn misuse_is_an_error_that_says_what_to_do() {
+    let start = Tensor::from_slice(&[1.0, 2.0]);
+    let refusal = |method: Method, function: fn(&Tensor) -> Tensor| {
+        minimize(method, &start, function).unwrap_err().to_string()
+    };
+    assert!(refusal("adgb".into(), |x| x.sum(None)).contains("mean `adgd`?"));
+    assert!(refusal("adgd".into(), |x| x * 2.0).contains("one number"));
+    assert!(refusal("adgd".into(), |x| x.detach().sum(None)).contains("doesn't depend"));
+    assert!(refusal("{name: gd, lr: 9}".into(), |x| x.square().sum(None)).contains("not finite"));
+    assert!(refusal("polyak".into(), |x| x.sum(None)).contains("f_star"));
+    assert!(
+        minimize(Method::new("polyak").f_star(0.0), &start, |x| x.square().sum(None))
+            .unwrap()
+            .converged
+    );
+}
+
+#[test]
+fn a_rules_options_may_have_any_usual_type_and_its_name_may_be_a_built_in_one() {
+    #[derive(Debug, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+    struct Options {
+        shift: i32,
+        pair: (f32, bool),
+        weights: BTreeMap<String, u8>,
+    }
+    let rule = Rule::new("adgd", "", |options: &mut Options, _| anyhow::bail!("{options:?}"));
+    let method = Method::new("{name: adgd, shift: -2, pair: [0.5, yes], weights: {a: 1}}");
+    let built = minimize(
+        method.registry(Registry::default().with(rule)),
+        &Tensor::from_slice(&[1.0]),
+        |x| x.sum(None),
+    );
+    assert_eq!(
+        built.unwrap_err().to_string(),
+        r#"Options { shift: -2, pair: (0.5, true), weights: {"a": 1} }"#
+    );
+}
