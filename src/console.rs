@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
+use crate::ranks;
+
 static QUIET: AtomicBool = AtomicBool::new(cfg!(test));
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
@@ -15,7 +17,7 @@ pub(crate) fn set_quiet(quiet: bool) {
 }
 
 pub(crate) fn is_quiet() -> bool {
-    QUIET.load(Ordering::Relaxed)
+    QUIET.load(Ordering::Relaxed) || !ranks::is_lead()
 }
 
 /// Prints a line unless `--quiet` was given.
@@ -25,9 +27,11 @@ pub(crate) fn note(message: impl Display) {
     }
 }
 
-/// Prints a line even under `--quiet`.
+/// Prints a line even under `--quiet`. Of several ranks, the first speaks for all.
 pub(crate) fn alert(message: impl Display) {
-    BARS.suspend(|| _ = writeln!(stderr(), "{message}"));
+    if ranks::is_lead() {
+        BARS.suspend(|| _ = writeln!(stderr(), "{message}"));
+    }
 }
 
 /// A bar in indicatif's `template`, if someone is watching a terminal that can redraw.

@@ -22,6 +22,7 @@ mod model;
 mod objective;
 mod problem;
 mod random;
+mod ranks;
 mod report;
 mod rule;
 mod run;

@@ -39,6 +39,10 @@ pub(super) fn examine() -> (String, bool) {
         ("libtorch", format!("{version} in {folder}{moved}; {verdict}")),
         ("CUDA", cuda),
         ("threads", format!("{} by default, of {cores} cores", device::default_threads())),
+        (
+            "MPI",
+            if cfg!(feature = "mpi") { "built in" } else { "not built in (--features mpi)" }.into(),
+        ),
         ("CPU kernels", kernels.into()),
         (
             "data cache",

@@ -15,13 +15,13 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, bail};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::console;
 use crate::device::DeviceChoice;
 use crate::failure::{BadInput, catch_panics};
 use crate::rule::Registry;
 use crate::run::Request;
 use crate::spec::Override;
 use crate::spec::path::expand_home;
+use crate::{console, ranks};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -144,17 +144,23 @@ pub fn main() -> ExitCode {
 pub fn main_with(registry: &Registry) -> ExitCode {
     let cli = Cli::parse();
     process::prepare();
-    match catch_panics(|| cli.run(registry)) {
-        Ok(status) => ExitCode::from(status),
-        Err(error) => {
-            console::alert(format!("error: {error:#}"));
-            ExitCode::from(if error.is::<BadInput>() { 2 } else { 1 })
-        }
-    }
+    let (status, error) = match catch_panics(|| cli.run(registry)) {
+        Ok(status) => (status, None),
+        Err(error) => (if error.is::<BadInput>() { 2 } else { 1 }, Some(error)),
+    };
+    let place =
+        if ranks::is_lead() { String::new() } else { format!("rank {}: ", ranks::share().rank) };
+    let report = error.map(|error| move || console::alert(format!("error: {place}{error:#}")));
+    ExitCode::from(ranks::leave(status, report))
 }
 
 impl Cli {
     fn run(self, registry: &Registry) -> Result<u8> {
+        match self.command {
+            None => ranks::join()?,
+            Some(Command::Doctor) => {}
+            Some(_) => ranks::refuse_several()?,
+        }
         match self.command {
             Some(Command::List { topic }) => print(&list::describe(topic, registry)).map(|()| 0),
             Some(Command::Eval(eval)) => eval.run(registry).map(|()| 0),
@@ -204,6 +210,9 @@ impl Train {
 
 /// Unlike `print!`, this doesn't panic on a closed pipe.
 fn print(text: &str) -> Result<()> {
+    if !ranks::is_lead() {
+        return Ok(());
+    }
     let mut out = io::stdout().lock();
     out.write_all(text.as_bytes()).and_then(|()| out.flush()).context("cannot write to stdout")
 }

@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Samples, Table, input};
+use crate::ranks::Share;
 use crate::text::quote;
 
 /// The widest set on the LIBSVM site, kdd2012, has 55 million columns.
@@ -14,9 +15,10 @@ const MAX_INDEX: usize = 100_000_000;
 pub(super) fn load(
     train_path: &Path,
     test_path: Option<&Path>,
+    share: Share,
 ) -> Result<(Table, Option<Table>, usize)> {
-    let mut train = read(train_path, true)?;
-    let mut test = test_path.map(|path| read(path, true)).transpose()?;
+    let mut train = read(train_path, true, share)?;
+    let mut test = test_path.map(|path| read(path, true, share)).transpose()?;
     // Deciding for each file alone would shift one of them whenever it never uses index 0.
     let counts_from_zero = test.iter().chain([&train]).any(Table::uses_first_column);
     if !counts_from_zero {
@@ -39,7 +41,7 @@ pub(super) fn read_unseen(
     width: usize,
     needs_labels: bool,
 ) -> Result<Table> {
-    let mut table = read(path, needs_labels)?;
+    let mut table = read(path, needs_labels, Share::WHOLE)?;
     if first_index == 1 {
         ensure!(
             !table.uses_first_column(),
@@ -51,8 +53,8 @@ pub(super) fn read_unseen(
     Ok(table.with_width(width))
 }
 
-fn read(path: &Path, needs_labels: bool) -> Result<Table> {
-    let mut table = Table::empty(path);
+fn read(path: &Path, needs_labels: bool, share: Share) -> Result<Table> {
+    let mut table = Table::empty(path).kept_for(share);
     let mut entries = Vec::new();
     input::for_each_line(path, |line, number| {
         let content = line.split('#').next().unwrap_or(line);

@@ -44,6 +44,7 @@ use self::splits::Selection;
 pub(crate) use self::splits::{Samples, Splits};
 pub(crate) use self::table::Table;
 pub(crate) use self::unseen::Unseen;
+use crate::ranks::Share;
 use crate::spec::number::{fraction, positive};
 use crate::spec::path::SpecPath;
 
@@ -148,7 +149,8 @@ pub(crate) struct TableOptions {
 }
 
 impl DataSpec {
-    pub fn load(&self, fetch: Fetch) -> Result<Dataset> {
+    /// LIBSVM rows that are outside `share` may come without their entries.
+    pub fn load(&self, fetch: Fetch, share: Share) -> Result<Dataset> {
         use class_names::{CIFAR10, CIFAR100, DIGITS, FASHION};
         match self {
             Self::Digits(options) => {
@@ -168,11 +170,11 @@ impl DataSpec {
             Self::Csv(options) => options.load(),
             Self::Npz(options) => options.load(),
             Self::ImageFolder(options) => options.load(),
-            Self::Libsvm(options) => options.load(None, fetch),
-            Self::Mushrooms(options) => options.load(Some(&sources::MUSHROOMS), fetch),
-            Self::W8a(options) => options.load(Some(&sources::W8A), fetch),
-            Self::Covtype(options) => options.load(Some(&sources::COVTYPE), fetch),
-            Self::Madelon(options) => options.load(Some(&sources::MADELON), fetch),
+            Self::Libsvm(options) => options.load(None, fetch, share),
+            Self::Mushrooms(options) => options.load(Some(&sources::MUSHROOMS), fetch, share),
+            Self::W8a(options) => options.load(Some(&sources::W8A), fetch, share),
+            Self::Covtype(options) => options.load(Some(&sources::COVTYPE), fetch, share),
+            Self::Madelon(options) => options.load(Some(&sources::MADELON), fetch, share),
             Self::Ratings(options) => options.load(None, fetch),
             Self::Movielens(options) => options.load(Some(&sources::MOVIELENS), fetch),
             Self::Gaussian(options) => TableOptions::default().select(options.generate()?, None, 1),
@@ -205,9 +207,11 @@ fn single_file(
 }
 
 impl TableOptions {
-    fn load(&self, source: Option<&Source>, fetch: Fetch) -> Result<Dataset> {
+    fn load(&self, source: Option<&Source>, fetch: Fetch, share: Share) -> Result<Dataset> {
+        // Standardising takes all the rows.
+        let share = if self.standardize { Share::WHOLE } else { share };
         let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
-        let (train, test, first_index) = libsvm::load(&path, self.test_path.as_deref())?;
+        let (train, test, first_index) = libsvm::load(&path, self.test_path.as_deref(), share)?;
         self.select(train, test, first_index)
     }
 

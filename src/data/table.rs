@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use xxhash_rust::xxh3::Xxh3;
+use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
 use super::{Samples, Splits};
+use crate::ranks::Share;
 
 /// For tables that we fill in, and that no file has to hold.
 pub(super) const MAX_DENSE_ENTRIES: usize = 100_000_000;
@@ -20,9 +21,20 @@ pub(crate) struct Table {
     values: Vec<f64>,
     /// Every value is 1, as in much LIBSVM data, so products needn't read them.
     is_binary: bool,
-    /// The file, and each row's line in it, for error messages.
+    uses_first_column: bool,
+    /// Whose rows have their entries here. The others are empty, and keep only their labels.
+    share: Share,
     path: PathBuf,
-    lines: Vec<usize>,
+    origins: Vec<Origin>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Origin {
+    /// In the file, for error messages.
+    line: usize,
+    /// Of the row's number and its entries as they were read. It picks the row's rank, and stands
+    /// for its entries in the data's hash, which is therefore the same on any number of ranks.
+    hash: u64,
 }
 
 impl Table {
@@ -34,22 +46,57 @@ impl Table {
             columns: Vec::new(),
             values: Vec::new(),
             is_binary: true,
+            uses_first_column: false,
+            share: Share::WHOLE,
             path: path.into(),
-            lines: Vec::new(),
+            origins: Vec::new(),
         }
+    }
+
+    /// The table with the entries of one rank's rows alone, now and as more are added.
+    pub fn kept_for(self, share: Share) -> Self {
+        let width = self.width;
+        if share == self.share { self } else { Self { share, ..self }.with_width(width) }
+    }
+
+    pub fn share(&self) -> Share {
+        self.share
+    }
+
+    pub fn owns(&self, row: usize) -> bool {
+        self.share.count == 1
+            || self.origins[row].hash % self.share.count as u64 == self.share.rank as u64
     }
 
     /// Adds a row, whose columns must be in rising order.
     pub fn push(&mut self, label: f64, entries: impl Iterator<Item = (usize, f64)>, line: usize) {
+        let (start, mut hash) = (self.columns.len(), self.count() as u64);
         for (column, value) in entries {
             self.width = self.width.max(column + 1);
-            self.columns.push(column as u32);
-            self.values.push(value);
-            self.is_binary &= value == 1.0;
+            self.uses_first_column |= column == 0;
+            hash = xxh3_64_with_seed(
+                [(column as u64).to_le_bytes(), value.to_le_bytes()].as_flattened(),
+                hash,
+            );
+            self.push_entry(column, value);
+        }
+        self.end_row(start, label, Origin { line, hash });
+    }
+
+    fn push_entry(&mut self, column: usize, value: f64) {
+        self.columns.push(column as u32);
+        self.values.push(value);
+        self.is_binary &= value == 1.0;
+    }
+
+    fn end_row(&mut self, start: usize, label: f64, origin: Origin) {
+        self.labels.push(label);
+        self.origins.push(origin);
+        if !self.owns(self.count() - 1) {
+            self.columns.truncate(start);
+            self.values.truncate(start);
         }
         self.starts.push(self.columns.len());
-        self.labels.push(label);
-        self.lines.push(line);
     }
 
     pub fn row(&self, row: usize) -> impl Iterator<Item = (usize, f64)> {
@@ -64,7 +111,7 @@ impl Table {
 
     /// A row's line in the file.
     pub fn line(&self, row: usize) -> usize {
-        self.lines[row]
+        self.origins[row].line
     }
 
     pub fn scaled(mut self, factor: f64) -> Self {
@@ -117,8 +164,9 @@ impl Table {
         }
     }
 
+    /// Whether any row did as it was read.
     pub fn uses_first_column(&self) -> bool {
-        self.columns.contains(&0)
+        self.uses_first_column
     }
 
     /// Removes a first column that no row uses.
@@ -133,10 +181,12 @@ impl Table {
     }
 
     fn copy(&self, rows: impl Iterator<Item = usize>, width: usize) -> Self {
-        let mut copy = Self { width, ..Self::empty(&self.path) };
+        let mut copy = Self { width, share: self.share, ..Self::empty(&self.path) };
         for row in rows {
-            let entries = self.row(row).filter(|&(column, _)| column < width);
-            copy.push(self.labels[row], entries, self.lines[row]);
+            let (start, entries) =
+                (copy.columns.len(), self.row(row).filter(|&(column, _)| column < width));
+            entries.for_each(|(column, value)| copy.push_entry(column, value));
+            copy.end_row(start, self.labels[row], self.origins[row]);
         }
         copy
     }
@@ -155,7 +205,7 @@ impl Splits<Table> {
         };
         let (low, high) = (first.min(second), first.max(second));
         self.try_map(|mut table| {
-            for (label, line) in table.labels.iter_mut().zip(&table.lines) {
+            for (label, Origin { line, .. }) in table.labels.iter_mut().zip(&table.origins) {
                 if *label != low && *label != high {
                     bail!(
                         "{}, line {line}: the label {label} is a third class, after {low} and \
@@ -180,16 +230,8 @@ impl Samples for Table {
     }
 
     fn digest(&self, hasher: &mut Xxh3) {
-        let mut bytes = Vec::new();
-        for (row, label) in self.labels.iter().enumerate() {
-            bytes.clear();
-            bytes.extend(label.to_le_bytes());
-            bytes.extend((self.starts[row + 1] as u64).to_le_bytes());
-            for (column, value) in self.row(row) {
-                bytes.extend((column as u32).to_le_bytes());
-                bytes.extend(value.to_le_bytes());
-            }
-            hasher.update(&bytes);
+        for (label, origin) in self.labels.iter().zip(&self.origins) {
+            hasher.update([label.to_le_bytes(), origin.hash.to_le_bytes()].as_flattened());
         }
     }
 }

@@ -125,7 +125,7 @@ impl Task for Learner {
 
     fn tally(&mut self, x: &Tensor, split: Split) -> Result<Option<Tally>> {
         let Some(feed) = self.feeds.held_out(split) else { return Ok(None) };
-        let batch = &in_order(feed.samples());
+        let batch = &in_order(feed.samples()).part(crate::ranks::share(), 1);
         let pieces = Pieces { batch, feed: &**feed, largest: self.micro_batch, augments: false };
         let (mut loss, mut correct) = (Sum::default(), Sum::default());
         self.net.infer(&x.detach().contiguous(), pieces, &mut |outputs, targets| {
@@ -143,18 +143,20 @@ impl Task for Learner {
         }))
     }
 
-    fn refresh_statistics(&mut self, x: &Tensor) -> Result<()> {
-        if self.net.statistics().is_empty() {
-            return Ok(());
+    fn statistics(&self) -> Vec<Tensor> {
+        self.net.statistics()
+    }
+
+    fn refresh_statistics(&mut self, x: &Tensor) -> Result<f64> {
+        if self.statistics().is_empty() {
+            return Ok(1.0);
         }
-        let batch = &Batch::some_of(
-            self.samples(),
-            REFRESH_SAMPLES,
-            Random::new(self.seed, Purpose::Split),
-        );
-        let largest = self.micro_batch.min(REFRESH_BATCH);
+        let all =
+            Batch::some_of(self.samples(), REFRESH_SAMPLES, Random::new(self.seed, Purpose::Split));
+        let (batch, largest) = (&self.own_part(&all), self.micro_batch.min(REFRESH_BATCH));
         let pieces = Pieces { batch, feed: &*self.feeds.train, largest, augments: self.augment };
-        self.net.refresh_statistics(&x.detach().contiguous(), pieces)
+        self.net.refresh_statistics(&x.detach().contiguous(), pieces)?;
+        Ok(batch.size() as f64 / all.size() as f64)
     }
 
     fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {

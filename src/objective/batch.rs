@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::random::Random;
+use crate::ranks::Share;
 
 /// Some training samples, with their augmentation and dropout fixed.
 #[derive(Clone, Debug)]
@@ -51,6 +52,18 @@ impl Batch {
     /// A stream for each sample, which stays the same however the batch is cut up.
     pub(crate) fn noise(&self) -> impl Iterator<Item = Random> {
         self.places.clone().map(|place| self.noise.fork(place as u64))
+    }
+
+    /// One rank's even part. If some would get under `smallest` samples, the last ranks get none.
+    pub(crate) fn part(&self, Share { rank, count }: Share, smallest: usize) -> Self {
+        let count = count.min(self.size() / smallest).max(1);
+        let edge = |part: usize| self.places.start + self.size() * part.min(count) / count;
+        Self { places: edge(rank)..edge(rank + 1), ..self.clone() }
+    }
+
+    /// These rows in place of its own, for a task that uses no noise.
+    pub(crate) fn with_rows(&self, rows: Arc<[usize]>) -> Self {
+        Self { places: 0..rows.len(), order: Some(rows), ..self.clone() }
     }
 
     /// The fewest pieces of at most `largest` samples. Their sizes differ by one at most, so

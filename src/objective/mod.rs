@@ -6,6 +6,7 @@ mod least_value;
 mod oracle;
 mod penalty;
 mod sampler;
+mod shared;
 mod task;
 
 use anyhow::Result;
@@ -16,6 +17,7 @@ pub(crate) use self::closure::Closure;
 pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Glimpse, Oracle};
 pub(crate) use self::penalty::Penalty;
+pub(crate) use self::shared::Shared;
 pub(crate) use self::task::{Look, Split, Tally, Task};
 use crate::vector::FlatVector;
 

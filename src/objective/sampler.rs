@@ -65,6 +65,19 @@ mod tests {
     }
 
     #[test]
+    fn the_ranks_parts_make_up_the_batch_and_none_is_too_small() {
+        for (size, smallest, sizes) in
+            [(8, 1, [2, 3, 3]), (2, 1, [1, 1, 0]), (5, 2, [2, 3, 0]), (3, 2, [3, 0, 0])]
+        {
+            let batch = sampler().draw(size);
+            let parts =
+                [0, 1, 2].map(|rank| batch.part(crate::ranks::Share { rank, count: 3 }, smallest));
+            assert_eq!(parts.each_ref().map(Batch::size), sizes);
+            assert!(parts.iter().flat_map(Batch::rows).eq(batch.rows()));
+        }
+    }
+
+    #[test]
     fn pieces_are_even_and_keep_each_samples_noise() {
         let batch = sampler().draw(9);
         assert_eq!(Vec::from_iter(batch.pieces(4).map(|piece| piece.size())), [3, 3, 3]);

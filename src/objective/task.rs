@@ -53,14 +53,25 @@ pub(crate) trait Task {
         false
     }
 
-    /// How `x` does on held-out data, if there is any.
+    /// How `x` does on this rank's part of the held-out data, if there is any.
     fn tally(&mut self, _x: &Tensor, _split: Split) -> Result<Option<Tally>> {
         Ok(None)
     }
 
-    /// Replaces running statistics with those of `x` on some fixed training samples.
-    fn refresh_statistics(&mut self, _x: &Tensor) -> Result<()> {
-        Ok(())
+    /// The samples of `batch` that fall to this rank, which may be none.
+    fn own_part(&self, batch: &Batch) -> Batch {
+        batch.part(crate::ranks::share(), self.smallest_batch())
+    }
+
+    /// The running statistics themselves, and not copies.
+    fn statistics(&self) -> Vec<Tensor> {
+        Vec::new()
+    }
+
+    /// Replaces them with those of `x` on this rank's part of some fixed training samples, and
+    /// gives that part's share of the samples.
+    fn refresh_statistics(&mut self, _x: &Tensor) -> Result<f64> {
+        Ok(1.0)
     }
 
     /// What `model.safetensors` holds, as views of `x` and the buffers themselves, so that writing to

@@ -17,6 +17,10 @@ pub(super) trait Formula {
         1
     }
 
+    fn own_part(&self, batch: &Batch) -> Batch {
+        batch.clone()
+    }
+
     fn penalty(&self) -> Option<Penalty> {
         None
     }
@@ -60,6 +64,10 @@ impl Task for Problem {
         let mut gradient = look.with_gradient.then(|| vec![0.0; x.numel()]);
         let loss = self.formula.evaluate(batch, &to_host(x), gradient.as_deref_mut());
         Ok((loss, gradient.map(|gradient| Tensor::from_slice(&gradient).to_kind(x.kind()))))
+    }
+
+    fn own_part(&self, batch: &Batch) -> Batch {
+        self.formula.own_part(batch)
     }
 
     fn penalty(&self) -> Option<Penalty> {

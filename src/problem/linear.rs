@@ -1,15 +1,21 @@
 //! Linear models on sparse rows: `f = mean ℓ(aᵢᵀx, bᵢ) + (l2/2)‖x‖²` and `h = l1·‖x‖₁`.
 //! An intercept is the last entry of x, and neither term penalises it.
 
+use std::sync::Arc;
+
+use anyhow::Result;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tch::Tensor;
 
 use super::formula::Formula;
 use super::{add_scaled, dot, eigenvalue, logistic};
 use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Splits, Table};
 use crate::objective::{Batch, Penalty, Split, Tally};
+use crate::ranks;
 use crate::spec::number::{above_one, non_negative};
+use crate::vector::to_host;
 
 /// The rows whose losses are taken together, while their entries are still in the cache.
 const RUN: usize = 128;
@@ -83,14 +89,18 @@ impl Loss {
 }
 
 pub(super) struct Linear {
+    /// With the entries of this rank's rows alone.
     tables: Splits<Table>,
+    own_rows: Arc<[usize]>,
     loss: Loss,
     options: Options,
 }
 
 impl Linear {
-    pub fn new(tables: Splits<Table>, loss: Loss, options: Options) -> Self {
-        Self { tables, loss, options }
+    pub fn new(tables: Splits<Table>, loss: Loss, options: Options) -> Result<Self> {
+        let tables = tables.try_map(|table| Ok(table.kept_for(ranks::share())))?;
+        let own_rows = (0..tables.train.count()).filter(|&row| tables.train.owns(row)).collect();
+        Ok(Self { tables, own_rows, loss, options })
     }
 
     fn unknowns(&self) -> usize {
@@ -184,7 +194,7 @@ pub(super) fn tally(
     loss: impl Fn(f64, f64) -> f64,
 ) -> Tally {
     let (mut tally, mut correct, mut squared_error) = (Tally::default(), 0.0, 0.0);
-    for (row, &label) in table.labels.iter().enumerate() {
+    for (row, &label) in table.labels.iter().enumerate().filter(|&(row, _)| table.owns(row)) {
         let prediction = predict(table, row, x);
         tally.samples += 1.0;
         tally.loss += loss(prediction, label);
@@ -201,7 +211,15 @@ pub(super) fn tally(
 /// λmax(AᵀA), where A has a column of ones if `unknowns` has room for an intercept.
 pub(super) fn squared_norm(table: &Table, unknowns: usize) -> f64 {
     eigenvalue::largest(unknowns, |x, product| {
-        (0..table.count()).for_each(|row| add_row(table, row, predict(table, row, x), product));
+        let mut sum = vec![0.0; unknowns];
+        let own_rows = (0..table.count()).filter(|&row| table.owns(row));
+        own_rows.for_each(|row| add_row(table, row, predict(table, row, x), &mut sum));
+        if table.share().count > 1 {
+            // If a rank has failed, this ends the iteration, and that rank says why.
+            sum = ranks::sum_vector(Tensor::from_slice(&sum))
+                .map_or(vec![f64::NAN], |sum| to_host(&sum));
+        }
+        add_scaled(product, 1.0, &sum);
     })
 }
 
@@ -218,7 +236,7 @@ impl Formula for Linear {
         let (table, l2, share) = (&self.tables.train, self.options.l2, 1.0 / batch.size() as f64);
         // Each job has a gradient of its own, which its rows must outweigh. The jobs don't depend
         // on the threads, and so neither does the rounding.
-        let entries = table.entries() as f64 / table.count() as f64 * batch.size() as f64;
+        let entries = table.entries() as f64 / self.own_rows.len() as f64 * batch.size() as f64;
         let jobs = (entries as usize / LEAST_ENTRIES.max(4 * x.len())).clamp(1, MOST_JOBS);
         let with_gradient = gradient.is_some();
         let parts = threads::map(batch.pieces(batch.size().div_ceil(jobs)), |piece| {
@@ -242,6 +260,12 @@ impl Formula for Linear {
             add_scaled(gradient, l2, weights);
         }
         share * total + l2 / 2.0 * dot(weights, weights)
+    }
+
+    fn own_part(&self, batch: &Batch) -> Batch {
+        let is_whole = batch.size() == self.samples();
+        let own_rows = || batch.rows().filter(|&row| self.tables.train.owns(row)).collect();
+        batch.with_rows(if is_whole { self.own_rows.clone() } else { own_rows() })
     }
 
     fn penalty(&self) -> Option<Penalty> {

@@ -52,7 +52,7 @@ pub(crate) enum ProblemSpec {
 }
 
 impl ProblemSpec {
-    /// Whether it is a mean over samples, and so can take mini-batches.
+    /// Whether it is a mean over samples, and so can take mini-batches and be shared out.
     pub fn is_finite_sum(&self) -> bool {
         matches!(self, Self::Logistic(_) | Self::LeastSquares(_) | Self::Lp(_))
     }
@@ -82,13 +82,13 @@ impl ProblemSpec {
         let signed = |data| rows(data)?.with_signed_labels();
         let formula: Box<dyn Formula> = match self {
             Self::Logistic(options) => {
-                Box::new(Linear::new(signed(data)?, Loss::Logistic, *options))
+                Box::new(Linear::new(signed(data)?, Loss::Logistic, *options)?)
             }
             Self::LeastSquares(options) => {
-                Box::new(Linear::new(rows(data)?, Loss::Squared, *options))
+                Box::new(Linear::new(rows(data)?, Loss::Squared, *options)?)
             }
             Self::Lp(options) => {
-                Box::new(Linear::new(rows(data)?, Loss::Power(options.p), Default::default()))
+                Box::new(Linear::new(rows(data)?, Loss::Power(options.p), Default::default())?)
             }
             Self::SvmDual(options) => Box::new(options.build(signed(data)?)),
             Self::Cubic(options) => Box::new(options.build(signed(data)?.train)),

@@ -12,6 +12,7 @@ use super::signals::Watch;
 use super::{Experiment, Summary, tensor_file};
 use crate::console;
 use crate::objective::{Glimpse, Objective, Split};
+use crate::ranks::{self, Topic};
 use crate::rule::{Outcome, Step};
 use crate::sink::{Progress, Row, Sink};
 use crate::spec::Stop;
@@ -105,10 +106,14 @@ impl Engine {
             }
             let now = Instant::now();
             self.ledger.wall_seconds += (now - std::mem::replace(&mut clock, now)).as_secs_f64();
-            let mut ending = seen.ending.take().or_else(|| watch.signal().map(Ending::Interrupted));
             let is_due =
                 self.saved_step.is_none() || saved.elapsed().as_secs_f64() >= between_checkpoints;
-            if (is_due || ending.is_some()) && !matches!(ending, Some(Ending::Diverged(_))) {
+            // What one rank sees, all act on.
+            let [signal, is_due, ..] =
+                ranks::largest([watch.signal().unwrap_or(0).into(), is_due.into(), 0.0, 0.0])?;
+            let interruption = (signal > 0.0).then_some(Ending::Interrupted(signal as i32));
+            let mut ending = seen.ending.take().or(interruption);
+            if (is_due > 0.0 || ending.is_some()) && !matches!(ending, Some(Ending::Diverged(_))) {
                 ending = self.save(folder, &mut sinks)?.or(ending);
                 saved = Instant::now();
             }
@@ -146,7 +151,7 @@ impl Engine {
         let (epoch_before, started) = (oracle.epoch(), Instant::now());
         let step = rule.step(oracle)?;
         let glimpse = oracle.take_glimpse();
-        self.ledger.seconds += started.elapsed().as_secs_f64();
+        self.ledger.seconds += ranks::largest([started.elapsed().as_secs_f64(), 0.0, 0.0, 0.0])?[0];
         self.ledger.step += 1;
         self.ledger.is_settled = step.outcome == Outcome::Converged;
         if let Some(loss) = glimpse.loss {
@@ -279,12 +284,17 @@ impl Engine {
 
     /// Writes a checkpoint, unless that would replace a good one with a diverged one.
     fn save(&mut self, folder: &Folder, sinks: &mut [Box<dyn Sink>]) -> Result<Option<Ending>> {
-        if !self.experiment.rule.output().length().is_finite() {
+        let length =
+            Some(self.experiment.rule.output().length()).filter(|length| length.is_finite());
+        ranks::agree(Topic::Parameters, length.map_or(u64::MAX, f64::to_bits))?;
+        if length.is_none() {
             return Ok(Some(self.divergence("a parameter")));
         }
-        sinks.iter_mut().try_for_each(|sink| sink.sync())?;
-        let tensors = State::save(|state| self.state(state));
-        Checkpoint::write(folder, &self.experiment, tensors)?;
+        if ranks::is_lead() {
+            sinks.iter_mut().try_for_each(|sink| sink.sync())?;
+            let tensors = State::save(|state| self.state(state));
+            Checkpoint::write(folder, &self.experiment, tensors)?;
+        }
         self.saved_step = Some(self.ledger.step);
         Ok(None)
     }

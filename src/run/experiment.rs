@@ -4,7 +4,8 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use serde_json::{Value as Json, json};
-use tch::{Device, Tensor};
+use tch::{Cuda, Device, Tensor};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::attachment::{self, Attachment};
 use super::weights::{self, Misfits};
@@ -12,7 +13,9 @@ use crate::console;
 use crate::data::{Dataset, Loader, Preprocessing};
 use crate::device::{DeviceChoice, default_threads};
 use crate::model::{Learner, Model, NetOptions};
-use crate::objective::{Objective, Oracle, Solution, Task};
+use crate::objective::{Objective, Oracle, Shared, Solution, Task};
+use crate::problem::ProblemSpec;
+use crate::ranks::{self, Share, Topic};
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Document, Dtype, FStar, Kernels, Section, Spec, Stop};
 
@@ -96,6 +99,11 @@ impl<'a> Plan<'a> {
     /// With a `solution`, `f_star: auto` takes that instead of solving.
     pub fn load(mut self, loader: &mut Loader, solution: Option<Solution>) -> Result<Experiment> {
         let placement = self.device()?;
+        if let Some(seat) = ranks::seat() {
+            // The stored number may be from a run on fewer ranks.
+            self.spec.threads =
+                Some(self.spec.threads.map_or(seat.threads, |asked| asked.min(seat.threads)));
+        }
         tch::set_num_threads(*self.spec.threads.get_or_insert_with(default_threads) as i32);
         self.load_on(placement, loader, solution)
     }
@@ -114,10 +122,13 @@ impl<'a> Plan<'a> {
         loader: &mut Loader,
         solution: Option<Solution>,
     ) -> Result<Experiment> {
-        let data = self.spec.data.as_ref().map(|data| loader.load(data)).transpose()?;
+        let is_finite_sum = self.spec.problem.as_ref().map(ProblemSpec::is_finite_sum);
+        let rows = if is_finite_sum == Some(true) { ranks::share() } else { Share::WHOLE };
+        let data = self.spec.data.as_ref().map(|data| loader.load(data, rows)).transpose()?;
         let fingerprint = data.as_ref().map(Dataset::fingerprint);
         let (task, preprocessing) = self.task(data, device)?;
         let start = self.start(&*task)?;
+        let task = self.share_out(task, fingerprint, device)?;
         let mut oracle = self.oracle(task)?;
         let handles =
             self.choice.check_handles(oracle.is_deterministic(), oracle.task().penalty().is_some());
@@ -136,13 +147,16 @@ impl<'a> Plan<'a> {
         };
 
         let headline = format!(
-            "{}: {} on {} parameters and {} samples; device {}{}, {} threads",
+            "{}: {} on {} parameters and {} samples; device {}{}, {}{} threads",
             self.spec.name,
             self.choice.rule.name,
             start.numel(),
             oracle.samples(),
             DeviceChoice::Fixed(device),
             why_no_gpu.map(|reason| format!(" ({reason})")).unwrap_or_default(),
+            ranks::seat()
+                .map(|_| format!("{} ranks of ", ranks::share().count))
+                .unwrap_or_default(),
             tch::get_num_threads(),
         );
         let setting = Setting {
@@ -187,7 +201,35 @@ impl<'a> Plan<'a> {
             (Device::Mps, Some(Dtype::F64)) => bail!(refuse("mps has no f64. Use f32".into())),
             _ => {}
         }
-        Ok((device, why_no_gpu))
+        Ok(match (device, ranks::seat()) {
+            (Device::Cuda(0), Some(seat)) => {
+                (Device::Cuda(seat.local_rank % Cuda::device_count() as usize), None)
+            }
+            _ => (device, why_no_gpu),
+        })
+    }
+
+    /// Under MPI, checks that the ranks are about the same run, and has them share the work.
+    fn share_out(
+        &self,
+        task: Box<dyn Task>,
+        fingerprint: Option<u64>,
+        device: Device,
+    ) -> Result<Box<dyn Task>> {
+        if ranks::seat().is_none() {
+            return Ok(task);
+        }
+        let Spec { stop, log, threads, .. } = &self.spec;
+        let files = Vec::from_iter(self.attachments.iter().map(|file| xxh3_64(&file.bytes)));
+        let run = json!([self.identity(fingerprint)?, stop, log, threads, files, device.is_cuda()]);
+        ranks::agree(Topic::Setup, xxh3_64(run.to_string().as_bytes()))?;
+        if self.spec.problem.as_ref().is_some_and(|problem| !problem.is_finite_sum()) {
+            console::alert(
+                "warning: this problem is no mean over samples, so every rank does all the work. One is as fast",
+            );
+            return Ok(task);
+        }
+        Ok(Box::new(Shared(task)))
     }
 
     fn task(

@@ -24,10 +24,16 @@ const LONGEST_NAME: usize = 150;
 pub(crate) struct Folder {
     path: PathBuf,
     /// Its lock is the folder's. The system drops it when the process ends, however that happens.
-    metrics: File,
+    /// Only rank 0 has it, and on other ranks nothing is written.
+    metrics: Option<File>,
 }
 
 impl Folder {
+    /// For a rank other than 0, which at most reads from it.
+    pub fn unclaimed(path: &Path) -> Self {
+        Self { path: path.into(), metrics: None }
+    }
+
     pub fn create(path: &Path) -> Result<Self> {
         fs::create_dir_all(path).map_err(cannot_write(path))?;
         let folder = Self::lock(path)?;
@@ -56,7 +62,7 @@ impl Folder {
 
     pub fn open(path: &Path) -> Result<Self> {
         check_is_run(path)?;
-        Self::lock(path)
+        if crate::ranks::is_lead() { Self::lock(path) } else { Ok(Self::unclaimed(path)) }
     }
 
     fn lock(path: &Path) -> Result<Self> {
@@ -75,7 +81,7 @@ impl Folder {
             )),
             Ok(()) => {}
         }
-        Ok(Self { path: path.into(), metrics })
+        Ok(Self { path: path.into(), metrics: Some(metrics) })
     }
 
     pub fn path(&self) -> &Path {
@@ -100,6 +106,7 @@ impl Folder {
         resumed_at: Option<u64>,
         seconds: f64,
     ) -> Result<Vec<Box<dyn Sink>>> {
+        let Some(metrics) = &self.metrics else { return Ok(Vec::new()) };
         self.write(CONFIG, run.spec.to_yaml()?.as_bytes())?;
         for file in run.attachments.drain(..).filter(|file| !self.file(file.name).exists()) {
             self.write(file.name, &file.bytes)?;
@@ -117,13 +124,16 @@ impl Folder {
             }
         }
         let mut board = TensorBoard::create(&self.path, &run.spec, seconds)?;
-        let mut metrics = Metrics::new(self.file(METRICS), self.metrics.try_clone()?);
+        let mut metrics = Metrics::new(self.file(METRICS), metrics.try_clone()?);
         metrics.rewind(resumed_at, &mut board)?;
         Ok(vec![Box::new(metrics), Box::new(board)])
     }
 
     /// Replaces the file `name` in one move.
     pub fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        if self.metrics.is_none() {
+            return Ok(());
+        }
         write_atomically(&self.file(name), &self.file(&format!(".{name}.partial")), bytes)
     }
 }

@@ -33,6 +33,7 @@ use crate::console;
 use crate::data::{Fetch, Loader, Missing};
 use crate::failure::{blame_input, catch_panics};
 use crate::objective::Solution;
+use crate::ranks::{self, Topic};
 use crate::rule::Registry;
 use crate::spec::{Document, Override, Spec};
 
@@ -45,12 +46,13 @@ pub(crate) struct Request<'a> {
 impl Request<'_> {
     /// Trains the spec in `config`, in the folder `out` or else a fresh one.
     pub fn start(&self, config: &Path, out: Option<&Path>) -> Result<Summary> {
-        if let Some(out) = out {
+        if let Some(out) = out.filter(|_| ranks::is_lead()) {
             folder::check_vacant(out).map_err(blame_input)?;
         }
         let experiment = self.prepare(config, None, None).map_err(blame_input)?;
         let signals = Watch::start()?;
         let folder = match out {
+            _ if !ranks::is_lead() => Ok(Folder::unclaimed(Path::new(""))),
             Some(out) => Folder::create(out),
             None => Folder::create_fresh(&experiment.spec.name, self.overrides),
         };
@@ -67,6 +69,7 @@ impl Request<'_> {
             let mut engine = Engine::new(self.prepare(&config, Some(path), solution)?);
             let step = checkpoint.map(|checkpoint| engine.restore(checkpoint)).transpose()?;
             engine.check_limits_are_ahead(&Spec::read(&Document::load(&config, &[])?)?.stop)?;
+            ranks::agree(Topic::Setup, step.unwrap_or(u64::MAX))?;
             Ok((folder, engine, step))
         };
         let (folder, engine, step) = restore().map_err(blame_input)?;
@@ -132,7 +135,7 @@ fn drive(
     watch: &Watch,
 ) -> Result<Summary> {
     catch_panics(|| engine.run(folder, resumed_at, watch)).map_err(|error| {
-        match folder.file(folder::CHECKPOINT).exists() {
+        match ranks::is_lead() && folder.file(folder::CHECKPOINT).exists() {
             true => anyhow!(
                 "{error:#}. --resume {} continues from the last checkpoint",
                 folder.path().display()

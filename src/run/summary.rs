@@ -34,6 +34,7 @@ pub(crate) struct Summary {
     pub validation_rmse: Option<f64>,
     device: DeviceChoice,
     threads: Option<usize>,
+    ranks: usize,
     versions: Versions,
     #[serde(skip)]
     pub ending: Ending,
@@ -80,6 +81,7 @@ impl Summary {
             validation_accuracy: scores.get("validation/accuracy"),
             device: DeviceChoice::Fixed(experiment.device),
             threads: experiment.spec.threads,
+            ranks: crate::ranks::share().count,
             versions: Versions {
                 autostep: env!("CARGO_PKG_VERSION"),
                 libtorch: env!("AUTOSTEP_LIBTORCH_VERSION"),

@@ -116,3 +116,34 @@ fn the_gamma_script_names_each_run_after_its_gamma() {
         assert!(String::from_utf8(config).unwrap().contains(&format!("gamma: {saved}\n")));
     }
 }
+
+#[test]
+fn what_several_ranks_would_only_repeat_is_refused() {
+    let sandbox = Sandbox::new();
+    sandbox.write("spec.yaml", SPEC);
+    let launched = |variables: &[(&str, &str)], arguments: &[&str]| {
+        Exit::from(
+            sandbox
+                .command(TRAIN)
+                .envs(variables.iter().copied())
+                .args(arguments)
+                .output()
+                .unwrap(),
+        )
+    };
+    for variable in ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"] {
+        launched(&[(variable, "2")], &["sweep", "--config", "spec.yaml"])
+            .expect(2, &["only a training run"]);
+        if !cfg!(feature = "mpi") {
+            launched(&[(variable, "2")], &["--config", "spec.yaml"])
+                .expect(2, &["2 ranks", variable, "--features mpi"]);
+        }
+    }
+    assert!(!sandbox.path("runs").exists());
+    for variables in [
+        [("OMPI_COMM_WORLD_SIZE", "1"), ("SLURM_STEP_NUM_TASKS", "4")],
+        [("PMI_SIZE", "2"), ("AUTOSTEP_ALONE", "1")],
+    ] {
+        launched(&variables, &["--config", "spec.yaml"]).expect(0, &[]);
+    }
+}

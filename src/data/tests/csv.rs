@@ -16,7 +16,8 @@ fn load(file: impl AsRef<[u8]>, options: &str) -> Result<Dataset> {
         "data: {{name: csv, path: rows.csv, target: kind, test: 0, standardize: no, {options}}}"
     );
     let document = Document::load(&scratch.write("spec.yaml", spec), &[])?;
-    de::read::<DataSpec>(document.root.get("data").unwrap(), "data")?.load(Fetch::Never)
+    de::read::<DataSpec>(document.root.get("data").unwrap(), "data")?
+        .load(Fetch::Never, crate::ranks::Share::WHOLE)
 }
 
 fn table(dataset: &Dataset) -> &Table {

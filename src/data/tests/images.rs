@@ -11,7 +11,8 @@ use crate::testing::{Scratch, assert_refused};
 
 fn load_section(section: &str) -> Result<Splits<Images>> {
     let node = yaml::parse(section, &Origin::new(Source::BuiltIn("test".into())))?;
-    match de::read::<DataSpec>(&node, "data")?.load(Fetch::Never)?.data {
+    match de::read::<DataSpec>(&node, "data")?.load(Fetch::Never, crate::ranks::Share::WHOLE)?.data
+    {
         Data::Images { splits, .. } => Ok(splits),
         _ => panic!("not images"),
     }

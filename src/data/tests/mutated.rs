@@ -34,7 +34,10 @@ fn assert_sound_images(images: &Images) {
 
 #[test]
 fn libsvm() {
-    let read = |path: &Path| libsvm::load(path, None).map(|(train, ..)| assert_sound_table(&train));
+    let read = |path: &Path| {
+        libsvm::load(path, None, crate::ranks::Share::WHOLE)
+            .map(|(train, ..)| assert_sound_table(&train))
+    };
     feed(&Scratch::new(), "rows.txt", tables::ROWS.as_bytes(), read);
 }
 

@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use super::gzip;
 use crate::data::{Samples, Splits, Table, libsvm, ratings};
+use crate::ranks::Share;
 use crate::testing::{Scratch, assert_refused, encodings};
 
 pub const ROWS: &str = "+1 1:0.5 3:-2\n-1 2:1\n-1\n+1 1:4 2:0.25\n";
@@ -23,7 +24,8 @@ pub fn dense(table: &Table) -> Vec<Vec<f64>> {
 fn load(train: impl AsRef<[u8]>, test: Option<&str>) -> Result<Splits<Table>> {
     let scratch = Scratch::new();
     let test = test.map(|test| scratch.write("test.txt", test));
-    let (train, test, _) = libsvm::load(&scratch.write("train.txt", train), test.as_deref())?;
+    let (train, test, _) =
+        libsvm::load(&scratch.write("train.txt", train), test.as_deref(), Share::WHOLE)?;
     Splits { train, validation: None, test }.with_signed_labels()
 }
 
@@ -160,4 +162,22 @@ fn standardizing_uses_the_training_rows_statistics() {
     let Splits { train, test, .. } = splits.try_map(|table| scaling.apply(table)).unwrap();
     assert_eq!(dense(&train), [[1.0, 0.0], [-1.0, 0.0], [1.0, 0.0], [-1.0, 0.0]]);
     assert_eq!(dense(&test.unwrap()), [[3.0, 0.0]]);
+}
+
+#[test]
+fn each_rank_reads_the_entries_of_its_own_rows_alone_and_all_get_one_hash() {
+    let scratch = Scratch::new();
+    let path = scratch.write("rows", ROWS.repeat(300) + "-1 0:1 9:1");
+    let read = |share| Splits::training_only(libsvm::load(&path, None, share).unwrap().0);
+    let (whole, parts) = (read(Share::WHOLE), [0, 1, 2].map(|rank| read(Share { rank, count: 3 })));
+    assert_eq!(parts.iter().map(|part| part.train.entries()).sum::<usize>(), whole.train.entries());
+    for part in &parts {
+        assert!(
+            (400..600).contains(&part.train.entries()) && part.fingerprint() == whole.fingerprint()
+        );
+        for (row, (own, all)) in dense(&part.train).into_iter().zip(dense(&whole.train)).enumerate()
+        {
+            assert_eq!(own, if part.train.owns(row) { all } else { vec![0.0; 10] });
+        }
+    }
 }

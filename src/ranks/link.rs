@@ -1,0 +1,49 @@
+//! The few calls that go to MPI.
+
+use anyhow::{Context, Result};
+use mpi::collective::SystemOperation;
+use mpi::environment::Universe;
+use mpi::topology::SimpleCommunicator;
+use mpi::traits::{Communicator, CommunicatorCollectives, Equivalence};
+
+use super::launch::Launch;
+use super::{Message, Share};
+
+/// MPI counts in an `i32`, and each call needs a copy of its part.
+const MOST_AT_ONCE: usize = 1 << 24;
+
+pub(super) struct Link {
+    world: SimpleCommunicator,
+    /// Dropping it ends MPI.
+    _universe: Universe,
+}
+
+impl Link {
+    pub fn open(launch: &Launch) -> Result<Self> {
+        let started = mpi::initialize_with_threading(mpi::Threading::Funneled);
+        let (universe, _) =
+            started.with_context(|| format!("{launch}, but MPI is in use already"))?;
+        Ok(Self { world: universe.world(), _universe: universe })
+    }
+
+    pub fn share(&self) -> Share {
+        Share { rank: self.world.rank() as usize, count: self.world.size() as usize }
+    }
+
+    pub fn host(&self) -> String {
+        mpi::environment::processor_name().unwrap_or_default()
+    }
+
+    pub fn gather(&self, message: Message) -> Vec<Message> {
+        let mut all = vec![Message::default(); self.share().count];
+        self.world.all_gather_into(&message[..], all.as_flattened_mut());
+        all
+    }
+
+    pub fn sum<T: Equivalence + Copy>(&self, values: &mut [T]) {
+        for part in values.chunks_mut(MOST_AT_ONCE) {
+            let own = part.to_vec();
+            self.world.all_reduce_into(&own[..], part, SystemOperation::sum());
+        }
+    }
+}
