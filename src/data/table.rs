@@ -120,6 +120,10 @@ impl Table {
         self
     }
 
+    pub fn is_binary(&self) -> bool {
+        self.is_binary
+    }
+
     /// How many entries are stored.
     pub fn entries(&self) -> usize {
         self.values.len()

@@ -1,7 +1,7 @@
 //! Linear models on sparse rows: `f = mean ℓ(aᵢᵀx, bᵢ) + (l2/2)‖x‖²` and `h = l1·‖x‖₁`.
 //! An intercept is the last entry of x, and neither term penalises it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 use schemars::JsonSchema;
@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::formula::Formula;
+use super::patterns::Patterns;
 use super::{add_scaled, dot, eigenvalue, logistic};
 use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Splits, Table};
@@ -92,6 +93,8 @@ pub(super) struct Linear {
     /// With the entries of this rank's rows alone.
     tables: Splits<Table>,
     own_rows: Arc<[usize]>,
+    /// Looked for at the first pass over all the rows.
+    patterns: OnceLock<Option<Patterns>>,
     loss: Loss,
     options: Options,
 }
@@ -100,23 +103,53 @@ impl Linear {
     pub fn new(tables: Splits<Table>, loss: Loss, options: Options) -> Result<Self> {
         let tables = tables.try_map(|table| Ok(table.kept_for(ranks::share())))?;
         let own_rows = (0..tables.train.count()).filter(|&row| tables.train.owns(row)).collect();
-        Ok(Self { tables, own_rows, loss, options })
+        Ok(Self { tables, own_rows, patterns: OnceLock::new(), loss, options })
     }
 
     fn unknowns(&self) -> usize {
         self.tables.train.width + usize::from(self.options.intercept)
     }
 
+    /// On the training rows, or on their patterns in their place. It adds to the `gradient`.
+    fn mean_loss(
+        &self,
+        table: &Table,
+        batch: &Batch,
+        x: &[f64],
+        mut gradient: Option<&mut [f64]>,
+    ) -> f64 {
+        let share = 1.0 / batch.size() as f64;
+        // Each job has a gradient of its own, which its rows must outweigh. The jobs don't depend
+        // on the threads, and so neither does the rounding.
+        let entries =
+            self.tables.train.entries() as f64 / self.own_rows.len() as f64 * batch.size() as f64;
+        let jobs = (entries as usize / LEAST_ENTRIES.max(4 * x.len())).clamp(1, MOST_JOBS);
+        let with_gradient = gradient.is_some();
+        let parts = threads::map(batch.pieces(batch.size().div_ceil(jobs)), |piece| {
+            let mut part = with_gradient.then(|| vec![0.0; x.len()]);
+            (vectorised!(_ => self.add_rows(table, &piece, x, share, part.as_deref_mut())), part)
+        });
+        let mut total = Total::default();
+        for (loss, part) in parts {
+            total.add(loss.sum);
+            total.add(loss.rounded_off);
+            if let (Some(gradient), Some(part)) = (&mut gradient, part) {
+                add_scaled(gradient, 1.0, &part);
+            }
+        }
+        share * (total.sum + total.rounded_off)
+    }
+
     /// Sums the batch's losses, and adds `share` of each one's gradient.
     #[inline(always)]
     fn add_rows(
         &self,
+        table: &Table,
         batch: &Batch,
         x: &[f64],
         share: f64,
         mut gradient: Option<&mut [f64]>,
     ) -> Total {
-        let table = &self.tables.train;
         let (mut totals, mut losses, mut slopes) = ([Total::default(); 8], [0.0; RUN], [0.0; RUN]);
         for rows in Vec::from_iter(batch.rows()).chunks(RUN) {
             // These hold each row's prediction and label until the loss replaces them.
@@ -233,33 +266,28 @@ impl Formula for Linear {
     }
 
     fn evaluate(&self, batch: &Batch, x: &[f64], mut gradient: Option<&mut [f64]>) -> f64 {
-        let (table, l2, share) = (&self.tables.train, self.options.l2, 1.0 / batch.size() as f64);
-        // Each job has a gradient of its own, which its rows must outweigh. The jobs don't depend
-        // on the threads, and so neither does the rounding.
-        let entries = table.entries() as f64 / self.own_rows.len() as f64 * batch.size() as f64;
-        let jobs = (entries as usize / LEAST_ENTRIES.max(4 * x.len())).clamp(1, MOST_JOBS);
-        let with_gradient = gradient.is_some();
-        let parts = threads::map(batch.pieces(batch.size().div_ceil(jobs)), |piece| {
-            let mut part = with_gradient.then(|| vec![0.0; x.len()]);
-            (vectorised!(_ => self.add_rows(&piece, x, share, part.as_deref_mut())), part)
-        });
-        let mut total = Total::default();
-        for (loss, part) in parts {
-            total.add(loss.sum);
-            total.add(loss.rounded_off);
-            if let (Some(gradient), Some(part)) = (&mut gradient, part) {
-                add_scaled(gradient, 1.0, &part);
+        let (table, l2) = (&self.tables.train, self.options.l2);
+        let is_whole = batch.size() == self.own_rows.len();
+        let loss = match is_whole.then(|| self.patterns.get_or_init(|| Patterns::find(table))) {
+            Some(Some(patterns)) => {
+                let weights = patterns.weights(x, &x[table.width..]);
+                let mut slopes = gradient.is_some().then(|| vec![0.0; weights.len()]);
+                let loss = self.mean_loss(&patterns.shown, batch, &weights, slopes.as_deref_mut());
+                if let (Some(gradient), Some(slopes)) = (&mut gradient, slopes) {
+                    patterns.spread(&slopes, gradient);
+                }
+                loss
             }
-        }
-        let total = total.sum + total.rounded_off;
+            _ => self.mean_loss(table, batch, x, gradient.as_deref_mut()),
+        };
         if l2 == 0.0 {
-            return share * total;
+            return loss;
         }
         let weights = &x[..table.width];
         if let Some(gradient) = gradient {
             add_scaled(gradient, l2, weights);
         }
-        share * total + l2 / 2.0 * dot(weights, weights)
+        loss + l2 / 2.0 * dot(weights, weights)
     }
 
     fn own_part(&self, batch: &Batch) -> Batch {

@@ -8,6 +8,7 @@ mod formula;
 mod generated;
 mod linear;
 mod logistic;
+mod patterns;
 mod svm_dual;
 #[cfg(test)]
 mod tests;

@@ -210,3 +210,31 @@ fn a_problem_on_the_wrong_data_is_refused() {
     assert_refused(try_prepare("batch_size: 2", "power"), &["batch_size", "no mini-batches"]);
     assert_refused(try_prepare("", "hamiltonian, start: [1, 2, 3]"), &["`start`", "2 of them"]);
 }
+
+#[test]
+fn one_hot_rows_give_the_same_loss_and_gradient_through_their_patterns() {
+    use crate::ranks::Share;
+    let mut random = crate::random::Random::new(0, crate::random::Purpose::Data);
+    let mut row = |index: usize| {
+        let entries = (0..11).map(|field| format!(" {}:1", 1 + 3 * field + random.below(2)));
+        format!("{}{}\n", index % 2, String::from_iter(entries))
+    };
+    let scratch = crate::testing::Scratch::new();
+    scratch.write("rows", String::from_iter((0..2000).map(&mut row)) + "1\n0 40:1");
+    let data = "data: {name: libsvm, path: rows}";
+    for problem in ["{name: logistic, l2: 0.1, intercept: yes}", "least_squares"] {
+        let mut run = scratch.prepare(format!("{data}\nproblem: {problem}"), &[]).unwrap();
+        let loaded = run.spec.data.as_ref().unwrap().load(crate::data::Fetch::Never, Share::WHOLE);
+        let crate::data::Data::Table(tables) = loaded.unwrap().data else { panic!("not rows") };
+        assert!(super::patterns::Patterns::find(&tables.train).is_some());
+
+        // Half batches take the rows as they are.
+        let x = Tensor::arange(run.rule.output().numel() as i64, tch::kind::DOUBLE_CPU).cos();
+        let [first, second, whole] = [1001, 1001, 2002].map(|size| {
+            let batch = run.oracle.draw(crate::Draw::Sized(size));
+            run.oracle.gradient(&batch, &x).unwrap()
+        });
+        assert!((whole.0 - (first.0 + second.0) / 2.0).abs() < 1e-13, "{problem}");
+        assert!(whole.1.allclose(&((first.1 + second.1) / 2.0), 0.0, 1e-13, false), "{problem}");
+    }
+}
