@@ -49,16 +49,20 @@ def execute(command: list[object], variables: dict[str, str] | None = None) -> F
     return Finished(output, time.perf_counter() - started, usage.ru_maxrss / 1024)
 
 
+def write_random_cifar(folder: Path) -> None:
+    """A step's time doesn't depend on the pixels, so the larger networks need no download."""
+    noise = random.Random(0)
+    for name in [f"data_batch_{i}" for i in range(1, 6)] + ["test_batch"]:
+        records = (bytes([i % 10]) + noise.randbytes(3072) for i in range(256))
+        (folder / f"{name}.bin").write_bytes(b"".join(records))
+
+
 class Bench:
     def __init__(self, options: argparse.Namespace, scratch: Path) -> None:
         self.options, self.scratch = options, scratch
-        # A step's time doesn't depend on the pixels, so the larger networks need no download.
         self.cifar = scratch / "cifar"
         self.cifar.mkdir()
-        noise = random.Random(0)
-        for name in [f"data_batch_{i}" for i in range(1, 6)] + ["test_batch"]:
-            records = (bytes([i % 10]) + noise.randbytes(3072) for i in range(256))
-            (self.cifar / f"{name}.bin").write_bytes(b"".join(records))
+        write_random_cifar(self.cifar)
 
     def train(self, **spec: Any) -> tuple[Finished, dict[str, Any], list[dict[str, Any]]]:
         """A run's process, its summary and its rows."""

@@ -123,7 +123,8 @@ fn ranks_match_one_process_on_a_problem() {
     compare(
         PROBLEM,
         &[
-            &["rule={name: adgd, initial_step: 0.1}", "f_star=auto"],
+            // As in the reference traces. The default first step magnifies any rounding by 1e8.
+            &["rule={name: adgd, initial_step: 1e-3}", "f_star=auto"],
             &["rule=armijo_batch_accel"],
             &["rule=nesterov"],
             &[
@@ -140,7 +141,7 @@ fn ranks_match_one_process_on_a_network() {
     compare(
         NETWORK,
         &[
-            &["rule={name: adgd, initial_step: 0.1}", "batch_size=32"],
+            &["rule={name: adgd, initial_step: 1e-3}", "batch_size=32"],
             &["rule=armijo_batch_accel"],
             &["rule={name: nesterov, line_search: yes, lr: 50}", "batch_size=full"],
         ],
@@ -240,12 +241,19 @@ fn an_error_on_any_rank_ends_all_with_one_message() {
     );
     sandbox.write("other/spec.yaml", fs::read(sandbox.path("spec.yaml")).unwrap());
     sandbox.write("other/rows", "0 1:1\n1 2:1\n".repeat(9));
+    sandbox.write("cache/w8a/w8a", "0 1:1\n1 2:1\n");
     let start = ["--config", "spec.yaml", "--out", "run"];
     for (before, changes, status, cause) in [
         ("", &["--set", "rule.lr=x"][..], 2, "expected a number"),
         ("[ $RANK = 2 ] && cd /", &[], 2, "rank 2: there is no file"),
         ("[ $RANK = 1 ] && cd other", &[], 2, "rank 1 has another spec, data"),
         ("", &["--set", "data={name: w8a}"], 2, "AUTOSTEP_OFFLINE"),
+        (
+            "[ $RANK = 0 ] && export AUTOSTEP_DATA=cache",
+            &["--set", "data={name: w8a}"],
+            2,
+            "only rank 0 finds",
+        ),
         ("", &["--set", "rule.lr=1e200", "--out=diverged"], 3, "diverged"),
     ] {
         let start = if status == 3 { &start[..2] } else { &start };

@@ -25,6 +25,13 @@ pub(crate) fn suits_kernels() -> bool {
     false
 }
 
+pub(crate) fn has_avx512() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return std::arch::is_x86_feature_detected!("avx512f");
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
+
 /// Whether [`values`] can read it, and no autograd graph would miss what is done with them.
 pub(crate) fn is_plain<T: Element>(tensor: &Tensor) -> bool {
     tensor.kind() == T::KIND

@@ -20,6 +20,13 @@ pub(super) fn linear<'a>(
     (output, back)
 }
 
+/// On AMD, libtorch's sgemm stays with AVX2 while its convolutions use AVX-512, which makes a wide
+/// one half as fast again.
+pub(super) fn beats_libtorchs_conv(weight: &Tensor) -> bool {
+    let [outputs, inputs, ..] = sides::<4>(weight);
+    outputs.min(inputs) < 64 || !crate::cpu::has_avx512()
+}
+
 /// A linear layer on each pixel's channels.
 pub(super) fn pointwise_conv<'a>(
     x: &Tensor,

@@ -92,7 +92,7 @@ impl<'a> Tape<'a> {
                     (3, pooled_conv::run(x, layer, window, wanted))
                 } else if winograd::suits(x, layer.weight, window) {
                     (1, winograd::run(x, layer, wanted))
-                } else if window.is_pointwise() {
+                } else if window.is_pointwise() && linear::beats_libtorchs_conv(layer.weight) {
                     (with_relu, linear::pointwise_conv(x, layer, relu, wanted))
                 } else {
                     (1, self.in_libtorch(&ops[0], &channels_first(&channels_last(x)), input_slope))
@@ -168,7 +168,8 @@ impl<'a> Tape<'a> {
         leaves.extend(input_slope.then_some(x));
         self.layer(output.detach(), move |slope| {
             // `tch` starts autograd only from a sum, so the slope comes in as its weights.
-            let start = (output * slope).sum(None);
+            let [output, slope] = [&output, &slope].map(|each| channels_last(each).view([-1]));
+            let start = output.dot(&slope);
             let mut slopes = Tensor::run_backward(&[start], &leaves, false, false).into_iter();
             for (index, slope) in own.into_iter().zip(slopes.by_ref()) {
                 gradient[index].shallow_clone().copy_(&slope);

@@ -78,6 +78,11 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
 }
 
 #[test]
+fn a_wide_pointwise_convolution_matches_whoever_takes_it() {
+    compare("[{conv: {channels: 70, kernel: 1}}, relu, batch_norm, linear]", [3, 64, 4, 5]);
+}
+
+#[test]
 fn linear_layers_match_at_any_batch() {
     for samples in [1, 7, 70, 300] {
         compare(
