@@ -21,9 +21,12 @@ const LOCAL_ONLY: [(&str, &str); 8] = [
     ("OMPI_ALLOW_RUN_AS_ROOT", "1"),
     ("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1"),
 ];
-const PROBLEM: &str = "data: {name: libsvm, path: rows, test: 0.2}\nproblem: {name: logistic, l2: 0.01, intercept: yes}";
-const NETWORK: &str = "data: {name: digits, train_limit: 200, test_limit: 2}\ndtype: f64\nmodel: [{conv: 2}, tanh, linear]";
-const NOISY: &str = "data: {name: digits, augment: yes}\ndtype: f64\nbatch_size: 20\nlog: {every: 1}\nmodel: [{linear: 9}, tanh, {dropout: 0.1}, linear]";
+const PROBLEM: &str = "data: {name: libsvm, path: rows, test: 0.2}\n\
+    problem: {name: logistic, l2: 0.01, intercept: yes}";
+const NETWORK: &str = "data: {name: digits, train_limit: 200, test_limit: 2}\ndtype: f64\n\
+    model: [{conv: 2}, tanh, linear]";
+const NOISY: &str = "data: {name: digits, augment: yes}\ndtype: f64\nbatch_size: 20\nlog: {every: 1}\n\
+    model: [{linear: 9}, tanh, {dropout: 0.1}, linear]";
 
 fn sandbox() -> Sandbox {
     let sandbox = Sandbox::new();
@@ -160,7 +163,8 @@ fn a_batch_may_be_smaller_than_the_ranks_and_keeps_its_augmentation_and_dropout(
 #[test]
 fn batch_norm_on_ranks_is_batch_norm_on_pieces_of_that_size() {
     let sandbox = sandbox();
-    let spec = "data: {name: digits, train_limit: 64}\ndtype: f64\nbatch_size: 32\nstop: {steps: 20}\nmodel: [{conv: {channels: 2, bias: no}}, batch_norm, tanh, linear]";
+    let spec = "data: {name: digits, train_limit: 64}\ndtype: f64\nbatch_size: 32\nstop: {steps: 20}\n\
+        model: [{conv: {channels: 2, bias: no}}, batch_norm, tanh, linear]";
     for (out, rule) in [("sgd", "rule={name: sgd, lr: 0.1}"), ("averaged", "rule=schedule_free")] {
         let in_pieces = sandbox.run(&format!("{out}/alone"), spec, &[rule, "micro_batch=16"]);
         assert_alike(

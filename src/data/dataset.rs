@@ -75,7 +75,8 @@ fn check_class_count(count: usize, source: &str) -> Result<()> {
 pub(super) fn warn_of_look_alikes<'a>(names: impl IntoIterator<Item = &'a str>, source: &str) {
     if let Some([one, other]) = text::look_alikes(names).map(|pair| pair.map(text::quote)) {
         console::alert(format!(
-            "warning: {source}: {one} and {other} count as different. If they are one, spell them alike"
+            "warning: {source}: {one} and {other} count as different. If they are one, spell them \
+             alike"
         ));
     }
 }

@@ -68,7 +68,8 @@ pub(super) fn by_class(root: &Path, strays: &mut Strays) -> Result<Vec<(PathBuf,
     }
     ensure!(
         !files.is_empty(),
-        "{shown} has no folders with PNG or JPEG images. Put each class's images in a folder named after it"
+        "{shown} has no folders with PNG or JPEG images. Put each class's images in a folder \
+         named after it"
     );
     Ok(files)
 }
@@ -100,8 +101,13 @@ impl FolderOptions {
         };
         match find(&"train").filter(|_| names.iter().all(is_split)) {
             Some(train) => {
-                let test = TEST_FOLDERS.iter().find_map(find).map(|name| self.path.join(name));
-                (self.path.join(train), given.or(test))
+                let mut others =
+                    TEST_FOLDERS.iter().filter_map(find).map(|name| self.path.join(name));
+                let test = given.or_else(|| others.next());
+                for unused in others {
+                    crate::console::note(format!("note: {} is not used", unused.display()));
+                }
+                (self.path.join(train), test)
             }
             None => (self.path.to_path_buf(), given),
         }

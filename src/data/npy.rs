@@ -122,7 +122,8 @@ fn decode(mut bytes: Vec<u8>) -> Result<Values> {
     ensure!(needed != Some(0), "it is empty");
     ensure!(
         needed == Some(data.len() as u64),
-        "its {} bytes don't fit its shape {:?}, so it is truncated or damaged. Write the file again",
+        "its {} bytes don't fit its shape {:?}, so it is truncated or damaged. Write the file \
+         again",
         data.len(),
         header.shape()
     );

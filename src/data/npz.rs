@@ -140,7 +140,8 @@ fn inputs_of(
             (Some(ChannelAxis::First), ..) | (None, true, false) => numbers,
             (Some(ChannelAxis::Last), ..) | (None, false, true) => numbers.permute([0, 3, 1, 2]),
             _ => bail!(
-                "{source}: its shape {shape:?} doesn't show where the channels are. Set data.channels to first or last"
+                "{source}: its shape {shape:?} doesn't show where the channels are. Set \
+                 data.channels to first or last"
             ),
         },
         _ => bail!("{source}: its shape is {shape:?}. Give rows, or images with 3 or 4 axes"),
@@ -219,7 +220,8 @@ impl NpzOptions {
             let [train, test] = [0, 1].map(|part| parts[part].inputs.size().split_off(1));
             ensure!(
                 train == test,
-                "{}: a test sample's shape is {test:?}, and a training sample's {train:?}. Make them alike",
+                "{}: a test sample's shape is {test:?}, and a training sample's {train:?}. Make \
+                 them alike",
                 path.display()
             );
         }

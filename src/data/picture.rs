@@ -62,7 +62,8 @@ impl Strays {
         let real = folder.canonicalize().unwrap_or_else(|_| folder.into());
         ensure!(
             above.len() < MAX_DEPTH && !above.contains(&real),
-            "{}: the folders link in a circle, or are nested over {MAX_DEPTH} deep. Remove the link",
+            "{}: the folders link in a circle, or are nested over {MAX_DEPTH} deep. Remove the \
+             link",
             folder.display()
         );
         above.push(real);

@@ -116,7 +116,8 @@ impl Selection {
         let held = (fraction * count as f64).round() as usize;
         ensure!(
             (1..count).contains(&held),
-            "{key}: {fraction} of {count} samples leaves one side empty. Move it toward 0.5, or make it 0"
+            "{key}: {fraction} of {count} samples leaves one side empty. Move it toward 0.5, or \
+             make it 0"
         );
         let (kept, held) = samples.hold_out(held, self.seed);
         Ok((kept, Some(held)))

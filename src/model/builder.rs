@@ -85,7 +85,8 @@ impl Builder {
     pub fn finish(self) -> Result<Network> {
         ensure!(
             self.shape == [self.classes] && self.network.size > 0,
-            "the last layer gives {:?} values, but the data has {}. End with `linear`, with no size",
+            "the last layer gives {:?} values, but the data has {}. End with `linear`, with no \
+             size",
             self.shape,
             if self.classes == 1 {
                 "one to regress".into()
@@ -121,7 +122,8 @@ impl Builder {
         match self.shape[..] {
             [channels, height, width] => Ok([channels, height, width]),
             _ => bail!(
-                "this layer needs an image. Move it before `flatten` and `linear`, or for rows of features remove it"
+                "this layer needs an image. Move it before `flatten` and `linear`, or for rows of \
+                 features remove it"
             ),
         }
     }

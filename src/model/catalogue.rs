@@ -117,8 +117,9 @@ impl Model {
                 families::densenet(&mut builder, blocks, growth.unwrap_or(32))
             }
             _ => Err(anyhow::anyhow!(
-                "give a model's name, as in `model: mlp`, or `layers` alone, or `family: resnet` with `blocks` and `width`, or \
-                 `family: densenet` with `blocks` and `growth`, or `torchscript`"
+                "give a model's name, as in `model: mlp`, or `layers` alone, or `family: resnet` \
+                 with `blocks` and `width`, or `family: densenet` with `blocks` and `growth`, or \
+                 `torchscript`"
             )),
         };
         Ok(built.and_then(|()| builder.finish()).map_err(fault)?)

@@ -1,4 +1,5 @@
-//! Images kept on the device as they are stored, and cut, augmented and standardised there batch by batch.
+//! Images kept on the device as they are stored, and cut, augmented and standardised there batch
+//! by batch.
 
 use tch::{Kind, Tensor};
 

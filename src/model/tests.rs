@@ -150,7 +150,8 @@ fn cutting_on_the_cpu_gives_what_the_tensor_operations_give() {
 fn either_choice_of_kernels_gives_the_same_loss_and_gradient() {
     let look = |kernels: &str| {
         let mut run = experiment(&format!(
-            "data: {{name: digits, augment: true}}\n{WITH_BATCH_NORM}\nmicro_batch: 50\nkernels: {kernels}"
+            "data: {{name: digits, augment: true}}\n{WITH_BATCH_NORM}\nmicro_batch: 50\nkernels: \
+             {kernels}"
         ));
         let batch = run.oracle.draw(Draw::Next);
         run.oracle.gradient(&batch, run.rule.output()).unwrap()

@@ -127,7 +127,8 @@ fn no_data(data: Option<Data>) -> Result<()> {
 fn check_size(rows: usize, columns: usize) -> Result<()> {
     ensure!(
         rows.saturating_mul(columns) <= MAX_UNKNOWNS,
-        "{rows} × {columns} unknowns are over the limit of {MAX_UNKNOWNS}. Use a smaller matrix or rank"
+        "{rows} × {columns} unknowns are over the limit of {MAX_UNKNOWNS}. Use a smaller matrix \
+         or rank"
     );
     Ok(())
 }

@@ -37,7 +37,10 @@ pub(super) fn detect() -> Option<Launch> {
 /// For the commands that every rank would only repeat.
 pub(crate) fn refuse_several() -> Result<()> {
     detect().map_or(Ok(()), |launch| {
-        Err(blame_input(anyhow!("{launch}, but only a training run is shared out. Start this command once. {TO_RUN_ALONE}")))
+        Err(blame_input(anyhow!(
+            "{launch}, but only a training run is shared out. Start this command once. \
+             {TO_RUN_ALONE}"
+        )))
     })
 }
 

@@ -173,7 +173,8 @@ impl Choice<'_> {
         let complaint = if !takes_penalty(self.rule) {
             "has no proximal step, which this problem's penalty or constraint needs. Use"
         } else if !takes_batches(self.rule) {
-            "can't take mini-batches. Set `batch_size: full`, with no augmentation or dropout, or use"
+            "can't take mini-batches. Set `batch_size: full`, with no augmentation or dropout, or \
+             use"
         } else {
             return Ok(());
         };

@@ -80,7 +80,8 @@ impl Checkpoint {
         let shown = self.path.display();
         if let Some(change) = identity::change(&self.identity["spec"], &identity["spec"]) {
             bail!(
-                "{change} since {shown} was written. Change it back, or start a new run with --config"
+                "{change} since {shown} was written. Change it back, or start a new run with \
+                 --config"
             );
         }
         ensure!(

@@ -225,7 +225,8 @@ impl<'a> Plan<'a> {
         ranks::agree(Topic::Setup, xxh3_64(run.to_string().as_bytes()))?;
         if self.spec.problem.as_ref().is_some_and(|problem| !problem.is_finite_sum()) {
             console::alert(
-                "warning: this problem is no mean over samples, so every rank does all the work. One is as fast",
+                "warning: this problem is no mean over samples, so every rank does all the work. \
+                 One is as fast",
             );
             return Ok(task);
         }

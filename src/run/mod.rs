@@ -76,8 +76,8 @@ impl Request<'_> {
         drive(engine, &folder, step, &Watch::start()?)
     }
 
-    /// Checks the spec in `config`, downloading, solving and writing nothing, and returns it as YAML with
-    /// its defaults filled in.
+    /// Checks the spec in `config`, downloading, solving and writing nothing, and returns it as
+    /// YAML with its defaults filled in.
     pub fn check(&self, config: &Path) -> Result<String> {
         let check = || {
             let document = Document::load(config, self.overrides)?;

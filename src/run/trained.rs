@@ -39,7 +39,8 @@ fn read_weights(folder: &Path) -> Result<Vec<u8>> {
     let (path, shown) = (folder.join(folder::MODEL), folder.display());
     ensure!(
         path.exists(),
-        "{shown} has no {}: the run is still going, was killed, or diverged. Finish it with --resume {shown}",
+        "{shown} has no {}: the run is still going, was killed, or diverged. Finish it with \
+         --resume {shown}",
         folder::MODEL
     );
     read_whole(&path)
@@ -116,7 +117,8 @@ impl Request<'_> {
         if let Some(at) = outputs.iter().position(|output| !output.is_finite()) {
             let (shown, id) = (input.display(), &ids[at / width]);
             bail!(
-                "{shown}, {id_kind} {id}: the model's output is not finite. Check the sample for extreme values"
+                "{shown}, {id_kind} {id}: the model's output is not finite. Check the sample for \
+                 extreme values"
             );
         }
         Ok(Predictions { target: preprocessing.target, id_kind, ids, labels, outputs })

@@ -106,7 +106,12 @@ fn model() -> Vec<Json> {
         // A lone number sets the first option.
         let options = json!({"anyOf": [{"type": ["number", "null"]}, widened(options)]});
         forms.push(json!({"const": name}));
-        forms.push(json!({"type": "object", "properties": {&name: options}, "required": [name], "additionalProperties": false}));
+        forms.push(json!({
+            "type": "object",
+            "properties": {&name: options},
+            "required": [name],
+            "additionalProperties": false,
+        }));
     }
     let layers = json!({"type": "array", "items": {"anyOf": forms}});
     let mut description = widened(description);

@@ -5,6 +5,7 @@ Usage: exported.py write DIGITS_CSV, or exported.py score RUN_FOLDER:NETWORK...
 
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +42,7 @@ class Odd(nn.Module):
         return self.last(self.norm(hidden))
 
 
-NETWORKS = {
+NETWORKS: dict[str, Callable[[], nn.Module]] = {
     "plain": layers,
     "dropout": lambda: layers(0.3),
     "odd": Odd,

@@ -53,9 +53,11 @@ fn the_schema_takes_every_shipped_and_stored_spec_and_rejects_mistakes() {
     let sandbox = Sandbox::new();
     sandbox.write("schema.json", sandbox.train(&["schema"]).expect(0, &[]).stdout);
     let good = [
-        "data: {name: csv, path: a.csv, target: y, ignore: id, task: regression}\ninit: w.safetensors",
+        "data: {name: csv, path: a.csv, target: y, ignore: id, task: regression}\ninit: \
+         w.safetensors",
         "data: {name: image_folder, path: a, size: 64}\nmodel: {torchscript: net.pt}",
-        "rule: {name: adam, lr: 1e-3, schedule: cosine}\nmodel: [{conv: {channels: 2}}, relu, {linear: 3}, linear]",
+        "rule: {name: adam, lr: 1e-3, schedule: cosine}\nmodel: [{conv: {channels: 2}}, relu, \
+         {linear: 3}, linear]",
     ];
     let bad = [
         "sede: 1",

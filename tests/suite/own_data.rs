@@ -203,6 +203,16 @@ fn a_folder_of_mixed_images_trains_and_each_is_then_labelled_rightly() {
         }
     }
 
+    for (split, class) in ["train", "test", "val"].into_iter().flat_map(|s| [(s, "a"), (s, "b")]) {
+        sandbox.write(
+            &format!("split/{split}/{class}/1.png"),
+            fs::read(sandbox.path("images/top/1_L.png")).unwrap(),
+        );
+    }
+    sandbox
+        .try_run("split_run", spec, &["data.path=split", "stop.steps=0"])
+        .expect(0, &["val is not used", " 2 samples"]);
+
     for (name, cause) in [("7_RGB.jpg", "truncated"), ("1_L.png", "damaged")] {
         let path = sandbox.path(&format!("images/top/{name}"));
         let whole = fs::read(&path).unwrap();

@@ -25,6 +25,15 @@ fn a_browser_shows_the_curves_and_bands_against_each_cost() {
     let sandbox = Sandbox::new();
     sweep(&sandbox, DIGITS, "--out out --grid rule.gamma=1,0.1,0.01 --seeds 2 --jobs 2")
         .expect(0, &[]);
+    // A steady clock, since seeds that ran at very different speeds share no stretch to have a band on.
+    let folders = sandbox.path("out").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    for run in folders.filter(|path| path.is_dir()).map(crate::sandbox::Run) {
+        let steady = run.rows().into_iter().map(|mut row| {
+            row["seconds"] = json!(row["step"].as_f64().unwrap() / 100.0);
+            format!("{row}\n")
+        });
+        std::fs::write(run.0.join("metrics.jsonl"), String::from_iter(steady)).unwrap();
+    }
     assert!(sandbox.train(&["report", "out"]).expect(0, &[]).stdout.contains("out/report.html"));
     let seen = look(&sandbox, "out/report.html");
     assert_eq!(seen["requests"], json!([]));

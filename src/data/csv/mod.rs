@@ -36,7 +36,7 @@ pub(crate) struct CsvOptions {
     /// Columns to leave out
     #[serde(default)]
     ignore: Vec<String>,
-    /// One character, `tab` or `space`; if unset, as the header shows
+    /// One character, comma, semicolon, tab or space; if unset, as the header shows
     #[serde(default)]
     separator: Option<String>,
     /// point or comma; if unset, as the numbers show
@@ -129,9 +129,11 @@ impl CsvOptions {
         match (typed, typed.as_bytes()) {
             ("tab" | "\\t", _) => Ok(Some(b'\t')),
             ("space", _) => Ok(Some(b' ')),
+            ("comma", _) => Ok(Some(b',')),
+            ("semicolon", _) => Ok(Some(b';')),
             (_, &[byte]) if !b"\"\n\r".contains(&byte) => Ok(Some(byte)),
             _ => bail!(
-                "data.separator: give one ASCII character, tab or space, not {}",
+                "data.separator: give one ASCII character, comma, tab or space, not {}",
                 quote(typed)
             ),
         }
@@ -184,7 +186,8 @@ impl CsvOptions {
         }
         ensure!(
             !columns.is_empty(),
-            "{} has no column to learn from beside the target. Check data.separator and data.ignore",
+            "{} has no column to learn from beside the target. Check data.separator and \
+             data.ignore",
             self.path.display()
         );
         Ok(columns)

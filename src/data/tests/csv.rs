@@ -38,9 +38,11 @@ fn every_way_of_saving_a_table_gives_the_same_rows() {
         [
             "size;city;kind\n1,5;Zürich;b\n-2;Oslo;a\n1.200,25;Zürich;a\n",
             "size,city,kind\n\"1,5\",Zürich,b\n-2,Oslo,a\n\"1200,25\",Zürich,a\n",
-            "sep=;\nSales by kind;;\nMade on 1.2.2024, 10:00\n;;\n\nsize;city;kind\n1.5;Zürich;b\n;;\n\n-2;Oslo;a\n1,200.25;Zürich;a\n;;\n",
+            "sep=;\nSales by kind;;\nMade on 1.2.2024, \
+             10:00\n;;\n\nsize;city;kind\n1.5;Zürich;b\n;;\n\n-2;Oslo;a\n1,200.25;Zürich;a\n;;\n",
             ",size,city,kind,,\n0,1.5,Zürich,b,,\n1,-2,Oslo,a,,\n2,1200.25,Zürich,a,,\n",
-            "\"Size\", \"City\", \"KIND\"\n$1.50, \"Zürich\", b\n(2), Oslo , a\n1 200.25, Zürich, a\nTotal,,\n",
+            "\"Size\", \"City\", \"KIND\"\n$1.50, \"Zürich\", b\n(2), Oslo , a\n1 200.25, Zürich, \
+             a\nTotal,,\n",
             "size,city,kind\n1.5,Zürich,b\n7,Oslo,\nsize,city,kind\n-2,Oslo,a\n1200.25,Zürich,a",
         ]
         .map(Vec::from),
@@ -81,7 +83,7 @@ fn an_ambiguous_number_follows_the_rest_of_the_file_or_the_spec() {
         |file: &str, options| load(file, options).map(|dataset| dense(table(&dataset))[0][0]);
     assert_eq!(first("x;y;kind\n1,234;0,5;a\n2;1;b", "").unwrap(), 1.234);
     assert_eq!(first("x;y;kind\n1,234;0.5;a\n2;1;b", "").unwrap(), 1234.0);
-    assert_eq!(first("x,kind\n1.234,a\n2,b", "").unwrap(), 1.234);
+    assert_eq!(first("x,kind\n1.234,a\n2,b", "separator: comma").unwrap(), 1.234);
     assert_eq!(first("x;kind\n1.234;a\n2;b", "decimal: comma").unwrap(), 1234.0);
     assert_refused(first("x;kind\n1.234;a\n2;b", ""), &["line 2", "`1.234`", "data.decimal"]);
 }

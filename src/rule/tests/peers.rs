@@ -120,7 +120,8 @@ fn on_mini_batches_auto_follows_its_documented_formula() {
 fn auto_learns_the_digits_at_any_input_scale_and_batch() {
     for (scale, batch) in [(1.0, 128), (100.0, 128), (0.01, 128), (1.0, 32), (1.0, 512)] {
         let mut solver = Solver::from_spec(&format!(
-            "data: {{name: digits, scale: {scale}}}\nmodel: [{{linear: 64}}, relu, linear]\nbatch_size: {batch}"
+            "data: {{name: digits, scale: {scale}}}\nmodel: [{{linear: 64}}, relu, \
+             linear]\nbatch_size: {batch}"
         ));
         (0..400).for_each(|_| _ = solver.step());
         let score =
