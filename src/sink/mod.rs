@@ -2,6 +2,7 @@
 
 mod metrics;
 mod progress;
+mod proto;
 mod settings;
 mod tensorboard;
 

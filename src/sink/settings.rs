@@ -1,61 +1,42 @@
 //! A run's spec as TensorBoard shows it: a row in the HParams tab, and a page in the Text tab.
 
 use anyhow::Result;
-use protobuf::Message;
-use protobuf::well_known_types::Value;
+use prost::Message;
 use serde_json::Value as Json;
-use tensorboard_proto::plugin_hparams::{HParamsPluginData, SessionStartInfo};
-use tensorboard_proto::summary::{Summary, Summary_Value};
-use tensorboard_proto::types::DataType;
 
+use super::proto::*;
 use crate::spec::{self, Spec};
 
 /// Keys that change no result, and would only crowd the table.
 const UNLISTED: [&str; 2] = ["log.", "checkpoint."];
 
 pub(super) fn summary(spec: &Spec) -> Result<Summary> {
-    let mut summary = Summary::new();
-    summary.mut_value().push(hyperparameters(spec)?);
-    summary.mut_value().push(text(spec)?);
-    Ok(summary)
+    Ok(Summary { values: vec![hyperparameters(spec)?, text(spec)?] })
 }
 
 /// TensorBoard pairs these with the last value of each of the run's tags.
-fn hyperparameters(spec: &Spec) -> Result<Summary_Value> {
-    let mut session = SessionStartInfo::new();
+fn hyperparameters(spec: &Spec) -> Result<Value> {
+    let mut data = HParamsPluginData::default();
     for (key, setting) in spec::flatten(&serde_json::to_value(spec)?) {
-        let mut value = Value::new();
-        match setting {
-            _ if UNLISTED.iter().any(|prefix| key.starts_with(prefix)) => continue,
-            Json::Null => continue,
-            Json::Bool(flag) => value.set_bool_value(flag),
-            Json::Number(number) => value.set_number_value(number.as_f64().unwrap_or_default()),
-            other => value.set_string_value(spec::plain(&other)),
+        if !setting.is_null() && !UNLISTED.iter().any(|prefix| key.starts_with(prefix)) {
+            let is_text = !matches!(setting, Json::Bool(_) | Json::Number(_));
+            let text = is_text.then(|| spec::plain(&setting));
+            let value = HParam { number: setting.as_f64(), text, flag: setting.as_bool() };
+            data.session_start_info.hparams.insert(key, value);
         }
-        session.hparams.insert(key, value);
     }
-    let mut data = HParamsPluginData::new();
-    data.set_session_start_info(session);
-    let mut value = for_plugin("hparams", "_hparams_/session_start_info", data.write_to_bytes()?);
-    value.mut_tensor().set_dtype(DataType::DT_FLOAT);
-    value.mut_tensor().mut_float_val().push(0.0);
-    Ok(value)
+    let tensor = TensorProto { dtype: DT_FLOAT, float_val: vec![0.0], string_val: Vec::new() };
+    Ok(for_plugin("hparams", "_hparams_/session_start_info", data.encode_to_vec(), tensor))
 }
 
-fn text(spec: &Spec) -> Result<Summary_Value> {
+fn text(spec: &Spec) -> Result<Value> {
     // The tab renders Markdown, in which indented lines are code.
-    let code: String = spec.to_yaml()?.lines().map(|line| format!("    {line}\n")).collect();
-    let mut value = for_plugin("text", "spec", Vec::new());
-    value.mut_tensor().set_dtype(DataType::DT_STRING);
-    value.mut_tensor().mut_string_val().push(code.into());
-    Ok(value)
+    let code = spec.to_yaml()?.lines().map(|line| format!("    {line}\n")).collect();
+    let tensor = TensorProto { dtype: DT_STRING, float_val: Vec::new(), string_val: vec![code] };
+    Ok(for_plugin("text", "spec", Vec::new(), tensor))
 }
 
-fn for_plugin(plugin: &str, tag: &str, content: Vec<u8>) -> Summary_Value {
-    let mut value = Summary_Value::new();
-    value.set_tag(tag.into());
-    let data = value.mut_metadata().mut_plugin_data();
-    data.set_plugin_name(plugin.into());
-    data.set_content(content);
-    value
+fn for_plugin(plugin: &str, tag: &str, content: Vec<u8>, tensor: TensorProto) -> Value {
+    let metadata = Some(PluginData { plugin_name: plugin.into(), content }.encode_to_vec());
+    Value { tag: tag.into(), simple_value: None, tensor: Some(tensor), metadata }
 }

@@ -1,18 +1,14 @@
-//! The TensorBoard event file. tensorboard-rs's `SummaryWriter` panics in a thread of its own
-//! when a write fails, so this drives its record writer directly.
+//! The TensorBoard event file.
 
 use std::fs::{self, File};
-use std::io::BufWriter;
+use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
-use protobuf::Message;
-use tensorboard_proto::event::{Event, SessionLog, SessionLog_SessionStatus};
-use tensorboard_proto::summary::Summary;
-use tensorboard_rs::record_writer::RecordWriter;
-use tensorboard_rs::summary::scalar;
+use prost::Message;
 
+use super::proto::{Event, SESSION_START, Summary, Value};
 use super::{Row, Sink, settings};
 use crate::failure::cannot_write;
 use crate::spec::Spec;
@@ -22,7 +18,7 @@ const SUFFIX: &str = ".autostep";
 
 pub(crate) struct TensorBoard {
     path: PathBuf,
-    records: RecordWriter<BufWriter<File>>,
+    file: BufWriter<File>,
     /// The wall time that `seconds` count from. With it, TensorBoard's relative time axis shows
     /// the time spent in steps, with no gap where the run was stopped.
     clock_start: f64,
@@ -37,26 +33,26 @@ impl TensorBoard {
         let stamp = now.max(empty_earlier_files(folder)? + Duration::from_secs(1));
         let name = format!("{PREFIX}{}.{:09}{SUFFIX}", stamp.as_secs(), stamp.subsec_nanos());
         let path = folder.join(name);
-        let file = File::create_new(&path).map_err(cannot_write(&path))?;
-        let records = RecordWriter::new(BufWriter::new(file));
-        let mut board = Self { path, records, clock_start: now.as_secs_f64() - seconds };
+        let file = BufWriter::new(File::create_new(&path).map_err(cannot_write(&path))?);
+        let mut board = Self { path, file, clock_start: now.as_secs_f64() - seconds };
 
-        board.write(0, 0.0, |event| event.set_file_version("brain.Event:2".into()))?;
+        board
+            .write(0.0, Event { file_version: Some("brain.Event:2".into()), ..Event::default() })?;
         // A start at step 0 tells a reader to forget what it has of this run.
-        let mut start = SessionLog::new();
-        start.set_status(SessionLog_SessionStatus::START);
-        board.write(0, 0.0, |event| event.set_session_log(start))?;
-        let settings = settings::summary(spec)?;
-        board.write(0, 0.0, |event| event.set_summary(settings))?;
+        board.write(0.0, Event { session_log: Some(SESSION_START), ..Event::default() })?;
+        board.write(0.0, Event { summary: Some(settings::summary(spec)?), ..Event::default() })?;
         Ok(board)
     }
 
-    fn write(&mut self, step: u64, seconds: f64, fill: impl FnOnce(&mut Event)) -> Result<()> {
-        let mut event = Event::new();
-        event.set_step(step as i64);
-        event.set_wall_time(self.clock_start + seconds);
-        fill(&mut event);
-        self.records.write(&event.write_to_bytes()?).map_err(cannot_write(&self.path))
+    /// A TFRecord is the data's length and then the data, each followed by its masked CRC-32C.
+    fn write(&mut self, seconds: f64, event: Event) -> Result<()> {
+        let data = Event { wall_time: self.clock_start + seconds, ..event }.encode_to_vec();
+        for part in [&(data.len() as u64).to_le_bytes()[..], &data] {
+            let check = crc32c::crc32c(part).rotate_right(15).wrapping_add(0xa282_ead8);
+            let record = [part, &check.to_le_bytes()].concat();
+            self.file.write_all(&record).map_err(cannot_write(&self.path))?;
+        }
+        Ok(())
     }
 }
 
@@ -77,13 +73,16 @@ fn empty_earlier_files(folder: &Path) -> Result<Duration> {
 
 impl Sink for TensorBoard {
     fn record(&mut self, row: &Row) -> Result<()> {
-        let values = row.tags.iter().flat_map(|(tag, value)| scalar(tag, *value as f32).value);
-        let mut summary = Summary::new();
-        summary.set_value(values.collect());
-        self.write(row.step, row.seconds, |event| event.set_summary(summary))
+        let scalar = |(tag, value): &(String, f64)| Value {
+            tag: tag.clone(),
+            simple_value: Some(*value as f32),
+            ..Value::default()
+        };
+        let summary = Some(Summary { values: row.tags.iter().map(scalar).collect() });
+        self.write(row.seconds, Event { step: row.step, summary, ..Event::default() })
     }
 
     fn flush(&mut self) -> Result<()> {
-        self.records.flush().map_err(cannot_write(&self.path))
+        self.file.flush().map_err(cannot_write(&self.path))
     }
 }

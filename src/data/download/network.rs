@@ -43,7 +43,10 @@ pub(in crate::data) fn routes(source: &Source) -> Result<Vec<Route>> {
         }
         None => source.mirrors.iter().map(|&mirror| mirror.into()).collect(),
     };
-    let tls = TlsConfig::builder().root_certs(root_certificates()?).build();
+    #[expect(deprecated, reason = "it lacks post-quantum secrecy, which public files don't need")]
+    let ring = rustls::crypto::ring::default_provider().into();
+    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(ring);
+    let tls = tls.root_certs(root_certificates()?).build();
     let route = |folder: String| {
         let url: Uri = folder.parse()?;
         let (name, proxy) = proxy_for(url.scheme_str().unwrap_or_default())?.unzip();
