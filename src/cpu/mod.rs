@@ -1,6 +1,7 @@
 //! What our own CPU loops stand on: tensors as slices, libtorch's threads, and SIMD.
 
 mod contention;
+pub(crate) mod mkl;
 mod openmp;
 mod sums;
 pub(crate) mod threads;

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::{contention, openmp};
+use super::{contention, mkl, openmp};
 use crate::console;
 
 pub(crate) fn count() -> usize {
@@ -52,6 +52,7 @@ pub(crate) fn set_count(wanted: usize) -> usize {
     }
     tch::set_num_threads(threads as i32);
     contention::watch(threads);
+    mkl::warm_up();
     threads
 }
 

@@ -73,6 +73,7 @@ impl Method {
             start.numel(),
             start.kind()
         );
+        crate::cpu::mkl::warm_up();
         let f_star = self.f_star.map(|value| ("f_star", value.to_string()));
         let settings = [("rule", self.rule.clone())].into_iter().chain(f_star);
         let document = Document::of_settings(

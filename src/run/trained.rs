@@ -103,6 +103,9 @@ impl Request<'_> {
         let bytes = read_weights(folder)?;
         let document = Document::load(&folder.join(folder::CONFIG), self.overrides)?;
         let (spec, preprocessing) = (Spec::read(&document)?, stored::preprocessing(folder)?);
+        // Where it was trained says nothing of this machine.
+        let choice = if self.names_device() { spec.device } else { DeviceChoice::Auto };
+        let device = spec.model.as_ref().map(|_| choice.resolve()).transpose()?;
         let Unseen { data, id_kind, ids, labels } =
             Unseen::read(input, &preprocessing.input, with_labels)?;
         threads::set_count(threads::default_count());
@@ -113,12 +116,10 @@ impl Request<'_> {
                     .torchscript()
                     .map(|path| Attachment::read(attachment::SCRIPT, path, Some(folder)))
                     .transpose()?;
-                // Where it was trained says nothing of this machine.
-                let choice = if self.names_device() { spec.device } else { DeviceChoice::Auto };
                 let options = NetOptions {
                     seed: spec.seed,
                     kind: spec.dtype.unwrap_or(Dtype::F32).kind(),
-                    device: choice.resolve()?.0,
+                    device: device.map_or(tch::Device::Cpu, |(device, _)| device),
                     allows_kernels: spec.kernels == Kernels::Auto,
                     script: script.as_ref().map(|script| &script.bytes[..]),
                 };
