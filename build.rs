@@ -56,7 +56,7 @@ fn libtorch_version(libraries: &Path) -> Option<String> {
     Some(version.trim_matches(['\'', '"']).into())
 }
 
-/// Writes the table that `src/spec/shipped.rs` includes.
+/// Writes the table that `src/yaml/shipped.rs` includes.
 fn list_configs() {
     println!("cargo::rerun-if-changed=configs");
     let mut entries = Vec::new();

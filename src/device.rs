@@ -35,7 +35,7 @@ impl FromStr for DeviceChoice {
             (_, Some(index)) => Ok(Self::Fixed(Device::Cuda(index.into()))),
             _ => {
                 let valid = ["auto", "cpu", "cuda", "cuda:N", "mps"];
-                Err(crate::spec::names::unknown("device", text, &valid))
+                Err(crate::yaml::names::unknown("device", text, &valid))
             }
         }
     }

@@ -35,6 +35,7 @@ mod sweep;
 mod testing;
 mod text;
 mod vector;
+mod yaml;
 
 pub use tch;
 

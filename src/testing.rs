@@ -9,7 +9,7 @@ use crate::data::{Fetch, Loader};
 use crate::random::{Purpose, Random};
 use crate::rule::Registry;
 use crate::run::{Experiment, Plan};
-use crate::spec::Document;
+use crate::yaml::Document;
 
 /// A temporary folder to write inputs in.
 pub(crate) struct Scratch(pub TempDir);

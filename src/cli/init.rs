@@ -8,8 +8,9 @@ use anyhow::{Result, anyhow};
 
 use super::outcome::quoted;
 use crate::failure::{blame_input, cannot_write};
-use crate::spec::node::{Node, Value};
-use crate::spec::{Document, schema, shipped};
+use crate::spec::schema;
+use crate::yaml::node::{Node, Value};
+use crate::yaml::{Document, shipped};
 
 const STARTER: &str = include_str!("starter.yaml");
 

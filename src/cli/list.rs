@@ -10,7 +10,8 @@ use crate::data::DataSpec;
 use crate::model::catalogue::{BUILT_IN, files_in};
 use crate::problem::ProblemSpec;
 use crate::rule::{Batches, Registry, Rule};
-use crate::spec::{plain, schema, shipped};
+use crate::spec::schema;
+use crate::yaml::{plain, schema_of, shipped};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub(super) enum Topic {
@@ -94,7 +95,7 @@ fn variants<T: JsonSchema>() -> Vec<Entry> {
         summary: plain(&summary),
         details: options(&content, ""),
     };
-    schema::variants(schema::inlined::<T>().as_value()).into_iter().map(entry).collect()
+    schema::variants(schema_of::<T>().as_value()).into_iter().map(entry).collect()
 }
 
 /// A line for each key of an object's schema, and for the keys of objects within it.

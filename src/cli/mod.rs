@@ -19,8 +19,8 @@ use crate::device::DeviceChoice;
 use crate::failure::{BadInput, catch_panics};
 use crate::rule::Registry;
 use crate::run::Request;
-use crate::spec::Override;
-use crate::spec::path::expand_home;
+use crate::yaml::Override;
+use crate::yaml::path::expand_home;
 use crate::{console, ranks};
 
 const AFTER_HELP: &str = "\

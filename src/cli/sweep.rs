@@ -9,8 +9,8 @@ use super::outcome::{quoted, tensorboard};
 use super::{Common, print};
 use crate::rule::Registry;
 use crate::run::{Ending, Request};
-use crate::spec::path::expand_home;
 use crate::sweep::{GridArgument, Shard, Sweep, SweepOptions};
+use crate::yaml::path::expand_home;
 
 #[derive(Args)]
 pub(super) struct SweepCommand {

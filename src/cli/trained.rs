@@ -12,7 +12,7 @@ use crate::failure::blame_input;
 use crate::rule::Registry;
 use crate::run::folder::write_atomically;
 use crate::run::{Prediction, Predictions, Request};
-use crate::spec::path::expand_home;
+use crate::yaml::path::expand_home;
 use crate::{console, spreadsheet};
 
 #[derive(Args)]

@@ -10,8 +10,8 @@ use super::picture::{self, Strays, name_of};
 use super::splits::{DEFAULT_TEST, Selection};
 use super::{Dataset, Form, Labels};
 use crate::random::{Purpose, Random};
-use crate::spec::number::{fraction, positive, small_count};
-use crate::spec::path::SpecPath;
+use crate::yaml::number::{fraction, positive, small_count};
+use crate::yaml::path::SpecPath;
 
 const TEST_FOLDERS: [&str; 4] = ["test", "val", "valid", "validation"];
 

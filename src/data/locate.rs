@@ -9,7 +9,7 @@ use super::download::{self, Installer};
 use super::sources::Source;
 use crate::console;
 use crate::failure::Outage;
-use crate::spec::path::expand_home;
+use crate::yaml::path::expand_home;
 
 /// Searched when no `root` is given: torchvision's customary root, and Debian's.
 const USUAL_PLACES: [&str; 2] = ["data", "/usr/share/datasets"];

@@ -46,8 +46,8 @@ pub(crate) use self::splits::{Samples, Splits};
 pub(crate) use self::table::Table;
 pub(crate) use self::unseen::Unseen;
 use crate::ranks::Share;
-use crate::spec::number::{fraction, positive};
-use crate::spec::path::SpecPath;
+use crate::yaml::number::{fraction, positive};
+use crate::yaml::path::SpecPath;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

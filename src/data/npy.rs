@@ -10,8 +10,8 @@ use tch::{Kind, Tensor};
 use zip::ZipArchive;
 
 use super::input;
-use crate::spec::names;
 use crate::text::{self, quote};
+use crate::yaml::names;
 
 const MAGIC: &[u8] = b"\x93NUMPY";
 /// NumPy itself refuses a longer one.

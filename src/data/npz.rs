@@ -10,10 +10,10 @@ use tch::{Kind, Tensor};
 use super::npy::{Archive, Array, Values};
 use super::splits::{DEFAULT_TEST, Selection};
 use super::{Dataset, Form, Goal, Images, Labels, Scaling, Table, class_name};
-use crate::spec::names;
-use crate::spec::number::{fraction, positive};
-use crate::spec::path::SpecPath;
 use crate::vector::to_host;
+use crate::yaml::names;
+use crate::yaml::number::{fraction, positive};
+use crate::yaml::path::SpecPath;
 
 const INPUT_NAMES: [&str; 6] = ["x", "inputs", "features", "images", "data", "arr_0"];
 const TARGET_NAMES: [&str; 6] = ["y", "targets", "target", "labels", "label", "arr_1"];
@@ -35,7 +35,7 @@ pub(crate) struct NpzOptions {
     #[serde(default)]
     channels: Option<ChannelAxis>,
     /// Give each column, or each channel of images, mean 0 and deviation 1
-    #[serde(default = "crate::spec::yes")]
+    #[serde(default = "crate::yaml::yes")]
     standardize: bool,
     /// Pad by 4, crop at random, and flip half of the training images
     #[serde(default)]

@@ -6,8 +6,8 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Table, input};
-use crate::spec::number::{parse_count, parse_real};
 use crate::text::quote;
+use crate::yaml::number::{parse_count, parse_real};
 
 struct Rating {
     user: u64,

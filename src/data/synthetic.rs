@@ -6,9 +6,10 @@ use anyhow::{Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::table::{MAX_DENSE_ENTRIES, Table};
+use super::Table;
+use super::table::MAX_DENSE_ENTRIES;
 use crate::random::{Purpose, Random};
-use crate::spec::number::{share, size, small_count};
+use crate::yaml::number::{share, size, small_count};
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]

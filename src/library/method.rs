@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use tch::{Kind, Tensor};
 
 use crate::rule::{Batches, Registry, Setting, StepRule};
-use crate::spec::{Document, Override};
+use crate::yaml::{Document, Override};
 
 /// Which rule [`Optimizer`](crate::Optimizer) or [`minimize`](crate::minimize) uses. Both also
 /// take the rule's text alone.

@@ -6,15 +6,15 @@ use anyhow::Result;
 use serde_json::Value as Json;
 
 use super::builder::Builder;
-use super::description::{Description, Family};
-use super::families;
+use super::description::Family;
 use super::layered::Layered;
-use super::net::{Net, NetOptions};
+use super::net::Net;
 use super::network::Network;
 use super::scripted::Scripted;
+use super::{Description, NetOptions, families};
 use crate::data::Preprocessing;
-use crate::spec::node::{Node, Origin, Source, Value};
-use crate::spec::{de, names, path, yaml};
+use crate::yaml::node::{Node, Origin, Source, Value};
+use crate::yaml::{self, de, names, path};
 
 macro_rules! built_in {
     ($($name:literal),*) => {
@@ -73,7 +73,7 @@ impl Model {
     pub fn section(&self) -> Result<Json> {
         Ok(match (self.built_in_name, &self.label) {
             (Some(name), _) => name.into(),
-            (None, Some(label)) => crate::spec::named(label, self.description()?),
+            (None, Some(label)) => crate::yaml::named(label, self.description()?),
             (None, None) => self.description()?,
         })
     }

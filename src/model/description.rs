@@ -3,9 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::spec::number::{fraction, size, small_count, small_offset};
-use crate::spec::path::SpecPath;
-use crate::spec::yes;
+use crate::yaml::number::{fraction, size, small_count, small_offset};
+use crate::yaml::path::SpecPath;
+use crate::yaml::yes;
 
 #[derive(Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]

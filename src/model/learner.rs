@@ -4,8 +4,8 @@ use anyhow::{Result, ensure};
 use tch::{Kind, Tensor};
 
 use super::feed::{self, Feed};
-use super::net::{Net, NetOptions, Pieces, Sum};
-use super::{Model, loss};
+use super::net::{Net, Pieces, Sum};
+use super::{Model, NetOptions, loss};
 use crate::console;
 use crate::data::{Data, Preprocessing, Splits, Target};
 use crate::objective::{Batch, Look, Split, Tally, Task};

@@ -7,8 +7,8 @@ use anyhow::{Result, anyhow, bail, ensure};
 use tch::{CModule, Device, Kind, Tensor};
 
 use super::feed::Layout;
-use super::net::{Facts, Net, NetOptions, Pieces, Sum};
-use super::{loss, script_file};
+use super::net::{Facts, Net, Pieces, Sum};
+use super::{NetOptions, loss, script_file};
 use crate::objective::{Batch, Look};
 use crate::state::State;
 

@@ -8,7 +8,7 @@ use super::check_size;
 use super::formula::Formula;
 use crate::data::{Samples, Table};
 use crate::objective::{Batch, Penalty};
-use crate::spec::number::non_negative;
+use crate::yaml::number::non_negative;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]

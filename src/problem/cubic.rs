@@ -8,7 +8,7 @@ use super::formula::Formula;
 use super::{add_scaled, dot};
 use crate::data::{Samples, Table};
 use crate::objective::Batch;
-use crate::spec::number::positive;
+use crate::yaml::number::positive;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]

@@ -12,8 +12,8 @@ use super::{add_scaled, check_size, dot};
 use crate::data::{Samples, Table};
 use crate::objective::Batch;
 use crate::random::{Purpose, Random};
-use crate::spec::number::small_count;
 use crate::vector::FlatVector;
+use crate::yaml::number::small_count;
 
 /// Enough for MovieLens 1M. Past it, an iterative solve is the cheaper way to f*.
 const MAX_ENTRIES_TO_DECOMPOSE: usize = 25_000_000;

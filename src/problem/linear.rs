@@ -15,8 +15,8 @@ use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Splits, Table};
 use crate::objective::{Batch, Penalty, Split, Tally};
 use crate::ranks;
-use crate::spec::number::{above_one, non_negative};
 use crate::vector::to_host;
+use crate::yaml::number::{above_one, non_negative};
 
 /// The rows whose losses are taken together, while their entries are still in the cache.
 const RUN: usize = 128;

@@ -7,7 +7,7 @@ use super::formula::Formula;
 use super::{dot, linear};
 use crate::data::{Samples, Splits, Table};
 use crate::objective::{Batch, Penalty, Split, Tally};
-use crate::spec::number::positive;
+use crate::yaml::number::positive;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]

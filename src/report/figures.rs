@@ -2,13 +2,14 @@
 
 use anyhow::Result;
 
+use super::Ranking;
 use super::axis::{Axis, Scale};
 use super::chart::{self, Line, Style};
 use super::curve::{self, Point, Sample};
 use super::groups::Group;
-use super::ranking::{Ranking, Spread};
+use super::ranking::Spread;
 use super::runs::Run;
-use crate::spec::plain;
+use crate::yaml::plain;
 
 const RESULT_FILE: &str = "result.svg";
 /// How far under its peak the step-size axis follows a schedule that runs down to zero.

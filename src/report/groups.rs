@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use serde_json::Value as Json;
 
 use super::runs::Run;
-use crate::spec::plain;
+use crate::yaml::plain;
 
 /// Keys that don't change the experiment. They part only runs that would share a seed.
 const INCIDENTAL: [&str; 6] =

@@ -1,9 +1,9 @@
 //! The report's HTML: one file, with no script and nothing to fetch.
 
+use super::Ranking;
 use super::figures::{COSTS, Figure};
 use super::groups::Group;
-use super::ranking::Ranking;
-use crate::spec::plain;
+use crate::yaml::plain;
 
 const STYLE: &str = include_str!("page.css");
 const HOW_TO_READ: &str = "A line is the mean over the seeds that reach that far, geometric on a \

@@ -8,7 +8,7 @@ use serde_json::Value as Json;
 
 use crate::run::folder::{CONFIG, METRICS};
 use crate::run::stored;
-use crate::spec;
+use crate::yaml;
 
 pub(super) struct Run {
     pub folder: PathBuf,
@@ -66,7 +66,7 @@ impl Run {
         if let Some(model) = config.get_mut("model").filter(|model| model.is_string()) {
             *model = serde_json::json!({ "name": model });
         }
-        let settings = spec::flatten(&config);
+        let settings = yaml::flatten(&config);
         let summary = stored::summary(&folder).filter(|summary| summary["status"] != "interrupted");
         let (mut columns, mut rows) = (HashMap::<String, Vec<f64>>::new(), 0);
         stored::for_each_row(&folder, |row| {

@@ -11,8 +11,10 @@ use tch::Tensor;
 
 use super::schedule::{Schedule, StepSizes};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{non_negative, positive};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{non_negative, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("adagrad", "torch.optim.Adagrad", build)

@@ -13,8 +13,10 @@ use tch::Tensor;
 
 use super::curvature::{self, FirstStep, Growing};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{non_negative, positive};
-use crate::{Batch, Draw, FlatVector, Objective, State};
+use crate::objective::{Batch, Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{non_negative, positive};
 
 /// Steps before `refresh_every` applies, in which λ finds its scale.
 const SETTLING_STEPS: u64 = 20;

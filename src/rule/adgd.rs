@@ -17,8 +17,10 @@ use tch::Tensor;
 use super::adaptive_sgd::{self, Estimate};
 use super::curvature::{self, FirstStep, Growing, Trail};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{non_negative, positive};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{non_negative, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("adgd", "Steps by the local curvature; adaptive_sgd on mini-batches", build)

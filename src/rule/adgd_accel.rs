@@ -12,7 +12,9 @@ use tch::Tensor;
 use super::curvature::{self, FirstStep, Growing, Trail};
 use super::momentum::{self, Iterates};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
 
 pub(super) fn rule() -> Rule {
     Rule::new("adgd_accel", "AdGD with momentum from an estimated strong convexity", build)

@@ -10,7 +10,9 @@ use tch::Tensor;
 
 use super::curvature::{self, FirstStep, Growing, Trail};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
 
 pub(super) fn rule() -> Rule {
     Rule::new("adprox", "Proximal gradient that steps by the local curvature", build)

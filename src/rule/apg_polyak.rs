@@ -16,8 +16,10 @@ use tch::Tensor;
 
 use super::momentum::{self, Iterates};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::spec::number::positive;
-use crate::{Batch, Draw, FlatVector, Objective, State};
+use crate::objective::{Batch, Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::positive;
 
 /// A gap of fewer roundings than this is mostly noise, and would drag μ toward zero for good.
 const LEAST_GAP_IN_ROUNDINGS: f64 = 1e3;

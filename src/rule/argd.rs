@@ -17,8 +17,10 @@ use tch::Tensor;
 
 use super::rescaled::{Along, Directions, Order};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::spec::number::positive;
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::positive;
 
 /// Past this, C leaves the range of a float at ordinary step sizes.
 const MAX_ORDER: f64 = 16.0;

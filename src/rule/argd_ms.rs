@@ -16,7 +16,9 @@ use super::argd::Options;
 use super::rescaled::Order;
 use super::search::{self, MAX_TRIALS};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
 
 pub(super) fn rule() -> Rule {
     Rule::new("argd_ms", "rgd accelerated by a search, to the rate k^-(3p-2)/2", build)

@@ -18,8 +18,10 @@ use tch::Tensor;
 
 use super::search::{self, MAX_TRIALS};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::spec::number::{fraction, positive};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{fraction, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("armijo", "Gradient descent with a backtracking line search", build)

@@ -16,8 +16,10 @@ use tch::Tensor;
 use super::output::{Output, OutputPoint};
 use super::search::{self, MAX_TRIALS};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::spec::number::{at_least_one, positive};
-use crate::{Batch, Draw, FlatVector, Objective, State};
+use crate::objective::{Batch, Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{at_least_one, positive};
 
 pub(super) const WHEN_DIVERGING: &str = "the steps are too long for the batches. Raise \
     rule.min_batch or rule.initial_smoothness, and keep rule.line_search on";

@@ -16,7 +16,9 @@ use super::armijo_batch::{Options, WHEN_DIVERGING};
 use super::output::Output;
 use super::search::{self, MAX_TRIALS};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::{FlatVector, Objective, State};
+use crate::objective::Objective;
+use crate::state::State;
+use crate::vector::FlatVector;
 
 pub(super) fn rule() -> Rule {
     Rule::new("armijo_batch_accel", "Accelerated Armijo search on a growing batch", build)

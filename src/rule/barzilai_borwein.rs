@@ -11,8 +11,10 @@ use tch::Tensor;
 
 use super::curvature::{FirstStep, Trail};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::spec::number::positive;
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::positive;
 
 pub(super) fn rule() -> Rule {
     Rule::new("barzilai_borwein", "Gradient descent with a secant step and no safeguard", build)

@@ -5,8 +5,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
-use crate::spec::number::positive;
-use crate::{FlatVector, State};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::positive;
 
 pub(super) const WHEN_DIVERGING: &str = "the step outgrew the curvature estimate. Lower \
     rule.initial_step, rule.alpha or rule.gamma where the rule has them, or raise batch_size";

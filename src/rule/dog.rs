@@ -12,8 +12,10 @@ use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{non_negative, positive};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{non_negative, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("dog", "SGD that steps by the distance travelled over the gradients seen", build)

@@ -7,8 +7,10 @@ use tch::Tensor;
 
 use super::schedule::{Schedule, StepSizes};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::positive;
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::positive;
 
 pub(super) fn rule() -> Rule {
     Rule::new("gd", "Proximal gradient descent with a fixed or scheduled step", build)

@@ -7,8 +7,10 @@ use tch::Tensor;
 
 use super::schedule::{Schedule, StepSizes};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{fraction, positive};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{fraction, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("heavy_ball", "Gradient descent that keeps part of its last move", build)

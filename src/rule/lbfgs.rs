@@ -13,8 +13,10 @@ use tch::Tensor;
 
 use super::search::{self, MAX_TRIALS};
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::spec::number::small_count;
-use crate::{Batch, Draw, FlatVector, Objective, State};
+use crate::objective::{Batch, Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::small_count;
 
 /// c₁ and c₂
 const DECREASE: f64 = 1e-4;

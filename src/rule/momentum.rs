@@ -4,7 +4,7 @@
 use tch::Tensor;
 
 use super::Setting;
-use crate::State;
+use crate::state::State;
 
 /// β = (1 − q)/(1 + q), with q = √(μs) held at 1 or under.
 pub(super) fn for_convexity(convexity: f64, step_size: f64) -> f64 {

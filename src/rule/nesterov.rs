@@ -16,8 +16,10 @@ use tch::Tensor;
 use super::momentum::{self, Iterates};
 use super::search::{self, MAX_TRIALS};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{at_least_one, positive};
-use crate::{Batch, Draw, FlatVector, Objective, State};
+use crate::objective::{Batch, Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{at_least_one, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("nesterov", "Accelerated proximal gradient, with line search and restarts", build)

@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
 
 pub(super) fn rule() -> Rule {
     Rule::new("polyak", "Gradient descent that steps by the gap to f_star", build)

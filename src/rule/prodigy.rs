@@ -14,8 +14,10 @@ use tch::{Kind, Tensor};
 
 use super::schedule::{Schedule, StepSizes};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{fraction, positive};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{fraction, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("prodigy", "Adam that steps by an estimate of the distance to a solution", build)

@@ -7,8 +7,8 @@ use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
 
 use super::{Setting, StepRule};
-use crate::spec::node::{Node, Value};
-use crate::spec::{self, Document, de, names};
+use crate::yaml::node::{Node, Value};
+use crate::yaml::{self, Document, de, names, schema_of};
 
 const DEFAULT_RULE: &str = "auto";
 
@@ -65,7 +65,7 @@ impl Rule {
             decays_weights: false,
             when_diverging: "the step is too long. Lower rule.step_size, or use adgd, which sets \
                              its own",
-            schema: spec::schema::inlined::<Options>,
+            schema: schema_of::<Options>,
             read: |node| Ok(serde_json::to_value(de::read::<Options>(node, "rule")?)?),
             build: Box::new(move |node, setting| {
                 let mut options = de::read(node, "rule")?;
@@ -157,7 +157,7 @@ impl Registry {
         let valid: Vec<_> = self.rules.iter().map(|rule| rule.name).collect();
         let index = names::find("rule", &name, &valid);
         let rule = &self.rules[index.map_err(|message| document.error_at("rule.name", message))?];
-        let section = spec::named(rule.name, (rule.read)(&options)?);
+        let section = yaml::named(rule.name, (rule.read)(&options)?);
         if rule.needs_f_star && document.root.get("f_star").is_none() {
             bail!(document.error_at("rule", super::setting::MISSING_F_STAR));
         }
@@ -186,6 +186,6 @@ impl Choice<'_> {
     /// The running rule, and the spec's `rule:` section with every default filled in.
     pub fn build(&self, setting: &Setting) -> Result<(Box<dyn StepRule>, Json)> {
         let (rule, options) = (self.rule.build)(&self.options, setting)?;
-        Ok((rule, spec::named(self.rule.name, options)))
+        Ok((rule, yaml::named(self.rule.name, options)))
     }
 }

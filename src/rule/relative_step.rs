@@ -12,7 +12,9 @@ use anyhow::Result;
 use tch::{Kind, Tensor};
 
 use super::{Setting, Step, StepRule};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
 
 /// How near the average the gradient is taken.
 const MOMENTUM: f64 = 0.9;

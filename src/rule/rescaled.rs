@@ -7,8 +7,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tch::Tensor;
 
 use super::Setting;
-use crate::State;
 use crate::random::{Purpose, Random};
+use crate::state::State;
 
 /// p, which is over 1 and may be infinite.
 #[derive(Clone, Copy, JsonSchema)]

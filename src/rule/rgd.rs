@@ -14,8 +14,10 @@ use tch::Tensor;
 
 use super::rescaled::{Along, Directions, Order};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::positive;
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::positive;
 
 pub(super) fn rule() -> Rule {
     let summary = "Gradient descent with the gradient rescaled by a power of its norm";

@@ -11,8 +11,10 @@ use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::{Batches, Rule, Setting, Step, StepRule};
-use crate::spec::number::positive;
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::positive;
 
 /// For each stage, how far into the step it looks and its weight in the result.
 const STAGES: [(f64, f64); 4] =

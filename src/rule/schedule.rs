@@ -7,8 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Setting;
-use crate::State;
-use crate::spec::number::positive;
+use crate::state::State;
+use crate::yaml::number::positive;
 
 #[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]

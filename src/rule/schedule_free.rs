@@ -12,8 +12,10 @@ use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{fraction, positive};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{fraction, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("schedule_free", "AdamW or SGD with averaging in place of a schedule", build)

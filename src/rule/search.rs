@@ -3,7 +3,8 @@
 use tch::Tensor;
 
 use super::Step;
-use crate::{Batch, FlatVector};
+use crate::objective::Batch;
+use crate::vector::FlatVector;
 
 pub(super) const MAX_TRIALS: u32 = 60;
 

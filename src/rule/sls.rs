@@ -13,8 +13,10 @@ use tch::Tensor;
 
 use super::search::{self, MAX_TRIALS};
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{at_least_one, fraction, positive};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{at_least_one, fraction, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("sls", "SGD with an Armijo search on each batch", build)

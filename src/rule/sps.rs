@@ -12,8 +12,10 @@ use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::{Rule, Setting, Step, StepRule};
-use crate::spec::number::{at_least_one, finite, positive};
-use crate::{Draw, FlatVector, Objective, State};
+use crate::objective::{Draw, Objective};
+use crate::state::State;
+use crate::vector::FlatVector;
+use crate::yaml::number::{at_least_one, finite, positive};
 
 pub(super) fn rule() -> Rule {
     Rule::new("sps", "SGD with Polyak's step on each batch", build)

@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 use super::checkpoint::Checkpoint;
-use super::ending::{self, Ending, Position};
+use super::ending::{self, Position};
 use super::folder::{self, Folder};
 use super::ledger::{Exact, Ledger};
-use super::signals::Watch;
-use super::{Experiment, Summary, tensor_file};
+use super::{Ending, Experiment, Summary, Watch, tensor_file};
 use crate::console;
 use crate::objective::{Glimpse, Objective, Split};
 use crate::ranks::{self, Topic};

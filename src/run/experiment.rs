@@ -18,7 +18,8 @@ use crate::objective::{Objective, Oracle, Shared, Solution, Task};
 use crate::problem::ProblemSpec;
 use crate::ranks::{self, Share, Topic};
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
-use crate::spec::{BatchSize, Document, Dtype, FStar, Kernels, Section, Spec, Stop};
+use crate::spec::{BatchSize, Dtype, FStar, Kernels, Spec, Stop};
+use crate::yaml::{Document, Section};
 
 const DEFAULT_BATCH: usize = 128;
 const DEFAULT_EPOCHS: f64 = 10.0;

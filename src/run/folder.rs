@@ -9,7 +9,7 @@ use anyhow::{Result, bail, ensure};
 use super::{Experiment, attachment};
 use crate::failure::cannot_write;
 use crate::sink::{Metrics, Sink, TensorBoard};
-use crate::spec::Override;
+use crate::yaml::Override;
 
 pub(crate) const CONFIG: &str = "config.yaml";
 pub(crate) const METRICS: &str = "metrics.jsonl";

@@ -35,7 +35,8 @@ use crate::failure::{blame_input, catch_panics};
 use crate::objective::Solution;
 use crate::ranks::{self, Topic};
 use crate::rule::Registry;
-use crate::spec::{Document, Override, Spec};
+use crate::spec::Spec;
+use crate::yaml::{Document, Override};
 
 /// What the command line asks for, whichever spec it applies to.
 pub(crate) struct Request<'a> {

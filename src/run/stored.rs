@@ -9,7 +9,7 @@ use serde_json::Value as Json;
 
 use super::folder::{CHECKPOINT, CONFIG, METRICS, PREPROCESSING, SUMMARY};
 use crate::data::Preprocessing;
-use crate::spec::yaml;
+use crate::yaml;
 
 pub(crate) fn config(folder: &Path) -> Result<Json> {
     let path = folder.join(CONFIG);

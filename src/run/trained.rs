@@ -13,9 +13,10 @@ use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::DeviceChoice;
 use crate::model::{Learner, Model, NetOptions};
 use crate::objective::{Solution, Split, Tally};
-use crate::spec::{Document, Dtype, Kernels, Spec};
+use crate::spec::{Dtype, Kernels, Spec};
 use crate::text::quote;
 use crate::vector::to_host;
+use crate::yaml::Document;
 
 const CHANGED_MODEL: Misfits =
     Misfits::Refuse("Has the model in config.yaml changed since the run?");

@@ -5,7 +5,8 @@ use prost::Message;
 use serde_json::Value as Json;
 
 use super::proto::*;
-use crate::spec::{self, Spec};
+use crate::spec::Spec;
+use crate::yaml;
 
 /// Keys that change no result, and would only crowd the table.
 const UNLISTED: [&str; 2] = ["log.", "checkpoint."];
@@ -17,10 +18,10 @@ pub(super) fn summary(spec: &Spec) -> Result<Summary> {
 /// TensorBoard pairs these with the last value of each of the run's tags.
 fn hyperparameters(spec: &Spec) -> Result<Value> {
     let mut data = HParamsPluginData::default();
-    for (key, setting) in spec::flatten(&serde_json::to_value(spec)?) {
+    for (key, setting) in yaml::flatten(&serde_json::to_value(spec)?) {
         if !setting.is_null() && !UNLISTED.iter().any(|prefix| key.starts_with(prefix)) {
             let is_text = !matches!(setting, Json::Bool(_) | Json::Number(_));
-            let text = is_text.then(|| spec::plain(&setting));
+            let text = is_text.then(|| yaml::plain(&setting));
             let value = HParam { number: setting.as_f64(), text, flag: setting.as_bool() };
             data.session_start_info.hparams.insert(key, value);
         }

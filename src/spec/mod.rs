@@ -1,29 +1,20 @@
-//! The run spec: its keys, their defaults, and how it is read from YAML.
+//! The run spec: its keys, and their defaults.
 
-pub(crate) mod de;
-mod document;
-pub(crate) mod names;
-pub(crate) mod node;
-pub(crate) mod number;
-pub(crate) mod path;
 pub(crate) mod schema;
-pub(crate) mod shipped;
 #[cfg(test)]
 mod tests;
-pub(crate) mod yaml;
 
 use anyhow::Result;
 use schemars::JsonSchema;
-use serde::de::{Error as _, IgnoredAny};
+use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use serde_json::{Value as Json, json};
 
-pub(crate) use self::document::{Change, Document, Override};
-use self::number::{non_negative, positive, small_count};
-use self::path::SpecPath;
 use crate::data::DataSpec;
 use crate::device::DeviceChoice;
 use crate::problem::ProblemSpec;
+use crate::yaml::number::{self, non_negative, positive, small_count};
+use crate::yaml::path::SpecPath;
+use crate::yaml::{Document, Section, de, names, write_named, yes};
 
 /// A `None` that depends on the data or the machine is filled in when the run is prepared.
 #[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
@@ -97,11 +88,6 @@ pub(crate) struct Init {
     pub strict: bool,
 }
 
-/// For `#[serde(default = "...")]`.
-pub(crate) fn yes() -> bool {
-    true
-}
-
 impl Spec {
     pub fn read(document: &Document) -> Result<Self> {
         let spec: Self = de::read(&document.root, "")?;
@@ -141,58 +127,6 @@ pub(crate) enum Kernels {
     #[default]
     Auto,
     Libtorch,
-}
-
-/// A section that its own module reads from the [`Document`], and then fills in here.
-#[derive(Debug, Default, Serialize)]
-pub(crate) struct Section(pub Json);
-
-impl<'de> Deserialize<'de> for Section {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        IgnoredAny::deserialize(input).map(|_| Self::default())
-    }
-}
-
-/// `{name: NAME, ...options}`.
-pub(crate) fn named(name: &str, options: Json) -> Json {
-    let mut section = json!({ "name": name });
-    for (key, value) in options.as_object().into_iter().flatten() {
-        section[key] = value.clone();
-    }
-    section
-}
-
-/// Each value of a spec under its dotted key. A list is one value.
-pub(crate) fn flatten(spec: &Json) -> Vec<(String, Json)> {
-    let mut values = Vec::new();
-    for (key, value) in spec.as_object().into_iter().flatten() {
-        match value {
-            Json::Object(_) => {
-                values.extend(flatten(value).into_iter().map(|(k, v)| (format!("{key}.{k}"), v)))
-            }
-            _ => values.push((key.clone(), value.clone())),
-        }
-    }
-    values
-}
-
-/// A value as one would type it.
-pub(crate) fn plain(value: &Json) -> String {
-    match value {
-        Json::String(text) => text.clone(),
-        Json::Number(number) => number.to_string().trim_end_matches(".0").into(),
-        other => other.to_string(),
-    }
-}
-
-fn write_named<T: Serialize, S: Serializer>(section: &T, out: S) -> Result<S::Ok, S::Error> {
-    match serde_json::to_value(section).map_err(serde::ser::Error::custom)? {
-        Json::Object(variant) => match variant.into_iter().next() {
-            Some((name, options)) => named(&name, options).serialize(out),
-            None => out.serialize_none(),
-        },
-        name => json!({ "name": name }).serialize(out),
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

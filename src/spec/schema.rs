@@ -1,8 +1,6 @@
 //! The spec's JSON Schema, for editors. It comes from the structs that the reader fills, widened
 //! by the reader's short forms. Nothing is required, since a file may extend another.
 
-use schemars::generate::SchemaSettings;
-use schemars::{JsonSchema, Schema};
 use serde_json::{Value as Json, json};
 
 use super::Spec;
@@ -11,19 +9,11 @@ use crate::model::Description;
 use crate::model::catalogue::BUILT_IN;
 use crate::problem::ProblemSpec;
 use crate::rule::Registry;
-
-/// A type's schema, with no references.
-pub(crate) fn inlined<T: JsonSchema>() -> Schema {
-    let settings = SchemaSettings::draft07().with(|settings| {
-        settings.inline_subschemas = true;
-        settings.meta_schema = None;
-    });
-    settings.into_generator().into_root_schema_for::<T>()
-}
+use crate::yaml::{RULE_ALIASES, schema_of};
 
 /// What a top-level key is for.
 pub(crate) fn meaning(key: &str) -> String {
-    inlined::<Spec>().as_value()["properties"][key]["description"]
+    schema_of::<Spec>().as_value()["properties"][key]["description"]
         .as_str()
         .unwrap_or_default()
         .replace('\n', " ")
@@ -39,11 +29,11 @@ pub(crate) fn variants(of: &Json) -> Vec<(String, Json, Json)> {
 }
 
 pub(crate) fn of_spec(registry: &Registry) -> Json {
-    let mut root = widened(inlined::<Spec>().to_value());
+    let mut root = widened(schema_of::<Spec>().to_value());
     let rules = registry.rules().iter().map(|rule| {
         let mut options = (rule.schema)().to_value();
         if let Some(step_size) = options["properties"].get("step_size").cloned() {
-            for (alias, _) in super::document::RULE_ALIASES {
+            for (alias, _) in RULE_ALIASES {
                 options["properties"][alias] = step_size.clone();
             }
         }
@@ -52,8 +42,8 @@ pub(crate) fn of_spec(registry: &Registry) -> Json {
     let path = json!({"type": "string"});
     let sweep = json!({"seeds": {"type": "integer", "minimum": 1}, "grid": {"type": "object"}});
     let sections = [
-        ("data", by_name(variants(inlined::<DataSpec>().as_value()))),
-        ("problem", by_name(variants(inlined::<ProblemSpec>().as_value()))),
+        ("data", by_name(variants(schema_of::<DataSpec>().as_value()))),
+        ("problem", by_name(variants(schema_of::<ProblemSpec>().as_value()))),
         ("rule", by_name(rules.collect())),
         ("model", model()),
         ("batch_size", vec![json!({"type": "integer", "minimum": 1}), json!({"const": "full"})]),
@@ -97,7 +87,7 @@ fn by_name(choices: Vec<(String, Json, Json)>) -> Vec<Json> {
 }
 
 fn model() -> Vec<Json> {
-    let mut description = inlined::<Description>().to_value();
+    let mut description = schema_of::<Description>().to_value();
     let layer = description["properties"]["layers"]["items"].take();
     let plain =
         layer["oneOf"].as_array().into_iter().flatten().filter(|form| form["properties"].is_null());

@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 
-use crate::spec::node::{Node, Origin, Source, Value};
-use crate::spec::number::positive;
-use crate::spec::{Change, Override, Section, de, yaml};
+use crate::yaml::node::{Node, Origin, Source, Value};
+use crate::yaml::number::positive;
+use crate::yaml::{self, Change, Override, Section, de};
 
 const MAX_RUNS: u64 = 100_000;
 

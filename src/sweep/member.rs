@@ -13,7 +13,7 @@ use crate::device::DeviceChoice;
 use crate::run::attachment::Attachment;
 use crate::run::folder::{self, Folder};
 use crate::run::{Request, Vetted, identity, stored};
-use crate::spec::{Document, Override};
+use crate::yaml::{Document, Override};
 
 pub(super) struct Member {
     pub name: String,

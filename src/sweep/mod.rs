@@ -18,7 +18,7 @@ use crate::failure::{blame_input, cannot_write};
 use crate::report::{Contender, Ranking};
 use crate::run::Request;
 use crate::run::folder::{file_name, write_atomically};
-use crate::spec::Document;
+use crate::yaml::Document;
 
 const RESULTS: &str = "results.csv";
 

@@ -5,8 +5,8 @@ use std::collections::{BTreeSet, HashMap};
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::numbers::{self, Decimal};
 use super::sheet::Sheet;
+use super::{Decimal, numbers};
 use crate::console;
 use crate::data::dataset::warn_of_look_alikes;
 use crate::data::{Table, class_name};

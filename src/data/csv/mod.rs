@@ -17,9 +17,9 @@ use self::sheet::{Dialect, Sheet};
 use super::splits::{DEFAULT_TEST, Selection};
 use super::{Dataset, Form, Goal, Labels, Samples, Scaling, Splits, Table, class_name};
 use crate::console;
-use crate::spec::number::{fraction, positive};
-use crate::spec::path::SpecPath;
 use crate::text::quote;
+use crate::yaml::number::{fraction, positive};
+use crate::yaml::path::SpecPath;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub(crate) struct CsvOptions {
@@ -43,7 +43,7 @@ pub(crate) struct CsvOptions {
     #[serde(default)]
     decimal: Option<Decimal>,
     /// Give each column of numbers mean 0 and deviation 1
-    #[serde(default = "crate::spec::yes")]
+    #[serde(default = "crate::yaml::yes")]
     standardize: bool,
     /// A test file with the same columns
     #[serde(default)]

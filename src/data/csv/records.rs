@@ -8,8 +8,8 @@ use anyhow::{Context, Result, bail, ensure};
 use encoding_rs::WINDOWS_1252;
 
 use crate::data::input;
-use crate::spec::names;
 use crate::text;
+use crate::yaml::names;
 
 const USUAL_SEPARATORS: &[u8] = b",;\t|";
 const RARE_SEPARATORS: &[u8] = b":~^!@#$%&*+=/\\ ";

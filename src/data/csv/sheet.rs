@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::numbers::{self, Decimal, Survey};
+use super::Decimal;
+use super::numbers::{self, Survey};
 use super::records::{self, Records};
 use crate::console;
-use crate::spec::names;
 use crate::text::quote;
+use crate::yaml::names;
 
 /// How a file is written, as far as that is known beforehand.
 #[derive(Clone, Copy, Default)]

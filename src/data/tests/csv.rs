@@ -4,8 +4,8 @@ use anyhow::Result;
 
 use super::tables::dense;
 use crate::data::{Data, DataSpec, Dataset, Fetch, Table};
-use crate::spec::{Document, de};
 use crate::testing::{Scratch, assert_refused, encodings, mutations};
+use crate::yaml::{Document, de};
 
 const CLEAN: &str = "size,city,kind\n1.5,Zürich,b\n-2,Oslo,a\n1200.25,Zürich,a\n";
 

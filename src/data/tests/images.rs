@@ -5,9 +5,9 @@ use anyhow::Result;
 use super::gzip;
 use crate::data::sources::{CIFAR10, MNIST};
 use crate::data::{Data, DataSpec, Fetch, Images, Samples, Splits};
-use crate::spec::node::{Origin, Source};
-use crate::spec::{de, yaml};
 use crate::testing::{Scratch, assert_refused};
+use crate::yaml::node::{Origin, Source};
+use crate::yaml::{self, de};
 
 fn load_section(section: &str) -> Result<Splits<Images>> {
     let node = yaml::parse(section, &Origin::new(Source::BuiltIn("test".into())))?;

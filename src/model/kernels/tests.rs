@@ -2,17 +2,16 @@
 
 use tch::{Device, Kind, Tensor};
 
-use super::Tape;
 use super::product::{Finish, Matrix};
-use super::{dots, sparse};
+use super::{Tape, dots, sparse};
 use crate::cpu::{values, values_mut};
 use crate::model::Model;
 use crate::model::network::{Mode, Network, Pass};
 use crate::objective::Batch;
 use crate::random::{Purpose, Random};
-use crate::spec::Document;
 use crate::testing::Scratch;
 use crate::vector::FlatVector;
+use crate::yaml::Document;
 
 fn noise(shape: &[i64], seed: u64) -> Tensor {
     let mut random = Random::new(seed, Purpose::Start);

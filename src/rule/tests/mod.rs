@@ -8,9 +8,9 @@ use tch::Tensor;
 use super::{Registry, Setting, Step, StepRule};
 use crate::objective::{Batch, Look, Oracle, Task};
 use crate::run::Experiment;
-use crate::spec::Document;
 use crate::testing::Scratch;
 use crate::vector::to_host;
+use crate::yaml::Document;
 
 /// A rule at work on an objective.
 struct Solver {

@@ -6,12 +6,14 @@ use std::{env, fs, thread};
 use tch::nn::{self, ModuleT};
 use tch::{Device, Kind, Tensor};
 
-use super::{MODEL, networks_for, resume, rows, start};
+use super::{networks_for, resume, rows, start};
+use crate::device::cuda_if_available;
+use crate::library::{Method, Optimizer, minimize};
 use crate::rule::{Batches, Registry};
+use crate::run::folder::MODEL;
 use crate::run::stored;
 use crate::testing::{Scratch, rule_sections};
 use crate::vector::FlatVector;
-use crate::{Method, Optimizer, cuda_if_available, minimize};
 
 /// Only the order of sums differs, but AdGD's short first step magnifies that by 1e8.
 const TOLERANCE: f64 = 1e-6;

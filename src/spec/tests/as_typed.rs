@@ -5,8 +5,8 @@ use std::path::Path;
 use serde_json::json;
 
 use super::{read, refused, resolved};
-use crate::spec::path;
 use crate::testing::{Scratch, assert_refused, encodings, mutations};
+use crate::yaml::{Document, path};
 
 const CLEAN: &str = "\
 # γ is small
@@ -82,8 +82,7 @@ fn numbers_flags_and_names_read_however_they_are_spelled() {
 fn the_papers_spellings_of_names_are_understood() {
     let scratch = Scratch::new();
     let file = scratch.write("spec.yaml", "data: CIFAR10\nmodel: ResNet-18\nrule: AdGD");
-    let (document, registry) =
-        (crate::spec::Document::load(&file, &[]).unwrap(), Default::default());
+    let (document, registry) = (Document::load(&file, &[]).unwrap(), Default::default());
     let spec = json!(crate::run::Plan::new(&document, &registry).unwrap().spec);
     assert_eq!(
         [&spec["data"]["name"], &spec["model"], &spec["rule"]["name"]],

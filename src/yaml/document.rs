@@ -7,14 +7,14 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::node::{Node, Origin, Source, Value};
 use super::shipped::{self, Shipped};
-use super::{de, names, path, yaml};
+use super::{de, names, parser, path};
 
 const MAX_FILES: usize = 64;
 /// Sections for which a bare value is short for one key, as in `{name: NAME}`.
 const SHORT_FORMS: [(&str, &str); 4] =
     [("data", "name"), ("problem", "name"), ("rule", "name"), ("init", "path")];
 /// PyTorch's names for rule options.
-pub(super) const RULE_ALIASES: [(&str, &str); 2] =
+pub(crate) const RULE_ALIASES: [(&str, &str); 2] =
     [("lr", "step_size"), ("learning_rate", "step_size")];
 
 /// A spec as written, before its types are checked.
@@ -46,7 +46,7 @@ impl Override {
     pub fn parse(&self) -> Result<Change> {
         let Self { key, value } = self;
         let flag = if key == "device" { "--device ".into() } else { format!("--set {key}=") };
-        let value = yaml::parse(value, &Origin::new(Source::Override(flag + value)))?;
+        let value = parser::parse(value, &Origin::new(Source::Override(flag + value)))?;
         Ok(Change { key: key.clone(), value })
     }
 
@@ -83,7 +83,7 @@ impl Document {
     pub fn of_settings(settings: impl Iterator<Item = Override>) -> Result<Self> {
         let parse = |Override { key, value }| {
             let origin = Origin::new(Source::Override(crate::text::quote(&value)));
-            Ok(Change { key, value: yaml::parse(&value, &origin)? })
+            Ok(Change { key, value: parser::parse(&value, &origin)? })
         };
         let root =
             Node::new(Value::Map(Vec::new()), Origin::new(Source::Override("the method".into())));
@@ -103,7 +103,7 @@ impl Document {
 
     fn apply(&mut self, Change { key, value }: &Change) -> Result<()> {
         let keys: Vec<&str> = key.split('.').collect();
-        ensure!(keys.len() <= yaml::MAX_DEPTH, "{}: the key is nested too deeply", value.origin);
+        ensure!(keys.len() <= parser::MAX_DEPTH, "{}: the key is nested too deeply", value.origin);
         let mut patch = keys.iter().rev().fold(value.clone(), |node, key| node.under(key));
         normalise(&mut patch)?;
         // The patch names one leaf, which replaces what was there even if both are maps.
@@ -152,10 +152,10 @@ impl SpecFile {
     fn read(&self) -> Result<(Node, PathBuf)> {
         Ok(match self {
             Self::OnDisk(path) => {
-                (yaml::read(path)?, path.canonicalize().unwrap_or_else(|_| path.clone()))
+                (parser::read(path)?, path.canonicalize().unwrap_or_else(|_| path.clone()))
             }
             Self::Shipped(Shipped { name, text }) => (
-                yaml::parse(text, &Origin::new(Source::BuiltIn(format!("config {name}"))))?,
+                parser::parse(text, &Origin::new(Source::BuiltIn(format!("config {name}"))))?,
                 name.into(),
             ),
         })
