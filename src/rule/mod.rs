@@ -1,90 +1,23 @@
-//! Step rules: the trait, and one file for each method.
+//! Step rules: the trait, the methods, the parts that they share, and the registry that names them.
 
-mod adagrad;
-mod adam;
-mod adaptive_sgd;
-mod adgd;
-mod adgd_accel;
-mod adprox;
-mod apg_polyak;
-mod argd;
-mod argd_ms;
-mod armijo;
-mod armijo_batch;
-mod armijo_batch_accel;
-mod auto;
-mod barzilai_borwein;
-mod curvature;
-mod dog;
-mod gd;
-mod heavy_ball;
-mod lbfgs;
-mod momentum;
-mod nesterov;
-mod output;
-mod polyak;
-mod prodigy;
+mod definition;
+mod methods;
+mod parts;
+mod prelude;
 mod registry;
-mod relative_step;
-mod rescaled;
-mod rgd;
-mod runge_kutta;
-mod schedule;
-mod schedule_free;
-mod search;
 mod setting;
-mod sgd;
-mod sls;
-mod sps;
 #[cfg(test)]
 mod tests;
 
 use anyhow::Result;
 use tch::Tensor;
 
+pub use self::definition::{Batches, Rule};
 pub(crate) use self::registry::Choice;
-pub use self::registry::{Batches, Registry, Rule};
+pub use self::registry::Registry;
 pub use self::setting::Setting;
 use crate::objective::Objective;
 use crate::state::State;
-
-impl Default for Registry {
-    fn default() -> Self {
-        Self::new(vec![
-            auto::rule(),
-            adgd::rule(),
-            adaptive_sgd::rule(),
-            adgd_accel::rule(),
-            adprox::rule(),
-            armijo_batch::rule(),
-            armijo_batch_accel::rule(),
-            armijo_batch::nonconvex_rule(),
-            gd::rule(),
-            heavy_ball::rule(),
-            nesterov::rule(),
-            armijo::rule(),
-            polyak::rule(),
-            barzilai_borwein::rule(),
-            apg_polyak::rule(),
-            rgd::rule(),
-            argd::rule(),
-            argd_ms::rule(),
-            rgd::coordinate_rule(),
-            argd::coordinate_rule(),
-            runge_kutta::rule(),
-            lbfgs::rule(),
-            schedule_free::rule(),
-            prodigy::rule(),
-            dog::rule(),
-            sls::rule(),
-            sps::rule(),
-            sgd::rule(),
-            adam::rule(),
-            adam::decoupled_rule(),
-            adagrad::rule(),
-        ])
-    }
-}
 
 /// A method of minimisation. It sees one flat vector and an [`Objective`], and nothing else.
 ///

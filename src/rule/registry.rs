@@ -1,105 +1,13 @@
-//! The rules a spec can name: what each needs, and how its options become a running rule.
+//! The rules that a spec can name, and choosing one of them.
 
 use anyhow::{Result, bail};
-use schemars::JsonSchema;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
 
-use super::{Setting, StepRule};
+use super::{Batches, Rule, Setting, StepRule, methods};
 use crate::yaml::node::{Node, Value};
-use crate::yaml::{self, Document, de, names, schema_of};
+use crate::yaml::{self, Document, de, names};
 
 const DEFAULT_RULE: &str = "auto";
-
-/// The batches that a rule can work on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Batches {
-    /// The spec's `batch_size`, whatever it is.
-    Any,
-    /// Only the full batch, with no augmentation or dropout.
-    Full,
-    /// The rule picks each batch's size.
-    Own,
-}
-
-type Build = dyn Fn(&Node, &Setting) -> Result<(Box<dyn StepRule>, Json)>;
-
-/// A rule as a spec names it: how its options are read, what it needs, and how it is built.
-///
-/// `examples/own_rule.rs` defines one, and runs it from a spec.
-pub struct Rule {
-    pub(crate) name: &'static str,
-    pub(crate) summary: &'static str,
-    pub(crate) batches: Batches,
-    pub(crate) handles_penalty: bool,
-    pub(crate) needs_f_star: bool,
-    pub(crate) decays_weights: bool,
-    pub(crate) when_diverging: &'static str,
-    pub(crate) schema: fn() -> schemars::Schema,
-    read: fn(&Node) -> Result<Json>,
-    build: Box<Build>,
-}
-
-impl Rule {
-    /// A rule that takes any batches and no penalty.
-    ///
-    /// `Options` is a struct of the keys under `rule:`, whose doc comments `train list rules` shows.
-    /// `build` may fill in the options whose defaults depend on the setting, and `config.yaml` then
-    /// records them. Its error is shown as a fault in the spec.
-    pub fn new<Options>(
-        name: &'static str,
-        summary: &'static str,
-        build: fn(&mut Options, &Setting) -> Result<Box<dyn StepRule>>,
-    ) -> Self
-    where
-        Options: DeserializeOwned + Serialize + JsonSchema + 'static,
-    {
-        Self {
-            name,
-            summary,
-            batches: Batches::Any,
-            handles_penalty: false,
-            needs_f_star: false,
-            decays_weights: false,
-            when_diverging: "the step is too long. Lower rule.step_size, or use adgd, which sets \
-                             its own",
-            schema: schema_of::<Options>,
-            read: |node| Ok(serde_json::to_value(de::read::<Options>(node, "rule")?)?),
-            build: Box::new(move |node, setting| {
-                let mut options = de::read(node, "rule")?;
-                let rule = build(&mut options, setting)?;
-                Ok((rule, serde_json::to_value(options)?))
-            }),
-        }
-    }
-
-    /// Runs with other batches are then refused before they start.
-    pub fn batches(self, batches: Batches) -> Self {
-        Self { batches, ..self }
-    }
-
-    /// Says that the rule takes proximal steps, and so may be given a penalty or a constraint.
-    pub fn handles_penalty(self) -> Self {
-        Self { handles_penalty: true, ..self }
-    }
-
-    /// Says that a spec must give `f_star`.
-    pub fn needs_f_star(self) -> Self {
-        Self { needs_f_star: true, ..self }
-    }
-
-    /// Says that the rule applies `weight_decay` itself, so the objective leaves it out.
-    pub fn decays_weights(self) -> Self {
-        Self { decays_weights: true, ..self }
-    }
-
-    /// The likely cause of a divergence and its mend, for the error message.
-    pub fn when_diverging(self, when_diverging: &'static str) -> Self {
-        Self { when_diverging, ..self }
-    }
-}
 
 /// The rules that a spec can name. The default holds all that are built in.
 pub struct Registry {
@@ -115,11 +23,13 @@ pub(crate) struct Choice<'a> {
     registry: &'a Registry,
 }
 
-impl Registry {
-    pub(super) fn new(rules: Vec<Rule>) -> Self {
-        Self { rules }
+impl Default for Registry {
+    fn default() -> Self {
+        Self { rules: methods::all() }
     }
+}
 
+impl Registry {
     /// Adds a rule. It replaces one of the same name, so no later built-in rule can displace it.
     #[must_use]
     pub fn with(mut self, rule: Rule) -> Self {

@@ -1,0 +1,80 @@
+//! Adagrad (Duchi, Hazan and Singer), as `torch.optim.Adagrad`.
+//!
+//! ```text
+//! v ← v + g²     x ← x − s/(1 + (t − 1)·lr_decay) · g/(√v + eps)
+//! ```
+
+use crate::rule::parts::schedule::{Schedule, StepSizes};
+use crate::rule::prelude::*;
+
+pub(super) fn rule() -> Rule {
+    Rule::new("adagrad", "torch.optim.Adagrad", build)
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+struct Options {
+    /// The learning rate
+    #[serde(deserialize_with = "positive")]
+    step_size: f64,
+    /// Divides step t by 1 + (t − 1)·lr_decay
+    #[serde(deserialize_with = "non_negative")]
+    lr_decay: f64,
+    /// Where the sum of squares starts
+    #[serde(deserialize_with = "non_negative")]
+    initial_accumulator_value: f64,
+    /// Added to the denominator
+    #[serde(deserialize_with = "positive")]
+    eps: f64,
+    schedule: Schedule,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            step_size: 1e-2,
+            lr_decay: 0.0,
+            initial_accumulator_value: 0.0,
+            eps: 1e-10,
+            schedule: Schedule::default(),
+        }
+    }
+}
+
+fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    Ok(Box::new(Adagrad {
+        options: *options,
+        step_sizes: options.schedule.start(options.step_size, setting)?,
+        x: setting.start(),
+        squares: setting.start.zeros_like() + options.initial_accumulator_value,
+    }))
+}
+
+struct Adagrad {
+    options: Options,
+    step_sizes: StepSizes,
+    x: Tensor,
+    squares: Tensor,
+}
+
+impl StepRule for Adagrad {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let batch = objective.draw(Draw::Next);
+        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let slowing = 1.0 + self.step_sizes.taken() * self.options.lr_decay;
+        let step_size = self.step_sizes.advance() / slowing;
+        _ = self.squares.addcmul_(&gradient, &gradient);
+        self.x = self.x.plus(-step_size, &(gradient / (self.squares.sqrt() + self.options.eps)));
+        Ok(Step::taken().with("step_size", step_size))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.x
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("x", &mut self.x);
+        state.field("squares", &mut self.squares);
+        self.step_sizes.state(state);
+    }
+}

@@ -1,0 +1,99 @@
+//! Adam (Kingma and Ba) and AdamW (Loshchilov and Hutter), as in `torch.optim`.
+//!
+//! ```text
+//! m ← β₁m + (1 − β₁)g     v ← β₂v + (1 − β₂)g²
+//! x ← x − s·(m/(1 − β₁ᵗ)) / (√(v/(1 − β₂ᵗ)) + eps)
+//! ```
+//!
+//! AdamW first shrinks x by 1 − s·`weight_decay`, where Adam has the decay in g.
+
+use crate::rule::parts::schedule::{Schedule, StepSizes};
+use crate::rule::prelude::*;
+
+pub(super) fn rule() -> Rule {
+    Rule::new("adam", "torch.optim.Adam", |options, setting| build(options, setting, 0.0))
+}
+
+pub(super) fn decoupled_rule() -> Rule {
+    let summary = "torch.optim.AdamW: Adam with weight_decay applied outside the gradient";
+    Rule::new("adamw", summary, |options, setting| build(options, setting, setting.weight_decay))
+        .decays_weights()
+}
+
+#[derive(Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+struct Options {
+    /// The learning rate
+    #[serde(deserialize_with = "positive")]
+    step_size: f64,
+    /// β₁ and β₂, the memories of the gradient and of its square
+    #[serde(deserialize_with = "fraction")]
+    betas: Vec<f64>,
+    /// Added to the denominator
+    #[serde(deserialize_with = "positive")]
+    eps: f64,
+    schedule: Schedule,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { step_size: 1e-3, betas: vec![0.9, 0.999], eps: 1e-8, schedule: Schedule::default() }
+    }
+}
+
+fn build(options: &mut Options, setting: &Setting, decay: f64) -> Result<Box<dyn StepRule>> {
+    let [beta1, beta2] = options.betas[..] else {
+        bail!("`betas` takes two numbers, as in [0.9, 0.999]");
+    };
+    Ok(Box::new(Adam {
+        beta1,
+        beta2,
+        eps: options.eps,
+        decay,
+        step_sizes: options.schedule.start(options.step_size, setting)?,
+        x: setting.start(),
+        mean: setting.start.zeros_like(),
+        mean_square: setting.start.zeros_like(),
+    }))
+}
+
+struct Adam {
+    beta1: f64,
+    beta2: f64,
+    eps: f64,
+    decay: f64,
+    step_sizes: StepSizes,
+    x: Tensor,
+    mean: Tensor,
+    mean_square: Tensor,
+}
+
+impl StepRule for Adam {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let batch = objective.draw(Draw::Next);
+        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let step_size = self.step_sizes.advance();
+        let t = self.step_sizes.taken();
+        if self.decay > 0.0 {
+            self.x = &self.x * (1.0 - step_size * self.decay);
+        }
+        _ = self.mean.lerp_(&gradient, 1.0 - self.beta1);
+        _ = self.mean_square.lerp_(&gradient.square(), 1.0 - self.beta2);
+        let mut scale = self.mean_square.sqrt();
+        scale /= (1.0 - self.beta2.powf(t)).sqrt();
+        scale += self.eps;
+        self.x = self.x.plus(-step_size / (1.0 - self.beta1.powf(t)), &(&self.mean / scale));
+        Ok(Step::taken().with("step_size", step_size))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.x
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("x", &mut self.x);
+        state.field("mean", &mut self.mean);
+        state.field("mean_square", &mut self.mean_square);
+        self.step_sizes.state(state);
+    }
+}

@@ -1,0 +1,123 @@
+//! Prodigy, in its Adam form: Mishchenko and Defazio, "Prodigy: An Expeditiously Adaptive
+//! Parameter-Free Learner". d grows toward the distance to a solution, and γ is the schedule.
+//!
+//! ```text
+//! m ← β₁m + (1 − β₁)dg          v ← β₂v + (1 − β₂)d²g²
+//! r ← √β₂·r + γd²⟨g, x⁰ − x⟩    u ← √β₂·u + γd²g          d⁺ = max(d, r/‖u‖₁)
+//! x ← (1 − γd·`weight_decay`)x − γd·m/(√v + d⁺·eps)
+//! ```
+
+use crate::rule::parts::schedule::{Schedule, StepSizes};
+use crate::rule::prelude::*;
+
+pub(super) fn rule() -> Rule {
+    Rule::new("prodigy", "Adam that steps by an estimate of the distance to a solution", build)
+        .decays_weights()
+        .when_diverging("the distance was overestimated. Lower rule.step_size")
+}
+
+#[derive(Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+struct Options {
+    /// γ, a factor on the estimated step
+    #[serde(deserialize_with = "positive")]
+    step_size: f64,
+    /// d₀
+    #[serde(deserialize_with = "positive")]
+    initial_distance: f64,
+    /// β₁ and β₂, the memories of the gradient and of its square
+    #[serde(deserialize_with = "fraction")]
+    betas: Vec<f64>,
+    /// Added to the denominator, times d
+    #[serde(deserialize_with = "positive")]
+    eps: f64,
+    schedule: Schedule,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (betas, schedule) = (vec![0.9, 0.999], Schedule::default());
+        Self { step_size: 1.0, initial_distance: 1e-6, betas, eps: 1e-8, schedule }
+    }
+}
+
+fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    let [beta1, beta2] = options.betas[..] else {
+        bail!("`betas` takes two numbers, as in [0.9, 0.999]");
+    };
+    Ok(Box::new(Prodigy {
+        betas: [beta1, beta2],
+        eps: options.eps,
+        decay: setting.weight_decay,
+        unit: options.initial_distance,
+        factors: options.schedule.start(options.step_size, setting)?,
+        start: setting.start(),
+        x: setting.start(),
+        mean: setting.start.zeros_like(),
+        mean_square: setting.start.zeros_like(),
+        gradient_sum: setting.start.zeros_like(),
+        progress: 0.0,
+        distance: options.initial_distance,
+    }))
+}
+
+struct Prodigy {
+    betas: [f64; 2],
+    eps: f64,
+    decay: f64,
+    /// d₀. r and u are kept divided by it, or d² would vanish in float32.
+    unit: f64,
+    factors: StepSizes,
+    start: Tensor,
+    x: Tensor,
+    mean: Tensor,
+    mean_square: Tensor,
+    /// u
+    gradient_sum: Tensor,
+    /// r
+    progress: f64,
+    distance: f64,
+}
+
+impl StepRule for Prodigy {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let batch = objective.draw(Draw::Next);
+        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let ([beta1, beta2], d) = (self.betas, self.distance);
+        let step_size = self.factors.advance() * d;
+        let scaled = &gradient * d;
+        _ = self.mean.lerp_(&scaled, 1.0 - beta1);
+        _ = self.mean_square.lerp_(&scaled.square(), 1.0 - beta2);
+
+        let weight = step_size * d / self.unit;
+        let gain = gradient.inner_product(&self.start.plus(-1.0, &self.x));
+        self.progress = beta2.sqrt() * self.progress + weight * gain;
+        self.gradient_sum = (&self.gradient_sum * beta2.sqrt()).plus(weight, &gradient);
+        let total = self.gradient_sum.abs().sum(None).double_value(&[]);
+        if total > 0.0 {
+            self.distance = d.max(self.progress / total);
+        }
+
+        if self.decay > 0.0 {
+            self.x = &self.x * (1.0 - step_size * self.decay);
+        }
+        let scale = self.mean_square.sqrt() + self.distance * self.eps;
+        self.x = self.x.plus(-step_size, &(&self.mean / scale));
+        Ok(Step::taken().with("step_size", step_size).with("distance", self.distance))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.x
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("start", &mut self.start);
+        state.field("x", &mut self.x);
+        state.field("mean", &mut self.mean);
+        state.field("mean_square", &mut self.mean_square);
+        state.field("gradient_sum", &mut self.gradient_sum);
+        state.field("progress", &mut self.progress);
+        state.field("distance", &mut self.distance);
+        self.factors.state(state);
+    }
+}

@@ -1,0 +1,116 @@
+//! What `auto` is on mini-batches: our own heuristic, with no proof. It is Schedule-Free Adam's
+//! iteration, whose step is a share of the starting weights' size, unless Polyak's step p in
+//! Adam's metric shows that the problem has another scale. For step t on a batch of b samples:
+//!
+//! ```text
+//! y = 0.1z + 0.9x      u = g(y)/(√v̂ + eps)      p = mean |f| / mean ⟨g, u⟩
+//! s = min(clamp(0.08·√(b/128)·rms(x⁰), p/2, 8p), 0.15·rms(y))
+//! z ← z − min(1, t/30)·s·u      x ← x + 3/(t + 2)·(z − x)
+//! ```
+
+use crate::rule::prelude::*;
+
+/// How near the average the gradient is taken.
+const MOMENTUM: f64 = 0.9;
+/// The average weighs step t by about t to this power.
+const RECENCY: f64 = 2.0;
+/// β₂
+const SQUARE_MEMORY: f64 = 0.99;
+/// eps as a share of the mean of √v̂, so that the loss's units don't matter.
+const DAMPING: f64 = 1e-4;
+/// The step as a share of the starting weights' size, at the usual batch.
+const SHARE_OF_START: f64 = 0.08;
+const USUAL_BATCH: f64 = 128.0;
+/// The multiples of Polyak's step that it must lie between, and the steps that those means span.
+const POLYAK_RANGE: [f64; 2] = [0.5, 8.0];
+const POLYAK_WINDOW: f64 = 20.0;
+/// A long step flattens the loss, which lengthens Polyak's step. This share of the weights' size
+/// bounds that feedback.
+const MOST_SHARE: f64 = 0.15;
+const WARM_UP: f64 = 30.0;
+
+pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
+    Box::new(RelativeStep {
+        x: setting.start(),
+        z: setting.start(),
+        mean_square: setting.start.zeros_like(),
+        start_size: size(&setting.start),
+        loss: 0.0,
+        rate: 0.0,
+        t: 0,
+    })
+}
+
+/// The root mean square of the entries.
+fn size(x: &Tensor) -> f64 {
+    x.length() / (x.numel() as f64).sqrt()
+}
+
+struct RelativeStep {
+    x: Tensor,
+    z: Tensor,
+    /// v̂, with its bias already corrected.
+    mean_square: Tensor,
+    start_size: f64,
+    /// The running means of |f| and of ⟨g, u⟩.
+    loss: f64,
+    rate: f64,
+    t: u64,
+}
+
+impl RelativeStep {
+    fn step_size(&self, polyak: f64, samples: usize, y: &Tensor) -> f64 {
+        let usual = SHARE_OF_START * (samples as f64 / USUAL_BATCH).sqrt() * self.start_size;
+        let step_size = usual.max(POLYAK_RANGE[0] * polyak).min(POLYAK_RANGE[1] * polyak);
+        // A start at zero has no size to go by, and the bound would hold it there.
+        if self.start_size == 0.0 { step_size } else { step_size.min(MOST_SHARE * size(y)) }
+    }
+}
+
+impl StepRule for RelativeStep {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let y = self.z.lerp(&self.x, MOMENTUM);
+        let batch = objective.draw(Draw::Next);
+        let (loss, gradient) = objective.gradient(&batch, &y)?;
+        self.t += 1;
+        let t = self.t as f64;
+
+        let share = (1.0 - SQUARE_MEMORY) / (1.0 - SQUARE_MEMORY.powf(t));
+        _ = self.mean_square.lerp_(&gradient.square(), share);
+        let mut scale = self.mean_square.sqrt();
+        match scale.mean(None).double_value(&[]) {
+            0.0 => return Ok(Step::taken()),
+            typical if typical.is_finite() => scale += DAMPING * typical,
+            _ => return Ok(Step::diverged()),
+        }
+        let direction = &gradient / scale;
+
+        let share = 1.0 / t.min(POLYAK_WINDOW);
+        self.loss += share * (loss.abs() - self.loss);
+        self.rate += share * (direction.inner_product(&gradient) - self.rate);
+        let polyak = self.loss / self.rate.max(f64::MIN_POSITIVE);
+        let step_size = (t / WARM_UP).min(1.0) * self.step_size(polyak, batch.size(), &y);
+
+        self.z = self.z.plus(-step_size, &direction);
+        self.x = self.x.lerp(&self.z, (1.0 + RECENCY) / (t + RECENCY));
+        Ok(Step::taken().with("step_size", step_size).with("polyak_step", polyak))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.x
+    }
+
+    fn is_output_apart(&self) -> bool {
+        true
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("x", &mut self.x);
+        state.field("z", &mut self.z);
+        state.field("mean_square", &mut self.mean_square);
+        state.field("start_size", &mut self.start_size);
+        state.field("loss", &mut self.loss);
+        state.field("rate", &mut self.rate);
+        state.field("t", &mut self.t);
+    }
+}

@@ -1,0 +1,114 @@
+//! Schedule-Free AdamW and SGD: Defazio, Yang, Mehta, Mishchenko, Khaled and Cutkosky, "The Road
+//! Less Scheduled". The output point is the average x, and λ is `weight_decay`.
+//!
+//! ```text
+//! y = (1 − β)z + βx     z ← z − s·(d + λy)     x ← (1 − c)x + cz     c = s²/Σs²
+//! d = g(y) for SGD, and g(y)/(√v̂ + eps) for AdamW, with Adam's v̂
+//! ```
+
+use crate::rule::prelude::*;
+
+pub(super) fn rule() -> Rule {
+    Rule::new("schedule_free", "AdamW or SGD with averaging in place of a schedule", build)
+        .decays_weights()
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+struct Options {
+    /// The base method
+    variant: Variant,
+    /// s; if unset, 0.0025 for adamw and 1 for sgd
+    #[serde(deserialize_with = "positive")]
+    step_size: Option<f64>,
+    /// β, how near the average the gradient is taken
+    #[serde(deserialize_with = "fraction")]
+    momentum: f64,
+    /// For adamw, the memory of the squared gradient
+    #[serde(deserialize_with = "fraction")]
+    beta2: f64,
+    /// For adamw, added to the denominator
+    #[serde(deserialize_with = "positive")]
+    eps: f64,
+    /// Steps of linear warm-up
+    warmup: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let variant = Variant::Adamw;
+        Self { variant, step_size: None, momentum: 0.9, beta2: 0.999, eps: 1e-8, warmup: 0 }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Variant {
+    Adamw,
+    Sgd,
+}
+
+fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    let is_adamw = options.variant == Variant::Adamw;
+    Ok(Box::new(ScheduleFree {
+        peak: *options.step_size.get_or_insert(if is_adamw { 0.0025 } else { 1.0 }),
+        options: *options,
+        decay: setting.weight_decay,
+        x: setting.start(),
+        z: setting.start(),
+        mean_square: is_adamw.then(|| setting.start.zeros_like()),
+        total_weight: 0.0,
+        k: 0,
+    }))
+}
+
+struct ScheduleFree {
+    options: Options,
+    peak: f64,
+    decay: f64,
+    x: Tensor,
+    z: Tensor,
+    mean_square: Option<Tensor>,
+    /// Σs², in units of the peak's square.
+    total_weight: f64,
+    k: u64,
+}
+
+impl StepRule for ScheduleFree {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let Options { momentum, beta2, eps, warmup, .. } = self.options;
+        let y = self.z.lerp(&self.x, momentum);
+        let batch = objective.draw(Draw::Next);
+        let (_, mut direction) = objective.gradient(&batch, &y)?;
+        self.k += 1;
+        if let Some(mean_square) = &mut self.mean_square {
+            _ = mean_square.lerp_(&direction.square(), 1.0 - beta2);
+            direction =
+                &direction / ((&*mean_square / (1.0 - beta2.powf(self.k as f64))).sqrt_() + eps);
+        }
+        if self.decay > 0.0 {
+            direction = direction.plus(self.decay, &y);
+        }
+        let share = (self.k as f64 / warmup as f64).min(1.0);
+        self.z = self.z.plus(-share * self.peak, &direction);
+        self.total_weight += share * share;
+        self.x = self.x.lerp(&self.z, share * share / self.total_weight);
+        Ok(Step::taken().with("step_size", share * self.peak))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.x
+    }
+
+    fn is_output_apart(&self) -> bool {
+        true
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("x", &mut self.x);
+        state.field("z", &mut self.z);
+        state.field("mean_square", &mut self.mean_square);
+        state.field("total_weight", &mut self.total_weight);
+        state.field("k", &mut self.k);
+    }
+}

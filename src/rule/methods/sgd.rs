@@ -1,0 +1,86 @@
+//! Stochastic gradient descent, as `torch.optim.SGD`.
+//!
+//! ```text
+//! b ← momentum·b + (1 − dampening)·g, from b = g
+//! x ← x − s·b, or with `nesterov`, x ← x − s·(g + momentum·b)
+//! ```
+
+use crate::rule::parts::schedule::{Schedule, StepSizes};
+use crate::rule::prelude::*;
+
+pub(super) fn rule() -> Rule {
+    Rule::new("sgd", "torch.optim.SGD, with plain or Nesterov momentum", build)
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+struct Options {
+    /// The learning rate
+    #[serde(deserialize_with = "positive")]
+    step_size: f64,
+    /// The share of the last direction that is kept
+    #[serde(deserialize_with = "fraction")]
+    momentum: f64,
+    /// The share of the gradient left out of the momentum
+    #[serde(deserialize_with = "fraction")]
+    dampening: f64,
+    /// Nesterov's form of momentum
+    nesterov: bool,
+    schedule: Schedule,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let schedule = Schedule::default();
+        Self { step_size: 1e-3, momentum: 0.0, dampening: 0.0, nesterov: false, schedule }
+    }
+}
+
+fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    ensure!(
+        !options.nesterov || (options.momentum > 0.0 && options.dampening == 0.0),
+        "`nesterov` needs a `momentum` above 0, and no `dampening`"
+    );
+    let step_sizes = options.schedule.start(options.step_size, setting)?;
+    Ok(Box::new(Sgd { options: *options, step_sizes, x: setting.start(), velocity: None }))
+}
+
+struct Sgd {
+    options: Options,
+    step_sizes: StepSizes,
+    x: Tensor,
+    velocity: Option<Tensor>,
+}
+
+impl StepRule for Sgd {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let Options { momentum, dampening, nesterov, .. } = self.options;
+        let batch = objective.draw(Draw::Next);
+        let (_, mut direction) = objective.gradient(&batch, &self.x)?;
+        if momentum > 0.0 {
+            let velocity = match &self.velocity {
+                None => direction.shallow_clone(),
+                Some(velocity) if dampening == 0.0 => direction.plus(momentum, velocity),
+                Some(velocity) => (velocity * momentum).plus(1.0 - dampening, &direction),
+            };
+            direction = match nesterov {
+                true => direction.plus(momentum, &velocity),
+                false => velocity.shallow_clone(),
+            };
+            self.velocity = Some(velocity);
+        }
+        let step_size = self.step_sizes.advance();
+        self.x = self.x.plus(-step_size, &direction);
+        Ok(Step::taken().with("step_size", step_size))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.x
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("x", &mut self.x);
+        state.field("velocity", &mut self.velocity);
+        self.step_sizes.state(state);
+    }
+}

@@ -1,0 +1,82 @@
+//! SGD with an Armijo search on each batch: Vaswani, Mishkin, Laradji, Schmidt, Gidel and
+//! Lacoste-Julien, "Painless Stochastic Gradient: Interpolation, Line-Search, and Convergence
+//! Rates". For a batch of b of the n samples:
+//!
+//! ```text
+//! s ← γ^(b/n)·s;  multiply s by β until f(x − s·g) ≤ f(x) − c·s‖g‖²;  x ← x − s·g
+//! ```
+
+use crate::rule::parts::search::{self, MAX_TRIALS};
+use crate::rule::prelude::*;
+
+pub(super) fn rule() -> Rule {
+    Rule::new("sls", "SGD with an Armijo search on each batch", build)
+        .when_diverging("the search lets too long a step pass. Raise rule.c or batch_size")
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+struct Options {
+    /// The share of the promised decrease that a step must give
+    #[serde(deserialize_with = "fraction")]
+    c: f64,
+    /// β, what a failed trial multiplies the step by
+    #[serde(deserialize_with = "fraction")]
+    shrink: f64,
+    /// γ, how much the step may grow in an epoch
+    #[serde(deserialize_with = "at_least_one")]
+    growth: f64,
+    /// The step before the first
+    #[serde(deserialize_with = "positive")]
+    initial_step: f64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { c: 0.1, shrink: 0.9, growth: 2.0, initial_step: 1.0 }
+    }
+}
+
+fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    ensure!(options.shrink > 0.0, "a `shrink` of 0 would leave no step. Raise it, as to 0.9");
+    Ok(Box::new(Sls { options: *options, x: setting.start(), step_size: options.initial_step }))
+}
+
+struct Sls {
+    options: Options,
+    x: Tensor,
+    step_size: f64,
+}
+
+impl StepRule for Sls {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let Options { c, shrink, growth, .. } = self.options;
+        let batch = objective.draw(Draw::Next);
+        let (loss, gradient) = objective.gradient(&batch, &self.x)?;
+        let slope = gradient.length().powi(2);
+        // With no slope every trial would pass, and the step would grow without bound.
+        if slope == 0.0 {
+            return Ok(Step::taken().with("trials", 0.0));
+        }
+        self.step_size *= growth.powf(batch.size() as f64 / objective.samples() as f64);
+        for trials in 1..=MAX_TRIALS {
+            let trial = objective.loss_after_step(&batch, &self.x, &gradient, self.step_size)?;
+            if search::passes(trial, loss - c * self.step_size * slope) {
+                self.x = self.x.plus(-self.step_size, &gradient);
+                let step = Step::taken().with("step_size", self.step_size);
+                return Ok(step.with("trials", f64::from(trials)));
+            }
+            self.step_size *= shrink;
+        }
+        Ok(search::failed(&batch, &self.x, loss, self.step_size * slope))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.x
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("x", &mut self.x);
+        state.field("step_size", &mut self.step_size);
+    }
+}

@@ -1,0 +1,8 @@
+//! What several methods are made of.
+
+pub(super) mod curvature;
+pub(super) mod momentum;
+pub(super) mod output;
+pub(super) mod rescaled;
+pub(super) mod schedule;
+pub(super) mod search;

@@ -1,0 +1,33 @@
+//! What all line searches share: their bound, and what a failed trial means.
+
+use tch::Tensor;
+
+use crate::objective::Batch;
+use crate::rule::Step;
+use crate::vector::FlatVector;
+
+pub(crate) const MAX_TRIALS: u32 = 60;
+
+/// A trial that is not finite fails, whatever the bound.
+pub(crate) fn passes(trial_loss: f64, bound: f64) -> bool {
+    trial_loss.is_finite() && trial_loss <= bound
+}
+
+/// Whether a trial that promised to lower `loss` by `promised` can have failed by rounding alone,
+/// so that no shorter one could show a decrease either.
+pub(crate) fn is_at_precision(batch: &Batch, x: &Tensor, loss: f64, promised: f64) -> bool {
+    batch.is_exact() && promised <= x.epsilon() * loss.abs()
+}
+
+/// The report of a search that ran out of trials, the last of which promised to lower `loss` by
+/// `promised`. Unless that is lost in rounding, the next step goes on from where it stopped.
+pub(crate) fn failed(batch: &Batch, x: &Tensor, loss: f64, promised: f64) -> Step {
+    let step = if !promised.is_finite() {
+        Step::diverged()
+    } else if is_at_precision(batch, x, loss, promised) {
+        Step::converged()
+    } else {
+        Step::taken()
+    };
+    step.with("trials", f64::from(MAX_TRIALS))
+}
