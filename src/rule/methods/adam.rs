@@ -7,6 +7,7 @@
 //!
 //! AdamW first shrinks x by 1 − s·`weight_decay`, where Adam has the decay in g.
 
+use crate::rule::parts::moments::{self, BiasCorrection, SecondMoment};
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 
@@ -42,30 +43,26 @@ impl Default for Options {
 }
 
 fn build(options: &mut Options, setting: &Setting, decay: f64) -> Result<Box<dyn StepRule>> {
-    let [beta1, beta2] = options.betas[..] else {
-        bail!("`betas` takes two numbers, as in [0.9, 0.999]");
-    };
+    let [beta1, beta2] = moments::betas(&options.betas)?;
     Ok(Box::new(Adam {
         beta1,
-        beta2,
         eps: options.eps,
         decay,
         step_sizes: options.schedule.start(options.step_size, setting)?,
         x: setting.start(),
         mean: setting.start.zeros_like(),
-        mean_square: setting.start.zeros_like(),
+        second_moment: SecondMoment::new(setting, beta2, BiasCorrection::AfterRoot),
     }))
 }
 
 struct Adam {
     beta1: f64,
-    beta2: f64,
     eps: f64,
     decay: f64,
     step_sizes: StepSizes,
     x: Tensor,
     mean: Tensor,
-    mean_square: Tensor,
+    second_moment: SecondMoment,
 }
 
 impl StepRule for Adam {
@@ -78,9 +75,7 @@ impl StepRule for Adam {
             self.x = &self.x * (1.0 - step_size * self.decay);
         }
         _ = self.mean.lerp_(&gradient, 1.0 - self.beta1);
-        _ = self.mean_square.lerp_(&gradient.square(), 1.0 - self.beta2);
-        let mut scale = self.mean_square.sqrt();
-        scale /= (1.0 - self.beta2.powf(t)).sqrt();
+        let mut scale = self.second_moment.update(&gradient, t);
         scale += self.eps;
         self.x = self.x.plus(-step_size / (1.0 - self.beta1.powf(t)), &(&self.mean / scale));
         Ok(Step::taken().with("step_size", step_size))
@@ -93,7 +88,7 @@ impl StepRule for Adam {
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("mean", &mut self.mean);
-        state.field("mean_square", &mut self.mean_square);
+        self.second_moment.state(state);
         self.step_sizes.state(state);
     }
 }

@@ -6,6 +6,7 @@
 //! x̄ ← x̄ + (1 + γ)/(t + γ)·(x − x̄)
 //! ```
 
+use crate::rule::parts::averaging::polynomial_weight;
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {
@@ -67,7 +68,7 @@ impl StepRule for Dog {
         self.x = self.x.plus(-step_size, &gradient);
         self.k += 1;
         if let Some(average) = &mut self.average {
-            *average = average.lerp(&self.x, (1.0 + self.gamma) / (self.k as f64 + self.gamma));
+            *average = average.lerp(&self.x, polynomial_weight(self.k, self.gamma));
         }
         Ok(Step::taken().with("step_size", step_size).with("distance", self.distance))
     }

@@ -7,6 +7,7 @@
 //! x ← (1 − γd·`weight_decay`)x − γd·m/(√v + d⁺·eps)
 //! ```
 
+use crate::rule::parts::moments::{self, BiasCorrection, SecondMoment};
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 
@@ -42,9 +43,7 @@ impl Default for Options {
 }
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
-    let [beta1, beta2] = options.betas[..] else {
-        bail!("`betas` takes two numbers, as in [0.9, 0.999]");
-    };
+    let [beta1, beta2] = moments::betas(&options.betas)?;
     Ok(Box::new(Prodigy {
         betas: [beta1, beta2],
         eps: options.eps,
@@ -54,7 +53,7 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
         start: setting.start(),
         x: setting.start(),
         mean: setting.start.zeros_like(),
-        mean_square: setting.start.zeros_like(),
+        second_moment: SecondMoment::new(setting, beta2, BiasCorrection::None),
         gradient_sum: setting.start.zeros_like(),
         progress: 0.0,
         distance: options.initial_distance,
@@ -71,7 +70,7 @@ struct Prodigy {
     start: Tensor,
     x: Tensor,
     mean: Tensor,
-    mean_square: Tensor,
+    second_moment: SecondMoment,
     /// u
     gradient_sum: Tensor,
     /// r
@@ -87,7 +86,7 @@ impl StepRule for Prodigy {
         let step_size = self.factors.advance() * d;
         let scaled = &gradient * d;
         _ = self.mean.lerp_(&scaled, 1.0 - beta1);
-        _ = self.mean_square.lerp_(&scaled.square(), 1.0 - beta2);
+        let root = self.second_moment.update(&scaled, self.factors.taken());
 
         let weight = step_size * d / self.unit;
         let gain = gradient.inner_product(&self.start.plus(-1.0, &self.x));
@@ -101,7 +100,7 @@ impl StepRule for Prodigy {
         if self.decay > 0.0 {
             self.x = &self.x * (1.0 - step_size * self.decay);
         }
-        let scale = self.mean_square.sqrt() + self.distance * self.eps;
+        let scale = root + self.distance * self.eps;
         self.x = self.x.plus(-step_size, &(&self.mean / scale));
         Ok(Step::taken().with("step_size", step_size).with("distance", self.distance))
     }
@@ -114,7 +113,7 @@ impl StepRule for Prodigy {
         state.field("start", &mut self.start);
         state.field("x", &mut self.x);
         state.field("mean", &mut self.mean);
-        state.field("mean_square", &mut self.mean_square);
+        self.second_moment.state(state);
         state.field("gradient_sum", &mut self.gradient_sum);
         state.field("progress", &mut self.progress);
         state.field("distance", &mut self.distance);

@@ -8,6 +8,8 @@
 //! z ← z − min(1, t/30)·s·u      x ← x + 3/(t + 2)·(z − x)
 //! ```
 
+use crate::rule::parts::averaging::{Averaged, polynomial_weight};
+use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
 use crate::rule::prelude::*;
 
 /// How near the average the gradient is taken.
@@ -31,9 +33,8 @@ const WARM_UP: f64 = 30.0;
 
 pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
     Box::new(RelativeStep {
-        x: setting.start(),
-        z: setting.start(),
-        mean_square: setting.start.zeros_like(),
+        at: Averaged::new(setting),
+        second_moment: SecondMoment::new(setting, SQUARE_MEMORY, BiasCorrection::InUpdate),
         start_size: size(&setting.start),
         loss: 0.0,
         rate: 0.0,
@@ -47,10 +48,8 @@ fn size(x: &Tensor) -> f64 {
 }
 
 struct RelativeStep {
-    x: Tensor,
-    z: Tensor,
-    /// v̂, with its bias already corrected.
-    mean_square: Tensor,
+    at: Averaged,
+    second_moment: SecondMoment,
     start_size: f64,
     /// The running means of |f| and of ⟨g, u⟩.
     loss: f64,
@@ -69,15 +68,13 @@ impl RelativeStep {
 
 impl StepRule for RelativeStep {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
-        let y = self.z.lerp(&self.x, MOMENTUM);
+        let y = self.at.between(MOMENTUM);
         let batch = objective.draw(Draw::Next);
         let (loss, gradient) = objective.gradient(&batch, &y)?;
         self.t += 1;
         let t = self.t as f64;
 
-        let share = (1.0 - SQUARE_MEMORY) / (1.0 - SQUARE_MEMORY.powf(t));
-        _ = self.mean_square.lerp_(&gradient.square(), share);
-        let mut scale = self.mean_square.sqrt();
+        let mut scale = self.second_moment.update(&gradient, t);
         match scale.mean(None).double_value(&[]) {
             0.0 => return Ok(Step::taken()),
             typical if typical.is_finite() => scale += DAMPING * typical,
@@ -91,13 +88,12 @@ impl StepRule for RelativeStep {
         let polyak = self.loss / self.rate.max(f64::MIN_POSITIVE);
         let step_size = (t / WARM_UP).min(1.0) * self.step_size(polyak, batch.size(), &y);
 
-        self.z = self.z.plus(-step_size, &direction);
-        self.x = self.x.lerp(&self.z, (1.0 + RECENCY) / (t + RECENCY));
+        self.at.advance(step_size, &direction, polynomial_weight(self.t, RECENCY));
         Ok(Step::taken().with("step_size", step_size).with("polyak_step", polyak))
     }
 
     fn output(&self) -> &Tensor {
-        &self.x
+        &self.at.x
     }
 
     fn is_output_apart(&self) -> bool {
@@ -105,9 +101,8 @@ impl StepRule for RelativeStep {
     }
 
     fn state(&mut self, state: &mut State) {
-        state.field("x", &mut self.x);
-        state.field("z", &mut self.z);
-        state.field("mean_square", &mut self.mean_square);
+        self.at.state(state);
+        self.second_moment.state(state);
         state.field("start_size", &mut self.start_size);
         state.field("loss", &mut self.loss);
         state.field("rate", &mut self.rate);

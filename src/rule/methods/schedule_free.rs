@@ -6,6 +6,8 @@
 //! d = g(y) for SGD, and g(y)/(√v̂ + eps) for AdamW, with Adam's v̂
 //! ```
 
+use crate::rule::parts::averaging::Averaged;
+use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {
@@ -50,13 +52,14 @@ enum Variant {
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
     let is_adamw = options.variant == Variant::Adamw;
+    let beta2 = options.beta2;
+    let second_moment = || SecondMoment::new(setting, beta2, BiasCorrection::BeforeRoot);
     Ok(Box::new(ScheduleFree {
         peak: *options.step_size.get_or_insert(if is_adamw { 0.0025 } else { 1.0 }),
         options: *options,
         decay: setting.weight_decay,
-        x: setting.start(),
-        z: setting.start(),
-        mean_square: is_adamw.then(|| setting.start.zeros_like()),
+        at: Averaged::new(setting),
+        second_moment: is_adamw.then(second_moment),
         total_weight: 0.0,
         k: 0,
     }))
@@ -66,9 +69,8 @@ struct ScheduleFree {
     options: Options,
     peak: f64,
     decay: f64,
-    x: Tensor,
-    z: Tensor,
-    mean_square: Option<Tensor>,
+    at: Averaged,
+    second_moment: Option<SecondMoment>,
     /// Σs², in units of the peak's square.
     total_weight: f64,
     k: u64,
@@ -76,28 +78,25 @@ struct ScheduleFree {
 
 impl StepRule for ScheduleFree {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
-        let Options { momentum, beta2, eps, warmup, .. } = self.options;
-        let y = self.z.lerp(&self.x, momentum);
+        let Options { momentum, eps, warmup, .. } = self.options;
+        let y = self.at.between(momentum);
         let batch = objective.draw(Draw::Next);
         let (_, mut direction) = objective.gradient(&batch, &y)?;
         self.k += 1;
-        if let Some(mean_square) = &mut self.mean_square {
-            _ = mean_square.lerp_(&direction.square(), 1.0 - beta2);
-            direction =
-                &direction / ((&*mean_square / (1.0 - beta2.powf(self.k as f64))).sqrt_() + eps);
+        if let Some(second_moment) = &mut self.second_moment {
+            direction = &direction / (second_moment.update(&direction, self.k as f64) + eps);
         }
         if self.decay > 0.0 {
             direction = direction.plus(self.decay, &y);
         }
         let share = (self.k as f64 / warmup as f64).min(1.0);
-        self.z = self.z.plus(-share * self.peak, &direction);
         self.total_weight += share * share;
-        self.x = self.x.lerp(&self.z, share * share / self.total_weight);
+        self.at.advance(share * self.peak, &direction, share * share / self.total_weight);
         Ok(Step::taken().with("step_size", share * self.peak))
     }
 
     fn output(&self) -> &Tensor {
-        &self.x
+        &self.at.x
     }
 
     fn is_output_apart(&self) -> bool {
@@ -105,9 +104,8 @@ impl StepRule for ScheduleFree {
     }
 
     fn state(&mut self, state: &mut State) {
-        state.field("x", &mut self.x);
-        state.field("z", &mut self.z);
-        state.field("mean_square", &mut self.mean_square);
+        self.at.state(state);
+        self.second_moment.iter_mut().for_each(|moment| moment.state(state));
         state.field("total_weight", &mut self.total_weight);
         state.field("k", &mut self.k);
     }

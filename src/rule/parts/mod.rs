@@ -1,6 +1,8 @@
 //! What several methods are made of.
 
+pub(super) mod averaging;
 pub(super) mod curvature;
+pub(super) mod moments;
 pub(super) mod momentum;
 pub(super) mod output;
 pub(super) mod rescaled;

@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
+use super::averaging::polynomial_weight;
 use crate::state::State;
 
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -32,7 +33,7 @@ impl OutputPoint {
         self.steps += 1;
         match self.kind {
             Output::Average => {
-                self.point = Some(self.or(new).lerp(new, 1.0 / self.steps as f64));
+                self.point = Some(self.or(new).lerp(new, polynomial_weight(self.steps, 0.0)));
             }
             Output::SmallestGradient if gradient_norm < self.smallest_gradient => {
                 self.smallest_gradient = gradient_norm;
