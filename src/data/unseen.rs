@@ -4,11 +4,12 @@ use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
 
-use super::picture::{self, Strays};
-use super::{
-    Data, Form, Images, Input, Samples, Splits, Table, class_name, csv, image_folder, libsvm, npy,
-    npz,
-};
+use super::formats::picture::{self, Strays};
+use super::formats::{libsvm, npy};
+use super::options::{csv, image_folder, npz};
+use super::prepare::labels::class_name;
+use super::prepare::preprocessing::{Form, Input};
+use super::{Data, Images, Samples, Splits, Table};
 
 pub(crate) struct Unseen {
     /// All in its training split, with labels that mean nothing.

@@ -2,6 +2,7 @@ use tch::{Device, Kind, Tensor};
 
 use super::feed::{Feed, Layout};
 use super::{dropout, image_feed};
+use crate::data::Scaling;
 use crate::objective::{Batch, Draw, Objective};
 use crate::random::{Purpose, Random};
 use crate::run::Experiment;
@@ -135,7 +136,8 @@ fn cutting_on_the_cpu_gives_what_the_tensor_operations_give() {
             let pixels = (0..shape.iter().product()).map(|_: usize| random.bits() as u8);
             images.push(&Vec::from_iter(pixels), f64::from(label % 10));
         }
-        let (targets, scaling) = (Tensor::from_slice(&images.labels), images.channel_scaling());
+        let (targets, scaling) =
+            (Tensor::from_slice(&images.labels), Scaling::fit_channels(&images));
         let (feed, batch) =
             (image_feed::ImageFeed::new(&images, targets, &scaling, Kind::Float), batch(200, 1));
         for (augments, is_last) in [(false, false), (false, true), (true, false), (true, true)] {

@@ -18,7 +18,7 @@ pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Glimpse, Oracle};
 pub(crate) use self::penalty::Penalty;
 pub(crate) use self::shared::Shared;
-pub(crate) use self::task::{Look, Split, Tally, Task};
+pub(crate) use self::task::{Look, Tally, Task};
 use crate::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:

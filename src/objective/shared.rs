@@ -4,7 +4,8 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use super::{Batch, Look, Penalty, Split, Tally, Task};
+use super::{Batch, Look, Penalty, Tally, Task};
+use crate::data::Split;
 use crate::ranks;
 use crate::state::State;
 

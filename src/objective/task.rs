@@ -4,6 +4,7 @@ use anyhow::Result;
 use tch::Tensor;
 
 use super::{Batch, Penalty};
+use crate::data::Split;
 use crate::state::State;
 
 pub(crate) trait Task {
@@ -99,16 +100,6 @@ pub(crate) struct Look {
     pub with_gradient: bool,
     /// Whether running statistics move.
     pub tracks_statistics: bool,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Split {
-    Validation,
-    Test,
-}
-
-impl Split {
-    pub const ALL: [(Self, &str); 2] = [(Self::Validation, "validation"), (Self::Test, "test")];
 }
 
 /// Sums over held-out samples.

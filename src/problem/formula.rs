@@ -3,7 +3,8 @@
 use anyhow::Result;
 use tch::{Kind, Tensor};
 
-use crate::objective::{Batch, Look, Penalty, Split, Tally, Task};
+use crate::data::Split;
+use crate::objective::{Batch, Look, Penalty, Tally, Task};
 use crate::vector::to_host;
 
 /// The methods mean what [`Task`]'s do.

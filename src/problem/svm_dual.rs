@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::formula::Formula;
 use super::{dot, linear};
-use crate::data::{Samples, Splits, Table};
-use crate::objective::{Batch, Penalty, Split, Tally};
+use crate::data::{Samples, Split, Splits, Table};
+use crate::objective::{Batch, Penalty, Tally};
 use crate::yaml::number::positive;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]

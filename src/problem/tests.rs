@@ -2,7 +2,8 @@
 
 use tch::{Kind, Tensor};
 
-use crate::objective::{Draw, Objective, Solution, Split};
+use crate::data::Split;
+use crate::objective::{Draw, Objective, Solution};
 use crate::random::{Purpose, Random};
 use crate::run::Experiment;
 use crate::testing::{Scratch, assert_refused};

@@ -9,8 +9,9 @@ use anyhow::Result;
 use md5::{Digest, Md5};
 
 use super::gzip;
-use crate::data::sources::{Check, Download, Source};
-use crate::data::{Fetch, locate};
+use crate::data::Fetch;
+use crate::data::named::locate;
+use crate::data::named::sources::{Check, Download, Source};
 use crate::testing::{Scratch, assert_refused};
 
 const BODY: &[u8] = b"0123456789abcdefghijklmnopqrstuvwxyz";

@@ -3,8 +3,8 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::gzip;
-use crate::data::sources::{CIFAR10, MNIST};
-use crate::data::{Data, DataSpec, Fetch, Images, Samples, Splits};
+use crate::data::named::sources::{CIFAR10, MNIST};
+use crate::data::{Data, DataSpec, Fetch, Images, Samples, Scaling, Splits};
 use crate::testing::{Scratch, assert_refused};
 use crate::yaml::node::{Origin, Source};
 use crate::yaml::{self, de};
@@ -75,7 +75,7 @@ fn cifar_files_hold_any_number_of_records_under_the_folder_or_its_parent() {
         let Splits { train, test, .. } = load("cifar10", &scratch.0.path().join(root)).unwrap();
         assert_eq!(train.labels, [1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5, 5, 5].map(f64::from));
         assert_eq!(test.unwrap().labels, [6.0; 6]);
-        let crate::data::Scaling { mean: means, factor } = train.channel_scaling();
+        let Scaling { mean: means, factor } = Scaling::fit_channels(&train);
         assert_eq!(means, [55.0 / 15.0, 0.0, 9.0]);
         assert!((1.0 / factor[0] - 14f64.sqrt() / 3.0).abs() < 1e-12);
         assert_eq!(factor[1..], [1.0, 1.0]);
@@ -89,7 +89,7 @@ fn cifar100_takes_the_fine_label() {
     scratch.write("test.bin", cifar_record(&[0, 42], [1, 2, 3]));
     let Splits { train, test, .. } = load("cifar100", scratch.0.path()).unwrap();
     assert_eq!((train.labels, test.unwrap().labels), (vec![99.0], vec![42.0]));
-    let names = Vec::from_iter(crate::data::class_names::CIFAR100.split(' '));
+    let names = Vec::from_iter(crate::data::named::class_names::CIFAR100.split(' '));
     assert!(names.len() == 100 && names.is_sorted());
 }
 

@@ -6,8 +6,9 @@ use anyhow::Result;
 
 use super::images::{self, cifar_record, idx_files, write_cifar10};
 use super::{gzip, tables};
-use crate::data::sources::MNIST;
-use crate::data::{Images, Samples, Table, libsvm, ratings};
+use crate::data::formats::{libsvm, ratings};
+use crate::data::named::sources::MNIST;
+use crate::data::{Images, Samples, Table};
 use crate::testing::{Scratch, mutations};
 
 fn feed(scratch: &Scratch, file: &str, original: &[u8], read: impl Fn(&Path) -> Result<()>) {

@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::Result;
 
 use super::images::load;
-use crate::data::sources::CIFAR10;
+use crate::data::named::sources::CIFAR10;
 use crate::data::{Images, Samples};
 use crate::testing::{Scratch, assert_refused, mutations};
 

@@ -5,7 +5,8 @@ use std::io::Read;
 use anyhow::Result;
 
 use super::gzip;
-use crate::data::{Samples, Splits, Table, libsvm, ratings};
+use crate::data::formats::{libsvm, ratings};
+use crate::data::{Samples, Splits, Table};
 use crate::ranks::Share;
 use crate::testing::{Scratch, assert_refused, encodings};
 

@@ -3,7 +3,8 @@
 use tch::{Device, Kind, Tensor};
 
 use super::{Solver, scalar};
-use crate::objective::{Draw, Objective, Split};
+use crate::data::Split;
+use crate::objective::{Draw, Objective};
 use crate::rule::Outcome;
 use crate::testing::{Scratch, TINY, assert_refused};
 use crate::vector::FlatVector;

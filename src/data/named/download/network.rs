@@ -1,0 +1,136 @@
+//! How this machine reaches a download: the mirror, the proxy and the certificates that its
+//! environment names.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use ureq::http::Uri;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+use ureq::{Agent, Proxy};
+
+use crate::data::named::sources::Source;
+
+/// A transfer may take any time, so long as it is never silent for this long.
+pub(super) const SILENCE: Duration = Duration::from_secs(if cfg!(test) { 2 } else { 60 });
+/// Shorter, since on a node behind a firewall no answer will ever come.
+const CONNECTING: Duration = Duration::from_secs(20);
+const MIRROR: &str = "AUTOSTEP_MIRROR";
+
+/// A folder on a server, and the way there.
+pub(crate) struct Route {
+    pub(super) agent: Agent,
+    /// It ends in a slash.
+    folder: String,
+    /// The variable that names the proxy, if one is used.
+    proxy: Option<String>,
+}
+
+/// The ways to `source`'s files, in the order to try them.
+pub(crate) fn routes(source: &Source) -> Result<Vec<Route>> {
+    let folders = match variable(MIRROR) {
+        Some(mirror) => {
+            let is_url = |url: Uri| {
+                matches!(url.scheme_str(), Some("http" | "https")) && url.query().is_none()
+            };
+            ensure!(
+                mirror.parse().is_ok_and(is_url),
+                "{MIRROR} is not a folder's URL, such as https://example.org/data/. For a folder \
+                 on disk, use data.root or AUTOSTEP_DATA"
+            );
+            // MNIST and Fashion-MNIST share their file names, so a mirror of both needs subfolders.
+            let mirror = mirror.trim_end_matches('/');
+            vec![format!("{mirror}/"), format!("{mirror}/{}/", source.name)]
+        }
+        None => source.mirrors.iter().map(|&mirror| mirror.into()).collect(),
+    };
+    #[expect(deprecated, reason = "it lacks post-quantum secrecy, which public files don't need")]
+    let ring = rustls::crypto::ring::default_provider().into();
+    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(ring);
+    let tls = tls.root_certs(root_certificates()?).build();
+    let route = |folder: String| {
+        let url: Uri = folder.parse()?;
+        let (name, proxy) = proxy_for(url.scheme_str().unwrap_or_default())?.unzip();
+        let is_used = proxy.as_ref().is_some_and(|proxy| !proxy.is_no_proxy(&url));
+        let config = Agent::config_builder()
+            .timeout_resolve(Some(CONNECTING))
+            .timeout_connect(Some(CONNECTING))
+            .timeout_per_read(Some(SILENCE))
+            .timeout_per_write(Some(SILENCE))
+            .http_status_as_error(false)
+            .tls_config(tls.clone())
+            .proxy(proxy);
+        Ok(Route { agent: config.build().new_agent(), folder, proxy: name.filter(|_| is_used) })
+    };
+    folders.into_iter().map(route).collect()
+}
+
+impl Route {
+    pub(super) fn url(&self, file: &str) -> String {
+        format!("{}{file}", self.folder)
+    }
+
+    /// For messages, which end up in logs and so get no password.
+    pub(super) fn describe(&self, file: &str) -> String {
+        let url = self.url(file);
+        let authority = url.split('/').nth(2).unwrap_or_default();
+        let shown = url.replacen(authority, authority.rsplit('@').next().unwrap_or_default(), 1);
+        match &self.proxy {
+            Some(variable) => format!("{shown} through the proxy in {variable}"),
+            None => shown,
+        }
+    }
+}
+
+/// Unit tests see none, so that a developer's settings can't lead them away from loopback.
+fn variable(name: &str) -> Option<String> {
+    let value = std::env::var_os(name).filter(|_| !cfg!(test))?;
+    Some(value.to_string_lossy().trim().to_string()).filter(|value| !value.is_empty())
+}
+
+/// The first of `names` that is set in either case, and its value.
+fn first_variable(names: &[&str]) -> Option<(String, String)> {
+    let mut spellings = names.iter().flat_map(|name| [name.to_string(), name.to_uppercase()]);
+    spellings.find_map(|name| variable(&name).map(|value| (name, value)))
+}
+
+/// ureq's own reading of these variables ignores the scheme, and passes by a proxy that it can't
+/// parse without a word.
+fn proxy_for(scheme: &str) -> Result<Option<(String, Proxy)>> {
+    let names = [&format!("{scheme}_proxy"), "all_proxy", "https_proxy", "http_proxy"];
+    let Some((name, url)) = first_variable(&names) else { return Ok(None) };
+    let unusable = || {
+        format!(
+            "{name} is not a proxy's URL, such as http://user:password@host:3128 or \
+             socks5h://host:1080. Correct it, with any odd characters percent-encoded, or unset it"
+        )
+    };
+    let given = Proxy::new(&url).ok().with_context(unusable)?;
+    // A port that is no number would otherwise become the default one.
+    let address = given.uri().authority().and_then(|whole| whole.as_str().rsplit('@').next());
+    ensure!(given.uri().port().is_some() || address == Some(given.host()), unusable());
+    let mut proxy = Proxy::builder(given.protocol()).host(given.host()).port(given.port());
+    if let Some(user) = given.username() {
+        proxy = proxy.username(user).password(given.password().unwrap_or_default());
+    }
+    let (_, exceptions) = first_variable(&["no_proxy"]).unwrap_or_default();
+    for host in exceptions.split([',', ' ']).filter(|host| !host.is_empty()) {
+        // As for curl and Python, a name covers its subdomains.
+        proxy = proxy.no_proxy(host).no_proxy(&format!(".{host}"));
+    }
+    Ok(Some((name.clone(), proxy.build().ok().with_context(unusable)?)))
+}
+
+/// The system's, or those in `SSL_CERT_FILE` and `SSL_CERT_DIR`. A bare container may have none,
+/// and gets Mozilla's.
+fn root_certificates() -> Result<RootCerts> {
+    if let Some(file) = variable("SSL_CERT_FILE") {
+        let found = rustls_native_certs::load_certs_from_paths(Some(file.as_ref()), None);
+        if found.certs.is_empty() {
+            let cause = found.errors.first().map_or("it is not PEM".into(), ToString::to_string);
+            bail!("SSL_CERT_FILE: {file} gives no certificate ({cause}). Correct it, or unset it");
+        }
+    }
+    let found = rustls_native_certs::load_native_certs().certs;
+    let owned = found.iter().map(|certificate| Certificate::from_der(certificate).to_owned());
+    Ok(if found.is_empty() { RootCerts::WebPki } else { owned.into() })
+}

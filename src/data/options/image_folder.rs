@@ -1,0 +1,149 @@
+//! A folder of images for each class.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::data::formats::picture::{self, Strays, name_of};
+use crate::data::prepare::preprocessing::Form;
+use crate::data::prepare::selection::{DEFAULT_TEST, Selection};
+use crate::data::{Dataset, Labels};
+use crate::random::{Purpose, Random};
+use crate::yaml::number::{fraction, positive, small_count};
+use crate::yaml::path::SpecPath;
+
+const TEST_FOLDERS: [&str; 4] = ["test", "val", "valid", "validation"];
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub(crate) struct FolderOptions {
+    /// The folder with a folder for each class, or with `train` and `test` folders of those
+    path: SpecPath,
+    /// The side that images are stretched to, or [height, width]
+    #[serde(default = "default_size", deserialize_with = "small_count")]
+    size: Vec<usize>,
+    /// 3 for colour, or 1 for grey
+    #[serde(default = "default_channels")]
+    channels: usize,
+    /// Pad by 4, crop at random, and flip half of the training images
+    #[serde(default)]
+    augment: bool,
+    /// A folder of test images, laid out alike
+    #[serde(default)]
+    test_path: Option<SpecPath>,
+    /// Without a test folder, the fraction of the images to test on; if unset, 0.2
+    #[serde(default, deserialize_with = "fraction")]
+    test: Option<f64>,
+    /// The fraction of the training images to hold out
+    #[serde(default, deserialize_with = "fraction")]
+    validation: f64,
+    /// The split's own seed, so that every run is scored on the same images
+    #[serde(default)]
+    seed: u64,
+    /// Use only so many training images
+    #[serde(default, deserialize_with = "positive")]
+    train_limit: Option<usize>,
+    /// Use only so many test images
+    #[serde(default, deserialize_with = "positive")]
+    test_limit: Option<usize>,
+}
+
+fn default_size() -> Vec<usize> {
+    vec![32]
+}
+
+fn default_channels() -> usize {
+    3
+}
+
+/// Each image under a class's folder, with that folder's name.
+pub(crate) fn by_class(root: &Path, strays: &mut Strays) -> Result<Vec<(PathBuf, String)>> {
+    let shown = root.display();
+    ensure!(root.is_dir(), "there is no folder {shown}. Give one with a folder for each class");
+    let mut files = Vec::new();
+    for entry in strays.entries(root)? {
+        let images = if entry.is_dir() { strays.images_in(&entry)? } else { Vec::new() };
+        strays.0.extend(images.is_empty().then(|| entry.clone()));
+        files.extend(images.into_iter().map(|image| (image, name_of(&entry))));
+    }
+    ensure!(
+        !files.is_empty(),
+        "{shown} has no folders with PNG or JPEG images. Put each class's images in a folder \
+         named after it"
+    );
+    Ok(files)
+}
+
+impl FolderOptions {
+    fn shape(&self) -> Result<[usize; 3]> {
+        ensure!(
+            [1, 3].contains(&self.channels),
+            "data.channels: give 1 or 3, not {}",
+            self.channels
+        );
+        match self.size[..] {
+            [side] => Ok([self.channels, side, side]),
+            [height, width] => Ok([self.channels, height, width]),
+            _ => bail!("data.size: give one side, or [height, width]"),
+        }
+    }
+
+    /// The training folder, and any test folder.
+    fn folders(&self) -> (PathBuf, Option<PathBuf>) {
+        let given = self.test_path.as_deref().map(PathBuf::from);
+        let names = Strays::default().entries(&self.path).unwrap_or_default();
+        let names =
+            Vec::from_iter(names.iter().filter(|path| path.is_dir()).map(|path| name_of(path)));
+        let find = |wanted: &&str| names.iter().find(|name| name.eq_ignore_ascii_case(wanted));
+        // `train` may also be a class, beside `bus` and `car`.
+        let is_split = |name: &String| {
+            TEST_FOLDERS.iter().chain(&["train"]).any(|known| name.eq_ignore_ascii_case(known))
+        };
+        match find(&"train").filter(|_| names.iter().all(is_split)) {
+            Some(train) => {
+                let mut others =
+                    TEST_FOLDERS.iter().filter_map(find).map(|name| self.path.join(name));
+                let test = given.or_else(|| others.next());
+                for unused in others {
+                    crate::console::note(format!("note: {} is not used", unused.display()));
+                }
+                (self.path.join(train), test)
+            }
+            None => (self.path.to_path_buf(), given),
+        }
+    }
+
+    pub(crate) fn load(&self) -> Result<Dataset> {
+        let (shape, (train_folder, test_folder)) = (self.shape()?, self.folders());
+        let (source, mut strays) = (train_folder.display().to_string(), Strays::default());
+        let train = by_class(&train_folder, &mut strays)?;
+        let test = test_folder.map(|folder| by_class(&folder, &mut strays)).transpose()?;
+        strays.note();
+        let mut classes = Vec::from_iter(train.iter().map(|(_, class)| class.clone()));
+        classes.sort();
+        classes.dedup();
+        let (labels, _) = Labels::named(&classes, &source)?;
+        let read = |files: Vec<(PathBuf, String)>| {
+            let label = |(path, class): &(PathBuf, String)| {
+                let index = classes.binary_search(class).ok().with_context(|| {
+                    format!(
+                        "{}: {source} has no images of its class. Add some, or remove it",
+                        path.display()
+                    )
+                })?;
+                Ok((path.clone(), index as f64))
+            };
+            // Shuffled, so that a limit keeps some of each class.
+            let order = Random::new(self.seed, Purpose::Data).permutation(files.len());
+            let files =
+                order.into_iter().map(|index| label(&files[index])).collect::<Result<Vec<_>>>()?;
+            picture::read_all(&files, shape)
+        };
+        let Self { train_limit, test_limit, validation, seed, .. } = *self;
+        let share = self.test.unwrap_or(if test.is_none() { DEFAULT_TEST } else { 0.0 });
+        let selection = Selection { train_limit, test_limit, test: share, validation, seed };
+        let splits = selection.apply(read(train)?, test.map(read).transpose()?).context(source)?;
+        Ok(Dataset::of_images(splits, (self.augment, None), Form::Images { white: 255 }, labels))
+    }
+}

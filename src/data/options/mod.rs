@@ -1,0 +1,102 @@
+//! The spec's `data:` section. Each name has its options, and loads by joining a format to its
+//! preparation.
+
+pub(super) mod csv;
+pub(super) mod image_folder;
+pub(super) mod npz;
+mod standard;
+mod synthetic;
+
+use anyhow::{Result, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use self::standard::{ImageOptions, RatingsOptions, TableOptions};
+use super::formats::{cifar, idx};
+use super::named::{digits, sources};
+use super::{Dataset, Fetch};
+use crate::ranks::Share;
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum DataSpec {
+    /// 1,797 handwritten digits of 8×8 pixels, built in
+    Digits(ImageOptions),
+    /// 70,000 handwritten digits of 28×28 pixels
+    Mnist(ImageOptions),
+    /// 70,000 pieces of clothing of 28×28 pixels
+    FashionMnist(ImageOptions),
+    /// 60,000 colour images of 32×32 pixels in 10 classes
+    Cifar10(ImageOptions),
+    /// 60,000 colour images of 32×32 pixels in 100 classes
+    Cifar100(ImageOptions),
+    /// Your own table with a header
+    Csv(csv::CsvOptions),
+    /// Your own NumPy arrays of rows or images
+    Npz(npz::NpzOptions),
+    /// Your own PNG and JPEG files, in a folder for each class
+    ImageFolder(image_folder::FolderOptions),
+    /// Your own file of sparse rows in LIBSVM's format
+    Libsvm(TableOptions),
+    /// LIBSVM's mushrooms: 8,124 rows of 112 features
+    Mushrooms(TableOptions),
+    /// LIBSVM's w8a: 49,749 rows of 300 features
+    W8a(TableOptions),
+    /// LIBSVM's binary covtype, scaled: 581,012 rows of 54 features
+    Covtype(TableOptions),
+    /// LIBSVM's madelon: 2,000 rows of 500 features
+    Madelon(TableOptions),
+    /// Your own file of users, items and ratings
+    Ratings(RatingsOptions),
+    /// MovieLens 100K: 100,000 ratings of 1,682 films by 943 users
+    #[serde(rename = "movielens_100k", alias = "movielens")]
+    Movielens(RatingsOptions),
+    /// Generated rows of standard normal features
+    Gaussian(synthetic::GaussianOptions),
+    /// Generated ratings: some entries of a low-rank matrix
+    LowRank(synthetic::LowRankOptions),
+}
+
+impl DataSpec {
+    /// LIBSVM rows that are outside `share` may come without their entries.
+    pub fn load(&self, fetch: Fetch, share: Share) -> Result<Dataset> {
+        use super::named::class_names::{CIFAR10, CIFAR100, DIGITS, FASHION};
+        match self {
+            Self::Digits(options) => {
+                ensure!(options.root.is_none(), "the digits are built in. Remove data.root");
+                options.select(digits::load()?, DIGITS, digits::WHITE)
+            }
+            Self::Mnist(options) => options.load(&sources::MNIST, DIGITS, fetch, idx::load),
+            Self::FashionMnist(options) => {
+                options.load(&sources::FASHION_MNIST, FASHION, fetch, idx::load)
+            }
+            Self::Cifar10(options) => {
+                options.load(&sources::CIFAR10, CIFAR10, fetch, cifar::load_10)
+            }
+            Self::Cifar100(options) => {
+                options.load(&sources::CIFAR100, CIFAR100, fetch, cifar::load_100)
+            }
+            Self::Csv(options) => options.load(),
+            Self::Npz(options) => options.load(),
+            Self::ImageFolder(options) => options.load(),
+            Self::Libsvm(options) => options.load(None, fetch, share),
+            Self::Mushrooms(options) => options.load(Some(&sources::MUSHROOMS), fetch, share),
+            Self::W8a(options) => options.load(Some(&sources::W8A), fetch, share),
+            Self::Covtype(options) => options.load(Some(&sources::COVTYPE), fetch, share),
+            Self::Madelon(options) => options.load(Some(&sources::MADELON), fetch, share),
+            Self::Ratings(options) => options.load(None, fetch),
+            Self::Movielens(options) => options.load(Some(&sources::MOVIELENS), fetch),
+            Self::Gaussian(options) => TableOptions::default().select(options.generate()?, None, 1),
+            Self::LowRank(options) => Ok(Dataset::of_ratings(options.generate()?)),
+        }
+    }
+
+    /// Whether it names no set to look for, and no file either.
+    pub fn lacks_path(&self) -> bool {
+        matches!(
+            self,
+            Self::Libsvm(TableOptions { path: None, .. })
+                | Self::Ratings(RatingsOptions { path: None, .. })
+        )
+    }
+}

@@ -1,0 +1,320 @@
+//! A data set in NumPy arrays: rows of features or images, and their targets.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use tch::{Kind, Tensor};
+
+use crate::data::formats::npy::{Archive, Array, Values};
+use crate::data::prepare::labels::{Goal, class_name};
+use crate::data::prepare::preprocessing::Form;
+use crate::data::prepare::selection::{DEFAULT_TEST, Selection};
+use crate::data::{Dataset, Images, Labels, Scaling, Table};
+use crate::vector::to_host;
+use crate::yaml::names;
+use crate::yaml::number::{fraction, positive};
+use crate::yaml::path::SpecPath;
+
+const INPUT_NAMES: [&str; 6] = ["x", "inputs", "features", "images", "data", "arr_0"];
+const TARGET_NAMES: [&str; 6] = ["y", "targets", "target", "labels", "label", "arr_1"];
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub(crate) struct NpzOptions {
+    /// The file, from numpy.savez or savez_compressed
+    path: SpecPath,
+    /// The array of samples; if unset, x, x_train or the like
+    #[serde(default)]
+    inputs: Option<String>,
+    /// The array of labels or values; if unset, y, y_train or the like
+    #[serde(default)]
+    targets: Option<String>,
+    /// classification or regression; if unset, as the targets suggest
+    #[serde(default)]
+    task: Option<Goal>,
+    /// Where images have their channels, first or last; if unset, as the shape shows
+    #[serde(default)]
+    channels: Option<ChannelAxis>,
+    /// Give each column, or each channel of images, mean 0 and deviation 1
+    #[serde(default = "crate::yaml::yes")]
+    standardize: bool,
+    /// Pad by 4, crop at random, and flip half of the training images
+    #[serde(default)]
+    augment: bool,
+    /// A test file
+    #[serde(default)]
+    test_path: Option<SpecPath>,
+    /// Without test arrays, the fraction of the samples to test on; if unset, 0.2
+    #[serde(default, deserialize_with = "fraction")]
+    test: Option<f64>,
+    /// The fraction of the training samples to hold out
+    #[serde(default, deserialize_with = "fraction")]
+    validation: f64,
+    /// The split's own seed, so that every run is scored on the same samples
+    #[serde(default)]
+    seed: u64,
+    /// Use only the first so many training samples
+    #[serde(default, deserialize_with = "positive")]
+    train_limit: Option<usize>,
+    /// Use only the first so many test samples
+    #[serde(default, deserialize_with = "positive")]
+    test_limit: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum ChannelAxis {
+    First,
+    Last,
+}
+
+/// The arrays of one split.
+struct Part {
+    /// `[samples, features]` or `[samples, channels, height, width]`.
+    inputs: Tensor,
+    targets: Targets,
+}
+
+enum Targets {
+    Numbers(Vec<f64>),
+    Texts(Vec<String>),
+}
+
+/// Among `stems`, an array such as `x_train` or `train_x`. With no `split`, such as `x`.
+fn named_for(archive: &Archive, stems: &[&str], split: &str) -> Option<String> {
+    let find = |stem: &&str| {
+        let forms = [format!("{stem}{split}"), format!("{split}{stem}")];
+        archive.names.iter().find(|name| forms.iter().any(|form| names::same(name, form)))
+    };
+    stems.iter().find_map(find).cloned()
+}
+
+/// The array `chosen`, or one with a usual name for the first of `splits` that has one.
+fn read_role(
+    (archive, path): (&mut Archive, &Path),
+    (key, chosen): (&str, Option<&str>),
+    splits: &[&str],
+) -> Result<Array> {
+    let stems = if key == "inputs" { INPUT_NAMES } else { TARGET_NAMES };
+    let is_alone = key == "inputs" && archive.names.len() == 1;
+    // A file of test samples need not have the training file's names.
+    let chosen =
+        chosen.filter(|name| splits[0] != "test" || archive.names.iter().any(|n| n == name));
+    let name = chosen
+        .map(String::from)
+        .or_else(|| splits.iter().find_map(|split| named_for(archive, &stems, split)));
+    let name = name.or_else(|| is_alone.then(|| archive.names[0].clone())).with_context(|| {
+        format!(
+            "{} has no array of {key} with a usual name, such as `{}`. It has: {}. Save them as \
+             numpy.savez(FILE, x=..., y=...), or name the array in data.{key}",
+            path.display(),
+            stems[0],
+            archive.names.join(", ")
+        )
+    })?;
+    archive.read(&name)
+}
+
+fn finite_numbers(Array { values, source }: Array) -> Result<(Tensor, String)> {
+    let Values::Numbers(numbers) = values else { bail!("{source}: it holds text. Give numbers") };
+    ensure!(numbers.dim() > 0, "{source}: it is a single number. Give an entry for each sample");
+    let are_finite = numbers.isfinite().reshape([numbers.size()[0], -1]).all_dim(1, false);
+    let first_bad = are_finite.to_kind(Kind::Uint8).argmin(None, false).int64_value(&[]);
+    ensure!(
+        are_finite.int64_value(&[first_bad]) == 1,
+        "{source}: the sample at index {first_bad} has a NaN or an infinity. Fill it in or drop it"
+    );
+    Ok((numbers, source))
+}
+
+/// `axis` says where the channels are, if the shape leaves that open.
+fn inputs_of(
+    array: Array,
+    axis: impl FnOnce(&[i64]) -> Option<ChannelAxis>,
+) -> Result<(Tensor, String)> {
+    let (numbers, source) = finite_numbers(array)?;
+    let shape = numbers.size();
+    let inputs = match shape[..] {
+        [_] | [_, _, _] => numbers.unsqueeze(1),
+        [_, _] => numbers,
+        [_, first, _, last] => match (axis(&shape), first <= 4, last <= 4) {
+            (Some(ChannelAxis::First), ..) | (None, true, false) => numbers,
+            (Some(ChannelAxis::Last), ..) | (None, false, true) => numbers.permute([0, 3, 1, 2]),
+            _ => bail!(
+                "{source}: its shape {shape:?} doesn't show where the channels are. Set \
+                 data.channels to first or last"
+            ),
+        },
+        _ => bail!("{source}: its shape is {shape:?}. Give rows, or images with 3 or 4 axes"),
+    };
+    Ok((inputs, source))
+}
+
+fn targets_of(array: Array, (samples, inputs): (i64, &str)) -> Result<Targets> {
+    let source = array.source.clone();
+    let (count, targets) = if let Values::Texts(texts) = array.values {
+        (texts.len(), Targets::Texts(texts))
+    } else {
+        let numbers = finite_numbers(array)?.0.to_kind(Kind::Double);
+        let is_one_hot = || {
+            numbers
+                .equal(&numbers.argmax(1, false).one_hot(numbers.size()[1]).to_kind(Kind::Double))
+        };
+        let values = match numbers.size()[..] {
+            [_] | [_, 1] => to_host(&numbers),
+            [_, _] if is_one_hot() => to_host(&numbers.argmax(1, false)),
+            ref shape => {
+                bail!("{source}: its shape is {shape:?}. Give one target a sample, or one-hot rows")
+            }
+        };
+        (values.len(), Targets::Numbers(values))
+    };
+    ensure!(
+        count as i64 == samples,
+        "{source}: it has {count} targets, but {inputs} has {samples} samples. Give one for each"
+    );
+    Ok(targets)
+}
+
+pub(crate) fn table_of(inputs: &Tensor, labels: &[f64], path: &Path) -> Table {
+    let width = inputs.numel() / labels.len();
+    let mut table = Table::empty(path).with_width(width);
+    for (row, values) in to_host(inputs).chunks(width).enumerate() {
+        let entries = values.iter().copied().enumerate().filter(|&(_, value)| value != 0.0);
+        table.push(labels[row], entries, row + 1);
+    }
+    table
+}
+
+pub(crate) fn images_of(inputs: &Tensor, labels: &[f64]) -> Images {
+    let kind = if inputs.kind() == Kind::Uint8 { Kind::Uint8 } else { Kind::Float };
+    let [_, channels, height, width] = crate::cpu::sides(inputs);
+    let mut pixels = vec![0; inputs.numel() * kind.elt_size_in_bytes()];
+    inputs.to_kind(kind).contiguous().copy_data_u8(&mut pixels, inputs.numel());
+    Images { shape: [channels, height, width], kind, pixels, labels: labels.into() }
+}
+
+impl NpzOptions {
+    fn read_part(&self, path: &Path, splits: &[&str], is_named: bool) -> Result<Part> {
+        let mut archive = Archive::open(path)?;
+        let [inputs, targets] =
+            [&self.inputs, &self.targets].map(|name| name.as_deref().filter(|_| is_named));
+        let inputs = read_role((&mut archive, path), ("inputs", inputs), splits)?;
+        let (inputs, source) = inputs_of(inputs, |_| self.channels)?;
+        let targets = read_role((&mut archive, path), ("targets", targets), splits)?;
+        Ok(Part { targets: targets_of(targets, (inputs.size()[0], &source))?, inputs })
+    }
+
+    /// The training arrays, and any test arrays.
+    fn read_parts(&self) -> Result<Vec<Part>> {
+        let mut parts = vec![self.read_part(&self.path, &["train", ""], true)?];
+        let has_test_arrays =
+            named_for(&Archive::open(&self.path)?, &INPUT_NAMES, "test").is_some();
+        let test_path = self.test_path.as_deref().or(has_test_arrays.then_some(&self.path));
+        if let Some(path) = test_path {
+            let is_apart = self.test_path.is_some();
+            parts.push(self.read_part(
+                path,
+                &["test", ""][..1 + usize::from(is_apart)],
+                is_apart,
+            )?);
+            let [train, test] = [0, 1].map(|part| parts[part].inputs.size().split_off(1));
+            ensure!(
+                train == test,
+                "{}: a test sample's shape is {test:?}, and a training sample's {train:?}. Make \
+                 them alike",
+                path.display()
+            );
+        }
+        Ok(parts)
+    }
+
+    fn labels(&self, parts: &[Part]) -> Result<(Labels, Vec<f64>)> {
+        let source = self.path.display().to_string();
+        let (mut numbers, mut texts) = (Vec::new(), Vec::new());
+        for part in parts {
+            match &part.targets {
+                Targets::Numbers(values) => numbers.extend(values),
+                Targets::Texts(values) => texts.extend(values),
+            }
+        }
+        if texts.is_empty() {
+            return Ok((Labels::Numbers { goal: self.task, source }, numbers));
+        }
+        ensure!(
+            numbers.is_empty(),
+            "{source}: one split's targets are text and the other's numbers. Make them alike"
+        );
+        ensure!(
+            self.task != Some(Goal::Regression),
+            "{source}: its targets are text. Give numbers, or remove data.task"
+        );
+        Labels::named(&texts, &source)
+    }
+
+    pub(crate) fn load(&self) -> Result<Dataset> {
+        let parts = self.read_parts()?;
+        let (labels, values) = self.labels(&parts)?;
+        let (train, test) = (&parts[0].inputs, parts.get(1).map(|part| &part.inputs));
+        let (train_labels, test_labels) = values.split_at(train.size()[0] as usize);
+        let Self { train_limit, test_limit, validation, seed, .. } = *self;
+        let share = self.test.unwrap_or(if test.is_none() { DEFAULT_TEST } else { 0.0 });
+        let selection = Selection { train_limit, test_limit, test: share, validation, seed };
+        let form = Form::Arrays { inputs: self.inputs.clone(), targets: self.targets.clone() };
+        let file = || self.path.display().to_string();
+        if train.dim() == 4 {
+            let test = test.map(|test| images_of(test, test_labels));
+            let splits =
+                selection.apply(images_of(train, train_labels), test).with_context(file)?;
+            let mut dataset = Dataset::of_images(splits, (self.augment, None), form, labels);
+            if !self.standardize {
+                let channels = dataset.input.shape[0];
+                dataset.input.scaling =
+                    Scaling { mean: vec![0.0; channels], factor: vec![1.0; channels] };
+            }
+            return Ok(dataset);
+        }
+        ensure!(
+            !self.augment,
+            "{}: it holds rows, and only images can be augmented. Remove data.augment",
+            file()
+        );
+        let test = test
+            .map(|test| table_of(test, test_labels, self.test_path.as_ref().unwrap_or(&self.path)));
+        let tables =
+            selection.apply(table_of(train, train_labels, &self.path), test).with_context(file)?;
+        let scaling = Scaling::fit(&tables.train, |_| self.standardize)?;
+        Dataset::of_tables(tables, scaling, form, labels)
+    }
+}
+
+/// New samples of this `shape`, and their labels if the name of `targets` is given at all.
+pub(crate) fn read_unseen(
+    path: &Path,
+    shape: &[usize],
+    inputs: Option<&str>,
+    targets: Option<Option<&str>>,
+) -> Result<(Tensor, Vec<Option<String>>)> {
+    const SPLITS: [&str; 3] = ["test", "", "train"];
+    let shape = Vec::from_iter(shape.iter().map(|&side| side as i64));
+    let mut archive = Archive::open(path)?;
+    let array = read_role((&mut archive, path), ("inputs", inputs), &SPLITS)?;
+    let axis = |found: &[i64]| {
+        Some(if found[1..] == shape { ChannelAxis::First } else { ChannelAxis::Last })
+    };
+    let (inputs, source) = inputs_of(array, axis)?;
+    let found = inputs.size();
+    ensure!(
+        found[1..] == shape,
+        "{source}: a sample's shape is {:?}, and the model takes {shape:?}",
+        &found[1..]
+    );
+    let Some(targets) = targets else { return Ok((inputs, Vec::new())) };
+    let array = read_role((&mut archive, path), ("targets", targets), &SPLITS)?;
+    let labels = match targets_of(array, (found[0], &source))? {
+        Targets::Numbers(values) => values.into_iter().map(class_name).map(Some).collect(),
+        Targets::Texts(texts) => texts.into_iter().map(Some).collect(),
+    };
+    Ok((inputs, labels))
+}

@@ -1,0 +1,149 @@
+//! The sets of the papers, and your own files in their formats.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::data::formats::{libsvm, ratings};
+use crate::data::named::locate;
+use crate::data::named::sources::Source;
+use crate::data::prepare::labels::Goal;
+use crate::data::prepare::preprocessing::Form;
+use crate::data::prepare::selection::Selection;
+use crate::data::{Dataset, Fetch, Images, Labels, Scaling, Table};
+use crate::ranks::Share;
+use crate::yaml::number::{fraction, positive};
+use crate::yaml::path::SpecPath;
+
+#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct ImageOptions {
+    /// The folder with the files, or its parent; if unset, the usual places
+    pub root: Option<SpecPath>,
+    /// Pad by 4, crop at random, and flip half of the training images
+    augment: bool,
+    /// Multiplies the inputs, after any standardising
+    #[serde(deserialize_with = "positive")]
+    scale: Option<f64>,
+    /// Use only the first so many training samples
+    #[serde(deserialize_with = "positive")]
+    train_limit: Option<usize>,
+    /// Use only the first so many test samples
+    #[serde(deserialize_with = "positive")]
+    test_limit: Option<usize>,
+    /// The fraction of the training samples to hold out
+    #[serde(deserialize_with = "fraction")]
+    validation: f64,
+}
+
+#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct RatingsOptions {
+    /// The file, plain or compressed; a named set needs none
+    pub path: Option<SpecPath>,
+    /// For a named set, the folder with its file; if unset, the usual places
+    root: Option<SpecPath>,
+}
+
+#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct TableOptions {
+    /// The training file, plain or compressed; a named set needs none
+    pub path: Option<SpecPath>,
+    /// For a named set, the folder with its file; if unset, the usual places
+    root: Option<SpecPath>,
+    /// For a model, classification or regression; if unset, as the labels suggest
+    task: Option<Goal>,
+    /// Give each column mean 0 and deviation 1, which makes the rows dense
+    standardize: bool,
+    /// Multiplies the inputs, after any standardising
+    #[serde(deserialize_with = "positive")]
+    scale: Option<f64>,
+    /// A test file
+    test_path: Option<SpecPath>,
+    /// Without a test file, the fraction of the rows to test on
+    #[serde(deserialize_with = "fraction")]
+    test: f64,
+    /// Use only the first so many training samples
+    #[serde(deserialize_with = "positive")]
+    train_limit: Option<usize>,
+    /// Use only the first so many test samples
+    #[serde(deserialize_with = "positive")]
+    test_limit: Option<usize>,
+    /// The fraction of the training samples to hold out
+    #[serde(deserialize_with = "fraction")]
+    validation: f64,
+}
+
+/// The file at `path`, or else the named set's.
+fn single_file(
+    path: Option<&Path>,
+    source: Option<&Source>,
+    root: Option<&Path>,
+    fetch: Fetch,
+) -> Result<PathBuf> {
+    match (path, source) {
+        (Some(path), _) => Ok(path.into()),
+        (None, Some(source)) => Ok(locate::files(source, root, fetch)?.swap_remove(0)),
+        (None, None) => bail!("data.path is missing"),
+    }
+}
+
+impl TableOptions {
+    pub fn load(&self, source: Option<&Source>, fetch: Fetch, share: Share) -> Result<Dataset> {
+        // Standardising takes all the rows.
+        let share = if self.standardize { Share::WHOLE } else { share };
+        let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
+        let (train, test, first_index) = libsvm::load(&path, self.test_path.as_deref(), share)?;
+        self.select(train, test, first_index)
+    }
+
+    pub fn select(&self, train: Table, test: Option<Table>, first_index: usize) -> Result<Dataset> {
+        let labels =
+            Labels::Numbers { goal: self.task, source: train.path().display().to_string() };
+        let Self { train_limit, test_limit, validation, .. } = *self;
+        let selection = Selection { train_limit, test_limit, test: self.test, validation, seed: 0 };
+        let tables = selection.apply(train, test)?;
+        let scaling =
+            if self.standardize { Scaling::fit(&tables.train, |_| true)? } else { Scaling::none() };
+        Dataset::of_tables(tables, scaling.times(self.scale), Form::Libsvm { first_index }, labels)
+    }
+}
+
+impl RatingsOptions {
+    pub fn load(&self, source: Option<&Source>, fetch: Fetch) -> Result<Dataset> {
+        let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
+        Ok(Dataset::of_ratings(ratings::load(&path)?))
+    }
+}
+
+impl ImageOptions {
+    pub fn load(
+        &self,
+        source: &Source,
+        classes: &str,
+        fetch: Fetch,
+        read: fn(&[PathBuf]) -> Result<(Images, Images)>,
+    ) -> Result<Dataset> {
+        self.select(read(&locate::files(source, self.root.as_deref(), fetch)?)?, classes, u8::MAX)
+    }
+
+    pub fn select(
+        &self,
+        (train, test): (Images, Images),
+        classes: &str,
+        white: u8,
+    ) -> Result<Dataset> {
+        let Self { train_limit, test_limit, validation, augment, scale, .. } = *self;
+        let selection = Selection { train_limit, test_limit, test: 0.0, validation, seed: 0 };
+        let labels = Labels::Named(classes.split(' ').map(String::from).collect());
+        Ok(Dataset::of_images(
+            selection.apply(train, Some(test))?,
+            (augment, scale),
+            Form::Images { white },
+            labels,
+        ))
+    }
+}

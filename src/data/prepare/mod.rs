@@ -1,0 +1,8 @@
+//! From samples as they were read to what a model is trained on, whatever their format.
+
+pub(crate) mod columns;
+pub(crate) mod dataset;
+pub(crate) mod labels;
+pub(crate) mod preprocessing;
+pub(crate) mod scaling;
+pub(crate) mod selection;

@@ -1,0 +1,111 @@
+//! Standardising: an input is (value − mean)·factor.
+
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+use tch::Kind;
+
+use crate::data::samples::table::MAX_DENSE_ENTRIES;
+use crate::data::{Images, Samples, Table};
+
+/// With a single entry, it is every feature's.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub(crate) struct Scaling {
+    pub mean: Vec<f64>,
+    pub factor: Vec<f64>,
+}
+
+impl Scaling {
+    pub fn none() -> Self {
+        Self { mean: vec![0.0], factor: vec![1.0] }
+    }
+
+    /// Gives the chosen columns mean 0 and deviation 1 on `train`. A constant one becomes 0.
+    pub fn fit(train: &Table, is_chosen: impl Fn(usize) -> bool) -> Result<Self> {
+        let count = train.count() as f64;
+        let entries = || (0..train.count()).flat_map(|row| train.row(row));
+        let (mut sums, mut zeros) = (vec![0.0; train.width], vec![count; train.width]);
+        for (column, value) in entries() {
+            sums[column] += value;
+            zeros[column] -= 1.0;
+        }
+        let means = Vec::from_iter(sums.iter().map(|sum| sum / count));
+        let mut squares = Vec::from_iter(zeros.iter().zip(&means).map(|(n, mean)| n * mean * mean));
+        entries().for_each(|(column, value)| squares[column] += (value - means[column]).powi(2));
+        ensure!(
+            squares.iter().all(|sum| sum.is_finite()),
+            "{}: its values are too large to standardise. Scale them down",
+            train.path().display()
+        );
+        let of_column = |column: usize| match (squares[column] / count).sqrt() {
+            _ if !is_chosen(column) => (0.0, 1.0),
+            deviation if deviation > 1e-10 * means[column].abs() => {
+                (means[column], 1.0 / deviation)
+            }
+            // The rounding of a constant column's mean must not be blown up into a feature.
+            _ => (means[column], 0.0),
+        };
+        let (mean, factor) = (0..train.width).map(of_column).unzip();
+        Ok(Self { mean, factor })
+    }
+
+    /// Gives each channel mean 0 and deviation 1. A constant channel is only shifted.
+    pub fn fit_channels(train: &Images) -> Self {
+        let [channels, height, width] = train.shape;
+        let planes = train.pixels.chunks_exact(height * width * train.kind.elt_size_in_bytes());
+        let count = (train.count() * height * width) as f64;
+        let of_channel = |channel| {
+            let planes = planes.clone().skip(channel).step_by(channels);
+            let (mean, variance) = if train.kind == Kind::Uint8 {
+                let sum = |power| {
+                    let of = |plane: &[u8]| match power {
+                        1 => plane.iter().map(|&pixel| u64::from(pixel)).sum::<u64>(),
+                        _ => plane.iter().map(|&pixel| u64::from(pixel).pow(2)).sum(),
+                    };
+                    planes.clone().map(of).sum::<u64>() as f64 / count
+                };
+                let mean = sum(1);
+                (mean, sum(2) - mean * mean)
+            } else {
+                let values = planes.flat_map(|plane| plane.as_chunks().0);
+                let values = values.map(|&bytes| f64::from(f32::from_ne_bytes(bytes)));
+                let mean = values.clone().sum::<f64>() / count;
+                (mean, values.map(|value| (value - mean).powi(2)).sum::<f64>() / count)
+            };
+            (mean, if variance > 1e-20 * mean * mean { 1.0 / variance.sqrt() } else { 1.0 })
+        };
+        let (mean, factor) = (0..channels).map(of_channel).unzip();
+        Self { mean, factor }
+    }
+
+    pub fn times(mut self, scale: Option<f64>) -> Self {
+        self.factor.iter_mut().for_each(|factor| *factor *= scale.unwrap_or(1.0));
+        self
+    }
+
+    /// The columns with a mean become dense, and the others stay sparse.
+    pub fn apply(&self, table: Table) -> Result<Table> {
+        if let ([0.0], [factor]) = (&self.mean[..], &self.factor[..]) {
+            return Ok(table.scaled(*factor));
+        }
+        let shifted = Vec::from_iter((0..table.width).filter(|&column| self.mean[column] != 0.0));
+        ensure!(
+            table.count() * shifted.len() <= MAX_DENSE_ENTRIES,
+            "{}: as dense rows it is over the limit of {MAX_DENSE_ENTRIES} entries. Set \
+             data.standardize to false",
+            table.path().display()
+        );
+        let mut scaled = Table::empty(table.path()).with_width(table.width);
+        let mut entries = Vec::new();
+        for row in 0..table.count() {
+            entries.clear();
+            entries.extend(table.row(row).chain(shifted.iter().map(|&column| (column, 0.0))));
+            // Stable, so a stored value comes before the zero that stands in for it.
+            entries.sort_by_key(|&(column, _)| column);
+            entries.dedup_by_key(|&mut (column, _)| column);
+            let scale =
+                |&(at, value): &(usize, f64)| (at, (value - self.mean[at]) * self.factor[at]);
+            scaled.push(table.labels[row], entries.iter().map(scale), table.line(row));
+        }
+        Ok(scaled)
+    }
+}

@@ -1,0 +1,59 @@
+//! How a spec selects its training, validation and test samples.
+
+use anyhow::{Result, ensure};
+
+use crate::data::{Samples, Splits};
+
+/// The share of a user's own samples that is tested on, unless the spec says otherwise.
+pub(crate) const DEFAULT_TEST: f64 = 0.2;
+
+pub(crate) struct Selection {
+    pub train_limit: Option<usize>,
+    pub test_limit: Option<usize>,
+    /// The fractions to hold out.
+    pub test: f64,
+    pub validation: f64,
+    pub seed: u64,
+}
+
+impl Selection {
+    pub fn apply<T: Samples>(&self, train: T, test: Option<T>) -> Result<Splits<T>> {
+        ensure!(
+            test.is_none() || self.test == 0.0,
+            "data.test: there are test samples already. Remove it"
+        );
+        let (train, split_off) = self.split_off(train, self.test, "data.test")?;
+        let train = first(train, self.train_limit);
+        let test = test.or(split_off).map(|test| first(test, self.test_limit));
+        let (train, validation) = self.split_off(train, self.validation, "data.validation")?;
+        Ok(Splits { train, validation, test })
+    }
+
+    /// Holds out the `fraction` that the spec's `key` gives, if it is not 0.
+    fn split_off<T: Samples>(
+        &self,
+        samples: T,
+        fraction: f64,
+        key: &str,
+    ) -> Result<(T, Option<T>)> {
+        if fraction == 0.0 {
+            return Ok((samples, None));
+        }
+        let count = samples.count();
+        let held = (fraction * count as f64).round() as usize;
+        ensure!(
+            (1..count).contains(&held),
+            "{key}: {fraction} of {count} samples leaves one side empty. Move it toward 0.5, or \
+             make it 0"
+        );
+        let (kept, held) = samples.hold_out(held, self.seed);
+        Ok((kept, Some(held)))
+    }
+}
+
+fn first<T: Samples>(samples: T, limit: Option<usize>) -> T {
+    match limit {
+        Some(limit) if limit < samples.count() => samples.select(&Vec::from_iter(0..limit)),
+        _ => samples,
+    }
+}

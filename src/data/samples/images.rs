@@ -1,0 +1,49 @@
+//! Labelled images, as they are stored.
+
+use tch::Kind;
+use xxhash_rust::xxh3::Xxh3;
+
+use crate::data::Samples;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Images {
+    /// Channels, height and width.
+    pub shape: [usize; 3],
+    /// `Uint8`, or `Float` for four bytes a value.
+    pub kind: Kind,
+    pub pixels: Vec<u8>,
+    pub labels: Vec<f64>,
+}
+
+impl Images {
+    pub fn empty(shape: [usize; 3]) -> Self {
+        Self { shape, kind: Kind::Uint8, pixels: Vec::new(), labels: Vec::new() }
+    }
+
+    pub fn push(&mut self, pixels: &[u8], label: f64) {
+        self.pixels.extend_from_slice(pixels);
+        self.labels.push(label);
+    }
+}
+
+impl Samples for Images {
+    fn count(&self) -> usize {
+        self.labels.len()
+    }
+
+    fn select(&self, rows: &[usize]) -> Self {
+        let size = self.shape.iter().product::<usize>() * self.kind.elt_size_in_bytes();
+        let mut chosen = Self { kind: self.kind, ..Self::empty(self.shape) };
+        chosen.pixels.reserve_exact(rows.len() * size);
+        for &row in rows {
+            chosen.push(&self.pixels[row * size..][..size], self.labels[row]);
+        }
+        chosen
+    }
+
+    fn digest(&self, hasher: &mut Xxh3) {
+        self.shape.iter().for_each(|&side| hasher.update(&(side as u64).to_le_bytes()));
+        hasher.update(&self.pixels);
+        self.labels.iter().for_each(|label| hasher.update(&label.to_le_bytes()));
+    }
+}

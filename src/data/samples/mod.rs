@@ -1,0 +1,5 @@
+//! Samples in memory.
+
+pub(crate) mod images;
+pub(crate) mod splits;
+pub(crate) mod table;

@@ -1,0 +1,87 @@
+//! Training, validation and test samples.
+
+use anyhow::Result;
+use xxhash_rust::xxh3::Xxh3;
+
+use crate::random::{Purpose, Random};
+
+pub(crate) trait Samples: Sized {
+    fn count(&self) -> usize;
+
+    fn select(&self, rows: &[usize]) -> Self;
+
+    /// Feeds in everything that training depends on.
+    fn digest(&self, hasher: &mut Xxh3);
+
+    /// Splits off `held` samples as the second part. The `seed` is not the run's,
+    /// so that all runs are scored on the same samples.
+    fn hold_out(&self, held: usize, seed: u64) -> (Self, Self) {
+        let mut rows = Random::new(seed, Purpose::Split).permutation(self.count());
+        let (held, kept) = rows.split_at_mut(held);
+        held.sort_unstable();
+        kept.sort_unstable();
+        (self.select(kept), self.select(held))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Split {
+    Validation,
+    Test,
+}
+
+impl Split {
+    pub const ALL: [(Self, &str); 2] = [(Self::Validation, "validation"), (Self::Test, "test")];
+}
+
+#[derive(Clone)]
+pub(crate) struct Splits<T> {
+    pub train: T,
+    pub validation: Option<T>,
+    pub test: Option<T>,
+}
+
+impl<T> Splits<T> {
+    pub fn training_only(train: T) -> Self {
+        Self { train, validation: None, test: None }
+    }
+
+    pub fn has_held_out(&self) -> bool {
+        self.validation.is_some() || self.test.is_some()
+    }
+
+    pub fn held_out(&self, split: Split) -> Option<&T> {
+        match split {
+            Split::Validation => self.validation.as_ref(),
+            Split::Test => self.test.as_ref(),
+        }
+    }
+
+    /// The training split comes first.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        std::iter::once(&mut self.train).chain(&mut self.validation).chain(&mut self.test)
+    }
+
+    pub fn try_map<U>(self, mut convert: impl FnMut(T) -> Result<U>) -> Result<Splits<U>> {
+        Ok(Splits {
+            train: convert(self.train)?,
+            validation: self.validation.map(&mut convert).transpose()?,
+            test: self.test.map(&mut convert).transpose()?,
+        })
+    }
+}
+
+impl<T: Samples> Splits<T> {
+    pub fn fingerprint(&self) -> u64 {
+        fingerprint(&[Some(&self.train), self.validation.as_ref(), self.test.as_ref()])
+    }
+}
+
+pub(crate) fn fingerprint<T: Samples>(parts: &[Option<&T>]) -> u64 {
+    let mut hasher = Xxh3::new();
+    for samples in parts {
+        hasher.update(&(samples.map_or(0, T::count) as u64).to_le_bytes());
+        samples.inspect(|samples| samples.digest(&mut hasher));
+    }
+    hasher.digest()
+}
