@@ -3,8 +3,6 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 
 use crate::console;
 use crate::data::formats::csv::numbers::Decimal;
@@ -12,54 +10,39 @@ use crate::data::formats::csv::sheet::{Dialect, Sheet};
 use crate::data::prepare::columns::{self, Column};
 use crate::data::prepare::labels::{Goal, class_name};
 use crate::data::prepare::preprocessing::Form;
-use crate::data::prepare::selection::{DEFAULT_TEST, Selection};
+use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::{Dataset, Labels, Samples, Scaling, Splits, Table};
 use crate::text::quote;
-use crate::yaml::number::{fraction, positive};
 use crate::yaml::path::SpecPath;
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-pub(crate) struct CsvOptions {
-    /// The file, plain or compressed
-    path: SpecPath,
-    /// The name of the column to predict
-    target: String,
-    /// classification or regression; if unset, as the target's values suggest
-    #[serde(default)]
-    task: Option<Goal>,
-    /// Columns to take as categories, even if they hold numbers
-    #[serde(default)]
-    categorical: Vec<String>,
-    /// Columns to leave out
-    #[serde(default)]
-    ignore: Vec<String>,
-    /// One character, comma, semicolon, tab or space; if unset, as the header shows
-    #[serde(default)]
-    separator: Option<String>,
-    /// point or comma; if unset, as the numbers show
-    #[serde(default)]
-    decimal: Option<Decimal>,
-    /// Give each column of numbers mean 0 and deviation 1
-    #[serde(default = "crate::yaml::yes")]
-    standardize: bool,
-    /// A test file with the same columns
-    #[serde(default)]
-    test_path: Option<SpecPath>,
-    /// Without a test file, the fraction of the rows to test on; if unset, 0.2
-    #[serde(default, deserialize_with = "fraction")]
-    test: Option<f64>,
-    /// The fraction of the training rows to hold out
-    #[serde(default, deserialize_with = "fraction")]
-    validation: f64,
-    /// The split's own seed, so that every run is scored on the same rows
-    #[serde(default)]
-    seed: u64,
-    /// Use only the first so many training rows
-    #[serde(default, deserialize_with = "positive")]
-    train_limit: Option<usize>,
-    /// Use only the first so many test rows
-    #[serde(default, deserialize_with = "positive")]
-    test_limit: Option<usize>,
+with_split_options! {
+    pub(crate) struct CsvOptions {
+        /// The file, plain or compressed
+        path: SpecPath,
+        /// The name of the column to predict
+        target: String,
+        /// classification or regression; if unset, as the target's values suggest
+        #[serde(default)]
+        task: Option<Goal>,
+        /// Columns to take as categories, even if they hold numbers
+        #[serde(default)]
+        categorical: Vec<String>,
+        /// Columns to leave out
+        #[serde(default)]
+        ignore: Vec<String>,
+        /// One character, comma, semicolon, tab or space; if unset, as the header shows
+        #[serde(default)]
+        separator: Option<String>,
+        /// point or comma; if unset, as the numbers show
+        #[serde(default)]
+        decimal: Option<Decimal>,
+        /// Give each column of numbers mean 0 and deviation 1
+        #[serde(default = "crate::yaml::yes")]
+        standardize: bool,
+        /// A test file with the same columns
+        #[serde(default)]
+        test_path: Option<SpecPath>,
+    }
 }
 
 /// Some rows of a sheet.
@@ -93,10 +76,7 @@ impl CsvOptions {
         let labelled =
             sheets.iter().zip(&targets).map(|(sheet, targets)| labelled_rows(sheet, targets));
         let mut labelled = labelled.collect::<Result<Vec<_>>>()?.into_iter();
-        let Self { train_limit, test_limit, validation, seed, .. } = *self;
-        let test = self.test.unwrap_or(if sheets.len() == 1 { DEFAULT_TEST } else { 0.0 });
-        let selection = Selection { train_limit, test_limit, test, validation, seed };
-        let rows = selection.apply(labelled.next().context("no sheet was read")?, labelled.next());
+        let rows = self.split(labelled.next().context("no sheet was read")?, labelled.next());
         let rows = rows.with_context(|| self.path.display().to_string())?;
 
         let columns = self.columns(&sheets[0], &rows.train.0)?;

@@ -3,50 +3,34 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 
 use crate::data::formats::picture::{self, Strays, name_of};
 use crate::data::prepare::preprocessing::Form;
-use crate::data::prepare::selection::{DEFAULT_TEST, Selection};
+use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::{Dataset, Labels};
 use crate::random::{Purpose, Random};
-use crate::yaml::number::{fraction, positive, small_count};
+use crate::yaml::number::small_count;
 use crate::yaml::path::SpecPath;
 
 const TEST_FOLDERS: [&str; 4] = ["test", "val", "valid", "validation"];
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-pub(crate) struct FolderOptions {
-    /// The folder with a folder for each class, or with `train` and `test` folders of those
-    path: SpecPath,
-    /// The side that images are stretched to, or [height, width]
-    #[serde(default = "default_size", deserialize_with = "small_count")]
-    size: Vec<usize>,
-    /// 3 for colour, or 1 for grey
-    #[serde(default = "default_channels")]
-    channels: usize,
-    /// Pad by 4, crop at random, and flip half of the training images
-    #[serde(default)]
-    augment: bool,
-    /// A folder of test images, laid out alike
-    #[serde(default)]
-    test_path: Option<SpecPath>,
-    /// Without a test folder, the fraction of the images to test on; if unset, 0.2
-    #[serde(default, deserialize_with = "fraction")]
-    test: Option<f64>,
-    /// The fraction of the training images to hold out
-    #[serde(default, deserialize_with = "fraction")]
-    validation: f64,
-    /// The split's own seed, so that every run is scored on the same images
-    #[serde(default)]
-    seed: u64,
-    /// Use only so many training images
-    #[serde(default, deserialize_with = "positive")]
-    train_limit: Option<usize>,
-    /// Use only so many test images
-    #[serde(default, deserialize_with = "positive")]
-    test_limit: Option<usize>,
+with_split_options! {
+    pub(crate) struct FolderOptions {
+        /// The folder with a folder for each class, or with `train` and `test` folders of those
+        path: SpecPath,
+        /// The side that images are stretched to, or [height, width]
+        #[serde(default = "default_size", deserialize_with = "small_count")]
+        size: Vec<usize>,
+        /// 3 for colour, or 1 for grey
+        #[serde(default = "default_channels")]
+        channels: usize,
+        /// Pad by 4, crop at random, and flip half of the training images
+        #[serde(default)]
+        augment: bool,
+        /// A folder of test images, laid out alike
+        #[serde(default)]
+        test_path: Option<SpecPath>,
+    }
 }
 
 fn default_size() -> Vec<usize> {
@@ -140,10 +124,7 @@ impl FolderOptions {
                 order.into_iter().map(|index| label(&files[index])).collect::<Result<Vec<_>>>()?;
             picture::read_all(&files, shape)
         };
-        let Self { train_limit, test_limit, validation, seed, .. } = *self;
-        let share = self.test.unwrap_or(if test.is_none() { DEFAULT_TEST } else { 0.0 });
-        let selection = Selection { train_limit, test_limit, test: share, validation, seed };
-        let splits = selection.apply(read(train)?, test.map(read).transpose()?).context(source)?;
+        let splits = self.split(read(train)?, test.map(read).transpose()?).context(source)?;
         Ok(Dataset::of_images(splits, (self.augment, None), Form::Images { white: 255 }, labels))
     }
 }

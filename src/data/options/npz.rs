@@ -10,56 +10,41 @@ use tch::{Kind, Tensor};
 use crate::data::formats::npy::{Archive, Array, Values};
 use crate::data::prepare::labels::{Goal, class_name};
 use crate::data::prepare::preprocessing::Form;
-use crate::data::prepare::selection::{DEFAULT_TEST, Selection};
+use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::{Dataset, Images, Labels, Scaling, Table};
 use crate::vector::to_host;
 use crate::yaml::names;
-use crate::yaml::number::{fraction, positive};
 use crate::yaml::path::SpecPath;
 
 const INPUT_NAMES: [&str; 6] = ["x", "inputs", "features", "images", "data", "arr_0"];
 const TARGET_NAMES: [&str; 6] = ["y", "targets", "target", "labels", "label", "arr_1"];
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-pub(crate) struct NpzOptions {
-    /// The file, from numpy.savez or savez_compressed
-    path: SpecPath,
-    /// The array of samples; if unset, x, x_train or the like
-    #[serde(default)]
-    inputs: Option<String>,
-    /// The array of labels or values; if unset, y, y_train or the like
-    #[serde(default)]
-    targets: Option<String>,
-    /// classification or regression; if unset, as the targets suggest
-    #[serde(default)]
-    task: Option<Goal>,
-    /// Where images have their channels, first or last; if unset, as the shape shows
-    #[serde(default)]
-    channels: Option<ChannelAxis>,
-    /// Give each column, or each channel of images, mean 0 and deviation 1
-    #[serde(default = "crate::yaml::yes")]
-    standardize: bool,
-    /// Pad by 4, crop at random, and flip half of the training images
-    #[serde(default)]
-    augment: bool,
-    /// A test file
-    #[serde(default)]
-    test_path: Option<SpecPath>,
-    /// Without test arrays, the fraction of the samples to test on; if unset, 0.2
-    #[serde(default, deserialize_with = "fraction")]
-    test: Option<f64>,
-    /// The fraction of the training samples to hold out
-    #[serde(default, deserialize_with = "fraction")]
-    validation: f64,
-    /// The split's own seed, so that every run is scored on the same samples
-    #[serde(default)]
-    seed: u64,
-    /// Use only the first so many training samples
-    #[serde(default, deserialize_with = "positive")]
-    train_limit: Option<usize>,
-    /// Use only the first so many test samples
-    #[serde(default, deserialize_with = "positive")]
-    test_limit: Option<usize>,
+with_split_options! {
+    pub(crate) struct NpzOptions {
+        /// The file, from numpy.savez or savez_compressed
+        path: SpecPath,
+        /// The array of samples; if unset, x, x_train or the like
+        #[serde(default)]
+        inputs: Option<String>,
+        /// The array of labels or values; if unset, y, y_train or the like
+        #[serde(default)]
+        targets: Option<String>,
+        /// classification or regression; if unset, as the targets suggest
+        #[serde(default)]
+        task: Option<Goal>,
+        /// Where images have their channels, first or last; if unset, as the shape shows
+        #[serde(default)]
+        channels: Option<ChannelAxis>,
+        /// Give each column, or each channel of images, mean 0 and deviation 1
+        #[serde(default = "crate::yaml::yes")]
+        standardize: bool,
+        /// Pad by 4, crop at random, and flip half of the training images
+        #[serde(default)]
+        augment: bool,
+        /// A test file
+        #[serde(default)]
+        test_path: Option<SpecPath>,
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -258,15 +243,11 @@ impl NpzOptions {
         let (labels, values) = self.labels(&parts)?;
         let (train, test) = (&parts[0].inputs, parts.get(1).map(|part| &part.inputs));
         let (train_labels, test_labels) = values.split_at(train.size()[0] as usize);
-        let Self { train_limit, test_limit, validation, seed, .. } = *self;
-        let share = self.test.unwrap_or(if test.is_none() { DEFAULT_TEST } else { 0.0 });
-        let selection = Selection { train_limit, test_limit, test: share, validation, seed };
         let form = Form::Arrays { inputs: self.inputs.clone(), targets: self.targets.clone() };
         let file = || self.path.display().to_string();
         if train.dim() == 4 {
             let test = test.map(|test| images_of(test, test_labels));
-            let splits =
-                selection.apply(images_of(train, train_labels), test).with_context(file)?;
+            let splits = self.split(images_of(train, train_labels), test).with_context(file)?;
             let mut dataset = Dataset::of_images(splits, (self.augment, None), form, labels);
             if !self.standardize {
                 let channels = dataset.input.shape[0];
@@ -283,7 +264,7 @@ impl NpzOptions {
         let test = test
             .map(|test| table_of(test, test_labels, self.test_path.as_ref().unwrap_or(&self.path)));
         let tables =
-            selection.apply(table_of(train, train_labels, &self.path), test).with_context(file)?;
+            self.split(table_of(train, train_labels, &self.path), test).with_context(file)?;
         let scaling = Scaling::fit(&tables.train, |_| self.standardize)?;
         Dataset::of_tables(tables, scaling, form, labels)
     }

@@ -4,8 +4,44 @@ use anyhow::{Result, ensure};
 
 use crate::data::{Samples, Splits};
 
-/// The share of a user's own samples that is tested on, unless the spec says otherwise.
-pub(crate) const DEFAULT_TEST: f64 = 0.2;
+/// Declares the options of a user's own data, with the keys that split it added at the end.
+/// serde's `flatten` would hide those from our reader, and cost them their lines and suggestions.
+macro_rules! with_split_options {
+    (pub(crate) struct $name:ident { $($own_fields:tt)* }) => {
+        #[derive(Debug, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+        pub(crate) struct $name {
+            $($own_fields)*
+            /// Without test samples, the fraction of the samples to test on; if unset, 0.2
+            #[serde(default, deserialize_with = "crate::yaml::number::fraction")]
+            test: Option<f64>,
+            /// The fraction of the training samples to hold out
+            #[serde(default, deserialize_with = "crate::yaml::number::fraction")]
+            validation: f64,
+            /// The split's own seed, so that every run is scored on the same samples
+            #[serde(default)]
+            seed: u64,
+            /// Use only the first so many training samples
+            #[serde(default, deserialize_with = "crate::yaml::number::positive")]
+            train_limit: Option<usize>,
+            /// Use only the first so many test samples
+            #[serde(default, deserialize_with = "crate::yaml::number::positive")]
+            test_limit: Option<usize>,
+        }
+
+        impl $name {
+            fn split<T>(&self, train: T, test: Option<T>) -> Result<$crate::data::Splits<T>>
+            where
+                T: $crate::data::Samples,
+            {
+                let Self { train_limit, test_limit, validation, seed, .. } = *self;
+                let share = self.test.unwrap_or(if test.is_none() { 0.2 } else { 0.0 });
+                let selection = Selection { train_limit, test_limit, test: share, validation, seed };
+                selection.apply(train, test)
+            }
+        }
+    };
+}
+pub(crate) use with_split_options;
 
 pub(crate) struct Selection {
     pub train_limit: Option<usize>,
