@@ -11,7 +11,8 @@ mod tests;
 mod unseen;
 
 pub(crate) use self::loader::Loader;
-pub(crate) use self::named::locate::{Fetch, Missing, cache, sets_at_hand};
+pub(crate) use self::named::install::{Fetch, Missing};
+pub(crate) use self::named::locate::{cache, sets_at_hand};
 pub(crate) use self::options::DataSpec;
 pub(crate) use self::prepare::dataset::{Data, Dataset};
 pub(crate) use self::prepare::labels::Labels;

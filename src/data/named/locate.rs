@@ -1,54 +1,17 @@
 //! Finds a named data set on disk, and has it downloaded if it is nowhere.
 
+use std::env;
 use std::path::{Path, PathBuf};
-use std::{env, fmt};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
-use super::download::{self, Installer};
-use super::sources::Source;
-use crate::console;
-use crate::failure::Outage;
+use super::install::install;
+use super::sources::{self, Source};
+use crate::data::Fetch;
 use crate::yaml::path::expand_home;
 
 /// Searched when no `root` is given: torchvision's customary root, and Debian's.
 const USUAL_PLACES: [&str; 2] = ["data", "/usr/share/datasets"];
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Fetch {
-    Download,
-    /// An archive on disk may still be unpacked.
-    Offline,
-    /// Nothing is written either.
-    Never,
-}
-
-impl Fetch {
-    pub fn from_environment() -> Self {
-        let setting = env::var("AUTOSTEP_OFFLINE").unwrap_or_default().to_lowercase();
-        match setting.as_str() {
-            "" | "0" | "false" | "no" => Self::Download,
-            _ => Self::Offline,
-        }
-    }
-}
-
-/// A data set that is not on disk, and could be downloaded.
-#[derive(Debug)]
-pub(crate) struct Missing {
-    pub name: String,
-    pub instructions: String,
-}
-
-impl fmt::Display for Missing {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { name, instructions } = self;
-        write!(f, "{name} is not on this machine, and AUTOSTEP_OFFLINE forbids downloading it. ")?;
-        f.write_str(instructions)
-    }
-}
-
-impl std::error::Error for Missing {}
 
 /// The paths of `source.files`.
 pub(crate) fn files(source: &Source, root: Option<&Path>, fetch: Fetch) -> Result<Vec<PathBuf>> {
@@ -80,46 +43,9 @@ pub(crate) fn files(source: &Source, root: Option<&Path>, fetch: Fetch) -> Resul
     if let Some(root) = root {
         check_root(source, root)?;
     }
-
-    let instructions = instructions(source, &target);
-    let outage = |error| Outage(anyhow::anyhow!("{error:#}. {instructions}")).into();
-    // Runs that start together take turns, and all but the first then find the set.
-    let install = |work: &dyn Fn(&Installer) -> Result<()>| {
-        let installer = Installer::start(source.name, &target)?;
-        search().map_or_else(|| work(&installer), |_| Ok(()))?;
-        search().with_context(|| format!("{} was removed meanwhile", target.display()))
-    };
     let usual = USUAL_PLACES.iter().filter(|_| root.is_none()).map(Path::new);
     let folders = Vec::from_iter([&*base, &*target].into_iter().chain(usual));
-    for (format, archive) in archives(source, &folders) {
-        if fetch == Fetch::Never {
-            let instructions = format!("It would first try to unpack {}", archive.display());
-            bail!(Missing { name: source.name.into(), instructions });
-        }
-        console::note(format!("unpacking {} into {}", archive.display(), target.display()));
-        match install(&|installer| installer.install(format, std::slice::from_ref(&archive))) {
-            // Most likely another program's download, which was cut short.
-            Err(error) if !error.is::<Outage>() => console::alert(format!("warning: {error:#}")),
-            installed => return installed.map_err(outage),
-        }
-    }
-    if fetch != Fetch::Download {
-        bail!(Missing { name: source.name.into(), instructions });
-    }
-    let routes = download::routes(source)?;
-    install(&|installer| installer.download(source, &routes)).map_err(outage)
-}
-
-/// The set's archives that lie in `folders`, still packed.
-fn archives<'a>(source: &'a Source, folders: &[&Path]) -> Vec<(&'a Source<'a>, PathBuf)> {
-    let mut found = Vec::new();
-    for format in source.formats() {
-        for download in format.downloads.iter().filter(|download| download.is_archive()) {
-            let paths = folders.iter().map(|folder| folder.join(download.file));
-            found.extend(paths.filter(|path| path.is_file()).map(|path| (format, path)));
-        }
-    }
-    found
+    install(source, &target, &folders, fetch, search)
 }
 
 fn check_root(source: &Source, root: &Path) -> Result<()> {
@@ -135,13 +61,8 @@ fn check_root(source: &Source, root: &Path) -> Result<()> {
 
 /// The named sets that a run would find without downloading.
 pub(crate) fn sets_at_hand() -> Vec<&'static str> {
-    use super::sources::*;
-    let all =
-        [MNIST, FASHION_MNIST, CIFAR10, CIFAR100, MUSHROOMS, W8A, COVTYPE, MADELON, MOVIELENS];
-    all.iter()
-        .filter(|source| files(source, None, Fetch::Never).is_ok())
-        .map(|source| source.name)
-        .collect()
+    let is_at_hand = |source: &&Source| files(source, None, Fetch::Never).is_ok();
+    sources::ALL.iter().filter(is_at_hand).map(|source| source.name).collect()
 }
 
 pub(crate) fn cache() -> Result<PathBuf> {
@@ -172,18 +93,4 @@ fn all_in(source: &Source, folder: &Path) -> Result<Vec<PathBuf>> {
         format!("{shown} lacks {file}, which {name} needs. Put it there")
     };
     source.files.iter().map(|file| find(folder, file).with_context(|| lacking(file))).collect()
-}
-
-fn instructions(source: &Source, target: &Path) -> String {
-    let downloads = |format: &Source| {
-        Vec::from_iter(format.downloads.iter().map(|download| download.file)).join(", ")
-    };
-    format!(
-        "To install it by hand, put {} from {} in {}, or point data.root at a folder that has {}. \
-         AUTOSTEP_MIRROR names another server",
-        Vec::from_iter(source.formats().map(downloads)).join(" or "),
-        source.mirrors[0],
-        target.display(),
-        Vec::from_iter(source.formats().map(|format| format.files.join(", "))).join(" or "),
-    )
 }

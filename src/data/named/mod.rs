@@ -3,5 +3,6 @@
 pub(crate) mod class_names;
 pub(crate) mod digits;
 pub(crate) mod download;
+pub(crate) mod install;
 pub(crate) mod locate;
 pub(crate) mod sources;

@@ -41,6 +41,10 @@ impl Download<'_> {
     }
 }
 
+const fn with_md5(file: &'static str, md5: &'static str) -> Download<'static> {
+    Download { file, check: Check::Md5(md5) }
+}
+
 const IDX_FILES: &[&str] = &[
     "train-images-idx3-ubyte",
     "train-labels-idx1-ubyte",
@@ -59,22 +63,10 @@ pub(crate) const MNIST: Source = Source {
         "http://yann.lecun.com/exdb/mnist/",
     ],
     downloads: &[
-        Download {
-            file: "train-images-idx3-ubyte.gz",
-            check: Check::Md5("f68b3c2dcbeaaa9fbdd348bbdeb94873"),
-        },
-        Download {
-            file: "train-labels-idx1-ubyte.gz",
-            check: Check::Md5("d53e105ee54ea40749a09fcbcd1e9432"),
-        },
-        Download {
-            file: "t10k-images-idx3-ubyte.gz",
-            check: Check::Md5("9fb629c4189551a2d022fa330f9573f3"),
-        },
-        Download {
-            file: "t10k-labels-idx1-ubyte.gz",
-            check: Check::Md5("ec29112dd5afa0611ce80d1b7f02629c"),
-        },
+        with_md5("train-images-idx3-ubyte.gz", "f68b3c2dcbeaaa9fbdd348bbdeb94873"),
+        with_md5("train-labels-idx1-ubyte.gz", "d53e105ee54ea40749a09fcbcd1e9432"),
+        with_md5("t10k-images-idx3-ubyte.gz", "9fb629c4189551a2d022fa330f9573f3"),
+        with_md5("t10k-labels-idx1-ubyte.gz", "ec29112dd5afa0611ce80d1b7f02629c"),
     ],
 };
 
@@ -88,22 +80,10 @@ pub(crate) const FASHION_MNIST: Source = Source {
         "https://raw.githubusercontent.com/zalandoresearch/fashion-mnist/master/data/fashion/",
     ],
     downloads: &[
-        Download {
-            file: "train-images-idx3-ubyte.gz",
-            check: Check::Md5("8d4fb7e6c68d591d4c3dfef9ec88bf0d"),
-        },
-        Download {
-            file: "train-labels-idx1-ubyte.gz",
-            check: Check::Md5("25c81989df183df01b3e8a0aad5dffbe"),
-        },
-        Download {
-            file: "t10k-images-idx3-ubyte.gz",
-            check: Check::Md5("bef4ecab320f06d8554ea6380940ec79"),
-        },
-        Download {
-            file: "t10k-labels-idx1-ubyte.gz",
-            check: Check::Md5("bb300cfdad3c16e7a12a480ee83cd310"),
-        },
+        with_md5("train-images-idx3-ubyte.gz", "8d4fb7e6c68d591d4c3dfef9ec88bf0d"),
+        with_md5("train-labels-idx1-ubyte.gz", "25c81989df183df01b3e8a0aad5dffbe"),
+        with_md5("t10k-images-idx3-ubyte.gz", "bef4ecab320f06d8554ea6380940ec79"),
+        with_md5("t10k-labels-idx1-ubyte.gz", "bb300cfdad3c16e7a12a480ee83cd310"),
     ],
 };
 
@@ -122,10 +102,7 @@ pub(crate) const CIFAR10: Source = Source {
     folders: &["cifar-10-batches-bin"],
     alternative: Some(&CIFAR10_PYTHON),
     mirrors: CIFAR_HOME,
-    downloads: &[Download {
-        file: "cifar-10-binary.tar.gz",
-        check: Check::Md5("c32a1d4ab5d03f1284b67883e8d87530"),
-    }],
+    downloads: &[with_md5("cifar-10-binary.tar.gz", "c32a1d4ab5d03f1284b67883e8d87530")],
 };
 
 /// What torchvision downloads.
@@ -142,10 +119,7 @@ const CIFAR10_PYTHON: Source = Source {
     folders: &["cifar-10-batches-py"],
     alternative: None,
     mirrors: CIFAR_HOME,
-    downloads: &[Download {
-        file: "cifar-10-python.tar.gz",
-        check: Check::Md5("c58f30108f718f92721af3b95e74349a"),
-    }],
+    downloads: &[with_md5("cifar-10-python.tar.gz", "c58f30108f718f92721af3b95e74349a")],
 };
 
 pub(crate) const CIFAR100: Source = Source {
@@ -154,10 +128,7 @@ pub(crate) const CIFAR100: Source = Source {
     folders: &["cifar-100-binary"],
     alternative: Some(&CIFAR100_PYTHON),
     mirrors: CIFAR_HOME,
-    downloads: &[Download {
-        file: "cifar-100-binary.tar.gz",
-        check: Check::Md5("03b5dce01913d631647c71ecec9e9cb8"),
-    }],
+    downloads: &[with_md5("cifar-100-binary.tar.gz", "03b5dce01913d631647c71ecec9e9cb8")],
 };
 
 const CIFAR100_PYTHON: Source = Source {
@@ -166,10 +137,7 @@ const CIFAR100_PYTHON: Source = Source {
     folders: &["cifar-100-python"],
     alternative: None,
     mirrors: CIFAR_HOME,
-    downloads: &[Download {
-        file: "cifar-100-python.tar.gz",
-        check: Check::Md5("eb9058c3a382ffc7106e4002c42a8d85"),
-    }],
+    downloads: &[with_md5("cifar-100-python.tar.gz", "eb9058c3a382ffc7106e4002c42a8d85")],
 };
 
 const fn libsvm_set(
@@ -184,14 +152,11 @@ const fn libsvm_set(
 pub(crate) const MUSHROOMS: Source = libsvm_set(
     "mushrooms",
     &["mushrooms"],
-    &[Download { file: "mushrooms", check: Check::Md5("2a52251de564d72e772b25211a84f5f8") }],
+    &[with_md5("mushrooms", "2a52251de564d72e772b25211a84f5f8")],
 );
 
-pub(crate) const W8A: Source = libsvm_set(
-    "w8a",
-    &["w8a"],
-    &[Download { file: "w8a", check: Check::Md5("05cdbfad8de0af3887c0e6f42fddc32b") }],
-);
+pub(crate) const W8A: Source =
+    libsvm_set("w8a", &["w8a"], &[with_md5("w8a", "05cdbfad8de0af3887c0e6f42fddc32b")]);
 
 pub(crate) const COVTYPE: Source = libsvm_set(
     "covtype",
@@ -208,8 +173,8 @@ pub(crate) const MOVIELENS: Source = Source {
     folders: &["ml-100k"],
     alternative: None,
     mirrors: &["https://files.grouplens.org/datasets/movielens/"],
-    downloads: &[Download {
-        file: "ml-100k.zip",
-        check: Check::Md5("0e33842e24a9c977be4e0107933c0723"),
-    }],
+    downloads: &[with_md5("ml-100k.zip", "0e33842e24a9c977be4e0107933c0723")],
 };
+
+pub(super) const ALL: [Source; 9] =
+    [MNIST, FASHION_MNIST, CIFAR10, CIFAR100, MUSHROOMS, W8A, COVTYPE, MADELON, MOVIELENS];
