@@ -283,6 +283,13 @@ fn a_server_that_sends_wrong_files_in_pieces_is_given_up() {
 }
 
 #[test]
+fn a_server_that_goes_back_and_forth_is_given_up() {
+    let (url, _) =
+        serve(vec![part(0, 10), part(2, 5), part(5, 10), part(2, 5), part(5, 10), ok(BODY)]);
+    assert_refused(fetch(&url, "rows", BODY, Scratch::new().0.path()), &["4 attempts"]);
+}
+
+#[test]
 fn a_set_comes_in_its_other_format_from_a_server_that_has_only_that() {
     let (scratch, (url, _)) = (Scratch::new(), serve(vec![response(404, 0, b""), ok(b"1\n")]));
     let downloads = ["binary", "python"].map(|file| [Download { file, check: Check::Lines(1) }]);

@@ -74,7 +74,7 @@ fn length(path: &Path) -> u64 {
 
 impl Transfer<'_> {
     fn retry(&self, mut routes: VecDeque<&Route>) -> Result<()> {
-        let (mut failures, mut wrong_files) = (0, 0);
+        let (mut failures, mut wrong_files, mut furthest) = (0, 0, length(&self.part));
         let mut cause = None;
         while let Some(route) = routes.pop_front().filter(|_| failures < ATTEMPTS) {
             let (shown, before) = (route.describe(self.download.file), length(&self.part));
@@ -92,13 +92,15 @@ impl Transfer<'_> {
                 cause.get_or_insert(error.context(format!("cannot download {shown}")));
                 continue;
             }
-            if length(&self.part) > before {
+            if length(&self.part) > furthest {
                 // Wrong files stay counted, or a server could send them in pieces for ever.
-                failures = wrong_files;
+                (failures, furthest) = (wrong_files, length(&self.part));
                 routes.push_front(route);
             } else {
                 failures += 1;
-                wrong_files += u32::from(error.is::<WrongFile>());
+                if error.is::<WrongFile>() {
+                    (wrong_files, furthest) = (wrong_files + 1, length(&self.part));
+                }
                 routes.push_back(route);
             }
             cause = Some(error.context(format!("cannot download {shown} in {ATTEMPTS} attempts")));
