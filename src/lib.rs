@@ -11,6 +11,7 @@
 
 #![warn(missing_docs)]
 
+mod batch;
 mod cli;
 mod console;
 mod cpu;
@@ -19,6 +20,7 @@ mod device;
 mod failure;
 mod library;
 mod model;
+mod nn;
 mod objective;
 mod problem;
 mod random;
@@ -39,10 +41,11 @@ mod yaml;
 
 pub use tch;
 
+pub use crate::batch::Batch;
 pub use crate::cli::{main, main_with};
 pub use crate::device::cuda_if_available;
 pub use crate::library::{Method, Minimum, Optimizer, minimize};
-pub use crate::objective::{Batch, Counts, Draw, Objective};
+pub use crate::objective::{Counts, Draw, Objective};
 pub use crate::rule::{Batches, Registry, Rule, Setting, Step, StepRule};
 pub use crate::state::{State, StateField};
 pub use crate::vector::FlatVector;

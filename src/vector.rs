@@ -2,7 +2,8 @@
 
 use tch::{Device, Kind, Tensor};
 
-use crate::cpu::{self, Pair};
+use crate::cpu;
+use crate::cpu::vector::SAFE_SQUARES;
 
 /// Operations on a flat parameter vector. Each leaves its arguments as they are, so a rule can
 /// keep an old point by keeping the tensor, without copying it.
@@ -34,31 +35,19 @@ pub trait FlatVector {
     fn largest_value(&self) -> f64;
 }
 
-/// What a method of [`Pair`] gives, if the two vectors make one.
-macro_rules! on_cpu {
-    ($left:expr, $right:expr, $($call:tt)+) => {
-        Pair::<f32>::of($left, $right)
-            .map(|pair| pair.$($call)+)
-            .or_else(|| Pair::<f64>::of($left, $right).map(|pair| pair.$($call)+))
-    };
-}
-
-/// Outside this range, squares may have overflowed or vanished where the norm itself does not.
-pub(crate) const SAFE_SQUARES: std::ops::Range<f64> = 1e-30..f64::INFINITY;
-
 impl FlatVector for Tensor {
     fn plus(&self, factor: f64, direction: &Tensor) -> Tensor {
         // A factor past the dtype's range would be an error in libtorch. Held at the edge, it
         // makes the non-finite point that callers look for.
         let factor = factor.clamp(-self.largest_value(), self.largest_value());
-        on_cpu!(self, direction, plus(factor)).unwrap_or_else(|| {
+        cpu::vector::plus(self, factor, direction).unwrap_or_else(|| {
             // tch has no `alpha` on `add`.
             self.addcmul(direction, &Tensor::scalar_tensor(factor, (self.kind(), self.device())))
         })
     }
 
     fn inner_product(&self, other: &Tensor) -> f64 {
-        on_cpu!(self, other, inner_product()).unwrap_or_else(|| self.dot(other).double_value(&[]))
+        cpu::vector::inner_product(self, other).unwrap_or_else(|| self.dot(other).double_value(&[]))
     }
 
     fn length(&self) -> f64 {
@@ -75,8 +64,7 @@ impl FlatVector for Tensor {
     }
 
     fn distance(&self, other: &Tensor) -> f64 {
-        let squared = on_cpu!(self, other, squared_distance());
-        squared
+        cpu::vector::squared_distance(self, other)
             .filter(|sum| SAFE_SQUARES.contains(sum))
             .map_or_else(|| (self - other).length(), f64::sqrt)
     }

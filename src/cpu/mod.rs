@@ -1,15 +1,17 @@
-//! What our own CPU loops stand on: tensors as slices, libtorch's threads, and SIMD.
+//! Our own CPU code. Networks reach it through [`backend`] alone, and vectors through [`vector`].
+//! This file has what its loops stand on: tensors as slices, and SIMD.
 
 mod contention;
+mod kernels;
 pub(crate) mod mkl;
 mod openmp;
-mod sums;
 pub(crate) mod threads;
+pub(crate) mod vector;
 
 use tch::kind::Element;
 use tch::{Device, Kind, Tensor};
 
-pub(crate) use self::sums::Pair;
+pub(crate) use self::kernels::backend;
 
 /// Compiles the expression for each SIMD level, and runs the best that the processor has. The
 /// functions it calls must be `#[inline(always)]`, or they are left at the lowest level.
@@ -64,13 +66,13 @@ pub(crate) fn values_mut<T: Element>(tensor: &mut Tensor) -> &mut [T] {
 }
 
 /// A float32 tensor, for a kernel to write every entry of.
-pub(crate) fn blank(shape: &[usize]) -> Tensor {
+pub(crate) fn empty(shape: &[usize]) -> Tensor {
     let shape = Vec::from_iter(shape.iter().map(|&side| side as i64));
     Tensor::empty(shape, (Kind::Float, Device::Cpu))
 }
 
 /// The sides of a tensor of `N` dimensions.
-pub(crate) fn sides<const N: usize>(tensor: &Tensor) -> [usize; N] {
+pub(crate) fn dims<const N: usize>(tensor: &Tensor) -> [usize; N] {
     let shape = tensor.size();
     assert_eq!(shape.len(), N, "a kernel was given a tensor of the wrong rank");
     std::array::from_fn(|axis| shape[axis] as usize)

@@ -10,6 +10,7 @@ use tch::Tensor;
 pub use self::method::Method;
 pub use self::minimize::{Minimum, minimize};
 pub use self::optimizer::Optimizer;
+use crate::nn::flat;
 
 /// Calls `loss`, and if asked takes its gradient in `leaves` as one flat vector.
 fn differentiate(
@@ -31,10 +32,6 @@ fn differentiate(
         loss.requires_grad(),
         "the loss doesn't depend on the variables. Compute it inside the closure"
     );
-    let parts = Tensor::f_run_backward(&[loss], leaves, false, false)?;
-    let flat = parts
-        .into_iter()
-        .zip(leaves)
-        .map(|(part, leaf)| if part.defined() { part } else { leaf.zeros_like() }.reshape([-1]));
-    Ok((value, Some(Tensor::f_cat(&Vec::from_iter(flat), 0)?)))
+    let grads = Tensor::f_run_backward(&[loss], leaves, false, false)?;
+    Ok((value, Some(flat::flatten_grads(grads, leaves))))
 }

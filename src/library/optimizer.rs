@@ -7,6 +7,7 @@ use tch::nn::VarStore;
 use tch::{Device, Kind, Tensor};
 
 use super::{Method, differentiate};
+use crate::nn::flat;
 use crate::objective::{Closure, Counts};
 use crate::rule::{Outcome, Step, StepRule};
 
@@ -65,10 +66,8 @@ impl Optimizer {
             !parameters.is_empty(),
             "the store has no variables to train. Build the network first"
         );
-        let flat =
-            Vec::from_iter(parameters.iter().map(|parameter| parameter.detach().reshape([-1])));
         let method = method.into();
-        let rule = method.build(Tensor::f_cat(&flat, 0)?)?;
+        let rule = method.build(flat::flatten(&parameters).detach())?;
         let (batch_size, counts) = (method.batch_size, Counts::default());
         Ok(Self { rule, parameters, statistics, batch_size, counts, last_step: Step::taken() })
     }
@@ -121,8 +120,7 @@ impl Optimizer {
 }
 
 fn write(parameters: &[Tensor], x: &Tensor) {
-    let sizes = Vec::from_iter(parameters.iter().map(|parameter| parameter.numel() as i64));
-    for (parameter, part) in parameters.iter().zip(x.split_with_sizes(sizes, 0)) {
-        parameter.detach().copy_(&part.reshape_as(parameter));
+    for (parameter, part) in parameters.iter().zip(flat::unflatten(x, parameters.iter())) {
+        parameter.detach().copy_(&part);
     }
 }

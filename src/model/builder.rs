@@ -3,14 +3,14 @@
 use anyhow::{Result, bail, ensure};
 
 use super::description::{Conv, Layer, Linear, Pool};
-use super::network::{Init, Network, Norm, Op, Parameter, Window};
+use crate::nn::graph::{Graph, Init, Norm, Op, Parameter, Window};
 
 const MAX_PARAMETERS: usize = 4_000_000_000;
 /// For one sample at one layer.
 const MAX_ACTIVATIONS: usize = 1 << 31;
 
 pub(super) struct Builder {
-    network: Network,
+    graph: Graph,
     /// One sample's shape after the layers so far: `[features]` or `[channels, height, width]`.
     shape: Vec<usize>,
     /// Or 1, for regression.
@@ -20,7 +20,7 @@ pub(super) struct Builder {
 impl Builder {
     pub fn new(input: &[usize], classes: usize) -> Self {
         Self {
-            network: Network { activations: product(input), ..Network::default() },
+            graph: Graph { activations: product(input), ..Graph::default() },
             shape: input.into(),
             classes,
         }
@@ -47,8 +47,8 @@ impl Builder {
             }
             Layer::BatchNorm => self.batch_norm(name)?,
             Layer::Dropout(dropout) => {
-                self.network.dropouts += u64::from(dropout.p > 0.0);
-                Op::Dropout { p: dropout.p, index: self.network.dropouts }
+                self.graph.dropouts += u64::from(dropout.p > 0.0);
+                Op::Dropout { p: dropout.p, index: self.graph.dropouts }
             }
             Layer::Relu => Op::Relu,
             Layer::LeakyRelu => Op::Plain(|x| x.leaky_relu()),
@@ -82,9 +82,9 @@ impl Builder {
         self.push(Op::Concatenated(body))
     }
 
-    pub fn finish(self) -> Result<Network> {
+    pub fn finish(self) -> Result<Graph> {
         ensure!(
-            self.shape == [self.classes] && self.network.size > 0,
+            self.shape == [self.classes] && self.graph.size > 0,
             "the last layer gives {:?} values, but the data has {}. End with `linear`, with no \
              size",
             self.shape,
@@ -94,13 +94,13 @@ impl Builder {
                 format!("{} classes", self.classes)
             }
         );
-        Ok(self.network)
+        Ok(self.graph)
     }
 
     fn branch(&mut self, fill: impl FnOnce(&mut Self) -> Result<()>) -> Result<Vec<Op>> {
-        let start = self.network.ops.len();
+        let start = self.graph.ops.len();
         fill(self)?;
-        Ok(self.network.ops.split_off(start))
+        Ok(self.graph.ops.split_off(start))
     }
 
     fn push(&mut self, op: Op) -> Result<()> {
@@ -109,8 +109,8 @@ impl Builder {
             "a layer gives {:?} values a sample, over the limit of {MAX_ACTIVATIONS}",
             self.shape
         );
-        self.network.activations += self.size();
-        self.network.ops.push(op);
+        self.graph.activations += self.size();
+        self.graph.ops.push(op);
         Ok(())
     }
 
@@ -129,14 +129,14 @@ impl Builder {
     }
 
     fn parameter(&mut self, name: String, shape: &[usize], init: Init) -> Result<usize> {
-        self.network.size = self.network.size.saturating_add(product(shape));
+        self.graph.size = self.graph.size.saturating_add(product(shape));
         ensure!(
-            self.network.size <= MAX_PARAMETERS,
+            self.graph.size <= MAX_PARAMETERS,
             "the network is over the limit of {MAX_PARAMETERS} parameters. Make it smaller"
         );
         let shape = shape.iter().map(|&side| side as i64).collect();
-        self.network.parameters.push(Parameter { name, shape, init });
-        Ok(self.network.parameters.len() - 1)
+        self.graph.parameters.push(Parameter { name, shape, init });
+        Ok(self.graph.parameters.len() - 1)
     }
 
     /// PyTorch draws the weight and the bias of both linear and conv from U(±1/√fan_in).
@@ -190,9 +190,9 @@ impl Builder {
         let channels = self.channels();
         let weight = self.parameter(format!("{name}.weight"), &[channels], Init::Constant(1.0))?;
         let bias = self.parameter(format!("{name}.bias"), &[channels], Init::Constant(0.0))?;
-        self.network.needs_two_samples |= self.size() == channels;
-        self.network.norms.push(Norm { name: name.into(), channels: channels as i64 });
-        Ok(Op::BatchNorm { weight, bias, norm: self.network.norms.len() - 1 })
+        self.graph.needs_two_samples |= self.size() == channels;
+        self.graph.norms.push(Norm { name: name.into(), channels: channels as i64 });
+        Ok(Op::BatchNorm { weight, bias, norm: self.graph.norms.len() - 1 })
     }
 }
 

@@ -7,12 +7,12 @@ use serde_json::Value as Json;
 
 use super::builder::Builder;
 use super::description::Family;
-use super::layered::Layered;
-use super::net::Net;
-use super::network::Network;
-use super::scripted::Scripted;
-use super::{Description, NetOptions, families};
+use super::graph_module::GraphModule;
+use super::module::Module;
+use super::script_module::ScriptModule;
+use super::{Description, ModuleOptions, families};
 use crate::data::Preprocessing;
+use crate::nn::graph::Graph;
 use crate::yaml::node::{Node, Origin, Source, Value};
 use crate::yaml::{self, de, names, path};
 
@@ -86,18 +86,22 @@ impl Model {
         self.description.torchscript.as_deref()
     }
 
-    pub(super) fn net(&self, data: &Preprocessing, options: NetOptions) -> Result<Box<dyn Net>> {
+    pub(super) fn module(
+        &self,
+        data: &Preprocessing,
+        options: ModuleOptions,
+    ) -> Result<Box<dyn Module>> {
         let (shape, outputs) = (&data.input.shape, data.target.outputs());
         let Some((path, bytes)) = self.torchscript().zip(options.script) else {
-            return Ok(Box::new(Layered::new(self.build(shape, outputs)?, options)));
+            return Ok(Box::new(GraphModule::new(self.build(shape, outputs)?, options)));
         };
         let fault = |error| {
             de::Error::at(&self.node, "model.torchscript", format!("{}: {error:#}", path.display()))
         };
-        Ok(Box::new(Scripted::load(bytes, shape, outputs, options).map_err(fault)?))
+        Ok(Box::new(ScriptModule::load(bytes, shape, outputs, options).map_err(fault)?))
     }
 
-    pub(super) fn build(&self, input: &[usize], classes: usize) -> Result<Network> {
+    pub fn build(&self, input: &[usize], classes: usize) -> Result<Graph> {
         let mut builder = Builder::new(input, classes);
         let fault = |error: anyhow::Error| de::Error::at(&self.node, "model", format!("{error:#}"));
         let Description { layers, family, blocks, width, growth, .. } = &self.description;

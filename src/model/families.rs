@@ -13,28 +13,28 @@ fn conv(channels: usize, kernel: usize, stride: usize) -> Layer {
     Layer::Conv(Conv { channels, kernel, stride, padding: kernel / 2, bias: false })
 }
 
-fn add_all(net: &mut Builder, prefix: &str, layers: &[(&str, Layer)]) -> Result<()> {
-    layers.iter().try_for_each(|(name, layer)| net.add(&format!("{prefix}{name}"), *layer))
+fn add_all(builder: &mut Builder, prefix: &str, layers: &[(&str, Layer)]) -> Result<()> {
+    layers.iter().try_for_each(|(name, layer)| builder.add(&format!("{prefix}{name}"), *layer))
 }
 
-pub(super) fn resnet(net: &mut Builder, blocks: &[usize], width: usize) -> Result<()> {
+pub(super) fn resnet(builder: &mut Builder, blocks: &[usize], width: usize) -> Result<()> {
     add_all(
-        net,
+        builder,
         "",
         &[("conv1", conv(width, 3, 1)), ("bn1", Layer::BatchNorm), ("", Layer::Relu)],
     )?;
     for (stage, &count) in blocks.iter().enumerate() {
         for block in 0..count {
             let stride = if stage > 0 && block == 0 { 2 } else { 1 };
-            basic_block(net, &format!("layer{}.{block}.", stage + 1), stride)?;
+            basic_block(builder, &format!("layer{}.{block}.", stage + 1), stride)?;
         }
     }
-    add_all(net, "", &[("", Layer::GlobalAvgPool), ("fc", CLASSIFIER)])
+    add_all(builder, "", &[("", Layer::GlobalAvgPool), ("fc", CLASSIFIER)])
 }
 
 /// A block of stride 2 halves the image's sides and doubles its channels.
-fn basic_block(net: &mut Builder, prefix: &str, stride: usize) -> Result<()> {
-    let channels = net.channels() * stride;
+fn basic_block(builder: &mut Builder, prefix: &str, stride: usize) -> Result<()> {
+    let channels = builder.channels() * stride;
     let body = [
         ("conv1", conv(channels, 3, stride)),
         ("bn1", Layer::BatchNorm),
@@ -45,11 +45,14 @@ fn basic_block(net: &mut Builder, prefix: &str, stride: usize) -> Result<()> {
     let projection =
         [("downsample.0", conv(channels, 1, stride)), ("downsample.1", Layer::BatchNorm)];
     let shortcut: &[_] = if stride > 1 { &projection } else { &[] };
-    net.residual(|net| add_all(net, prefix, &body), |net| add_all(net, prefix, shortcut))?;
-    net.add("", Layer::Relu)
+    builder.residual(
+        |builder| add_all(builder, prefix, &body),
+        |builder| add_all(builder, prefix, shortcut),
+    )?;
+    builder.add("", Layer::Relu)
 }
 
-pub(super) fn densenet(net: &mut Builder, blocks: &[usize], growth: usize) -> Result<()> {
+pub(super) fn densenet(builder: &mut Builder, blocks: &[usize], growth: usize) -> Result<()> {
     let dense_layer = [
         ("norm1", Layer::BatchNorm),
         ("", Layer::Relu),
@@ -58,20 +61,20 @@ pub(super) fn densenet(net: &mut Builder, blocks: &[usize], growth: usize) -> Re
         ("", Layer::Relu),
         ("conv2", conv(growth, 3, 1)),
     ];
-    net.add("features.conv0", conv(2 * growth, 3, 1))?;
+    builder.add("features.conv0", conv(2 * growth, 3, 1))?;
     for (stage, &count) in (1..).zip(blocks) {
         for layer in 1..=count {
             let prefix = format!("features.denseblock{stage}.denselayer{layer}.");
-            net.concatenated(|net| add_all(net, &prefix, &dense_layer))?;
+            builder.concatenated(|builder| add_all(builder, &prefix, &dense_layer))?;
         }
         if stage < blocks.len() {
             let transition = [
                 ("norm", Layer::BatchNorm),
                 ("", Layer::Relu),
-                ("conv", conv(net.channels() / 2, 1, 1)),
+                ("conv", conv(builder.channels() / 2, 1, 1)),
                 ("", Layer::AvgPool(Pool { kernel: 2, stride: None, padding: 0 })),
             ];
-            add_all(net, &format!("features.transition{stage}."), &transition)?;
+            add_all(builder, &format!("features.transition{stage}."), &transition)?;
         }
     }
     let head = [
@@ -80,5 +83,5 @@ pub(super) fn densenet(net: &mut Builder, blocks: &[usize], growth: usize) -> Re
         ("", Layer::GlobalAvgPool),
         ("classifier", CLASSIFIER),
     ];
-    add_all(net, "", &head)
+    add_all(builder, "", &head)
 }

@@ -1,25 +1,19 @@
-//! Networks: from a YAML description or a TorchScript file to a loss on a flat parameter vector.
+//! Networks as tasks: from the spec's `model:` to a loss on labelled samples.
 
+mod batcher;
 mod builder;
 pub(crate) mod catalogue;
 mod description;
-mod dropout;
-mod factored;
 mod families;
-mod feed;
-mod image_feed;
-mod kernels;
-mod layered;
-mod learner;
-mod loss;
-mod net;
-mod network;
+mod graph_module;
+mod module;
 mod script_file;
-mod scripted;
+mod script_module;
+mod supervised;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use self::catalogue::Model;
 pub(crate) use self::description::Description;
-pub(crate) use self::learner::Learner;
-pub(crate) use self::net::NetOptions;
+pub(crate) use self::module::ModuleOptions;
+pub(crate) use self::supervised::Supervised;

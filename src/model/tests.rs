@@ -1,9 +1,8 @@
 use tch::{Device, Kind, Tensor};
 
-use super::feed::{Feed, Layout};
-use super::{dropout, image_feed};
-use crate::data::Scaling;
-use crate::objective::{Batch, Draw, Objective};
+use crate::batch::Batch;
+use crate::nn::{dropout, images};
+use crate::objective::{Draw, Objective};
 use crate::random::{Purpose, Random};
 use crate::run::Experiment;
 use crate::testing::{Scratch, assert_refused, experiment};
@@ -21,7 +20,7 @@ fn weight(run: &Experiment, name: &str) -> Tensor {
 }
 
 #[test]
-fn a_second_look_sees_the_same_augmentation_and_dropout() {
+fn a_second_evaluation_sees_the_same_augmentation_and_dropout() {
     // On the full batch the samples never change, so any difference is the noise's.
     for noise in [
         "data: {name: digits, augment: true}\nmodel: linear",
@@ -39,7 +38,7 @@ fn a_second_look_sees_the_same_augmentation_and_dropout() {
 }
 
 #[test]
-fn batch_norm_statistics_move_once_a_step_however_often_the_rule_looks() {
+fn batch_norm_statistics_move_once_a_step_however_often_the_rule_evaluates() {
     for rule in [
         "adaptive_sgd",
         "{name: adaptive_sgd, estimate: fresh_batch}",
@@ -47,7 +46,7 @@ fn batch_norm_statistics_move_once_a_step_however_often_the_rule_looks() {
         "{name: armijo_batch_accel, initial_smoothness: 1e-4, max_batch: 64}",
     ] {
         // BatchNorm comes first and the pixels are standardised, so its input never changes, and
-        // a twin that looks once at the same batches must end with the same statistics.
+        // a twin that evaluates the same batches once must end with the same statistics.
         let spec =
             format!("data: digits\nmodel: [batch_norm, linear]\nbatch_size: 64\nrule: {rule}");
         let (mut run, mut twin) = (experiment(&spec), experiment(&spec));
@@ -67,8 +66,8 @@ fn batch_norm_statistics_move_once_a_step_however_often_the_rule_looks() {
 }
 
 #[test]
-fn a_batch_in_pieces_is_the_same_function() {
-    let look = |micro_batch: usize| {
+fn a_batch_in_micro_batches_is_the_same_function() {
+    let evaluate = |micro_batch: usize| {
         let mut run = experiment(&format!(
             "data: {{name: digits, augment: true}}\nmodel: [{{linear: 9}}, dropout, linear]\n\
              dtype: f64\nbatch_size: 100\nmicro_batch: {micro_batch}"
@@ -76,13 +75,13 @@ fn a_batch_in_pieces_is_the_same_function() {
         let batch = run.oracle.draw(Draw::Next);
         run.oracle.gradient(&batch, run.rule.output()).unwrap()
     };
-    let (whole, pieces) = (look(100), look(7));
-    assert!((whole.0 - pieces.0).abs() < 1e-14);
-    assert!(whole.1.distance(&pieces.1) < 1e-14);
+    let (whole, micro_batches) = (evaluate(100), evaluate(7));
+    assert!((whole.0 - micro_batches.0).abs() < 1e-14);
+    assert!(whole.1.distance(&micro_batches.1) < 1e-14);
 }
 
 #[test]
-fn a_batch_in_pieces_moves_the_running_mean_as_far_as_a_whole_one() {
+fn a_batch_in_micro_batches_moves_the_running_mean_as_far_as_a_whole_one() {
     let running_mean = |micro_batch: usize| {
         let spec =
             format!("data: digits\n{WITH_BATCH_NORM}\ndtype: f64\nmicro_batch: {micro_batch}");
@@ -120,7 +119,7 @@ fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
             variants.insert(format!("{:?}", to_host(&variant.contiguous())), 0);
         }
     }
-    let augmented = image_feed::augment(&image.repeat([3000, 1, 1, 1]), &batch(3000, 1));
+    let augmented = images::augment(&image.repeat([3000, 1, 1, 1]), &batch(3000, 1));
     for sample in augmented.unbind(0) {
         *variants.get_mut(&format!("{:?}", to_host(&sample))).expect("not a crop or flip") += 1;
     }
@@ -128,29 +127,8 @@ fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
 }
 
 #[test]
-fn cutting_on_the_cpu_gives_what_the_tensor_operations_give() {
-    let mut random = Random::new(0, Purpose::Start);
-    for shape in [[3, 9, 11], [1, 6, 6], [2, 2, 3]] {
-        let mut images = crate::data::Images::empty(shape);
-        for label in 0..200 {
-            let pixels = (0..shape.iter().product()).map(|_: usize| random.bits() as u8);
-            images.push(&Vec::from_iter(pixels), f64::from(label % 10));
-        }
-        let (targets, scaling) =
-            (Tensor::from_slice(&images.labels), Scaling::fit_channels(&images));
-        let (feed, batch) =
-            (image_feed::ImageFeed::new(&images, targets, &scaling, Kind::Float), batch(200, 1));
-        for (augments, is_last) in [(false, false), (false, true), (true, false), (true, true)] {
-            let ours = feed.cut(&batch, augments, Layout::Kernels { is_channels_last: is_last });
-            let theirs = feed.cut(&batch, augments, Layout::Libtorch);
-            assert!(ours.0.equal(&theirs.0) && ours.1.equal(&theirs.1), "{shape:?} {augments}");
-        }
-    }
-}
-
-#[test]
 fn either_choice_of_kernels_gives_the_same_loss_and_gradient() {
-    let look = |kernels: &str| {
+    let evaluate = |kernels: &str| {
         let mut run = experiment(&format!(
             "data: {{name: digits, augment: true}}\n{WITH_BATCH_NORM}\nmicro_batch: 50\nkernels: \
              {kernels}"
@@ -158,7 +136,7 @@ fn either_choice_of_kernels_gives_the_same_loss_and_gradient() {
         let batch = run.oracle.draw(Draw::Next);
         run.oracle.gradient(&batch, run.rule.output()).unwrap()
     };
-    let (ours, theirs) = (look("auto"), look("libtorch"));
+    let (ours, theirs) = (evaluate("auto"), evaluate("libtorch"));
     assert!((ours.0 - theirs.0).abs() < 1e-5);
     assert!(ours.1.distance(&theirs.1) < 1e-5 * theirs.1.length());
     assert_eq!(ours.1.equal(&theirs.1), !crate::cpu::suits_kernels());
@@ -176,8 +154,12 @@ fn the_shortcuts_of_a_wide_first_layer_give_what_the_long_ways_give() {
         let (batch, next) = (oracle.draw(Draw::Next), oracle.draw(Draw::Next));
         let (_, gradient) = oracle.gradient(&batch, x).unwrap();
         let other = x.plus(-0.01, &gradient);
-        let has_shortcut =
-            |batch, gradient| oracle.task().quick_loss(batch, x, gradient, 0.01).is_some();
+        let has_shortcut = |batch, gradient| {
+            oracle
+                .shortcut
+                .as_ref()
+                .is_some_and(|s| s.loss_after_step(batch, x, gradient, 0.01).is_some())
+        };
         assert_eq!(has_shortcut(&batch, &gradient), crate::cpu::suits_kernels());
         let copy = gradient.copy();
         assert!(!has_shortcut(&next, &gradient) && !has_shortcut(&batch, &copy));

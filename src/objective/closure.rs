@@ -3,7 +3,8 @@
 use anyhow::{Context, Result, ensure};
 use tch::Tensor;
 
-use super::{Batch, Counts, Draw, Objective};
+use super::{Counts, Draw, Objective};
+use crate::batch::Batch;
 use crate::random::{Purpose, Random};
 
 /// Gives the loss at a point, and the gradient if that is asked for.

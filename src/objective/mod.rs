@@ -1,6 +1,5 @@
 //! What a step rule may ask of the function it minimises.
 
-mod batch;
 mod closure;
 mod least_value;
 mod oracle;
@@ -12,13 +11,13 @@ mod task;
 use anyhow::Result;
 use tch::Tensor;
 
-pub use self::batch::Batch;
 pub(crate) use self::closure::Closure;
 pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Glimpse, Oracle};
 pub(crate) use self::penalty::Penalty;
 pub(crate) use self::shared::Shared;
-pub(crate) use self::task::{Look, Tally, Task};
+pub(crate) use self::task::{EvalOptions, Evaluation, Tally, Task};
+use crate::batch::Batch;
 use crate::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:

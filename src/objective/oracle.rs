@@ -4,7 +4,9 @@ use anyhow::{Context, Result};
 use tch::Tensor;
 
 use super::sampler::Sampler;
-use super::{Batch, Counts, Draw, Look, Objective, Task};
+use super::{Counts, Draw, EvalOptions, Evaluation, Objective, Task};
+use crate::batch::Batch;
+use crate::nn::Shortcut;
 use crate::random::{Purpose, Random};
 use crate::state::State;
 use crate::vector::FlatVector;
@@ -18,6 +20,8 @@ pub(crate) struct Oracle {
     counts: Counts,
     statistics_are_due: bool,
     glimpse: Glimpse,
+    /// What the latest evaluation left.
+    pub shortcut: Option<Box<dyn Shortcut>>,
 }
 
 /// What the rule saw of its batch during one step, which the log gets for free.
@@ -56,6 +60,7 @@ impl Oracle {
             counts: Counts::default(),
             statistics_are_due: false,
             glimpse: Glimpse::default(),
+            shortcut: None,
         }
     }
 
@@ -107,7 +112,7 @@ impl Oracle {
     /// Nothing is counted, and no statistics move.
     fn evaluate_whole(&mut self, x: &Tensor, with_gradient: bool) -> Result<(f64, Option<Tensor>)> {
         let batch = Batch::whole(self.samples(), Random::new(0, Purpose::IndependentBatches));
-        self.evaluate(&batch, x, Look { with_gradient, tracks_statistics: false })
+        self.evaluate(&batch, x, EvalOptions { with_gradient, tracks_statistics: false })
     }
 
     pub fn state(&mut self, state: &mut State) {
@@ -120,8 +125,16 @@ impl Oracle {
         state.group("task", |state| self.task.state(state));
     }
 
-    fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)> {
-        let (loss, gradient) = self.task.evaluate(batch, x, look)?;
+    fn evaluate(
+        &mut self,
+        batch: &Batch,
+        x: &Tensor,
+        look: EvalOptions,
+    ) -> Result<(f64, Option<Tensor>)> {
+        // First, so that its memory serves the new one.
+        self.shortcut = None;
+        let Evaluation { loss, gradient, shortcut } = self.task.evaluate(batch, x, look)?;
+        self.shortcut = shortcut;
         let decay = self.weight_decay;
         if decay == 0.0 {
             return Ok((loss, gradient));
@@ -135,7 +148,7 @@ impl Oracle {
     fn look(&mut self, batch: &Batch, x: &Tensor, gradient: bool) -> Result<(f64, Option<Tensor>)> {
         let is_training = !batch.is_independent;
         let tracks_statistics = is_training && std::mem::take(&mut self.statistics_are_due);
-        let look = Look { with_gradient: gradient, tracks_statistics };
+        let look = EvalOptions { with_gradient: gradient, tracks_statistics };
         let (loss, gradient) = self.evaluate(batch, x, look)?;
         self.glimpse.has_looked |= is_training;
         if let Some(gradient) =
@@ -193,23 +206,20 @@ impl Objective for Oracle {
         gradient: &Tensor,
         step_size: f64,
     ) -> Result<f64> {
-        match self.task.quick_loss(batch, x, gradient, step_size) {
-            Some(loss) => {
-                self.counts.add_loss(batch);
-                Ok(loss)
-            }
-            None => self.loss(batch, &x.plus(-step_size, gradient)),
-        }
+        let quick =
+            self.shortcut.as_ref().and_then(|s| s.loss_after_step(batch, x, gradient, step_size));
+        let Some(loss) = quick else { return self.loss(batch, &x.plus(-step_size, gradient)) };
+        self.counts.add_loss(batch);
+        Ok(loss)
     }
 
     fn gradient_change(&mut self, batch: &Batch, gradient: &Tensor, other: &Tensor) -> Result<f64> {
-        match self.task.quick_change(batch, gradient, other) {
-            Some(change) => {
-                self.counts.add_gradient(batch);
-                Ok(change)
-            }
-            None => Ok(self.gradient(batch, other)?.1.distance(gradient)),
-        }
+        let quick = self.shortcut.as_ref().and_then(|s| s.gradient_change(batch, gradient, other));
+        let Some(change) = quick else {
+            return Ok(self.gradient(batch, other)?.1.distance(gradient));
+        };
+        self.counts.add_gradient(batch);
+        Ok(change)
     }
 
     fn penalty(&self, x: &Tensor) -> f64 {

@@ -1,6 +1,6 @@
 //! An endless stream of samples: one shuffled pass over the data after another.
 
-use super::Batch;
+use crate::batch::Batch;
 use crate::random::Random;
 
 pub(super) struct Sampler {
@@ -71,19 +71,19 @@ mod tests {
         {
             let batch = sampler().draw(size);
             let parts =
-                [0, 1, 2].map(|rank| batch.part(crate::ranks::Share { rank, count: 3 }, smallest));
+                [0, 1, 2].map(|rank| batch.shard(crate::ranks::Share { rank, count: 3 }, smallest));
             assert_eq!(parts.each_ref().map(Batch::size), sizes);
             assert!(parts.iter().flat_map(Batch::rows).eq(batch.rows()));
         }
     }
 
     #[test]
-    fn pieces_are_even_and_keep_each_samples_noise() {
+    fn chunks_are_even_and_keep_each_samples_noise() {
         let batch = sampler().draw(9);
-        assert_eq!(Vec::from_iter(batch.pieces(4).map(|piece| piece.size())), [3, 3, 3]);
+        assert_eq!(Vec::from_iter(batch.chunks(4).map(|chunk| chunk.size())), [3, 3, 3]);
         let contents = |batch: &Batch| {
             Vec::from_iter(batch.rows().zip(batch.noise().map(|mut noise| noise.bits())))
         };
-        assert_eq!(Vec::from_iter(batch.pieces(4).flat_map(|p| contents(&p))), contents(&batch));
+        assert_eq!(Vec::from_iter(batch.chunks(4).flat_map(|p| contents(&p))), contents(&batch));
     }
 }

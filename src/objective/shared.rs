@@ -4,8 +4,10 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use super::{Batch, Look, Penalty, Tally, Task};
+use super::{EvalOptions, Evaluation, Penalty, Tally, Task};
+use crate::batch::Batch;
 use crate::data::Split;
+use crate::nn::flat;
 use crate::ranks;
 use crate::state::State;
 
@@ -24,30 +26,30 @@ impl Shared {
         if statistics.is_empty() {
             return Ok(());
         }
-        let flat = Tensor::cat(&Vec::from_iter(statistics.iter().map(|each| each.view([-1]))), 0);
-        let sizes = Vec::from_iter(statistics.iter().map(|each| each.numel() as i64));
-        for (own, mean) in
-            statistics.iter().zip(weighted_sum(weight, &flat)?.split_with_sizes(sizes, 0))
-        {
-            own.view([-1]).copy_(&mean);
+        let means = weighted_sum(weight, &flat::flatten(&statistics))?;
+        for (own, mean) in statistics.iter().zip(flat::unflatten(&means, statistics.iter())) {
+            own.shallow_clone().copy_(&mean);
         }
         Ok(())
     }
 }
 
 impl Task for Shared {
-    fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)> {
+    fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: EvalOptions) -> Result<Evaluation> {
         let part = self.0.own_part(batch);
         let weight = part.size() as f64 / batch.size() as f64;
-        let (loss, gradient) = match part.size() {
-            0 => (0.0, look.with_gradient.then(|| x.shallow_clone())),
+        let Evaluation { loss, gradient, .. } = match part.size() {
+            0 => Evaluation::new(0.0, look.with_gradient.then(|| x.shallow_clone())),
             _ => self.0.evaluate(&part, x, look)?,
         };
         let [loss, ..] = ranks::sum(batch.size() as u64, [weight * loss, 0.0, 0.0, 0.0])?;
         if look.tracks_statistics {
             self.average_statistics(weight)?;
         }
-        Ok((loss, gradient.map(|gradient| weighted_sum(weight, &gradient)).transpose()?))
+        Ok(Evaluation::new(
+            loss,
+            gradient.map(|gradient| weighted_sum(weight, &gradient)).transpose()?,
+        ))
     }
 
     fn tally(&mut self, x: &Tensor, split: Split) -> Result<Option<Tally>> {

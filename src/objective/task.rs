@@ -3,8 +3,10 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use super::{Batch, Penalty};
+use super::Penalty;
+use crate::batch::Batch;
 use crate::data::Split;
+use crate::nn::Shortcut;
 use crate::state::State;
 
 pub(crate) trait Task {
@@ -13,23 +15,7 @@ pub(crate) trait Task {
     fn start(&self) -> Tensor;
 
     /// The mean loss on `batch`, and its gradient if `look` asks for it.
-    fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)>;
-
-    /// [`Objective::loss_after_step`](super::Objective::loss_after_step), if there is a shortcut.
-    fn quick_loss(
-        &self,
-        _: &Batch,
-        _x: &Tensor,
-        _gradient: &Tensor,
-        _step_size: f64,
-    ) -> Option<f64> {
-        None
-    }
-
-    /// [`Objective::gradient_change`](super::Objective::gradient_change), if there is a shortcut.
-    fn quick_change(&self, _: &Batch, _gradient: &Tensor, _other: &Tensor) -> Option<f64> {
-        None
-    }
+    fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: EvalOptions) -> Result<Evaluation>;
 
     fn penalty(&self) -> Option<Penalty> {
         None
@@ -61,7 +47,7 @@ pub(crate) trait Task {
 
     /// The samples of `batch` that fall to this rank, which may be none.
     fn own_part(&self, batch: &Batch) -> Batch {
-        batch.part(crate::ranks::share(), self.smallest_batch())
+        batch.shard(crate::ranks::share(), self.smallest_batch())
     }
 
     /// The running statistics themselves, and not copies.
@@ -96,10 +82,23 @@ pub(crate) trait Task {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Look {
+pub(crate) struct EvalOptions {
     pub with_gradient: bool,
     /// Whether running statistics move.
     pub tracks_statistics: bool,
+}
+
+pub(crate) struct Evaluation {
+    /// The mean over the batch.
+    pub loss: f64,
+    pub gradient: Option<Tensor>,
+    pub shortcut: Option<Box<dyn Shortcut>>,
+}
+
+impl Evaluation {
+    pub fn new(loss: f64, gradient: Option<Tensor>) -> Self {
+        Self { loss, gradient, shortcut: None }
+    }
 }
 
 /// Sums over held-out samples.

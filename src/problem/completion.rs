@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::check_size;
 use super::formula::Formula;
+use crate::batch::Batch;
 use crate::data::{Samples, Table};
-use crate::objective::{Batch, Penalty};
+use crate::objective::Penalty;
 use crate::yaml::number::non_negative;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]

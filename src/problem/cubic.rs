@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::formula::Formula;
 use super::{add_scaled, dot};
+use crate::batch::Batch;
 use crate::data::{Samples, Table};
-use crate::objective::Batch;
 use crate::yaml::number::positive;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]

@@ -9,8 +9,8 @@ use tch::Tensor;
 
 use super::formula::Formula;
 use super::{add_scaled, check_size, dot};
+use crate::batch::Batch;
 use crate::data::{Samples, Table};
-use crate::objective::Batch;
 use crate::random::{Purpose, Random};
 use crate::vector::FlatVector;
 use crate::yaml::number::small_count;

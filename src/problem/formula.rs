@@ -3,8 +3,9 @@
 use anyhow::Result;
 use tch::{Kind, Tensor};
 
+use crate::batch::Batch;
 use crate::data::Split;
-use crate::objective::{Batch, Look, Penalty, Tally, Task};
+use crate::objective::{EvalOptions, Evaluation, Penalty, Tally, Task};
 use crate::vector::to_host;
 
 /// The methods mean what [`Task`]'s do.
@@ -61,10 +62,13 @@ impl Task for Problem {
         Tensor::from_slice(&self.formula.start()).to_kind(self.kind)
     }
 
-    fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)> {
+    fn evaluate(&mut self, batch: &Batch, x: &Tensor, look: EvalOptions) -> Result<Evaluation> {
         let mut gradient = look.with_gradient.then(|| vec![0.0; x.numel()]);
         let loss = self.formula.evaluate(batch, &to_host(x), gradient.as_deref_mut());
-        Ok((loss, gradient.map(|gradient| Tensor::from_slice(&gradient).to_kind(x.kind()))))
+        Ok(Evaluation::new(
+            loss,
+            gradient.map(|gradient| Tensor::from_slice(&gradient).to_kind(x.kind())),
+        ))
     }
 
     fn own_part(&self, batch: &Batch) -> Batch {

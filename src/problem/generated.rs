@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::formula::Formula;
 use super::{add_scaled, dot};
-use crate::objective::Batch;
+use crate::batch::Batch;
 use crate::yaml::number::{above_one, finite, non_negative, size};
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]

@@ -11,9 +11,10 @@ use tch::Tensor;
 use super::formula::Formula;
 use super::patterns::Patterns;
 use super::{add_scaled, dot, eigenvalue, logistic};
+use crate::batch::Batch;
 use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Split, Splits, Table};
-use crate::objective::{Batch, Penalty, Tally};
+use crate::objective::{Penalty, Tally};
 use crate::ranks;
 use crate::vector::to_host;
 use crate::yaml::number::{above_one, non_negative};
@@ -125,9 +126,9 @@ impl Linear {
             self.tables.train.entries() as f64 / self.own_rows.len() as f64 * batch.size() as f64;
         let jobs = (entries as usize / LEAST_ENTRIES.max(4 * x.len())).clamp(1, MOST_JOBS);
         let with_gradient = gradient.is_some();
-        let parts = threads::map(batch.pieces(batch.size().div_ceil(jobs)), |piece| {
+        let parts = threads::map(batch.chunks(batch.size().div_ceil(jobs)), |chunk| {
             let mut part = with_gradient.then(|| vec![0.0; x.len()]);
-            (vectorised!(_ => self.add_rows(table, &piece, x, share, part.as_deref_mut())), part)
+            (vectorised!(_ => self.add_rows(table, &chunk, x, share, part.as_deref_mut())), part)
         });
         let mut total = Total::default();
         for (loss, part) in parts {

@@ -5,8 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::formula::Formula;
 use super::{dot, linear};
+use crate::batch::Batch;
 use crate::data::{Samples, Split, Splits, Table};
-use crate::objective::{Batch, Penalty, Tally};
+use crate::objective::{Penalty, Tally};
 use crate::yaml::number::positive;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]

@@ -6,7 +6,8 @@ pub(super) use serde::{Deserialize, Serialize};
 pub(super) use tch::Tensor;
 
 pub(super) use super::{Batches, Rule, Setting, Step, StepRule};
-pub(super) use crate::objective::{Batch, Draw, Objective};
+pub(super) use crate::batch::Batch;
+pub(super) use crate::objective::{Draw, Objective};
 pub(super) use crate::state::State;
 pub(super) use crate::vector::FlatVector;
 pub(super) use crate::yaml::number::*;

@@ -13,7 +13,7 @@ use crate::console;
 use crate::cpu::threads;
 use crate::data::{Dataset, Loader, Preprocessing};
 use crate::device::DeviceChoice;
-use crate::model::{Learner, Model, NetOptions};
+use crate::model::{Model, ModuleOptions, Supervised};
 use crate::objective::{Objective, Oracle, Shared, Solution, Task};
 use crate::problem::ProblemSpec;
 use crate::ranks::{self, Share, Topic};
@@ -266,17 +266,17 @@ impl<'a> Plan<'a> {
             model.torchscript().map(|path| Attachment::read(attachment::SCRIPT, path, self.folder));
         let script =
             script.transpose().map_err(|error| document.error_at("model.torchscript", error))?;
-        let options = NetOptions {
+        let options = ModuleOptions {
             seed,
             kind,
             device,
             allows_kernels: self.spec.kernels == Kernels::Auto,
             script: script.as_ref().map(|script| &script.bytes[..]),
         };
-        let learner = Learner::new(model, dataset.data, &preprocessing, *micro_batch, options)?;
-        self.spec.micro_batch = Some(learner.micro_batch);
+        let task = Supervised::new(model, dataset.data, &preprocessing, *micro_batch, options)?;
+        self.spec.micro_batch = Some(task.micro_batch);
         self.attachments.extend(script);
-        Ok((Box::new(learner), Some(preprocessing)))
+        Ok((Box::new(task), Some(preprocessing)))
     }
 
     fn start(&mut self, task: &dyn Task) -> Result<Tensor> {

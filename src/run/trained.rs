@@ -11,7 +11,7 @@ use crate::console;
 use crate::cpu::threads;
 use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Split, Target, Unseen};
 use crate::device::DeviceChoice;
-use crate::model::{Learner, Model, NetOptions};
+use crate::model::{Model, ModuleOptions, Supervised};
 use crate::objective::{Solution, Tally};
 use crate::spec::{Dtype, Kernels, Spec};
 use crate::text::quote;
@@ -117,17 +117,17 @@ impl Request<'_> {
                     .torchscript()
                     .map(|path| Attachment::read(attachment::SCRIPT, path, Some(folder)))
                     .transpose()?;
-                let options = NetOptions {
+                let options = ModuleOptions {
                     seed: spec.seed,
                     kind: spec.dtype.unwrap_or(Dtype::F32).kind(),
                     device: device.map_or(tch::Device::Cpu, |(device, _)| device),
                     allows_kernels: spec.kernels == Kernels::Auto,
                     script: script.as_ref().map(|script| &script.bytes[..]),
                 };
-                let mut learner =
-                    Learner::new(&model, data, &preprocessing, spec.micro_batch, options)?;
-                let x = weights::load(&learner, &path, &bytes, CHANGED_MODEL)?;
-                learner.outputs(&x)?
+                let mut task =
+                    Supervised::new(&model, data, &preprocessing, spec.micro_batch, options)?;
+                let x = weights::load(&task, &path, &bytes, CHANGED_MODEL)?;
+                task.outputs(&x)?
             }
             None => linear_outputs(&bytes, &data, &preprocessing).with_context(|| {
                 format!("{} is damaged. Write it again with --resume", path.display())

@@ -2,7 +2,7 @@
 
 use tch::Tensor;
 
-use crate::objective::Batch;
+use crate::batch::Batch;
 use crate::rule::Step;
 use crate::vector::FlatVector;
 

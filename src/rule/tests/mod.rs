@@ -6,7 +6,8 @@ use anyhow::Result;
 use tch::Tensor;
 
 use super::{Registry, Setting, Step, StepRule};
-use crate::objective::{Batch, Look, Oracle, Task};
+use crate::batch::Batch;
+use crate::objective::{EvalOptions, Evaluation, Oracle, Task};
 use crate::run::Experiment;
 use crate::testing::Scratch;
 use crate::vector::to_host;
@@ -84,8 +85,8 @@ impl Task for OneVariable {
         Tensor::from_slice(&[self.start])
     }
 
-    fn evaluate(&mut self, _: &Batch, x: &Tensor, look: Look) -> Result<(f64, Option<Tensor>)> {
+    fn evaluate(&mut self, _: &Batch, x: &Tensor, look: EvalOptions) -> Result<Evaluation> {
         let (value, slope) = (self.function)(x.double_value(&[0]));
-        Ok((value, look.with_gradient.then(|| Tensor::from_slice(&[slope]))))
+        Ok(Evaluation::new(value, look.with_gradient.then(|| Tensor::from_slice(&[slope]))))
     }
 }

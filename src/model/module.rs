@@ -3,15 +3,15 @@
 use anyhow::Result;
 use tch::{Device, Kind, Tensor};
 
-use super::feed::{Cut, Feed, Layout};
-use crate::objective::{Batch, Look};
+use super::batcher::MicroBatches;
+use crate::objective::{EvalOptions, Evaluation};
 use crate::state::State;
 
-/// The activations that a piece may hold by default: 1 GiB of float32.
+/// The activations that a micro-batch may hold by default: 1 GiB of float32.
 const ACTIVATION_BUDGET: usize = 1 << 28;
 
 #[derive(Clone, Copy)]
-pub(crate) struct NetOptions<'a> {
+pub(crate) struct ModuleOptions<'a> {
     pub seed: u64,
     pub kind: Kind,
     pub device: Device,
@@ -22,7 +22,7 @@ pub(crate) struct NetOptions<'a> {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Facts {
+pub(super) struct ModuleInfo {
     /// About the values that the input and all layers hold for one sample.
     pub activations: usize,
     pub has_dropout: bool,
@@ -30,67 +30,39 @@ pub(super) struct Facts {
     pub needs_two_samples: bool,
 }
 
-impl Facts {
+impl ModuleInfo {
     /// Never under the papers' batch of 128, which BatchNorm must see whole.
     pub fn default_micro_batch(self) -> usize {
         1 << (ACTIVATION_BUDGET / self.activations).clamp(128, 4096).ilog2()
     }
 }
 
-/// A batch on its way to a network, at most `largest` samples at a time.
-#[derive(Clone, Copy)]
-pub(super) struct Pieces<'a> {
-    pub batch: &'a Batch,
-    pub feed: &'a dyn Feed,
-    pub largest: usize,
-    pub augments: bool,
-}
-
-impl Pieces<'_> {
-    pub fn cut(self, layout: Layout) -> impl Iterator<Item = (Batch, Cut)> {
-        self.batch.pieces(self.largest).map(move |piece| {
-            let cut = self.feed.cut(&piece, self.augments, layout);
-            (piece, cut)
-        })
-    }
-}
-
 /// Methods that [`Task`](crate::objective::Task) has too mean the same.
-pub(super) trait Net {
-    fn facts(&self) -> Facts;
+pub(super) trait Module {
+    fn info(&self) -> ModuleInfo;
 
     fn start(&self) -> Tensor;
 
-    fn evaluate(&mut self, x: &Tensor, pieces: Pieces, look: Look)
-    -> Result<(f64, Option<Tensor>)>;
+    fn evaluate(
+        &mut self,
+        x: &Tensor,
+        micro_batches: MicroBatches,
+        options: EvalOptions,
+    ) -> Result<Evaluation>;
 
-    /// Calls `each` with every piece's outputs in evaluation mode, and its targets.
+    /// Calls `each` with every micro-batch's outputs in evaluation mode, and its targets.
     fn infer(
         &mut self,
         x: &Tensor,
-        pieces: Pieces,
+        micro_batches: MicroBatches,
         each: &mut dyn FnMut(Tensor, Tensor),
     ) -> Result<()>;
 
     /// BatchNorm's running means and variances themselves, and not copies.
     fn statistics(&self) -> Vec<Tensor>;
 
-    /// Sets them to their means over the pieces.
-    fn refresh_statistics(&mut self, x: &Tensor, pieces: Pieces) -> Result<()>;
-
-    fn quick_loss(
-        &self,
-        _: &Batch,
-        _x: &Tensor,
-        _gradient: &Tensor,
-        _step_size: f64,
-    ) -> Option<f64> {
-        None
-    }
-
-    fn quick_change(&self, _: &Batch, _gradient: &Tensor, _other: &Tensor) -> Option<f64> {
-        None
-    }
+    /// Sets them to their means over the micro-batches.
+    fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()>;
 
     fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)>;
 

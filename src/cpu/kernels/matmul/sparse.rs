@@ -1,5 +1,5 @@
 //! A matrix product that skips the left matrix's commonest value. A ReLU makes about half of its
-//! outputs and slopes zero, and many images are half background. With c that value,
+//! outputs and gradients zero, and many images are half background. With c that value,
 //!
 //! ```text
 //! (AB)ᵢⱼ = c·Σₖ Bₖⱼ + Σ over the k with Aᵢₖ ≠ c of (Aᵢₖ − c)·Bₖⱼ
@@ -13,7 +13,7 @@ use std::ops::Range;
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x4, f32x8};
 
-use super::product::{Finish, Grid, Patch, patches, spans};
+use super::matrix::{Finish, Grid, Patch, patches, spans};
 use crate::cpu::{prefetch, threads, vectorised};
 
 /// A panel's columns, in vectors and in floats, and its most rows, which are a mask's bits.
@@ -25,16 +25,16 @@ const BAND: usize = 32;
 const ROWS_A_JOB: usize = 4 * BAND;
 
 /// A is copied, and read once for each panel, so it must stay in the cache.
-pub(super) fn suits(left: Grid) -> bool {
+pub(crate) fn suits(left: Grid) -> bool {
     left.values.len() <= 1 << 22
 }
 
 /// The columns that are worked on for so many: the last panel may be a half.
-pub(super) fn padded(columns: usize) -> usize {
+pub(crate) fn padded(columns: usize) -> usize {
     columns.next_multiple_of(WIDTH / 2)
 }
 
-pub(super) fn product(
+pub(crate) fn product(
     left: Grid,
     right: Grid,
     background: f32,

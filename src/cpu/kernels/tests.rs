@@ -2,12 +2,15 @@
 
 use tch::{Device, Kind, Tensor};
 
-use super::product::{Finish, Matrix};
-use super::{Tape, dots, sparse};
+use super::images;
+use super::matmul::matrix::{Finish, Matrix};
+use super::matmul::{dots, sparse};
+use super::tape::Recorder;
+use crate::batch::Batch;
 use crate::cpu::{values, values_mut};
 use crate::model::Model;
-use crate::model::network::{Mode, Network, Pass};
-use crate::objective::Batch;
+use crate::nn::graph::{Graph, Mode, Pass};
+use crate::nn::images::StoredImages;
 use crate::random::{Purpose, Random};
 use crate::testing::Scratch;
 use crate::vector::FlatVector;
@@ -26,7 +29,7 @@ fn assert_close(ours: &Tensor, exact: &Tensor, what: &str) {
     assert!(error < 2e-5, "{what} is off by {error:e}");
 }
 
-fn network(model: &str, input: [usize; 3]) -> Network {
+fn graph(model: &str, input: [usize; 3]) -> Graph {
     let scratch = Scratch::new();
     let document =
         Document::load(&scratch.write("spec.yaml", format!("model: {model}")), &[]).unwrap();
@@ -35,34 +38,39 @@ fn network(model: &str, input: [usize; 3]) -> Network {
 
 /// Compares the outputs in both modes, each parameter's gradient, the input's, and the statistics.
 fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
-    let network = network(model, [channels, height, width]);
-    let start = network.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
+    let graph = graph(model, [channels, height, width]);
+    let start = graph.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
     let x = &start + noise(&start.size(), 2) * 0.02;
     let input =
         noise(&[samples, channels, height, width].map(|side| side as i64), 3).clamp_min(-0.1);
-    let slope = noise(&[samples as i64, 10], 4);
+    let grad_output = noise(&[samples as i64, 10], 4);
     let batch = Batch::whole(samples, Random::new(5, Purpose::TrainingBatches));
     let mode = Mode::Train { batch: &batch, momentum: Some(0.3) };
 
     let leaves = [&x, &input].map(|t| t.to_kind(Kind::Double).set_requires_grad(true));
-    let exact_statistics = network.initial_statistics((Kind::Double, Device::Cpu));
-    let exact = Pass { weights: &network.views(&leaves[0]), statistics: &exact_statistics, mode };
-    let exact_output = exact.run(&network.ops, &leaves[1]);
-    let slopes = Tensor::run_backward(&[(&exact_output * &slope).sum(None)], &leaves, false, false);
+    let exact_statistics = graph.initial_statistics((Kind::Double, Device::Cpu));
+    let exact = Pass { weights: &graph.views(&leaves[0]), statistics: &exact_statistics, mode };
+    let exact_output = exact.forward(&graph.ops, &leaves[1]);
+    let grads =
+        Tensor::run_backward(&[(&exact_output * &grad_output).sum(None)], &leaves, false, false);
 
-    for input_slope in [true, false] {
-        let statistics = network.initial_statistics((Kind::Float, Device::Cpu));
-        let pass = Pass { weights: &network.views(&x), statistics: &statistics, mode };
-        let gradient = network.views(&x.full_like(f64::NAN));
-        let (output, way) =
-            Tape::new(&pass, Some(&gradient)).run(&network.ops, &input, input_slope);
+    for needs_input_grad in [true, false] {
+        let statistics = graph.initial_statistics((Kind::Float, Device::Cpu));
+        let pass = Pass { weights: &graph.views(&x), statistics: &statistics, mode };
+        let gradient = graph.views(&x.full_like(f64::NAN));
+        let (output, tape) =
+            Recorder::new(&pass, Some(&gradient)).forward(&graph.ops, &input, needs_input_grad);
         assert_close(&output, &exact_output, &format!("the output of {model}"));
-        let of_input = way.go_back(slope.shallow_clone());
-        if input_slope {
-            assert_close(&of_input.unwrap(), &slopes[1], &format!("the input's slope in {model}"));
+        let grad_input = tape.backward(grad_output.shallow_clone());
+        if needs_input_grad {
+            assert_close(
+                &grad_input.unwrap(),
+                &grads[1],
+                &format!("the input's gradient in {model}"),
+            );
         }
-        let parts = gradient.iter().zip(network.views(&slopes[0]));
-        for ((ours, exact), parameter) in parts.zip(&network.parameters) {
+        let parts = gradient.iter().zip(graph.views(&grads[0]));
+        for ((ours, exact), parameter) in parts.zip(&graph.parameters) {
             assert_close(ours, &exact, &format!("{} of {model}", parameter.name));
         }
         for (ours, exact) in statistics.iter().zip(&exact_statistics) {
@@ -71,8 +79,8 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
         }
         let (pass, exact) =
             (Pass { mode: Mode::Evaluate, ..pass }, Pass { mode: Mode::Evaluate, ..exact });
-        let scored = Tape::new(&pass, None).run(&network.ops, &input, false).0;
-        assert_close(&scored, &exact.run(&network.ops, &leaves[1]), &format!("scoring {model}"));
+        let scored = Recorder::new(&pass, None).forward(&graph.ops, &input, false).0;
+        assert_close(&scored, &exact.forward(&graph.ops, &leaves[1]), &format!("scoring {model}"));
     }
 }
 
@@ -124,14 +132,14 @@ fn layers_without_a_kernel_mix_with_those_that_have_one() {
 
 #[test]
 fn batch_norm_keeps_the_variance_under_a_large_mean() {
-    let network = network("[batch_norm, linear]", [3, 40, 40]);
-    let x = network.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
+    let graph = graph("[batch_norm, linear]", [3, 40, 40]);
+    let x = graph.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
     let (input, statistics) =
-        (noise(&[30, 3, 40, 40], 1) + 1e4, network.initial_statistics((Kind::Float, Device::Cpu)));
+        (noise(&[30, 3, 40, 40], 1) + 1e4, graph.initial_statistics((Kind::Float, Device::Cpu)));
     let batch = Batch::whole(30, Random::new(5, Purpose::TrainingBatches));
     let mode = Mode::Train { batch: &batch, momentum: Some(1.0) };
-    let pass = Pass { weights: &network.views(&x), statistics: &statistics, mode };
-    _ = Tape::new(&pass, None).run(&network.ops, &input, false);
+    let pass = Pass { weights: &graph.views(&x), statistics: &statistics, mode };
+    _ = Recorder::new(&pass, None).forward(&graph.ops, &input, false);
     let exact = input.to_kind(Kind::Double).var_dim([0, 2, 3].as_slice(), true, false);
     assert_close(&statistics[0].variance, &exact, "the variance");
 }
@@ -141,14 +149,14 @@ fn a_nan_weight_reaches_the_output() {
     for (model, input) in
         [("small_cnn", [3, 32, 32]), ("mlp", [1, 8, 8]), ("[batch_norm, relu, linear]", [2, 3, 3])]
     {
-        let network = network(model, input);
-        let x = network.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
+        let graph = graph(model, input);
+        let x = graph.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
         _ = x.get(0).fill_(f64::NAN);
-        let statistics = network.initial_statistics((Kind::Float, Device::Cpu));
+        let statistics = graph.initial_statistics((Kind::Float, Device::Cpu));
         let pass =
-            Pass { weights: &network.views(&x), statistics: &statistics, mode: Mode::Evaluate };
+            Pass { weights: &graph.views(&x), statistics: &statistics, mode: Mode::Evaluate };
         let input = noise(&[4, input[0] as i64, input[1] as i64, input[2] as i64], 1);
-        let output = Tape::new(&pass, None).run(&network.ops, &input, false).0;
+        let output = Recorder::new(&pass, None).forward(&graph.ops, &input, false).0;
         assert!(output.view([-1]).length().is_nan(), "{model}");
     }
 }
@@ -182,6 +190,24 @@ fn our_products_match_for_any_shape_layout_and_background() {
         if dots::suits(a, b) {
             dots::product(a, b, finish, values_mut(&mut result.fill_(f64::NAN)));
             assert_close(&result, &exact, &format!("inner products in case {case}"));
+        }
+    }
+}
+
+#[test]
+fn images_from_their_bytes_are_what_the_tensor_operations_give() {
+    let batch = Batch::whole(200, Random::new(1, Purpose::TrainingBatches));
+    let rows = Tensor::arange(200, tch::kind::INT64_CPU);
+    for [channels, height, width] in [[3, 9, 11], [1, 6, 6], [2, 2, 3]] {
+        let stored = StoredImages {
+            pixels: (noise(&[200, channels, height, width], 0) * 127.9 + 128.0)
+                .to_kind(Kind::Uint8),
+            mean: noise(&[channels, 1, 1], 1) + 120.0,
+            deviation: noise(&[channels, 1, 1], 2) + 70.0,
+        };
+        for (augments, is_last) in [(false, false), (false, true), (true, false), (true, true)] {
+            let ours = images::select(&stored, &batch, augments, is_last);
+            assert!(ours.equal(&stored.select(&rows, &batch, augments)), "{channels} {augments}");
         }
     }
 }

@@ -3,14 +3,14 @@
 
 use tch::{Kind, Tensor};
 
-use crate::objective::Batch;
+use crate::batch::Batch;
 
 const LOW_32_BITS: i64 = 0xffff_ffff;
 /// Odd and under 2³¹, so that a product with a 32-bit value fits an i64.
 const MULTIPLIERS: [i64; 2] = [0x21f0_aaad, 0x735a_2d97];
 
 /// `layer` counts the network's dropout layers from 1.
-pub(super) fn apply(x: &Tensor, p: f64, batch: &Batch, layer: u64) -> Tensor {
+pub(crate) fn apply(x: &Tensor, p: f64, batch: &Batch, layer: u64) -> Tensor {
     let keys = Vec::from_iter(batch.noise().map(|noise| (noise.fork(layer).bits() >> 32) as i64));
     let keys = Tensor::from_slice(&keys).to_device(x.device()).unsqueeze(1);
     let units = Tensor::arange((x.numel() / batch.size()) as i64, (Kind::Int64, x.device()));

@@ -5,15 +5,15 @@
 //! V = Bᵀ d B     U = G w Gᵀ     M = Σ over input channels of U ⊙ V     4×4 outputs = Aᵀ M A
 //! ```
 //!
-//! The sum is 36 matrix products, which libtorch takes. The way back transposes each stage.
+//! The sum is 36 matrix products, which libtorch takes. The backward pass transposes each stage.
 
 use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
 use tch::Tensor;
 
-use super::{Affine, Layer, Wanted, channels_first, channels_last};
-use crate::cpu::{blank, sides, threads, values, values_mut, vectorised};
-use crate::model::network::Window;
+use super::layer::{Affine, Grads, Output, channels_first, channels_last};
+use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
+use crate::nn::graph::Window;
 
 /// The interpolation points are 0, ±P, ±Q and ∞. These round better than the paper's ±1 and ±2.
 const P: f32 = 0.625;
@@ -57,58 +57,64 @@ const FLOATS_A_THREAD: usize = 1 << 19;
 const LEAST_TILES: usize = 256;
 
 pub(super) fn suits(x: &Tensor, weight: &Tensor, window: Window) -> bool {
-    let ([samples, inputs, height, width], [outputs, ..]) = (sides(x), sides::<4>(weight));
+    let ([samples, inputs, height, width], [outputs, ..]) = (dims(x), dims::<4>(weight));
     (window.kernel, window.stride, window.padding) == ([3; 2], [1; 2], [1; 2])
         && [inputs, outputs].iter().all(|channels| channels.is_multiple_of(8) && *channels >= 16)
         && height.min(width) >= 4
         && samples * height * width >= 2 * inputs.min(outputs)
 }
 
-pub(super) fn run<'a>(x: &Tensor, layer: Affine<'a>, wanted: Option<Wanted<'a>>) -> Layer<'a> {
+pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>, grads: Option<Grads<'a>>) -> Output<'a> {
     let x = channels_last(x);
-    let ([samples, height, width, inputs], [outputs, ..]) = (sides(&x), sides::<4>(layer.weight));
+    let ([samples, height, width, inputs], [outputs, ..]) = (dims(&x), dims::<4>(layer.weight));
     let tiles = height.div_ceil(4) * width.div_ceil(4);
     let fitting = (FLOATS_A_THREAD / (36 * tiles * (inputs + outputs))).max(1) * threads::count();
     let chunk = fitting.max(LEAST_TILES.div_ceil(tiles)).min(samples) as i64;
 
     let filters = Spectra::of::<Filters, 3>(&channels_last(layer.weight));
-    let mut output = blank(&[samples, height, width, outputs]);
+    let mut output = empty(&[samples, height, width, outputs]);
     for (x, mut output) in x.split(chunk, 0).iter().zip(output.split(chunk, 0)) {
         let v = Spectra::of::<Inputs, 6>(x);
-        let m = Spectra::blank(v.tiles, outputs);
+        let m = Spectra::empty(v.tiles, outputs);
         at_each_point([&m, &v, &filters], |[m, v, u]| _ = v.mm_out(&m, &u.tr()));
         m.restore::<Outputs, 4>(&mut output);
     }
     layer.bias.inspect(|&bias| output += bias);
-    let Some(wanted) = wanted else { return (channels_first(&output), None) };
+    let Some(grads) = grads else { return (channels_first(&output), None) };
 
-    let back = move |slope: Tensor| {
-        let slope = channels_last(&slope);
-        let of_filters = Spectra::blank(outputs, inputs);
+    let backward = move |grad_output: Tensor| {
+        let grad_output = channels_last(&grad_output);
+        let grad_filters = Spectra::empty(outputs, inputs);
         let result = x.empty_like();
-        let chunks = x.split(chunk, 0).into_iter().zip(slope.split(chunk, 0));
-        for (index, ((x, slope), mut result)) in chunks.zip(result.split(chunk, 0)).enumerate() {
-            let (v, m) = (Spectra::of::<Inputs, 6>(&x), Spectra::of::<Outputs, 4>(&slope));
-            let input_slope = wanted.input_slope;
-            at_each_point([&m, &v, &filters, &of_filters], |[m, v, u, mut of_u]| {
-                _ = if index == 0 { m.tr().mm_out(&of_u, &v) } else { of_u.addmm_(&m.tr(), &v) };
-                if input_slope {
+        let chunks = x.split(chunk, 0).into_iter().zip(grad_output.split(chunk, 0));
+        for (index, ((x, grad_output), mut result)) in
+            chunks.zip(result.split(chunk, 0)).enumerate()
+        {
+            let (v, m) = (Spectra::of::<Inputs, 6>(&x), Spectra::of::<Outputs, 4>(&grad_output));
+            let needs_input_grad = grads.needs_input_grad;
+            at_each_point([&m, &v, &filters, &grad_filters], |[m, v, u, mut grad_u]| {
+                _ = if index == 0 {
+                    m.tr().mm_out(&grad_u, &v)
+                } else {
+                    grad_u.addmm_(&m.tr(), &v)
+                };
+                if needs_input_grad {
                     _ = m.mm_out(&v, &u);
                 }
             });
-            if input_slope {
+            if needs_input_grad {
                 v.restore::<Inputs, 6>(&mut result);
             }
         }
-        let mut of_weight = blank(&[outputs, 3, 3, inputs]);
-        of_filters.restore::<Filters, 3>(&mut of_weight);
-        wanted.gradient.weight.shallow_clone().copy_(&channels_first(&of_weight));
-        if let Some(of_bias) = wanted.gradient.bias {
-            _ = slope.sum_intlist_out(of_bias, [0, 1, 2].as_slice(), false, None);
+        let mut grad_weight = empty(&[outputs, 3, 3, inputs]);
+        grad_filters.restore::<Filters, 3>(&mut grad_weight);
+        grads.parameters.weight.shallow_clone().copy_(&channels_first(&grad_weight));
+        if let Some(grad_bias) = grads.parameters.bias {
+            _ = grad_output.sum_intlist_out(grad_bias, [0, 1, 2].as_slice(), false, None);
         }
-        wanted.input_slope.then(|| channels_first(&result))
+        grads.needs_input_grad.then(|| channels_first(&result))
     };
-    (channels_first(&output), Some(Box::new(back)))
+    (channels_first(&output), Some(Box::new(backward)))
 }
 
 /// Calls `work` for each of the 36 points, with each one's matrix of tiles by channels.
@@ -160,16 +166,16 @@ struct Spectra {
 }
 
 impl Spectra {
-    fn blank(tiles: usize, channels: usize) -> Self {
+    fn empty(tiles: usize, channels: usize) -> Self {
         // Points a large power of two apart would evict each other from the cache.
         let pitch = channels + if channels.is_multiple_of(128) { 16 } else { 0 };
-        Self { stored: blank(&[tiles, 36, pitch]), tiles, channels, pitch }
+        Self { stored: empty(&[tiles, 36, pitch]), tiles, channels, pitch }
     }
 
     fn of<T: Tiling<N>, const N: usize>(images: &Tensor) -> Self {
-        let [count, height, width, channels] = sides(images);
+        let [count, height, width, channels] = dims(images);
         let (image, each) = ([height, width, channels], height.div_ceil(4) * width.div_ceil(4));
-        let mut spectra = Self::blank(count * each, channels);
+        let mut spectra = Self::empty(count * each, channels);
         let pitch = spectra.pitch;
         let jobs = values_mut::<f32>(&mut spectra.stored).chunks_mut(each * 36 * pitch);
         let jobs = jobs.zip(values::<f32>(images).chunks(height * width * channels));
@@ -183,7 +189,7 @@ impl Spectra {
 
     /// The transpose of [`Self::of`]: where tiles overlap, they add.
     fn restore<T: Tiling<N>, const N: usize>(&self, images: &mut Tensor) {
-        let [count, height, width, channels] = sides(images);
+        let [count, height, width, channels] = dims(images);
         let (image, pitch) = ([height, width, channels], self.pitch);
         let jobs = values::<f32>(&self.stored).chunks(self.tiles / count * 36 * pitch);
         let jobs = jobs.zip(values_mut::<f32>(images).chunks_mut(height * width * channels));

@@ -1,15 +1,15 @@
-//! A network as a pure function of its parameters, which are views into one flat vector.
+//! A network of our own layers, as a pure function of its parameters, which are views into one flat vector.
 
 use tch::{Device, Kind, Tensor};
 
 use super::dropout;
-use crate::objective::Batch;
+use crate::batch::Batch;
 use crate::random::Random;
 
-pub(super) const NORM_EPSILON: f64 = 1e-5;
+pub(crate) const NORM_EPSILON: f64 = 1e-5;
 
 #[derive(Default)]
-pub(super) struct Network {
+pub(crate) struct Graph {
     pub ops: Vec<Op>,
     /// In the order they lie in the flat vector.
     pub parameters: Vec<Parameter>,
@@ -23,32 +23,32 @@ pub(super) struct Network {
     pub needs_two_samples: bool,
 }
 
-pub(super) struct Parameter {
+pub(crate) struct Parameter {
     pub name: String,
     pub shape: Vec<i64>,
     pub init: Init,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Init {
+pub(crate) enum Init {
     /// Between minus and plus this bound.
     Uniform(f64),
     Constant(f64),
 }
 
-pub(super) struct Norm {
+pub(crate) struct Norm {
     pub name: String,
     pub channels: i64,
 }
 
 /// One BatchNorm layer's running statistics.
-pub(super) struct Statistics {
+pub(crate) struct Statistics {
     pub mean: Tensor,
     pub variance: Tensor,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Window {
+pub(crate) struct Window {
     pub kernel: [i64; 2],
     pub stride: [i64; 2],
     pub padding: [i64; 2],
@@ -60,8 +60,8 @@ impl Window {
     }
 }
 
-/// `weight` and `bias` index [`Network::parameters`], and `norm` indexes [`Network::norms`].
-pub(super) enum Op {
+/// `weight` and `bias` index [`Graph::parameters`], and `norm` indexes [`Graph::norms`].
+pub(crate) enum Op {
     Linear { weight: usize, bias: Option<usize> },
     Conv { weight: usize, bias: Option<usize>, window: Window },
     BatchNorm { weight: usize, bias: usize, norm: usize },
@@ -94,7 +94,7 @@ impl Op {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Mode<'a> {
+pub(crate) enum Mode<'a> {
     /// With a `momentum`, the running statistics move that far toward the batch's.
     Train {
         batch: &'a Batch,
@@ -104,13 +104,13 @@ pub(super) enum Mode<'a> {
 }
 
 /// One forward pass.
-pub(super) struct Pass<'a> {
+pub(crate) struct Pass<'a> {
     pub weights: &'a [Tensor],
     pub statistics: &'a [Statistics],
     pub mode: Mode<'a>,
 }
 
-impl Network {
+impl Graph {
     /// Drawn on the host, so that a seed gives the same start on every device.
     pub fn initial_point(&self, random: Random, (kind, device): (Kind, Device)) -> Tensor {
         let draw = |(index, parameter): (u64, &Parameter)| {
@@ -149,7 +149,7 @@ impl Network {
 }
 
 impl Pass<'_> {
-    pub fn run(&self, ops: &[Op], input: &Tensor) -> Tensor {
+    pub fn forward(&self, ops: &[Op], input: &Tensor) -> Tensor {
         ops.iter().fold(input.shallow_clone(), |x, op| self.apply(op, x))
     }
 
@@ -179,8 +179,10 @@ impl Pass<'_> {
             Op::Relu => x.relu(),
             Op::Flatten => x.flatten(1, -1),
             Op::Plain(function) => function(&x),
-            Op::Residual { ref body, ref shortcut } => self.run(body, &x) + self.run(shortcut, &x),
-            Op::Concatenated(ref body) => Tensor::cat(&[&x, &self.run(body, &x)], 1),
+            Op::Residual { ref body, ref shortcut } => {
+                self.forward(body, &x) + self.forward(shortcut, &x)
+            }
+            Op::Concatenated(ref body) => Tensor::cat(&[&x, &self.forward(body, &x)], 1),
         }
     }
 

@@ -2,10 +2,10 @@
 
 use tch::Tensor;
 
+use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
 use super::relu::rectified;
-use super::{Affine, Layer, Wanted, channels_first, channels_last};
 use crate::cpu::{threads, values, values_mut, vectorised};
-use crate::model::network::{Mode, NORM_EPSILON, Statistics};
+use crate::nn::graph::{Mode, NORM_EPSILON, Statistics};
 
 /// About the floats in one job, which stay in the cache between its loops.
 const BLOCK: usize = 1 << 15;
@@ -14,14 +14,14 @@ const ROW: usize = 256;
 
 /// How the pixels are cut into rows and jobs.
 #[derive(Clone, Copy)]
-struct Cut {
+struct Blocks {
     channels: usize,
     pixels: usize,
     row: usize,
     block: usize,
 }
 
-impl Cut {
+impl Blocks {
     fn new(x: &[f32], channels: usize) -> Self {
         let pixels = x.len() / channels;
         let across = (1..=ROW / channels).rfind(|&across| pixels.is_multiple_of(across));
@@ -60,26 +60,26 @@ impl Map {
         pairs.map(|((&mean, &scale), &shift)| (mean, scale, shift))
     }
 
-    /// For one row, x − mean and the slope before the ReLU.
+    /// For one row, x − mean and the gradient before the ReLU.
     #[inline(always)]
-    fn centred_slopes(&self, x: &[f32], slope: &[f32]) -> impl Iterator<Item = (f32, f32)> {
+    fn centred_grads(&self, x: &[f32], grad: &[f32]) -> impl Iterator<Item = (f32, f32)> {
         let relu = self.relu;
-        x.iter().zip(slope).zip(self.places()).map(move |((x, &slope), (mean, scale, shift))| {
-            (x - mean, if relu && (x - mean) * scale + shift <= 0.0 { 0.0 } else { slope })
+        x.iter().zip(grad).zip(self.places()).map(move |((x, &grad), (mean, scale, shift))| {
+            (x - mean, if relu && (x - mean) * scale + shift <= 0.0 { 0.0 } else { grad })
         })
     }
 }
 
-pub(super) fn run<'a>(
+pub(super) fn forward<'a>(
     x: &Tensor,
     layer: Affine<'a>,
     (kept, mode): (&Statistics, Mode),
     relu: bool,
-    wanted: Option<Wanted<'a>>,
-) -> Layer<'a> {
+    grads: Option<Grads<'a>>,
+) -> Output<'a> {
     let x = channels_last(x);
     let (weight, bias) = (values::<f32>(layer.weight), layer.bias.map(values::<f32>));
-    let cut = Cut::new(values(&x), weight.len());
+    let cut = Blocks::new(values(&x), weight.len());
     let (mean, variance) = match mode {
         Mode::Train { .. } => moments(values(&x), cut),
         Mode::Evaluate => {
@@ -114,12 +114,12 @@ pub(super) fn run<'a>(
             }
         })
     });
-    let back = wanted.map(|wanted| {
-        Box::new(move |slope: Tensor| {
-            go_back(&x, &channels_last(&slope), (cut, &map), &precision, wanted)
-        }) as super::Back
+    let backward = grads.map(|grads| {
+        Box::new(move |grad_output: Tensor| {
+            backward(&x, &channels_last(&grad_output), (cut, &map), &precision, grads)
+        }) as Backward
     });
-    (channels_first(&output), back)
+    (channels_first(&output), backward)
 }
 
 fn widened(values: &[f32]) -> impl Iterator<Item = f64> {
@@ -128,7 +128,7 @@ fn widened(values: &[f32]) -> impl Iterator<Item = f64> {
 
 /// Each channel's mean and variance. A job measures from its own mean, so that a large mean
 /// doesn't swallow the variance.
-fn moments(x: &[f32], cut: Cut) -> (Vec<f64>, Vec<f64>) {
+fn moments(x: &[f32], cut: Blocks) -> (Vec<f64>, Vec<f64>) {
     let parts = threads::map(x.chunks(cut.block), |x| {
         let rows = x.len() / cut.row;
         let [mut centre, mut sums, mut squares] = [(); 3].map(|()| vec![0.0f32; cut.row]);
@@ -159,24 +159,24 @@ fn moments(x: &[f32], cut: Cut) -> (Vec<f64>, Vec<f64>) {
     (mean, variance)
 }
 
-/// With g the slope before the ReLU and c = x − mean, the input's slope is
+/// With g the gradient before the ReLU and c = x − mean, the input's gradient is
 /// scale·(g − mean(g) − c·precision²·mean(g·c)).
-fn go_back(
+fn backward(
     x: &Tensor,
-    slope: &Tensor,
-    (cut, map): (Cut, &Map),
+    grad_output: &Tensor,
+    (cut, map): (Blocks, &Map),
     precision: &[f64],
-    wanted: Wanted,
+    grads: Grads,
 ) -> Option<Tensor> {
-    let (inputs, slopes) = (values::<f32>(x), values::<f32>(slope));
-    let blocks = || inputs.chunks(cut.block).zip(slopes.chunks(cut.block));
-    let parts = threads::map(blocks(), |(x, slope)| {
+    let (inputs, grad_values) = (values::<f32>(x), values::<f32>(grad_output));
+    let blocks = || inputs.chunks(cut.block).zip(grad_values.chunks(cut.block));
+    let parts = threads::map(blocks(), |(x, grad)| {
         let [mut sums, mut products] = [(); 2].map(|()| vec![0.0f32; cut.row]);
-        vectorised!(_ => for (x, slope) in x.chunks(cut.row).zip(slope.chunks(cut.row)) {
+        vectorised!(_ => for (x, grad) in x.chunks(cut.row).zip(grad.chunks(cut.row)) {
             let totals = sums.iter_mut().zip(&mut products);
-            for ((sum, product), (centred, slope)) in totals.zip(map.centred_slopes(x, slope)) {
-                *sum += slope;
-                *product += slope * centred;
+            for ((sum, product), (centred, grad)) in totals.zip(map.centred_grads(x, grad)) {
+                *sum += grad;
+                *product += grad * centred;
             }
         });
         [sums, products]
@@ -188,9 +188,9 @@ fn go_back(
             *entry = (mean(channel) * cut.pixels as f64) as f32;
         }
     };
-    write(wanted.gradient.weight, &|channel| tilt[channel] * precision[channel]);
-    wanted.gradient.bias.inspect(|bias| write(bias, &|channel| level[channel]));
-    if !wanted.input_slope {
+    write(grads.parameters.weight, &|channel| tilt[channel] * precision[channel]);
+    grads.parameters.bias.inspect(|bias| write(bias, &|channel| level[channel]));
+    if !grads.needs_input_grad {
         return None;
     }
 
@@ -198,13 +198,13 @@ fn go_back(
     let tilt = cut.spread(|channel| tilt[channel] * precision[channel].powi(2));
     let mut result = x.empty_like();
     let jobs = values_mut::<f32>(&mut result).chunks_mut(cut.block).zip(blocks());
-    threads::for_each(jobs, |(result, (x, slope))| {
-        let rows = x.chunks(cut.row).zip(slope.chunks(cut.row));
-        vectorised!(_ => for (result, (x, slope)) in result.chunks_mut(cut.row).zip(rows) {
+    threads::for_each(jobs, |(result, (x, grad))| {
+        let rows = x.chunks(cut.row).zip(grad.chunks(cut.row));
+        vectorised!(_ => for (result, (x, grad)) in result.chunks_mut(cut.row).zip(rows) {
             let factors = level.iter().zip(&tilt).zip(&map.scale);
-            let terms = map.centred_slopes(x, slope).zip(factors);
-            for (result, ((centred, slope), ((level, tilt), scale))) in result.iter_mut().zip(terms) {
-                *result = scale * (slope - level - centred * tilt);
+            let terms = map.centred_grads(x, grad).zip(factors);
+            for (result, ((centred, grad), ((level, tilt), scale))) in result.iter_mut().zip(terms) {
+                *result = scale * (grad - level - centred * tilt);
             }
         })
     });

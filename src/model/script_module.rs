@@ -6,10 +6,12 @@
 use anyhow::{Result, anyhow, bail, ensure};
 use tch::{CModule, Device, Kind, Tensor};
 
-use super::feed::Layout;
-use super::net::{Facts, Net, Pieces, Sum};
-use super::{NetOptions, loss, script_file};
-use crate::objective::{Batch, Look};
+use super::batcher::MicroBatches;
+use super::module::{Module, ModuleInfo, Sum};
+use super::{ModuleOptions, script_file};
+use crate::batch::Batch;
+use crate::nn::{Libtorch, flat, loss};
+use crate::objective::{EvalOptions, Evaluation};
 use crate::state::State;
 
 /// A guess at a network's activations, for each value of its input. ResNet-18 has about 600.
@@ -34,22 +36,22 @@ impl Slot {
     }
 }
 
-pub(super) struct Scripted {
+pub(super) struct ScriptModule {
     module: CModule,
     parameters: Vec<Slot>,
     buffers: Vec<Slot>,
     /// One sample's, as the module takes it, and its outputs.
     input_shape: Vec<i64>,
     outputs: i64,
-    facts: Facts,
+    info: ModuleInfo,
 }
 
-impl Scripted {
+impl ScriptModule {
     pub fn load(
         bytes: &[u8],
         shape: &[usize],
         outputs: usize,
-        options: NetOptions,
+        options: ModuleOptions,
     ) -> Result<Self> {
         // It would fuse operations after a few passes, and a resumed run would round differently.
         tch::jit::set_graph_executor_optimize(false);
@@ -60,17 +62,17 @@ impl Scripted {
             "it has no parameters to train. Export it unfrozen, with requires_grad set"
         );
         let activations = ACTIVATIONS_AN_INPUT * shape.iter().product::<usize>();
-        let facts = Facts { activations, ..Facts::default() };
-        let mut net = Self {
+        let info = ModuleInfo { activations, ..ModuleInfo::default() };
+        let mut script = Self {
             module,
             parameters,
             buffers,
             input_shape: Vec::new(),
             outputs: outputs as i64,
-            facts,
+            info,
         };
-        net.probe(shape, (options.kind, options.device))?;
-        Ok(net)
+        script.probe(shape, (options.kind, options.device))?;
+        Ok(script)
     }
 
     /// Finds the shape that the module takes, and whether it has dropout or needs two samples.
@@ -97,8 +99,8 @@ impl Scripted {
             "its output doesn't depend on its parameters. Export it without no_grad or detach"
         );
         self.set_buffers()?;
-        self.facts.has_dropout = !self.forward(&inputs, 2)?.allclose(&outputs, 1e-5, 1e-6, true);
-        self.facts.needs_two_samples = self.forward(&inputs.narrow(0, 0, 1), 1).is_err();
+        self.info.has_dropout = !self.forward(&inputs, 2)?.allclose(&outputs, 1e-5, 1e-6, true);
+        self.info.needs_two_samples = self.forward(&inputs.narrow(0, 0, 1), 1).is_err();
         Ok(())
     }
 
@@ -108,10 +110,8 @@ impl Scripted {
         Ok(slots.iter().map(|slot| all[slot.index].1.shallow_clone()).collect())
     }
 
-    fn views(&self, x: &Tensor) -> impl Iterator<Item = Tensor> {
-        let sizes = Vec::from_iter(self.parameters.iter().map(|slot| slot.value.numel() as i64));
-        let parts = x.split_with_sizes(sizes, 0).into_iter();
-        parts.zip(&self.parameters).map(|(part, slot)| part.view_as(&slot.value))
+    fn views(&self, x: &Tensor) -> Vec<Tensor> {
+        flat::unflatten(x, self.parameters.iter().map(|slot| &slot.value))
     }
 
     /// Puts `x` and the buffers into the module, and gives its parameters.
@@ -156,17 +156,17 @@ impl Scripted {
     fn moved_from(
         &self,
         before: impl Fn(&Slot) -> Tensor,
-        piece: &Batch,
+        micro_batch: &Batch,
         inputs: &Tensor,
     ) -> Result<Vec<Tensor>> {
         self.set_buffers_to(before)?;
-        _ = tch::no_grad(|| self.forward(inputs, seed_of(piece)))?;
+        _ = tch::no_grad(|| self.forward(inputs, seed_of(micro_batch)))?;
         Ok(self.live(&self.buffers)?.iter().map(|live| live.detach().copy()).collect())
     }
 }
 
-fn seed_of(piece: &Batch) -> u64 {
-    piece.noise().next().map_or(0, |noise| noise.fork(1).bits())
+fn seed_of(micro_batch: &Batch) -> u64 {
+    micro_batch.noise().next().map_or(0, |noise| noise.fork(1).bits())
 }
 
 /// The trained tensors and the others, with each number in `kind`.
@@ -190,45 +190,41 @@ fn slots(module: &CModule, kind: Kind) -> Result<(Vec<Slot>, Vec<Slot>)> {
     Ok(slots.into_iter().partition(|slot| named[slot.index].1.requires_grad()))
 }
 
-impl Net for Scripted {
-    fn facts(&self) -> Facts {
-        self.facts
+impl Module for ScriptModule {
+    fn info(&self) -> ModuleInfo {
+        self.info
     }
 
     fn start(&self) -> Tensor {
-        Tensor::cat(&Vec::from_iter(self.parameters.iter().map(|slot| slot.value.view([-1]))), 0)
+        flat::flatten(self.parameters.iter().map(|slot| &slot.value))
     }
 
     fn evaluate(
         &mut self,
         x: &Tensor,
-        pieces: Pieces,
-        look: Look,
-    ) -> Result<(f64, Option<Tensor>)> {
-        let (live, samples) = (self.enter(x, true)?, pieces.batch.size() as f64);
-        let _without_graph = (!look.with_gradient).then(tch::no_grad_guard);
+        micro_batches: MicroBatches,
+        options: EvalOptions,
+    ) -> Result<Evaluation> {
+        let (live, samples) = (self.enter(x, true)?, micro_batches.batch.size() as f64);
+        let _without_graph = (!options.with_gradient).then(tch::no_grad_guard);
         let (mut loss, mut gradient, mut done) = (Sum::default(), Sum::default(), 0.0);
         let mut moved: Vec<Tensor> = Vec::new();
-        for (piece, (inputs, targets)) in pieces.cut(Layout::Libtorch) {
+        for (micro_batch, (inputs, targets)) in micro_batches.collate(&Libtorch) {
             if done > 0.0 {
                 self.set_buffers()?;
             }
-            let summed = loss::summed(&self.forward(&inputs, seed_of(&piece))?, &targets);
-            if look.with_gradient {
-                let parts = Tensor::run_backward(&[&summed / samples], &live, false, false);
-                // A parameter that the pass didn't use gets no gradient.
-                let flat = parts.into_iter().zip(&live).map(|(part, of)| {
-                    if part.defined() { part } else { of.zeros_like() }.reshape([-1])
-                });
-                gradient.add(Tensor::cat(&Vec::from_iter(flat), 0));
+            let summed = loss::summed(&self.forward(&inputs, seed_of(&micro_batch))?, &targets);
+            if options.with_gradient {
+                let grads = Tensor::run_backward(&[&summed / samples], &live, false, false);
+                gradient.add(flat::flatten_grads(grads, &live));
             }
             loss.add(summed.detach());
-            done += piece.size() as f64;
-            if look.tracks_statistics {
-                // Each piece starts from the same buffers, so their mean is one move.
+            done += micro_batch.size() as f64;
+            if options.tracks_statistics {
+                // Each micro-batch starts from the same buffers, so their mean is one move.
                 let mean = |(index, now): (usize, Tensor)| match moved.get(index) {
                     Some(so_far) if now.is_floating_point() => {
-                        so_far.lerp(&now.detach(), piece.size() as f64 / done)
+                        so_far.lerp(&now.detach(), micro_batch.size() as f64 / done)
                     }
                     _ => now.detach().copy(),
                 };
@@ -236,18 +232,18 @@ impl Net for Scripted {
             }
         }
         self.buffers.iter_mut().zip(moved).for_each(|(slot, value)| slot.value = value);
-        Ok((loss.read_back() / samples, gradient.0))
+        Ok(Evaluation::new(loss.read_back() / samples, gradient.0))
     }
 
     fn infer(
         &mut self,
         x: &Tensor,
-        pieces: Pieces,
+        micro_batches: MicroBatches,
         each: &mut dyn FnMut(Tensor, Tensor),
     ) -> Result<()> {
         self.enter(x, false)?;
-        for (piece, (inputs, targets)) in pieces.cut(Layout::Libtorch) {
-            each(tch::no_grad(|| self.forward(&inputs, seed_of(&piece)))?, targets);
+        for (micro_batch, (inputs, targets)) in micro_batches.collate(&Libtorch) {
+            each(tch::no_grad(|| self.forward(&inputs, seed_of(&micro_batch)))?, targets);
         }
         Ok(())
     }
@@ -260,9 +256,9 @@ impl Net for Scripted {
             .collect()
     }
 
-    /// A pass moves a statistic s to (1 − m)·s + m·(the piece's). The momentum m is the module's
+    /// A pass moves a statistic s to (1 − m)·s + m·(the micro-batch's). The momentum m is the module's
     /// secret, so a pass from 0 and one from elsewhere find it.
-    fn refresh_statistics(&mut self, x: &Tensor, pieces: Pieces) -> Result<()> {
+    fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {
         self.enter(x, true)?;
         let is_counter = |slot: &Slot| slot.names[0].ends_with("num_batches_tracked");
         let from = |level: f64| {
@@ -275,10 +271,10 @@ impl Net for Scripted {
         let (mut sums, mut momenta) =
             (Vec::from_iter(self.buffers.iter().map(|_| Sum::default())), Vec::new());
         let mut count = 0.0;
-        for (piece, (inputs, _)) in pieces.cut(Layout::Libtorch) {
-            let moved = self.moved_from(from(0.0), &piece, &inputs)?;
+        for (micro_batch, (inputs, _)) in micro_batches.collate(&Libtorch) {
+            let moved = self.moved_from(from(0.0), &micro_batch, &inputs)?;
             if momenta.is_empty() {
-                momenta = self.moved_from(from(FAR), &piece, &inputs)?;
+                momenta = self.moved_from(from(FAR), &micro_batch, &inputs)?;
             }
             for (index, moved) in moved
                 .into_iter()

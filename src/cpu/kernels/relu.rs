@@ -21,9 +21,13 @@ pub(super) fn sum(left: &Tensor, right: &Tensor, relu: bool) -> Tensor {
     combine(left, right, move |a, b| rectified(a + b, relu))
 }
 
-/// The slope before a ReLU, from the slope after it and its output.
-pub(super) fn back(slope: &Tensor, output: &Tensor) -> Tensor {
-    combine(slope, output, |slope, output| if output <= 0.0 { 0.0 } else { slope })
+/// The gradient before a ReLU, from the one after it and its output.
+pub(super) fn backward(grad_output: &Tensor, output: &Tensor) -> Tensor {
+    combine(
+        grad_output,
+        output,
+        |grad_output, output| if output <= 0.0 { 0.0 } else { grad_output },
+    )
 }
 
 fn combine(left: &Tensor, right: &Tensor, rule: impl Fn(f32, f32) -> f32 + Sync + Copy) -> Tensor {

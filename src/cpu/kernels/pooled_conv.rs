@@ -1,16 +1,16 @@
 //! A thin convolution, a ReLU and a 2×2 max-pool as one layer.
 //!
-//! Few channels can't fill a vector, so on the way forward its lanes hold eight samples. On the
-//! way back only the winner of each pool has a slope, and only if it is positive: the work for
+//! Few channels can't fill a vector, so in the forward pass its lanes hold eight samples. In the
+//! backward pass only the winner of each pool has a gradient, and only if it is positive: the work for
 //! the other three quarters or more is skipped.
 
 use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
 use tch::Tensor;
 
-use super::{Affine, Layer, Wanted, channels_first, channels_last};
-use crate::cpu::{blank, sides, threads, values, values_mut, vectorised};
-use crate::model::network::{Op, Window};
+use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
+use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
+use crate::nn::graph::{Op, Window};
 
 const LANES: usize = 8;
 /// A filter's rows are taken back in strips of two vectors.
@@ -20,7 +20,7 @@ pub(super) fn suits(weight: &Tensor, window: Window, following: &[Op]) -> bool {
     let ([Op::Relu, Op::MaxPool(pool), ..] | [Op::MaxPool(pool), Op::Relu, ..]) = following else {
         return false;
     };
-    let [outputs, inputs, kernel, _] = sides(weight);
+    let [outputs, inputs, kernel, _] = dims(weight);
     (pool.kernel, pool.stride, pool.padding) == ([2; 2], [2; 2], [0; 2])
         && window.stride == [1; 2]
         && matches!(kernel, 3 | 5)
@@ -63,24 +63,24 @@ impl Shape {
     }
 }
 
-pub(super) fn run<'a>(
+pub(super) fn forward<'a>(
     x: &Tensor,
     layer: Affine<'a>,
     window: Window,
-    wanted: Option<Wanted<'a>>,
-) -> Layer<'a> {
+    grads: Option<Grads<'a>>,
+) -> Output<'a> {
     let ([_, padding], mut x) = (window.padding, channels_last(x));
     if padding > 0 {
         x = x.constant_pad_nd([0, 0, padding, padding, padding, padding]).contiguous();
     }
     let ([samples, height, width, inputs], [outputs, _, kernel, _]) =
-        (sides(&x), sides(layer.weight));
+        (dims(&x), dims(layer.weight));
     let (row, pools) = (width * inputs, [height, width].map(|side| (side + 1 - kernel) / 2));
     let shape = Shape { kernel, inputs, outputs, row, image: height * row, pools };
     let weight = channels_last(layer.weight);
     let bias = layer.bias.map_or_else(|| vec![0.0; outputs], |bias| values(bias).to_vec());
 
-    let mut output = blank(&[samples, pools[0], pools[1], outputs]);
+    let mut output = empty(&[samples, pools[0], pools[1], outputs]);
     let mut winners = vec![0; samples.next_multiple_of(LANES) * shape.pooled()];
     let results = values_mut(&mut output).chunks_mut(LANES * shape.pooled());
     let results = results.zip(winners.as_chunks_mut().0.chunks_mut(shape.pooled()));
@@ -90,16 +90,17 @@ pub(super) fn run<'a>(
     } else {
         Filters::<2>::new(values(&weight), &bias).apply(shape, jobs);
     }
-    let back = wanted.map(|wanted| {
-        Box::new(move |slope: Tensor| {
-            let result = go_back(shape, [&x, &weight, &channels_last(&slope)], &winners, wanted)?;
-            let inside = |slope: Tensor, axis| {
-                slope.slice(axis, padding, x.size()[axis as usize] - padding, 1)
+    let backward = grads.map(|grads| {
+        Box::new(move |grad_output: Tensor| {
+            let result =
+                backward(shape, [&x, &weight, &channels_last(&grad_output)], &winners, grads)?;
+            let inside = |grad_output: Tensor, axis| {
+                grad_output.slice(axis, padding, x.size()[axis as usize] - padding, 1)
             };
             Some(channels_first(&inside(inside(result, 1), 2)))
-        }) as super::Back
+        }) as Backward
     });
-    (channels_first(&output), back)
+    (channels_first(&output), backward)
 }
 
 /// Which of its four windows won a pool, for each lane. [`NO_WINNER`] if the ReLU gave 0.
@@ -204,52 +205,56 @@ fn windows<S: Simd, const N: usize>(
     sums
 }
 
-/// Writes the gradient, and gives the padded input's slope if that is wanted.
-fn go_back(shape: Shape, tensors: [&Tensor; 3], winners: &[u8], wanted: Wanted) -> Option<Tensor> {
-    let [x, weight, slope] = tensors;
+/// Writes the gradient, and gives the padded input's gradient if that is wanted.
+fn backward(shape: Shape, tensors: [&Tensor; 3], winners: &[u8], grads: Grads) -> Option<Tensor> {
+    let [x, weight, grad_output] = tensors;
     let (run, wide) = (shape.run() as i64, shape.run().next_multiple_of(STRIP) as i64);
     let strips = weight.view([-1, run]).constant_pad_nd([0, wide - run]).contiguous();
     let (filters, corners) = (values::<f32>(&strips), Vec::from_iter(shape.corners()));
-    let mut result = wanted.input_slope.then(|| x.empty_like());
+    let mut result = grads.needs_input_grad.then(|| x.empty_like());
     let mut results = result.as_mut().map(|all| values_mut(all).chunks_mut(LANES * shape.image));
-    let found = values(slope)
+    let found = values(grad_output)
         .chunks(LANES * shape.pooled())
         .zip(winners.as_chunks().0.chunks(shape.pooled()));
     let jobs =
-        values(x).chunks(LANES * shape.image).zip(found).map(|(x, (slope, winners))| Group {
+        values(x).chunks(LANES * shape.image).zip(found).map(|(x, (grad_output, winners))| Group {
             shape,
             filters,
             corners: &corners,
             x,
-            slope,
+            grad_output,
             winners,
             result: results.as_mut().and_then(Iterator::next),
         });
     let parts = threads::map(jobs, |group| match shape.kernel {
-        3 => vectorised!(simd => group.go_back::<_, 3>(simd)),
-        _ => vectorised!(simd => group.go_back::<_, 5>(simd)),
+        3 => vectorised!(simd => group.backward::<_, 3>(simd)),
+        _ => vectorised!(simd => group.backward::<_, 5>(simd)),
     });
     let mut total = vec![0.0; filters.len() + shape.outputs];
     for part in parts {
         total.iter_mut().zip(part).for_each(|(total, part)| *total += part);
     }
-    let (of_filters, of_bias) = total.split_at(filters.len());
-    let of_filters = Tensor::from_slice(of_filters).view([-1, wide]).narrow(1, 0, run);
-    wanted.gradient.weight.shallow_clone().copy_(&channels_first(&of_filters.reshape_as(weight)));
-    if let Some(target) = wanted.gradient.bias {
-        values_mut(&mut target.shallow_clone()).copy_from_slice(of_bias);
+    let (grad_filters, grad_bias) = total.split_at(filters.len());
+    let grad_filters = Tensor::from_slice(grad_filters).view([-1, wide]).narrow(1, 0, run);
+    grads
+        .parameters
+        .weight
+        .shallow_clone()
+        .copy_(&channels_first(&grad_filters.reshape_as(weight)));
+    if let Some(target) = grads.parameters.bias {
+        values_mut(&mut target.shallow_clone()).copy_from_slice(grad_bias);
     }
     result
 }
 
-/// The samples that shared a vector on the way forward.
+/// The samples that shared a vector in the forward pass.
 struct Group<'a> {
     shape: Shape,
     /// With each row padded to whole strips.
     filters: &'a [f32],
     corners: &'a [usize],
     x: &'a [f32],
-    slope: &'a [f32],
+    grad_output: &'a [f32],
     winners: &'a [Winners],
     result: Option<&'a mut [f32]>,
 }
@@ -257,35 +262,35 @@ struct Group<'a> {
 impl Group<'_> {
     /// The gradient of the padded filters, and then of the biases.
     #[inline(always)]
-    fn go_back<S: Simd, const K: usize>(mut self, simd: S) -> Vec<f32> {
+    fn backward<S: Simd, const K: usize>(mut self, simd: S) -> Vec<f32> {
         let shape = self.shape;
         let (wide, shifts) = (shape.run().next_multiple_of(STRIP), shape.shifts());
         let mut gradient = vec![0.0; self.filters.len() + shape.outputs];
-        let (of_filters, of_bias) = gradient.split_at_mut(self.filters.len());
+        let (grad_filters, grad_bias) = gradient.split_at_mut(self.filters.len());
         // A strip may run past the image's end, where it meets a filter's padding.
-        let [mut x, mut of_x] = [(); 2].map(|()| vec![0.0; shape.image + STRIP]);
+        let [mut x, mut grad_input] = [(); 2].map(|()| vec![0.0; shape.image + STRIP]);
         let mut hits = vec![(0, 0.0); self.corners.len()];
-        for (lane, slope) in self.slope.chunks(shape.pooled()).enumerate() {
+        for (lane, grad_output) in self.grad_output.chunks(shape.pooled()).enumerate() {
             x[..shape.image].copy_from_slice(&self.x[lane * shape.image..][..shape.image]);
-            for (channel, of_bias) in of_bias.iter_mut().enumerate() {
+            for (channel, grad_bias) in grad_bias.iter_mut().enumerate() {
                 let mut count = 0;
                 for (pool, corner) in self.corners.iter().enumerate() {
                     let at = pool * shape.outputs + channel;
                     let winner = self.winners[at][lane];
-                    hits[count] = (corner + shifts[usize::from(winner % 4)], slope[at]);
+                    hits[count] = (corner + shifts[usize::from(winner % 4)], grad_output[at]);
                     count += usize::from(winner != NO_WINNER);
                 }
                 let hits = &hits[..count];
                 for strip in (0..wide).step_by(STRIP) {
                     let (own, pitches) = (channel * K * wide + strip, [shape.row, wide]);
                     let total =
-                        gather::<S, K>(simd, hits, &x[strip..], &mut of_filters[own..], pitches);
-                    *of_bias += if strip == 0 { total } else { 0.0 };
+                        gather::<S, K>(simd, hits, &x[strip..], &mut grad_filters[own..], pitches);
+                    *grad_bias += if strip == 0 { total } else { 0.0 };
                     if self.result.is_some() {
                         scatter::<S, K>(
                             simd,
                             hits,
-                            &mut of_x[strip..],
+                            &mut grad_input[strip..],
                             &self.filters[own..],
                             pitches,
                         );
@@ -293,16 +298,17 @@ impl Group<'_> {
                 }
             }
             if let Some(result) = &mut self.result {
-                result[lane * shape.image..][..shape.image].copy_from_slice(&of_x[..shape.image]);
-                of_x.fill(0.0);
+                result[lane * shape.image..][..shape.image]
+                    .copy_from_slice(&grad_input[..shape.image]);
+                grad_input.fill(0.0);
             }
         }
         gradient
     }
 }
 
-/// Adds each hit's slope times its window of the image to a strip of the filter's gradient, and
-/// returns the sum of the slopes.
+/// Adds each hit's gradient times its window of the image to a strip of the filter's gradient, and
+/// returns the sum of the hits' gradients.
 #[inline(always)]
 fn gather<S: Simd, const K: usize>(
     simd: S,
@@ -312,11 +318,11 @@ fn gather<S: Simd, const K: usize>(
     [row, wide]: [usize; 2],
 ) -> f32 {
     let (mut sums, mut total) = ([[f32x8::splat(simd, 0.0); 2]; K], 0.0);
-    for &(start, slope) in hits {
-        total += slope;
+    for &(start, grad_output) in hits {
+        total += grad_output;
         for (y, sums) in sums.iter_mut().enumerate() {
             for (sum, half) in sums.iter_mut().zip(image[start + y * row..][..STRIP].chunks(8)) {
-                *sum = f32x8::from_slice(simd, half).mul_add(slope, *sum);
+                *sum = f32x8::from_slice(simd, half).mul_add(grad_output, *sum);
             }
         }
     }
@@ -328,7 +334,7 @@ fn gather<S: Simd, const K: usize>(
     total
 }
 
-/// Adds each hit's slope times a strip of the filter to its window of the image's slope.
+/// Adds each hit's gradient times a strip of the filter to its window of the image's gradient.
 #[inline(always)]
 fn scatter<S: Simd, const K: usize>(
     simd: S,
@@ -343,10 +349,10 @@ fn scatter<S: Simd, const K: usize>(
             *tap = f32x8::from_slice(simd, half);
         }
     }
-    for &(start, slope) in hits {
+    for &(start, grad_output) in hits {
         for (y, taps) in taps.iter().enumerate() {
             for (tap, half) in taps.iter().zip(image[start + y * row..][..STRIP].chunks_mut(8)) {
-                tap.mul_add(slope, f32x8::from_slice(simd, half)).store_slice(half);
+                tap.mul_add(grad_output, f32x8::from_slice(simd, half)).store_slice(half);
             }
         }
     }

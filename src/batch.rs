@@ -10,12 +10,12 @@ use crate::ranks::Share;
 #[derive(Clone, Debug)]
 pub struct Batch {
     /// The data set's rows, or `None` for all of them in order.
-    pub(super) order: Option<Arc<[usize]>>,
+    pub(crate) order: Option<Arc<[usize]>>,
     /// The places in `order` that this batch covers.
-    pub(super) places: Range<usize>,
-    pub(super) noise: Random,
-    pub(super) is_exact: bool,
-    pub(super) is_independent: bool,
+    pub(crate) places: Range<usize>,
+    pub(crate) noise: Random,
+    pub(crate) is_exact: bool,
+    pub(crate) is_independent: bool,
 }
 
 impl Batch {
@@ -54,11 +54,15 @@ impl Batch {
         self.places.clone().map(|place| self.noise.fork(place as u64))
     }
 
+    /// One of `count` even parts. An `index` past the last gives no samples.
+    fn part(&self, index: usize, count: usize) -> Self {
+        let edge = |index: usize| self.places.start + self.size() * index.min(count) / count;
+        Self { places: edge(index)..edge(index + 1), ..self.clone() }
+    }
+
     /// One rank's even part. If some would get under `smallest` samples, the last ranks get none.
-    pub(crate) fn part(&self, Share { rank, count }: Share, smallest: usize) -> Self {
-        let count = count.min(self.size() / smallest).max(1);
-        let edge = |part: usize| self.places.start + self.size() * part.min(count) / count;
-        Self { places: edge(rank)..edge(rank + 1), ..self.clone() }
+    pub(crate) fn shard(&self, shard: Share, smallest: usize) -> Self {
+        self.part(shard.rank, shard.count.min(self.size() / smallest).max(1))
     }
 
     /// These rows in place of its own, for a task that uses no noise.
@@ -66,11 +70,10 @@ impl Batch {
         Self { places: 0..rows.len(), order: Some(rows), ..self.clone() }
     }
 
-    /// The fewest pieces of at most `largest` samples. Their sizes differ by one at most, so
+    /// The fewest chunks of at most `size` samples. Their sizes differ by one at most, so
     /// BatchNorm never meets a stray single sample.
-    pub(crate) fn pieces(&self, largest: usize) -> impl Iterator<Item = Batch> {
-        let count = self.size().div_ceil(largest);
-        let edge = move |piece: usize| self.places.start + self.size() * piece / count;
-        (0..count).map(move |piece| Self { places: edge(piece)..edge(piece + 1), ..self.clone() })
+    pub(crate) fn chunks(&self, size: usize) -> impl Iterator<Item = Batch> {
+        let count = self.size().div_ceil(size);
+        (0..count).map(move |index| self.part(index, count))
     }
 }

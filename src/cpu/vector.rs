@@ -13,7 +13,32 @@ const BLOCK: usize = 1 << 15;
 /// Separate running sums, enough to keep the vector units busy.
 const LANES: usize = 32;
 
-pub(crate) trait Real:
+/// What a method of [`Pair`] gives, if the two vectors make one.
+macro_rules! on_cpu {
+    ($left:expr, $right:expr, $($call:tt)+) => {
+        Pair::<f32>::of($left, $right)
+            .map(|pair| pair.$($call)+)
+            .or_else(|| Pair::<f64>::of($left, $right).map(|pair| pair.$($call)+))
+    };
+}
+
+/// Outside this range, squares may have overflowed or vanished where the norm itself does not.
+pub(crate) const SAFE_SQUARES: std::ops::Range<f64> = 1e-30..f64::INFINITY;
+
+/// left + factor·right. Like the next two, it is `None` for vectors that our loops can't read.
+pub(crate) fn plus(left: &Tensor, factor: f64, right: &Tensor) -> Option<Tensor> {
+    on_cpu!(left, right, plus(factor))
+}
+
+pub(crate) fn inner_product(left: &Tensor, right: &Tensor) -> Option<f64> {
+    on_cpu!(left, right, sum(|a, b| a * b))
+}
+
+pub(crate) fn squared_distance(left: &Tensor, right: &Tensor) -> Option<f64> {
+    on_cpu!(left, right, sum(|a, b| (a - b) * (a - b)))
+}
+
+trait Real:
     Element
     + Copy
     + Send
@@ -28,7 +53,7 @@ pub(crate) trait Real:
 
 impl Real for f32 {
     fn rounded(value: f64) -> Self {
-        value as f32
+        value.clamp(f32::MIN.into(), f32::MAX.into()) as f32
     }
 }
 
@@ -39,10 +64,10 @@ impl Real for f64 {
 }
 
 /// Two vectors of one length that our loops can read.
-pub(crate) struct Pair<'a, T>(&'a [T], &'a [T]);
+struct Pair<'a, T>(&'a [T], &'a [T]);
 
 impl<'a, T: Real> Pair<'a, T> {
-    pub fn of(left: &'a Tensor, right: &'a Tensor) -> Option<Self> {
+    fn of(left: &'a Tensor, right: &'a Tensor) -> Option<Self> {
         let fits = is_plain::<T>(left) && is_plain::<T>(right) && left.dim() == 1;
         (fits && left.size() == right.size()).then(|| Self(values(left), values(right)))
     }
@@ -51,8 +76,7 @@ impl<'a, T: Real> Pair<'a, T> {
         self.0.chunks(BLOCK).zip(self.1.chunks(BLOCK))
     }
 
-    /// left + factor·right
-    pub fn plus(&self, factor: f64) -> Tensor {
+    fn plus(&self, factor: f64) -> Tensor {
         let mut sum = Tensor::empty([self.0.len() as i64], (T::KIND, tch::Device::Cpu));
         let factor = T::rounded(factor);
         let jobs = values_mut::<T>(&mut sum).chunks_mut(BLOCK).zip(self.blocks());
@@ -62,14 +86,6 @@ impl<'a, T: Real> Pair<'a, T> {
             })
         });
         sum
-    }
-
-    pub fn inner_product(&self) -> f64 {
-        self.sum(|a, b| a * b)
-    }
-
-    pub fn squared_distance(&self) -> f64 {
-        self.sum(|a, b| (a - b) * (a - b))
     }
 
     fn sum(&self, term: impl Fn(T, T) -> T + Sync) -> f64 {

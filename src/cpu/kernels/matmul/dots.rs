@@ -3,23 +3,22 @@
 
 use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
-
 use tch::Tensor;
 
-use super::product::{Finish, Grid, Matrix, Patch, patches};
-use super::relu::rectified;
-use crate::cpu::{blank, threads, values_mut, vectorised};
+use super::matrix::{Finish, Grid, Matrix, Patch, patches};
+use crate::cpu::kernels::relu::rectified;
+use crate::cpu::{empty, threads, values_mut, vectorised};
 
 /// The rows of A and of B that are taken together: their twelve sums fill the registers.
 const SAMPLES: usize = 4;
 const UNITS: usize = 3;
 const PATCH: [usize; 2] = [8 * SAMPLES, 42 * UNITS];
 
-pub(super) fn suits(left: Grid, right: Grid) -> bool {
+pub(crate) fn suits(left: Grid, right: Grid) -> bool {
     !left.is_transposed && right.is_transposed
 }
 
-pub(super) fn product(left: Grid, right: Grid, finish: Finish, result: &mut [f32]) {
+pub(crate) fn product(left: Grid, right: Grid, finish: Finish, result: &mut [f32]) {
     threads::for_each(
         patches(result, right.columns, PATCH),
         |patch| vectorised!(simd => fill(simd, patch, left, right, finish)),
@@ -27,11 +26,11 @@ pub(super) fn product(left: Grid, right: Grid, finish: Finish, result: &mut [f32
 }
 
 /// AAᵀ + `constant`, for about half the work of a product.
-pub(in crate::model) fn gram(rows: &Tensor, constant: f32) -> Tensor {
+pub(crate) fn gram(rows: &Tensor, constant: f32) -> Tensor {
     let rows = rows.contiguous();
     let (left, right) = (Matrix::plain(&rows).grid(), Matrix::transposed(&rows).grid());
     let (side, bias) = (left.rows, vec![constant; left.rows]);
-    let mut gram = blank(&[side, side]);
+    let mut gram = empty(&[side, side]);
     let entries = values_mut(&mut gram);
     let lower = patches(entries, side, [2 * SAMPLES, 8 * UNITS]).into_iter();
     let lower = lower.filter(|patch| patch.columns.start < patch.first_row + patch.rows.len());

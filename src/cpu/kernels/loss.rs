@@ -1,0 +1,37 @@
+//! A loss and its gradient together. On a small batch, the dozen libtorch calls of cross-entropy
+//! would take a tenth of a step.
+
+use tch::{Kind, Tensor};
+
+use crate::cpu::{dims, values, values_mut};
+use crate::nn::loss::are_classes;
+
+/// The summed loss, and `share` of its gradient in the outputs.
+pub(super) fn with_grad(outputs: &Tensor, targets: &Tensor, share: f64) -> (f64, Tensor) {
+    if are_classes(targets) {
+        return cross_entropy(outputs, targets, share);
+    }
+    let errors = outputs - targets.view_as(outputs);
+    (errors.square().sum(Kind::Double).double_value(&[]), errors * (2.0 * share))
+}
+
+fn cross_entropy(logits: &Tensor, labels: &Tensor, share: f64) -> (f64, Tensor) {
+    let [_, classes] = dims(logits);
+    let logits = logits.contiguous();
+    let (mut grad, mut total) = (logits.empty_like(), 0.0);
+    let rows = values::<f32>(&logits)
+        .chunks(classes)
+        .zip(values_mut::<f32>(&mut grad).chunks_mut(classes));
+    for ((logits, grad), &label) in rows.zip(values::<i64>(labels)) {
+        let (label, largest) = (label as usize, logits.iter().copied().fold(f32::MIN, f32::max));
+        grad.iter_mut().zip(logits).for_each(|(odds, logit)| *odds = (logit - largest).exp());
+        let sum: f64 = grad.iter().copied().map(f64::from).sum();
+        total += sum.ln() + f64::from(largest - logits[label]);
+        for (class, entry) in grad.iter_mut().enumerate() {
+            let value = share * (f64::from(*entry) / sum - f64::from(class == label));
+            // Products of these would be subnormal, on which some processors are very slow.
+            *entry = if value.abs() < 1e-30 { 0.0 } else { value as f32 };
+        }
+    }
+    (total, grad)
+}

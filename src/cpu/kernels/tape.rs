@@ -1,0 +1,176 @@
+//! Runs a graph's layers, each by its kernel.
+//!
+//! `tch` can't add a function to autograd, so this keeps its own tape: each layer gives its output
+//! and a closure for its backward pass. A layer with no kernel runs in libtorch, under autograd.
+
+use tch::Tensor;
+
+use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
+use super::{batch_norm, linear, pooled_conv, relu, winograd};
+use crate::nn::graph::{Mode, Op, Pass};
+
+pub(super) struct Recorder<'a> {
+    pass: &'a Pass<'a>,
+    /// A view of the flat gradient for each parameter, or `None` if no backward pass follows.
+    gradient: Option<&'a [Tensor]>,
+}
+
+/// The layers' backward passes, in the order that the layers ran.
+pub(super) struct Tape<'a>(Vec<Backward<'a>>);
+
+impl Tape<'_> {
+    /// It stops at the first layer with parameters, unless the input's gradient was asked for.
+    pub fn backward(self, grad_output: Tensor) -> Option<Tensor> {
+        self.0
+            .into_iter()
+            .rev()
+            .try_fold(grad_output, |grad_output, backward| backward(grad_output))
+    }
+}
+
+impl<'a> Recorder<'a> {
+    pub fn new(pass: &'a Pass<'a>, gradient: Option<&'a [Tensor]>) -> Self {
+        Self { pass, gradient }
+    }
+
+    pub fn forward(
+        &self,
+        mut ops: &[Op],
+        input: &Tensor,
+        mut needs_input_grad: bool,
+    ) -> (Tensor, Tape<'a>) {
+        let (mut x, mut tape) = (input.shallow_clone(), Vec::new());
+        while let [first, ..] = ops {
+            let (taken, (output, backward)) = self.next(ops, &x, needs_input_grad);
+            needs_input_grad |= first.has_parameters();
+            tape.extend(backward.filter(|_| needs_input_grad));
+            (x, ops) = (output, &ops[taken..]);
+        }
+        (x, Tape(tape))
+    }
+
+    /// Runs the first layer and any that fuse with it, and says how many that was.
+    fn next(&self, ops: &[Op], x: &Tensor, needs_input_grad: bool) -> (usize, Output<'a>) {
+        let relu = matches!(ops.get(1), Some(Op::Relu));
+        let with_relu = 1 + usize::from(relu);
+        let affine = |weight: usize, bias: Option<usize>| {
+            let of =
+                |all: &'a [Tensor]| Affine { weight: &all[weight], bias: bias.map(|b| &all[b]) };
+            let grads = self.gradient.map(|all| Grads { parameters: of(all), needs_input_grad });
+            (of(self.pass.weights), grads)
+        };
+        match ops[0] {
+            Op::Linear { weight, bias } => {
+                let (layer, grads) = affine(weight, bias);
+                (with_relu, linear::linear(x, layer, relu, grads))
+            }
+            Op::Conv { weight, bias, window } => {
+                let (layer, grads) = affine(weight, bias);
+                if pooled_conv::suits(layer.weight, window, &ops[1..]) {
+                    (3, pooled_conv::forward(x, layer, window, grads))
+                } else if winograd::suits(x, layer.weight, window) {
+                    (1, winograd::forward(x, layer, grads))
+                } else if window.is_pointwise() && linear::beats_libtorchs_conv(layer.weight) {
+                    (with_relu, linear::pointwise_conv(x, layer, relu, grads))
+                } else {
+                    (
+                        1,
+                        self.in_libtorch(
+                            &ops[0],
+                            &channels_first(&channels_last(x)),
+                            needs_input_grad,
+                        ),
+                    )
+                }
+            }
+            Op::BatchNorm { weight, bias, norm } => {
+                let (layer, grads) = affine(weight, Some(bias));
+                let (kept, mode) = (&self.pass.statistics[norm], self.pass.mode);
+                debug_assert!(grads.is_none() || matches!(mode, Mode::Train { .. }));
+                (with_relu, batch_norm::forward(x, layer, (kept, mode), relu, grads))
+            }
+            Op::Relu => {
+                let output = relu::forward(&channels_last(x));
+                let result = channels_first(&output);
+                (1, self.layer(result, move |grad| Some(relu_backward(&grad, &output))))
+            }
+            Op::Flatten => {
+                let shape = x.size();
+                (
+                    1,
+                    self.layer(x.flatten(1, -1), move |grad_output| {
+                        Some(grad_output.reshape(shape))
+                    }),
+                )
+            }
+            Op::Residual { ref body, ref shortcut } => {
+                (with_relu, self.residual([body, shortcut], x, relu))
+            }
+            Op::Concatenated(ref body) => (1, self.concatenated(body, x)),
+            _ => (1, self.in_libtorch(&ops[0], x, needs_input_grad)),
+        }
+    }
+
+    fn layer(
+        &self,
+        output: Tensor,
+        backward: impl FnOnce(Tensor) -> Option<Tensor> + 'a,
+    ) -> Output<'a> {
+        (output, self.gradient.map(|_| Box::new(backward) as Backward))
+    }
+
+    fn residual(&self, branches: [&[Op]; 2], x: &Tensor, relu: bool) -> Output<'a> {
+        let [(body, body_tape), (shortcut, shortcut_tape)] =
+            branches.map(|b| self.forward(b, x, true));
+        let sum = relu::sum(&channels_last(&body), &channels_last(&shortcut), relu);
+        let output = channels_first(&sum);
+        self.layer(output, move |grad_output| {
+            let grad_output = if relu { relu_backward(&grad_output, &sum) } else { grad_output };
+            drop(sum);
+            Some(
+                body_tape.backward(grad_output.shallow_clone())?
+                    + shortcut_tape.backward(grad_output)?,
+            )
+        })
+    }
+
+    fn concatenated(&self, body: &[Op], x: &Tensor) -> Output<'a> {
+        let (added, tape) = self.forward(body, x, true);
+        let channels = [x.size()[1], added.size()[1]];
+        let output = Tensor::cat(&[channels_last(x), channels_last(&added)], -1);
+        self.layer(channels_first(&output), move |grad_output| {
+            let parts = grad_output.split_with_sizes(channels, 1);
+            Some(tape.backward(parts[1].shallow_clone())? + &parts[0])
+        })
+    }
+
+    fn in_libtorch(&self, op: &Op, x: &Tensor, needs_input_grad: bool) -> Output<'a> {
+        let Some(gradient) = self.gradient else {
+            return (self.pass.apply(op, x.shallow_clone()), None);
+        };
+        let own = op.own_parameters();
+        let mut weights = Vec::from_iter(self.pass.weights.iter().map(Tensor::shallow_clone));
+        own.iter()
+            .for_each(|&index| weights[index] = weights[index].detach().set_requires_grad(true));
+        let x = x.detach().set_requires_grad(needs_input_grad);
+        let output = Pass { weights: &weights, ..*self.pass }.apply(op, x.shallow_clone());
+        let mut leaves = Vec::from_iter(own.iter().map(|&index| weights[index].shallow_clone()));
+        leaves.extend(needs_input_grad.then_some(x));
+        self.layer(output.detach(), move |grad_output| {
+            // `tch` starts autograd only from a sum, so `grad_output` comes in as its weights.
+            let [output, grad_output] =
+                [&output, &grad_output].map(|each| channels_last(each).view([-1]));
+            let start = output.dot(&grad_output);
+            let mut grads = Tensor::run_backward(&[start], &leaves, false, false).into_iter();
+            for (index, grad) in own.into_iter().zip(grads.by_ref()) {
+                gradient[index].shallow_clone().copy_(&grad);
+            }
+            grads.next()
+        })
+    }
+}
+
+/// `output` is channels-last already.
+fn relu_backward(grad_output: &Tensor, output: &Tensor) -> Tensor {
+    channels_first(&relu::backward(&channels_last(grad_output), output))
+}

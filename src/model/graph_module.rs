@@ -1,0 +1,147 @@
+//! A network that is built from a description.
+
+use std::rc::Rc;
+
+use anyhow::Result;
+use tch::{Device, Kind, Tensor};
+
+use super::ModuleOptions;
+use super::batcher::MicroBatches;
+use super::module::{Module, ModuleInfo, Sum};
+use crate::cpu;
+use crate::nn::graph::{Graph, Mode, Pass, Statistics};
+use crate::nn::{Backend, Libtorch};
+use crate::objective::{EvalOptions, Evaluation};
+use crate::random::{Purpose, Random};
+use crate::state::State;
+
+/// PyTorch's default for BatchNorm's running statistics.
+const MOMENTUM: f64 = 0.1;
+
+pub(super) struct GraphModule {
+    graph: Rc<Graph>,
+    backend: Box<dyn Backend>,
+    statistics: Vec<Statistics>,
+    /// How often they have moved, as a scalar.
+    statistics_updates: Tensor,
+    seed: u64,
+    placement: (Kind, Device),
+}
+
+impl GraphModule {
+    pub fn new(graph: Graph, options: ModuleOptions) -> Self {
+        let placement = (options.kind, options.device);
+        let faster = cpu::backend(&graph, placement).filter(|_| options.allows_kernels);
+        Self {
+            statistics: graph.initial_statistics(placement),
+            statistics_updates: Tensor::from(0i64),
+            backend: faster.unwrap_or(Box::new(Libtorch)),
+            graph: graph.into(),
+            seed: options.seed,
+            placement,
+        }
+    }
+
+    fn forward(&self, weights: &[Tensor], inputs: &Tensor, mode: Mode) -> Tensor {
+        let pass = Pass { weights, statistics: &self.statistics, mode };
+        self.backend.forward(&self.graph, &pass, inputs)
+    }
+}
+
+impl Module for GraphModule {
+    fn info(&self) -> ModuleInfo {
+        let Graph { activations, dropouts, needs_two_samples, .. } = *self.graph;
+        ModuleInfo { activations, has_dropout: dropouts > 0, needs_two_samples }
+    }
+
+    fn start(&self) -> Tensor {
+        self.graph.initial_point(Random::new(self.seed, Purpose::Start), self.placement)
+    }
+
+    fn evaluate(
+        &mut self,
+        x: &Tensor,
+        micro_batches: MicroBatches,
+        options: EvalOptions,
+    ) -> Result<Evaluation> {
+        let (samples, weights) = (micro_batches.batch.size(), &self.graph.views(x));
+        let (mut loss, mut gradient, mut share_done) = (Sum::default(), Sum::default(), 0.0);
+        let mut shortcut = None;
+        for (micro_batch, labelled) in micro_batches.collate(&*self.backend) {
+            let share = micro_batch.size() as f64 / samples as f64;
+            share_done += share;
+            // These momenta compound to one move of MOMENTUM toward the micro-batches' mean.
+            let momentum = MOMENTUM * share / (1.0 - MOMENTUM + MOMENTUM * share_done);
+            let momentum = options.tracks_statistics.then_some(momentum);
+            let mode = Mode::Train { batch: &micro_batch, momentum };
+            if options.with_gradient {
+                let pass = Pass { weights, statistics: &self.statistics, mode };
+                let part = self.backend.gradient(&self.graph, x, &pass, labelled, samples);
+                loss.add(part.loss);
+                gradient.add(part.gradient);
+                shortcut = part.shortcut;
+            } else {
+                loss.add(self.backend.loss(&self.forward(weights, &labelled.0, mode), &labelled.1));
+            }
+        }
+        if options.tracks_statistics && !self.statistics.is_empty() {
+            self.statistics_updates += 1;
+        }
+        Ok(Evaluation { loss: loss.read_back() / samples as f64, gradient: gradient.0, shortcut })
+    }
+
+    fn infer(
+        &mut self,
+        x: &Tensor,
+        micro_batches: MicroBatches,
+        each: &mut dyn FnMut(Tensor, Tensor),
+    ) -> Result<()> {
+        let weights = self.graph.views(x);
+        for (_, (inputs, targets)) in micro_batches.collate(&*self.backend) {
+            each(self.forward(&weights, &inputs, Mode::Evaluate), targets);
+        }
+        Ok(())
+    }
+
+    fn statistics(&self) -> Vec<Tensor> {
+        let both = self.statistics.iter().flat_map(|kept| [&kept.mean, &kept.variance]);
+        both.map(Tensor::shallow_clone).collect()
+    }
+
+    fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {
+        let weights = self.graph.views(x);
+        // From the start, since even a momentum of 1 would keep a NaN.
+        self.statistics = self.graph.initial_statistics(self.placement);
+        for (count, (micro_batch, (inputs, _))) in (1..).zip(micro_batches.collate(&*self.backend))
+        {
+            let mode = Mode::Train { batch: &micro_batch, momentum: Some(1.0 / f64::from(count)) };
+            _ = self.forward(&weights, &inputs, mode);
+        }
+        Ok(())
+    }
+
+    fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {
+        let names = self.graph.parameters.iter().map(|parameter| parameter.name.clone());
+        let mut weights = Vec::from_iter(names.zip(self.graph.views(x)));
+        for (norm, kept) in self.graph.norms.iter().zip(&self.statistics) {
+            let buffers = [
+                ("running_mean", &kept.mean),
+                ("running_var", &kept.variance),
+                ("num_batches_tracked", &self.statistics_updates),
+            ];
+            weights.extend(
+                buffers
+                    .map(|(name, value)| (format!("{}.{name}", norm.name), value.shallow_clone())),
+            );
+        }
+        weights
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("statistics_updates", &mut self.statistics_updates);
+        for (norm, kept) in self.graph.norms.iter().zip(&mut self.statistics) {
+            state.field(&format!("{}.running_mean", norm.name), &mut kept.mean);
+            state.field(&format!("{}.running_var", norm.name), &mut kept.variance);
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Who computes a graph: libtorch, or something faster that gives the same up to rounding.
+
+use std::rc::Rc;
+
+use tch::Tensor;
+
+use super::graph::{Graph, Pass};
+use super::images::StoredImages;
+use super::{flat, loss};
+use crate::batch::Batch;
+
+/// Inputs, and their targets: class indices, or values in the inputs' dtype.
+pub(crate) type Labelled = (Tensor, Tensor);
+
+/// A micro-batch's summed loss, and its part of the gradient of the whole batch's mean.
+pub(crate) struct Gradient {
+    pub loss: Tensor,
+    pub gradient: Tensor,
+    pub shortcut: Option<Box<dyn Shortcut>>,
+}
+
+/// The defaults are libtorch's ways.
+pub(crate) trait Backend {
+    /// As [`StoredImages::select`], in any memory format.
+    fn images(
+        &self,
+        images: &StoredImages,
+        rows: &Tensor,
+        batch: &Batch,
+        augments: bool,
+    ) -> Tensor {
+        images.select(rows, batch, augments)
+    }
+
+    fn forward(&self, graph: &Graph, pass: &Pass, inputs: &Tensor) -> Tensor {
+        pass.forward(&graph.ops, inputs)
+    }
+
+    fn loss(&self, outputs: &Tensor, targets: &Tensor) -> Tensor {
+        loss::summed(outputs, targets)
+    }
+
+    /// A forward and a backward pass at `_x`, of which the `pass` has views, for a batch of `samples`.
+    fn gradient(
+        &self,
+        graph: &Rc<Graph>,
+        _x: &Tensor,
+        pass: &Pass,
+        (inputs, targets): Labelled,
+        samples: usize,
+    ) -> Gradient {
+        let track = |view: &Tensor| view.detach().set_requires_grad(true);
+        let weights = &Vec::from_iter(pass.weights.iter().map(track));
+        let loss = self.loss(&self.forward(graph, &Pass { weights, ..*pass }, &inputs), &targets);
+        let grads = Tensor::run_backward(&[&loss / samples as f64], weights, false, false);
+        let gradient = flat::flatten_grads(grads, weights);
+        Gradient { loss: loss.detach(), gradient, shortcut: None }
+    }
+}
+
+pub(crate) struct Libtorch;
+
+impl Backend for Libtorch {}
+
+/// Quick answers, from what a gradient left behind, to the methods of the same names in
+/// [`Objective`](crate::Objective). They are `None` for any other batch, point or gradient.
+pub(crate) trait Shortcut {
+    fn loss_after_step(
+        &self,
+        batch: &Batch,
+        x: &Tensor,
+        gradient: &Tensor,
+        step_size: f64,
+    ) -> Option<f64>;
+
+    fn gradient_change(&self, batch: &Batch, gradient: &Tensor, other: &Tensor) -> Option<f64>;
+}

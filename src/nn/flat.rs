@@ -1,0 +1,23 @@
+//! Between a list of tensors and one flat vector.
+
+use tch::Tensor;
+
+pub(crate) fn flatten<'a>(tensors: impl IntoIterator<Item = &'a Tensor>) -> Tensor {
+    Tensor::cat(&Vec::from_iter(tensors.into_iter().map(|tensor| tensor.reshape([-1]))), 0)
+}
+
+/// Views of `x`, in the shapes of the tensors that it is `like`.
+pub(crate) fn unflatten<'a>(
+    x: &Tensor,
+    like: impl Iterator<Item = &'a Tensor> + Clone,
+) -> Vec<Tensor> {
+    let sizes = Vec::from_iter(like.clone().map(|tensor| tensor.numel() as i64));
+    x.split_with_sizes(sizes, 0).iter().zip(like).map(|(part, to)| part.reshape_as(to)).collect()
+}
+
+/// What autograd gave for `leaves`, with zeros for those that the loss didn't use.
+pub(crate) fn flatten_grads(grads: Vec<Tensor>, leaves: &[Tensor]) -> Tensor {
+    let or_zeros =
+        |(grad, leaf): (Tensor, &Tensor)| if grad.defined() { grad } else { leaf.zeros_like() };
+    flatten(&Vec::from_iter(grads.into_iter().zip(leaves).map(or_zeros)))
+}

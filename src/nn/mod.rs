@@ -1,0 +1,10 @@
+//! Layers and losses, as functions of a flat parameter vector and as libtorch computes them.
+
+mod backend;
+pub(crate) mod dropout;
+pub(crate) mod flat;
+pub(crate) mod graph;
+pub(crate) mod images;
+pub(crate) mod loss;
+
+pub(crate) use self::backend::{Backend, Gradient, Labelled, Libtorch, Shortcut};
