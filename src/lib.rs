@@ -33,6 +33,7 @@ mod spec;
 mod spreadsheet;
 mod state;
 mod sweep;
+mod task;
 #[cfg(test)]
 mod testing;
 mod text;

@@ -6,6 +6,7 @@ use tch::Tensor;
 use super::{Method, differentiate};
 use crate::objective::{Closure, Counts};
 use crate::rule::Outcome;
+use crate::task::Evaluation;
 use crate::vector::FlatVector;
 
 const DEFAULT_STEPS: u64 = 1000;
@@ -53,17 +54,16 @@ pub fn minimize(
         let leaf = x.detach().reshape_as(start).set_requires_grad(with_gradient);
         differentiate(|| function(&leaf), std::slice::from_ref(&leaf), with_gradient)
     };
-    let is_flat = |gradient: &Option<Tensor>| {
-        gradient.as_ref().is_some_and(|g| g.length() <= method.tolerance)
-    };
+    let is_flat =
+        |at: &Evaluation| at.gradient.as_ref().is_some_and(|g| g.length() <= method.tolerance);
     let (mut counts, mut steps, mut converged) = (Counts::default(), 0, false);
     while steps < limit && !converged {
         let (mut saw_flat, mut saw_finite) = (false, false);
         let evaluate = &mut |x: &Tensor, with_gradient| {
-            let (loss, gradient) = at(x, with_gradient)?;
-            saw_flat |= is_flat(&gradient);
-            saw_finite |= loss.is_finite();
-            Ok((loss, gradient))
+            let found = at(x, with_gradient)?;
+            saw_flat |= is_flat(&found);
+            saw_finite |= found.loss.is_finite();
+            Ok(found)
         };
         let step = rule.step(&mut Closure { evaluate, batch_size: None, counts: &mut counts })?;
         steps += 1;
@@ -71,10 +71,10 @@ pub fn minimize(
             step.outcome == Outcome::Diverged || (step.outcome == Outcome::Taken && !saw_finite);
         ensure!(!has_diverged, "the function or its gradient is not finite at step {steps}");
         // The flat gradient may have been another point's than the output's.
-        converged = step.outcome == Outcome::Converged
-            || (saw_flat && is_flat(&at(rule.output(), true)?.1));
+        converged =
+            step.outcome == Outcome::Converged || (saw_flat && is_flat(&at(rule.output(), true)?));
     }
-    let loss = at(rule.output(), false)?.0;
+    let loss = at(rule.output(), false)?.loss;
     ensure!(loss.is_finite(), "the function is not finite at step {steps}");
     Ok(Minimum { x: rule.output().reshape_as(start), loss, steps, converged, counts })
 }

@@ -11,13 +11,14 @@ pub use self::method::Method;
 pub use self::minimize::{Minimum, minimize};
 pub use self::optimizer::Optimizer;
 use crate::nn::flat;
+use crate::task::Evaluation;
 
 /// Calls `loss`, and if asked takes its gradient in `leaves` as one flat vector.
 fn differentiate(
     loss: impl FnOnce() -> Tensor,
     leaves: &[Tensor],
     with_gradient: bool,
-) -> Result<(f64, Option<Tensor>)> {
+) -> Result<Evaluation> {
     let loss = if with_gradient { tch::with_grad(loss) } else { tch::no_grad(loss) };
     ensure!(
         loss.numel() == 1,
@@ -26,12 +27,12 @@ fn differentiate(
     );
     let value = loss.detach().f_reshape([1])?.f_double_value(&[0])?;
     if !with_gradient {
-        return Ok((value, None));
+        return Ok(Evaluation::new(value, None));
     }
     ensure!(
         loss.requires_grad(),
         "the loss doesn't depend on the variables. Compute it inside the closure"
     );
     let grads = Tensor::f_run_backward(&[loss], leaves, false, false)?;
-    Ok((value, Some(flat::flatten_grads(grads, leaves))))
+    Ok(Evaluation::new(value, Some(flat::flatten_grads(grads, leaves))))
 }

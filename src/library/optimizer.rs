@@ -87,11 +87,11 @@ impl Optimizer {
         let evaluate = &mut |x: &Tensor, with_gradient| {
             write(&self.parameters, x);
             tch::manual_seed(seed);
-            let (value, gradient) = differentiate(&mut loss, &self.parameters, with_gradient)?;
-            if first.is_none() && value.is_finite() {
-                first = Some((value, copies(&self.statistics)));
+            let found = differentiate(&mut loss, &self.parameters, with_gradient)?;
+            if first.is_none() && found.loss.is_finite() {
+                first = Some((found.loss, copies(&self.statistics)));
             }
-            Ok((value, gradient))
+            Ok(found)
         };
         let step = self.rule.step(&mut Closure {
             evaluate,

@@ -11,9 +11,9 @@ use super::module::{Module, ModuleInfo, Sum};
 use crate::cpu;
 use crate::nn::graph::{Graph, Mode, Pass, Statistics};
 use crate::nn::{Backend, Libtorch};
-use crate::objective::{EvalOptions, Evaluation};
 use crate::random::{Purpose, Random};
 use crate::state::State;
+use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// PyTorch's default for BatchNorm's running statistics.
 const MOMENTUM: f64 = 0.1;
@@ -103,11 +103,6 @@ impl Module for GraphModule {
         Ok(())
     }
 
-    fn statistics(&self) -> Vec<Tensor> {
-        let both = self.statistics.iter().flat_map(|kept| [&kept.mean, &kept.variance]);
-        both.map(Tensor::shallow_clone).collect()
-    }
-
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {
         let weights = self.graph.views(x);
         // From the start, since even a momentum of 1 would keep a NaN.
@@ -119,8 +114,10 @@ impl Module for GraphModule {
         }
         Ok(())
     }
+}
 
-    fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {
+impl Weights for GraphModule {
+    fn state_dict(&self, x: &Tensor) -> Vec<(String, Tensor)> {
         let names = self.graph.parameters.iter().map(|parameter| parameter.name.clone());
         let mut weights = Vec::from_iter(names.zip(self.graph.views(x)));
         for (norm, kept) in self.graph.norms.iter().zip(&self.statistics) {
@@ -135,6 +132,11 @@ impl Module for GraphModule {
             );
         }
         weights
+    }
+
+    fn statistics(&self) -> Vec<Tensor> {
+        let both = self.statistics.iter().flat_map(|kept| [&kept.mean, &kept.variance]);
+        both.map(Tensor::shallow_clone).collect()
     }
 
     fn state(&mut self, state: &mut State) {

@@ -4,8 +4,7 @@ use anyhow::Result;
 use tch::{Device, Kind, Tensor};
 
 use super::batcher::MicroBatches;
-use crate::objective::{EvalOptions, Evaluation};
-use crate::state::State;
+use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// The activations that a micro-batch may hold by default: 1 GiB of float32.
 const ACTIVATION_BUDGET: usize = 1 << 28;
@@ -37,8 +36,7 @@ impl ModuleInfo {
     }
 }
 
-/// Methods that [`Task`](crate::objective::Task) has too mean the same.
-pub(super) trait Module {
+pub(super) trait Module: Weights {
     fn info(&self) -> ModuleInfo;
 
     fn start(&self) -> Tensor;
@@ -58,15 +56,8 @@ pub(super) trait Module {
         each: &mut dyn FnMut(Tensor, Tensor),
     ) -> Result<()>;
 
-    /// BatchNorm's running means and variances themselves, and not copies.
-    fn statistics(&self) -> Vec<Tensor>;
-
-    /// Sets them to their means over the micro-batches.
+    /// Sets the running statistics to their means over the micro-batches.
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()>;
-
-    fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)>;
-
-    fn state(&mut self, state: &mut State);
 }
 
 /// A sum that stays on the device until it is read.

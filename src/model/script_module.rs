@@ -11,8 +11,8 @@ use super::module::{Module, ModuleInfo, Sum};
 use super::{ModuleOptions, script_file};
 use crate::batch::Batch;
 use crate::nn::{Libtorch, flat, loss};
-use crate::objective::{EvalOptions, Evaluation};
 use crate::state::State;
+use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// A guess at a network's activations, for each value of its input. ResNet-18 has about 600.
 const ACTIVATIONS_AN_INPUT: usize = 256;
@@ -248,14 +248,6 @@ impl Module for ScriptModule {
         Ok(())
     }
 
-    fn statistics(&self) -> Vec<Tensor> {
-        self.buffers
-            .iter()
-            .filter(|slot| slot.is_statistic())
-            .map(|slot| slot.value.shallow_clone())
-            .collect()
-    }
-
     /// A pass moves a statistic s to (1 − m)·s + m·(the micro-batch's). The momentum m is the module's
     /// secret, so a pass from 0 and one from elsewhere find it.
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {
@@ -296,14 +288,24 @@ impl Module for ScriptModule {
         }
         Ok(())
     }
+}
 
-    fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {
+impl Weights for ScriptModule {
+    fn state_dict(&self, x: &Tensor) -> Vec<(String, Tensor)> {
         let buffers = self.buffers.iter().map(|slot| (slot, slot.value.shallow_clone()));
         let all = self.parameters.iter().zip(self.views(x)).chain(buffers);
         all.flat_map(|(slot, value)| {
             slot.names.iter().map(move |name| (name.clone(), value.shallow_clone()))
         })
         .collect()
+    }
+
+    fn statistics(&self) -> Vec<Tensor> {
+        self.buffers
+            .iter()
+            .filter(|slot| slot.is_statistic())
+            .map(|slot| slot.value.shallow_clone())
+            .collect()
     }
 
     fn state(&mut self, state: &mut State) {

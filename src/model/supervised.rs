@@ -10,13 +10,12 @@ use crate::batch::Batch;
 use crate::console;
 use crate::data::{Data, Preprocessing, Split, Splits, Target};
 use crate::nn::loss;
-use crate::objective::{EvalOptions, Evaluation, Tally, Task};
 use crate::random::{Purpose, Random};
-use crate::state::State;
+use crate::ranks::Share;
+use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights};
 use crate::vector::to_host;
 
-/// The samples that BatchNorm's statistics are measured afresh on, and how many at a time.
-const REFRESH_SAMPLES: usize = 4096;
+/// The samples that BatchNorm's statistics are measured afresh on at a time.
 const REFRESH_BATCH: usize = 128;
 
 pub(crate) struct Supervised {
@@ -25,7 +24,6 @@ pub(crate) struct Supervised {
     augment: bool,
     /// For regression, the unit of the standardised targets.
     target_deviation: Option<f64>,
-    seed: u64,
     /// The most samples that pass through the network at once.
     pub micro_batch: usize,
     has_noted_micro_batches: bool,
@@ -54,7 +52,6 @@ impl Supervised {
                 Target::Regression { deviation, .. } => Some(deviation),
                 Target::Classification { .. } => None,
             },
-            seed: options.seed,
             micro_batch,
             has_noted_micro_batches: false,
         })
@@ -62,7 +59,7 @@ impl Supervised {
 
     /// The network's outputs for the training samples, one sample's after another's.
     pub fn outputs(&mut self, x: &Tensor) -> Result<Vec<f64>> {
-        let (batch, mut all) = (&in_order(self.samples()), Vec::new());
+        let (batch, mut all) = (&in_order(self.batchers.train.samples()), Vec::new());
         let micro_batches = self.batchers.train.micro_batches(batch, self.micro_batch, false);
         self.module.infer(x, micro_batches, &mut |outputs, _| all.extend(to_host(&outputs)))?;
         Ok(all)
@@ -87,10 +84,6 @@ fn in_order(samples: usize) -> Batch {
 }
 
 impl Task for Supervised {
-    fn samples(&self) -> usize {
-        self.batchers.train.samples()
-    }
-
     fn start(&self) -> Tensor {
         self.module.start()
     }
@@ -102,13 +95,34 @@ impl Task for Supervised {
         self.module.evaluate(&x.detach().contiguous(), micro_batches, options)
     }
 
-    fn has_held_out(&self) -> bool {
-        self.batchers.has_held_out()
+    fn sampling(&self) -> Sampling {
+        let info = self.module.info();
+        Sampling {
+            samples: self.batchers.train.samples(),
+            is_noisy: self.augment || info.has_dropout,
+            smallest_batch: 1 + usize::from(info.needs_two_samples),
+        }
     }
 
-    fn tally(&mut self, x: &Tensor, split: Split) -> Result<Option<Tally>> {
+    fn refresh_statistics(&mut self, batch: &Batch, x: &Tensor) -> Result<()> {
+        let size = self.micro_batch.min(REFRESH_BATCH);
+        let micro_batches = self.batchers.train.micro_batches(batch, size, self.augment);
+        self.module.refresh_statistics(&x.detach().contiguous(), micro_batches)
+    }
+
+    fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
+        self.batchers.has_held_out().then_some(self)
+    }
+
+    fn weights(&mut self) -> Option<&mut dyn Weights> {
+        Some(&mut *self.module)
+    }
+}
+
+impl HeldOut for Supervised {
+    fn metrics(&mut self, x: &Tensor, split: Split, shard: Share) -> Result<Option<Metrics>> {
         let Some(batcher) = self.batchers.held_out(split) else { return Ok(None) };
-        let batch = &in_order(batcher.samples()).shard(crate::ranks::share(), 1);
+        let batch = &in_order(batcher.samples()).shard(shard, 1);
         let micro_batches = batcher.micro_batches(batch, self.micro_batch, false);
         let (mut loss, mut correct) = (Sum::default(), Sum::default());
         self.module.infer(&x.detach().contiguous(), micro_batches, &mut |outputs, targets| {
@@ -118,43 +132,11 @@ impl Task for Supervised {
             }
         })?;
         let loss = loss.read_back();
-        Ok(Some(Tally {
+        Ok(Some(Metrics {
             samples: batch.size() as f64,
             loss,
             correct: self.target_deviation.is_none().then(|| correct.read_back()),
             squared_error: self.target_deviation.map(|unit| loss * unit * unit),
         }))
-    }
-
-    fn statistics(&self) -> Vec<Tensor> {
-        self.module.statistics()
-    }
-
-    fn refresh_statistics(&mut self, x: &Tensor) -> Result<f64> {
-        if self.statistics().is_empty() {
-            return Ok(1.0);
-        }
-        let all =
-            Batch::some_of(self.samples(), REFRESH_SAMPLES, Random::new(self.seed, Purpose::Split));
-        let (batch, size) = (&self.own_part(&all), self.micro_batch.min(REFRESH_BATCH));
-        let micro_batches = self.batchers.train.micro_batches(batch, size, self.augment);
-        self.module.refresh_statistics(&x.detach().contiguous(), micro_batches)?;
-        Ok(batch.size() as f64 / all.size() as f64)
-    }
-
-    fn weights(&self, x: &Tensor) -> Vec<(String, Tensor)> {
-        self.module.weights(x)
-    }
-
-    fn is_noisy(&self) -> bool {
-        self.augment || self.module.info().has_dropout
-    }
-
-    fn smallest_batch(&self) -> usize {
-        1 + usize::from(self.module.info().needs_two_samples)
-    }
-
-    fn state(&mut self, state: &mut State) {
-        self.module.state(state);
     }
 }

@@ -5,6 +5,7 @@ use crate::nn::{dropout, images};
 use crate::objective::{Draw, Objective};
 use crate::random::{Purpose, Random};
 use crate::run::Experiment;
+use crate::task::state_dict;
 use crate::testing::{Scratch, assert_refused, experiment};
 use crate::vector::{FlatVector, to_host};
 
@@ -14,8 +15,8 @@ fn batch(size: usize, index: u64) -> Batch {
     Batch::whole(size, Random::new(index, Purpose::TrainingBatches))
 }
 
-fn weight(run: &Experiment, name: &str) -> Tensor {
-    let weights = run.oracle.task().weights(run.rule.output());
+fn weight(run: &mut Experiment, name: &str) -> Tensor {
+    let weights = state_dict(run.oracle.task(), run.rule.output());
     weights.into_iter().find(|(key, _)| key == name).unwrap().1.copy()
 }
 
@@ -52,15 +53,15 @@ fn batch_norm_statistics_move_once_a_step_however_often_the_rule_evaluates() {
         let (mut run, mut twin) = (experiment(&spec), experiment(&spec));
         for _ in 0..3 {
             run.rule.step(&mut run.oracle).unwrap();
-            let batch = twin.oracle.draw(Draw::Sized(run.oracle.take_glimpse().batch_size));
+            let batch = twin.oracle.draw(Draw::Sized(run.oracle.take_record().batch_size));
             twin.oracle.loss(&batch, twin.rule.output()).unwrap();
         }
         let counts = run.oracle.counts();
         assert!(counts.grad_evals + counts.loss_evals > 3, "{rule}");
-        assert_eq!(weight(&run, "0.num_batches_tracked").int64_value(&[]), 3, "{rule}");
-        assert_ne!(weight(&run, "0.running_mean").length(), 0.0, "{rule}");
+        assert_eq!(weight(&mut run, "0.num_batches_tracked").int64_value(&[]), 3, "{rule}");
+        assert_ne!(weight(&mut run, "0.running_mean").length(), 0.0, "{rule}");
         for name in ["0.running_mean", "0.running_var"] {
-            assert!(weight(&run, name).equal(&weight(&twin, name)), "{rule}: {name}");
+            assert!(weight(&mut run, name).equal(&weight(&mut twin, name)), "{rule}: {name}");
         }
     }
 }
@@ -87,7 +88,7 @@ fn a_batch_in_micro_batches_moves_the_running_mean_as_far_as_a_whole_one() {
             format!("data: digits\n{WITH_BATCH_NORM}\ndtype: f64\nmicro_batch: {micro_batch}");
         let mut run = experiment(&spec);
         run.rule.step(&mut run.oracle).unwrap();
-        weight(&run, "1.running_mean")
+        weight(&mut run, "1.running_mean")
     };
     assert!(running_mean(128).length() > 1e-3);
     assert!(running_mean(128).distance(&running_mean(30)) < 1e-15);

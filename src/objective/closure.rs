@@ -1,14 +1,15 @@
 //! A library user's function as an [`Objective`], for the length of one step.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use tch::Tensor;
 
 use super::{Counts, Draw, Objective};
 use crate::batch::Batch;
 use crate::random::{Purpose, Random};
+use crate::task::Evaluation;
 
 /// Gives the loss at a point, and the gradient if that is asked for.
-type Evaluate<'a> = &'a mut dyn FnMut(&Tensor, bool) -> Result<(f64, Option<Tensor>)>;
+type Evaluate<'a> = &'a mut dyn FnMut(&Tensor, bool) -> Result<Evaluation>;
 
 pub(crate) struct Closure<'a> {
     pub evaluate: Evaluate<'a>,
@@ -18,12 +19,7 @@ pub(crate) struct Closure<'a> {
 }
 
 impl Closure<'_> {
-    fn look(
-        &mut self,
-        batch: &Batch,
-        x: &Tensor,
-        with_gradient: bool,
-    ) -> Result<(f64, Option<Tensor>)> {
+    fn call(&mut self, batch: &Batch, x: &Tensor, with_gradient: bool) -> Result<Evaluation> {
         ensure!(
             batch.is_exact || !batch.is_independent,
             "this rule draws a second batch, and a closure has only its own. Use another estimate"
@@ -48,13 +44,12 @@ impl Objective for Closure<'_> {
 
     fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64> {
         self.counts.add_loss(batch);
-        Ok(self.look(batch, x, false)?.0)
+        Ok(self.call(batch, x, false)?.loss)
     }
 
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
         self.counts.add_gradient(batch);
-        let (loss, gradient) = self.look(batch, x, true)?;
-        Ok((loss, gradient.context("the closure gave no gradient")?))
+        self.call(batch, x, true)?.with_gradient()
     }
 
     fn penalty(&self, _: &Tensor) -> f64 {

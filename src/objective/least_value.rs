@@ -28,13 +28,14 @@ pub(crate) struct Solution {
 }
 
 impl Solution {
-    pub fn find(oracle: &mut Oracle) -> Result<Self> {
+    /// From the task's own start, as a run in `kind` has it.
+    pub fn find(oracle: &mut Oracle, kind: Kind) -> Result<Self> {
         let started = Instant::now();
         if let Some(value) = oracle.least_value() {
             let seconds = started.elapsed().as_secs_f64();
             return Ok(Self { value, grad_evals: 0, seconds, converged: true });
         }
-        let mut y = oracle.task().start().to_kind(Kind::Double);
+        let mut y = oracle.task().start().to_kind(kind).to_kind(Kind::Double);
         let (loss, mut gradient) = oracle.exact_gradient(&y)?;
         let at_start = loss + oracle.penalty(&y);
         ensure!(

@@ -1,22 +1,18 @@
 //! What a step rule may ask of the function it minimises.
 
 mod closure;
+mod data_parallel;
 mod least_value;
 mod oracle;
-mod penalty;
 mod sampler;
-mod shared;
-mod task;
 
 use anyhow::Result;
 use tch::Tensor;
 
 pub(crate) use self::closure::Closure;
+pub(crate) use self::data_parallel::DataParallel;
 pub(crate) use self::least_value::Solution;
-pub(crate) use self::oracle::{Glimpse, Oracle};
-pub(crate) use self::penalty::Penalty;
-pub(crate) use self::shared::Shared;
-pub(crate) use self::task::{EvalOptions, Evaluation, Tally, Task};
+pub(crate) use self::oracle::{Oracle, StepRecord};
 use crate::batch::Batch;
 use crate::vector::FlatVector;
 

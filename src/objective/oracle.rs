@@ -1,43 +1,45 @@
 //! The [`Objective`] of a run: a task, with sampling, weight decay and the counting added.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use tch::Tensor;
 
 use super::sampler::Sampler;
-use super::{Counts, Draw, EvalOptions, Evaluation, Objective, Task};
+use super::{Counts, DataParallel, Draw, Objective};
 use crate::batch::Batch;
 use crate::nn::Shortcut;
 use crate::random::{Purpose, Random};
 use crate::state::State;
+use crate::task::{EvalOptions, Evaluation, Sampling, Task, Theory};
 use crate::vector::FlatVector;
 
 pub(crate) struct Oracle {
-    task: Box<dyn Task>,
+    pub parallel: DataParallel,
+    sampling: Sampling,
     batch_size: usize,
     weight_decay: f64,
     training: Sampler,
     independent: Sampler,
     counts: Counts,
     statistics_are_due: bool,
-    glimpse: Glimpse,
+    record: StepRecord,
     /// What the latest evaluation left.
     pub shortcut: Option<Box<dyn Shortcut>>,
 }
 
 /// What the rule saw of its batch during one step, which the log gets for free.
 #[derive(Default)]
-pub(crate) struct Glimpse {
+pub(crate) struct StepRecord {
     pub batch_size: usize,
     /// The first finite loss. Later ones may be a search's trials.
     pub loss: Option<f64>,
     /// The gradient that came with that loss.
     pub gradient: Option<Tensor>,
-    pub has_looked: bool,
+    pub has_evaluated: bool,
     /// The last point, loss and gradient on the whole of a convex f.
     tangent: Option<(Tensor, f64, Tensor)>,
 }
 
-impl Glimpse {
+impl StepRecord {
     /// A number that F at `x` is known to exceed, with no pass over the data: a convex f lies
     /// above its tangents, and no penalty is negative.
     pub fn floor_at(&self, x: &Tensor) -> Option<f64> {
@@ -49,55 +51,57 @@ impl Glimpse {
 }
 
 impl Oracle {
-    pub fn new(task: Box<dyn Task>, batch_size: usize, weight_decay: f64, seed: u64) -> Self {
-        let sampler = |purpose| Sampler::new(task.samples(), Random::new(seed, purpose));
+    pub fn new(parallel: DataParallel, batch_size: usize, weight_decay: f64, seed: u64) -> Self {
+        let sampling = parallel.task.sampling();
+        let sampler = |purpose| Sampler::new(sampling.samples, Random::new(seed, purpose));
         Self {
             training: sampler(Purpose::TrainingBatches),
             independent: sampler(Purpose::IndependentBatches),
-            task,
+            parallel,
+            sampling,
             batch_size,
             weight_decay,
             counts: Counts::default(),
             statistics_are_due: false,
-            glimpse: Glimpse::default(),
+            record: StepRecord::default(),
             shortcut: None,
         }
     }
 
-    pub fn task(&self) -> &dyn Task {
-        &*self.task
+    pub fn task(&mut self) -> &mut dyn Task {
+        &mut *self.parallel.task
+    }
+
+    pub fn theory(&self) -> &dyn Theory {
+        self.parallel.task.theory()
     }
 
     /// Whether every default batch is the same function.
     pub fn is_deterministic(&self) -> bool {
-        self.batch_size >= self.samples() && !self.task.is_noisy()
-    }
-
-    pub fn task_mut(&mut self) -> &mut dyn Task {
-        &mut *self.task
+        self.batch_size >= self.samples() && !self.sampling.is_noisy
     }
 
     pub fn epoch(&self) -> f64 {
         self.training.drawn as f64 / self.samples() as f64
     }
 
-    pub fn take_glimpse(&mut self) -> Glimpse {
-        std::mem::take(&mut self.glimpse)
+    pub fn take_record(&mut self) -> StepRecord {
+        std::mem::take(&mut self.record)
     }
 
     pub fn smoothness(&self) -> Option<f64> {
-        Some(self.task.smoothness()? + self.weight_decay)
+        Some(self.theory().smoothness()? + self.weight_decay)
     }
 
     pub fn least_value(&self) -> Option<f64> {
-        (self.weight_decay == 0.0).then(|| self.task.least_value())?
+        (self.weight_decay == 0.0).then(|| self.theory().least_value())?
     }
 
     /// F at `x` on all the training data, and if asked the gradient's norm. With a penalty that
     /// is ‖x − prox(x − g)‖, which is likewise zero just at an optimum.
     pub fn measure(&mut self, x: &Tensor, with_gradient: bool) -> Result<(f64, Option<f64>)> {
-        let (loss, gradient) = self.evaluate_whole(x, with_gradient)?;
-        let norm = gradient.map(|gradient| match self.task.penalty() {
+        let Evaluation { loss, gradient, .. } = self.evaluate_whole(x, with_gradient)?;
+        let norm = gradient.map(|gradient| match self.theory().penalty() {
             Some(penalty) => x.distance(&penalty.prox(x - gradient, 1.0)),
             None => gradient.length(),
         });
@@ -106,11 +110,11 @@ impl Oracle {
 
     /// f and its gradient on all the training data.
     pub fn exact_gradient(&mut self, x: &Tensor) -> Result<(f64, Tensor)> {
-        self.evaluate_whole(x, true).and_then(expect_gradient)
+        self.evaluate_whole(x, true)?.with_gradient()
     }
 
     /// Nothing is counted, and no statistics move.
-    fn evaluate_whole(&mut self, x: &Tensor, with_gradient: bool) -> Result<(f64, Option<Tensor>)> {
+    fn evaluate_whole(&mut self, x: &Tensor, with_gradient: bool) -> Result<Evaluation> {
         let batch = Batch::whole(self.samples(), Random::new(0, Purpose::IndependentBatches));
         self.evaluate(&batch, x, EvalOptions { with_gradient, tracks_statistics: false })
     }
@@ -122,83 +126,76 @@ impl Oracle {
         state.field("loss_evals", &mut self.counts.loss_evals);
         state.field("grad_samples", &mut self.counts.grad_samples);
         state.field("loss_samples", &mut self.counts.loss_samples);
-        state.group("task", |state| self.task.state(state));
+        if let Some(weights) = self.task().weights() {
+            state.group("task", |state| weights.state(state));
+        }
     }
 
-    fn evaluate(
+    fn evaluate(&mut self, batch: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
+        // First, so that its memory serves the new one.
+        self.shortcut = None;
+        let Evaluation { loss, gradient, shortcut } = self.parallel.evaluate(batch, x, options)?;
+        let decay = self.weight_decay;
+        if decay == 0.0 {
+            self.shortcut = shortcut;
+            return Ok(Evaluation::new(loss, gradient));
+        }
+        let gradient = gradient.map(|gradient| gradient.plus(decay, x));
+        Ok(Evaluation::new(loss + decay / 2.0 * x.inner_product(x), gradient))
+    }
+
+    fn evaluate_for_rule(
         &mut self,
         batch: &Batch,
         x: &Tensor,
-        look: EvalOptions,
-    ) -> Result<(f64, Option<Tensor>)> {
-        // First, so that its memory serves the new one.
-        self.shortcut = None;
-        let Evaluation { loss, gradient, shortcut } = self.task.evaluate(batch, x, look)?;
-        self.shortcut = shortcut;
-        let decay = self.weight_decay;
-        if decay == 0.0 {
-            return Ok((loss, gradient));
-        }
-        Ok((
-            loss + decay / 2.0 * x.inner_product(x),
-            gradient.map(|gradient| gradient.plus(decay, x)),
-        ))
-    }
-
-    fn look(&mut self, batch: &Batch, x: &Tensor, gradient: bool) -> Result<(f64, Option<Tensor>)> {
+        with_gradient: bool,
+    ) -> Result<Evaluation> {
         let is_training = !batch.is_independent;
         let tracks_statistics = is_training && std::mem::take(&mut self.statistics_are_due);
-        let look = EvalOptions { with_gradient: gradient, tracks_statistics };
-        let (loss, gradient) = self.evaluate(batch, x, look)?;
-        self.glimpse.has_looked |= is_training;
-        if let Some(gradient) =
-            gradient.as_ref().filter(|_| batch.is_exact && self.task.is_convex())
-        {
-            self.glimpse.tangent = Some((x.copy(), loss, gradient.shallow_clone()));
+        let found = self.evaluate(batch, x, EvalOptions { with_gradient, tracks_statistics })?;
+        let (loss, gradient) = (found.loss, found.gradient.as_ref());
+        self.record.has_evaluated |= is_training;
+        if let Some(gradient) = gradient.filter(|_| batch.is_exact && self.theory().is_convex()) {
+            self.record.tangent = Some((x.copy(), loss, gradient.shallow_clone()));
         }
-        if is_training && self.glimpse.loss.is_none() && loss.is_finite() {
-            self.glimpse.loss = Some(loss);
-            self.glimpse.gradient = gradient.as_ref().map(Tensor::shallow_clone);
+        if is_training && self.record.loss.is_none() && loss.is_finite() {
+            self.record.loss = Some(loss);
+            self.record.gradient = gradient.map(Tensor::shallow_clone);
         }
-        Ok((loss, gradient))
+        Ok(found)
     }
-}
-
-fn expect_gradient((loss, gradient): (f64, Option<Tensor>)) -> Result<(f64, Tensor)> {
-    Ok((loss, gradient.context("the task gave no gradient")?))
 }
 
 impl Objective for Oracle {
     fn samples(&self) -> usize {
-        self.task.samples()
+        self.sampling.samples
     }
 
     fn draw(&mut self, draw: Draw) -> Batch {
         let batch = match draw {
             Draw::Next => self.training.draw(self.batch_size),
-            Draw::Sized(size) => self.training.draw(size.max(self.task.smallest_batch())),
+            Draw::Sized(size) => self.training.draw(size.max(self.sampling.smallest_batch)),
             Draw::Independent => self.independent.draw(self.batch_size),
         };
         let is_independent = draw == Draw::Independent;
         if !is_independent {
             self.statistics_are_due = true;
-            self.glimpse.batch_size = batch.size();
+            self.record.batch_size = batch.size();
         }
-        let is_exact = batch.size() == self.samples() && !self.task.is_noisy();
+        let is_exact = batch.size() == self.samples() && !self.sampling.is_noisy;
         Batch { is_exact, is_independent, ..batch }
     }
 
     fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64> {
         self.counts.add_loss(batch);
-        Ok(self.look(batch, x, false)?.0)
+        Ok(self.evaluate_for_rule(batch, x, false)?.loss)
     }
 
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
         self.counts.add_gradient(batch);
-        self.look(batch, x, true).and_then(expect_gradient)
+        self.evaluate_for_rule(batch, x, true)?.with_gradient()
     }
 
-    // With weight decay, `gradient` is not the task's own, and it offers no shortcut.
     fn loss_after_step(
         &mut self,
         batch: &Batch,
@@ -223,11 +220,11 @@ impl Objective for Oracle {
     }
 
     fn penalty(&self, x: &Tensor) -> f64 {
-        self.task.penalty().map_or(0.0, |penalty| penalty.value(x))
+        self.theory().penalty().map_or(0.0, |penalty| penalty.value(x))
     }
 
     fn prox(&self, x: Tensor, step_size: f64) -> Tensor {
-        match self.task.penalty() {
+        match self.theory().penalty() {
             Some(penalty) => penalty.prox(x, step_size),
             None => x,
         }

@@ -3,12 +3,12 @@
 use anyhow::Result;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tch::Tensor;
 
-use super::check_size;
-use super::formula::Formula;
+use super::slices::{check_size, on_slices, zeros};
 use crate::batch::Batch;
 use crate::data::{Samples, Table};
-use crate::objective::Penalty;
+use crate::task::{EvalOptions, Evaluation, Penalty, Task, Theory};
 use crate::yaml::number::non_negative;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -37,26 +37,34 @@ pub(super) struct Completion {
     nuclear: f64,
 }
 
-impl Formula for Completion {
-    fn start(&self) -> Vec<f64> {
-        vec![0.0; self.ratings.count() * self.ratings.width]
+impl Task for Completion {
+    fn start(&self) -> Tensor {
+        zeros(self.ratings.count() * self.ratings.width)
     }
 
-    fn evaluate(&self, _: &Batch, x: &[f64], mut gradient: Option<&mut [f64]>) -> f64 {
-        let mut loss = 0.0;
-        for user in 0..self.ratings.count() {
-            for (item, rating) in self.ratings.row(user) {
-                let index = user * self.ratings.width + item;
-                let error = x[index] - rating;
-                loss += error * error / 2.0;
-                if let Some(gradient) = &mut gradient {
-                    gradient[index] = error;
+    fn evaluate(&mut self, _: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
+        on_slices(x, options, |x, mut gradient| {
+            let mut loss = 0.0;
+            for user in 0..self.ratings.count() {
+                for (item, rating) in self.ratings.row(user) {
+                    let index = user * self.ratings.width + item;
+                    let error = x[index] - rating;
+                    loss += error * error / 2.0;
+                    if let Some(gradient) = &mut gradient {
+                        gradient[index] = error;
+                    }
                 }
             }
-        }
-        loss
+            loss
+        })
     }
 
+    fn theory(&self) -> &dyn Theory {
+        self
+    }
+}
+
+impl Theory for Completion {
     fn penalty(&self) -> Option<Penalty> {
         let (weight, rows) = (self.nuclear, self.ratings.count() as i64);
         (weight > 0.0).then_some(Penalty::Nuclear { weight, rows })

@@ -1,13 +1,15 @@
 //! `f = gᵀx + ½xᵀHx + (m/6)‖x‖³`, where `g = −Σbᵢaᵢ/(2n)` and `H = AᵀA/(4n)` are the gradient and
 //! the Hessian of the data's logistic loss at 0.
 
+use anyhow::Result;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tch::Tensor;
 
-use super::formula::Formula;
-use super::{add_scaled, dot};
+use super::slices::{add_scaled, dot, on_slices, zeros};
 use crate::batch::Batch;
 use crate::data::{Samples, Table};
+use crate::task::{EvalOptions, Evaluation, Task};
 use crate::yaml::number::positive;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -72,18 +74,20 @@ pub(super) struct Cubic {
     hessian: Hessian,
 }
 
-impl Formula for Cubic {
-    fn start(&self) -> Vec<f64> {
-        vec![0.0; self.slope.len()]
+impl Task for Cubic {
+    fn start(&self) -> Tensor {
+        zeros(self.slope.len())
     }
 
-    fn evaluate(&self, _: &Batch, x: &[f64], gradient: Option<&mut [f64]>) -> f64 {
-        let (bent, length) = (self.hessian.times(x), dot(x, x).sqrt());
-        if let Some(gradient) = gradient {
-            gradient.copy_from_slice(&self.slope);
-            add_scaled(gradient, 1.0, &bent);
-            add_scaled(gradient, self.m / 2.0 * length, x);
-        }
-        dot(&self.slope, x) + dot(x, &bent) / 2.0 + self.m / 6.0 * length.powi(3)
+    fn evaluate(&mut self, _: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
+        on_slices(x, options, |x, gradient| {
+            let (bent, length) = (self.hessian.times(x), dot(x, x).sqrt());
+            if let Some(gradient) = gradient {
+                gradient.copy_from_slice(&self.slope);
+                add_scaled(gradient, 1.0, &bent);
+                add_scaled(gradient, self.m / 2.0 * length, x);
+            }
+            dot(&self.slope, x) + dot(x, &bent) / 2.0 + self.m / 6.0 * length.powi(3)
+        })
     }
 }

@@ -3,7 +3,7 @@
 
 use tch::Tensor;
 
-use super::{add_scaled, dot};
+use super::slices::{add_scaled, dot};
 use crate::random::{Purpose, Random};
 
 const MAX_ITERATIONS: usize = 300;

@@ -7,11 +7,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
-use super::formula::Formula;
-use super::{add_scaled, check_size, dot};
+use super::slices::{add_scaled, check_size, dot, on_slices};
 use crate::batch::Batch;
 use crate::data::{Samples, Table};
 use crate::random::{Purpose, Random};
+use crate::task::{EvalOptions, Evaluation, Task, Theory};
 use crate::vector::FlatVector;
 use crate::yaml::number::small_count;
 
@@ -45,38 +45,46 @@ pub(super) struct Factorization {
     seed: u64,
 }
 
-impl Formula for Factorization {
-    fn start(&self) -> Vec<f64> {
+impl Task for Factorization {
+    fn start(&self) -> Tensor {
         let mut random = Random::new(self.seed, Purpose::Start);
         let unknowns = (self.ratings.count() + self.ratings.width) * self.rank;
-        (0..unknowns).map(|_| random.normal()).collect()
+        Tensor::from_slice(&Vec::from_iter((0..unknowns).map(|_| random.normal())))
     }
 
-    fn evaluate(&self, _: &Batch, x: &[f64], mut gradient: Option<&mut [f64]>) -> f64 {
-        let (users, rank) = (self.ratings.count(), self.rank);
-        let (u, v) = x.split_at(users * rank);
-        let [u, v] = [u, v].map(|factor| Tensor::from_slice(factor).view([-1, rank as i64]));
-        let [u_gram, v_gram] = [&u, &v].map(|factor| factor.tr().mm(factor));
-        if let Some(gradient) = &mut gradient {
-            Tensor::cat(&[u.mm(&v_gram), v.mm(&u_gram)], 0).copy_data(gradient, x.len());
-        }
-        let mut loss = u_gram.view([-1]).inner_product(&v_gram.view([-1])) / 2.0;
-        let span = |row: usize| row * rank..(row + 1) * rank;
-        for user in 0..users {
-            let mut users_part = 0.0;
-            for (item, rating) in self.ratings.row(user) {
-                let (u_row, v_row) = (&x[span(user)], &x[span(users + item)]);
-                users_part += rating * (rating / 2.0 - dot(u_row, v_row));
-                if let Some(gradient) = &mut gradient {
-                    add_scaled(&mut gradient[span(user)], -rating, v_row);
-                    add_scaled(&mut gradient[span(users + item)], -rating, u_row);
-                }
+    fn evaluate(&mut self, _: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
+        on_slices(x, options, |x, mut gradient| {
+            let (users, rank) = (self.ratings.count(), self.rank);
+            let (u, v) = x.split_at(users * rank);
+            let [u, v] = [u, v].map(|factor| Tensor::from_slice(factor).view([-1, rank as i64]));
+            let [u_gram, v_gram] = [&u, &v].map(|factor| factor.tr().mm(factor));
+            if let Some(gradient) = &mut gradient {
+                Tensor::cat(&[u.mm(&v_gram), v.mm(&u_gram)], 0).copy_data(gradient, x.len());
             }
-            loss += users_part;
-        }
-        loss
+            let mut loss = u_gram.view([-1]).inner_product(&v_gram.view([-1])) / 2.0;
+            let span = |row: usize| row * rank..(row + 1) * rank;
+            for user in 0..users {
+                let mut users_part = 0.0;
+                for (item, rating) in self.ratings.row(user) {
+                    let (u_row, v_row) = (&x[span(user)], &x[span(users + item)]);
+                    users_part += rating * (rating / 2.0 - dot(u_row, v_row));
+                    if let Some(gradient) = &mut gradient {
+                        add_scaled(&mut gradient[span(user)], -rating, v_row);
+                        add_scaled(&mut gradient[span(users + item)], -rating, u_row);
+                    }
+                }
+                loss += users_part;
+            }
+            loss
+        })
     }
 
+    fn theory(&self) -> &dyn Theory {
+        self
+    }
+}
+
+impl Theory for Factorization {
     /// By Eckart and Young's theorem, half the squares of the singular values past the rank.
     fn least_value(&self) -> Option<f64> {
         let (users, items) = (self.ratings.count(), self.ratings.width);

@@ -3,10 +3,11 @@
 use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tch::Tensor;
 
-use super::formula::Formula;
-use super::{add_scaled, dot};
+use super::slices::{add_scaled, dot, on_slices};
 use crate::batch::Batch;
+use crate::task::{EvalOptions, Evaluation, Task, Theory};
 use crate::yaml::number::{above_one, finite, non_negative, size};
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -111,33 +112,42 @@ impl Generated {
     }
 }
 
-impl Formula for Generated {
-    fn start(&self) -> Vec<f64> {
-        self.start.clone()
+impl Task for Generated {
+    fn start(&self) -> Tensor {
+        Tensor::from_slice(&self.start)
     }
 
-    fn evaluate(&self, _: &Batch, x: &[f64], gradient: Option<&mut [f64]>) -> f64 {
-        let gradient = gradient.unwrap_or_default();
-        match &self.shape {
-            Shape::Quadratic(spectrum) => {
-                let slopes = Vec::from_iter(spectrum.iter().zip(x).map(|(lambda, x)| lambda * x));
-                add_scaled(gradient, 1.0, &slopes);
-                dot(&slopes, x) / 2.0
+    fn evaluate(&mut self, _: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
+        on_slices(x, options, |x, gradient| {
+            let gradient = gradient.unwrap_or_default();
+            match &self.shape {
+                Shape::Quadratic(spectrum) => {
+                    let slopes =
+                        Vec::from_iter(spectrum.iter().zip(x).map(|(lambda, x)| lambda * x));
+                    add_scaled(gradient, 1.0, &slopes);
+                    dot(&slopes, x) / 2.0
+                }
+                Shape::Power(p) => {
+                    let length = dot(x, x).sqrt();
+                    add_scaled(gradient, if length == 0.0 { 0.0 } else { length.powf(p - 2.0) }, x);
+                    length.powf(*p) / p
+                }
+                Shape::Hamiltonian => {
+                    let (sum, difference) = (x[0] + x[1], x[0] - x[1]);
+                    add_scaled(gradient, 4.0 * sum.powi(3), &[1.0, 1.0]);
+                    add_scaled(gradient, difference.powi(3) / 4.0, &[1.0, -1.0]);
+                    sum.powi(4) + difference.powi(4) / 16.0
+                }
             }
-            Shape::Power(p) => {
-                let length = dot(x, x).sqrt();
-                add_scaled(gradient, if length == 0.0 { 0.0 } else { length.powf(p - 2.0) }, x);
-                length.powf(*p) / p
-            }
-            Shape::Hamiltonian => {
-                let (sum, difference) = (x[0] + x[1], x[0] - x[1]);
-                add_scaled(gradient, 4.0 * sum.powi(3), &[1.0, 1.0]);
-                add_scaled(gradient, difference.powi(3) / 4.0, &[1.0, -1.0]);
-                sum.powi(4) + difference.powi(4) / 16.0
-            }
-        }
+        })
     }
 
+    fn theory(&self) -> &dyn Theory {
+        self
+    }
+}
+
+impl Theory for Generated {
     fn smoothness(&self) -> Option<f64> {
         match &self.shape {
             Shape::Quadratic(spectrum) => spectrum.iter().copied().reduce(f64::max),

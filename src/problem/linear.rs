@@ -8,14 +8,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
-use super::formula::Formula;
 use super::patterns::Patterns;
-use super::{add_scaled, dot, eigenvalue, logistic};
+use super::slices::{add_scaled, dot, on_slices, zeros};
+use super::{eigenvalue, logistic};
 use crate::batch::Batch;
 use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Split, Splits, Table};
-use crate::objective::{Penalty, Tally};
-use crate::ranks;
+use crate::ranks::{self, Share};
+use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Sampling, Task, Theory};
 use crate::vector::to_host;
 use crate::yaml::number::{above_one, non_negative};
 
@@ -221,24 +221,24 @@ fn add_row(table: &Table, row: usize, factor: f64, sum: &mut [f64]) {
 }
 
 /// Sums `loss(prediction, label)`, and the right signs or else the squared errors.
-pub(super) fn tally(
+pub(super) fn metrics(
     table: &Table,
     x: &[f64],
     are_signs: bool,
     loss: impl Fn(f64, f64) -> f64,
-) -> Tally {
-    let (mut tally, mut correct, mut squared_error) = (Tally::default(), 0.0, 0.0);
+) -> Metrics {
+    let (mut metrics, mut correct, mut squared_error) = (Metrics::default(), 0.0, 0.0);
     for (row, &label) in table.labels.iter().enumerate().filter(|&(row, _)| table.owns(row)) {
         let prediction = predict(table, row, x);
-        tally.samples += 1.0;
-        tally.loss += loss(prediction, label);
+        metrics.samples += 1.0;
+        metrics.loss += loss(prediction, label);
         correct += f64::from((prediction > 0.0) == (label > 0.0));
         squared_error += (prediction - label).powi(2);
     }
-    Tally {
+    Metrics {
         correct: are_signs.then_some(correct),
         squared_error: (!are_signs).then_some(squared_error),
-        ..tally
+        ..metrics
     }
 }
 
@@ -257,46 +257,59 @@ pub(super) fn squared_norm(table: &Table, unknowns: usize) -> f64 {
     })
 }
 
-impl Formula for Linear {
-    fn samples(&self) -> usize {
-        self.tables.train.count()
+impl Task for Linear {
+    fn sampling(&self) -> Sampling {
+        Sampling::of(self.tables.train.count())
     }
 
-    fn start(&self) -> Vec<f64> {
-        vec![0.0; self.unknowns()]
+    fn start(&self) -> Tensor {
+        zeros(self.unknowns())
     }
 
-    fn evaluate(&self, batch: &Batch, x: &[f64], mut gradient: Option<&mut [f64]>) -> f64 {
-        let (table, l2) = (&self.tables.train, self.options.l2);
-        let is_whole = batch.size() == self.own_rows.len();
-        let loss = match is_whole.then(|| self.patterns.get_or_init(|| Patterns::find(table))) {
-            Some(Some(patterns)) => {
-                let weights = patterns.weights(x, &x[table.width..]);
-                let mut slopes = gradient.is_some().then(|| vec![0.0; weights.len()]);
-                let loss = self.mean_loss(&patterns.shown, batch, &weights, slopes.as_deref_mut());
-                if let (Some(gradient), Some(slopes)) = (&mut gradient, slopes) {
-                    patterns.spread(&slopes, gradient);
+    fn evaluate(&mut self, batch: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
+        on_slices(x, options, |x, mut gradient| {
+            let (table, l2) = (&self.tables.train, self.options.l2);
+            let is_whole = batch.size() == self.own_rows.len();
+            let loss = match is_whole.then(|| self.patterns.get_or_init(|| Patterns::find(table))) {
+                Some(Some(patterns)) => {
+                    let weights = patterns.weights(x, &x[table.width..]);
+                    let mut slopes = gradient.is_some().then(|| vec![0.0; weights.len()]);
+                    let loss =
+                        self.mean_loss(&patterns.shown, batch, &weights, slopes.as_deref_mut());
+                    if let (Some(gradient), Some(slopes)) = (&mut gradient, slopes) {
+                        patterns.spread(&slopes, gradient);
+                    }
+                    loss
                 }
-                loss
+                _ => self.mean_loss(table, batch, x, gradient.as_deref_mut()),
+            };
+            if l2 == 0.0 {
+                return loss;
             }
-            _ => self.mean_loss(table, batch, x, gradient.as_deref_mut()),
-        };
-        if l2 == 0.0 {
-            return loss;
-        }
-        let weights = &x[..table.width];
-        if let Some(gradient) = gradient {
-            add_scaled(gradient, l2, weights);
-        }
-        loss + l2 / 2.0 * dot(weights, weights)
+            let weights = &x[..table.width];
+            if let Some(gradient) = gradient {
+                add_scaled(gradient, l2, weights);
+            }
+            loss + l2 / 2.0 * dot(weights, weights)
+        })
     }
 
-    fn own_part(&self, batch: &Batch) -> Batch {
-        let is_whole = batch.size() == self.samples();
+    fn local_batch(&self, batch: &Batch, _: Share) -> Batch {
+        let is_whole = batch.size() == self.tables.train.count();
         let own_rows = || batch.rows().filter(|&row| self.tables.train.owns(row)).collect();
         batch.with_rows(if is_whole { self.own_rows.clone() } else { own_rows() })
     }
 
+    fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
+        self.tables.has_held_out().then_some(self)
+    }
+
+    fn theory(&self) -> &dyn Theory {
+        self
+    }
+}
+
+impl Theory for Linear {
     fn penalty(&self) -> Option<Penalty> {
         let (weight, entries) = (self.options.l1, self.tables.train.width as i64);
         (weight > 0.0).then_some(Penalty::L1 { weight, entries })
@@ -307,16 +320,15 @@ impl Formula for Linear {
     }
 
     fn smoothness(&self) -> Option<f64> {
-        let curvature = self.loss.curvature()? / self.samples() as f64;
+        let curvature = self.loss.curvature()? / self.tables.train.count() as f64;
         Some(curvature * squared_norm(&self.tables.train, self.unknowns()) + self.options.l2)
     }
+}
 
-    fn has_held_out(&self) -> bool {
-        self.tables.has_held_out()
-    }
-
-    fn tally(&self, x: &[f64], split: Split) -> Option<Tally> {
+impl HeldOut for Linear {
+    fn metrics(&mut self, x: &Tensor, split: Split, _: Share) -> Result<Option<Metrics>> {
         let are_signs = self.loss == Loss::Logistic;
-        Some(tally(self.tables.held_out(split)?, x, are_signs, |z, b| self.loss.at(z, b).0))
+        let loss = |prediction, label| self.loss.at(prediction, label).0;
+        Ok(self.tables.held_out(split).map(|table| metrics(table, &to_host(x), are_signs, loss)))
     }
 }

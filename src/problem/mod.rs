@@ -4,11 +4,11 @@ mod completion;
 mod cubic;
 mod eigenvalue;
 mod factorization;
-mod formula;
 mod generated;
 mod linear;
 mod logistic;
 mod patterns;
+mod slices;
 mod svm_dual;
 #[cfg(test)]
 mod tests;
@@ -16,16 +16,11 @@ mod tests;
 use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tch::Kind;
 
-use self::formula::{Formula, Problem};
 pub(crate) use self::linear::predict;
 use self::linear::{Linear, Loss};
 use crate::data::{Data, Dataset, Labels, Splits, Table, Target};
-use crate::objective::Task;
-
-/// Past this the unknowns alone would take gigabytes, several times over.
-const MAX_UNKNOWNS: usize = 200_000_000;
+use crate::task::Task;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -79,9 +74,9 @@ impl ProblemSpec {
         })
     }
 
-    pub fn build(&self, data: Option<Data>, kind: Kind, seed: u64) -> Result<Box<dyn Task>> {
+    pub fn build(&self, data: Option<Data>, seed: u64) -> Result<Box<dyn Task>> {
         let signed = |data| rows(data)?.with_signed_labels();
-        let formula: Box<dyn Formula> = match self {
+        Ok(match self {
             Self::Logistic(options) => {
                 Box::new(Linear::new(signed(data)?, Loss::Logistic, *options)?)
             }
@@ -98,8 +93,7 @@ impl ProblemSpec {
             Self::Quadratic(options) => Box::new(no_data(data).and(options.build())?),
             Self::Power(options) => Box::new(no_data(data).and(options.build())?),
             Self::Hamiltonian(options) => Box::new(no_data(data).and(options.build())?),
-        };
-        Ok(Box::new(Problem { formula, kind }))
+        })
     }
 }
 
@@ -122,22 +116,4 @@ fn ratings(data: Option<Data>) -> Result<Table> {
 fn no_data(data: Option<Data>) -> Result<()> {
     ensure!(data.is_none(), "this problem uses no data. Remove `data`, or set it to null");
     Ok(())
-}
-
-fn check_size(rows: usize, columns: usize) -> Result<()> {
-    ensure!(
-        rows.saturating_mul(columns) <= MAX_UNKNOWNS,
-        "{rows} × {columns} unknowns are over the limit of {MAX_UNKNOWNS}. Use a smaller matrix \
-         or rank"
-    );
-    Ok(())
-}
-
-fn dot(left: &[f64], right: &[f64]) -> f64 {
-    left.iter().zip(right).map(|(a, b)| a * b).sum()
-}
-
-/// sum ← sum + factor·term
-fn add_scaled(sum: &mut [f64], factor: f64, term: &[f64]) {
-    sum.iter_mut().zip(term).for_each(|(sum, term)| *sum += factor * term);
 }

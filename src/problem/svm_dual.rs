@@ -1,13 +1,17 @@
 //! `f = ½‖w‖² − Σxᵢ` with `w = Σxᵢbᵢaᵢ`, and h keeps x in [0, c]ⁿ.
 
+use anyhow::Result;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tch::Tensor;
 
-use super::formula::Formula;
-use super::{dot, linear};
+use super::linear;
+use super::slices::{dot, on_slices, zeros};
 use crate::batch::Batch;
 use crate::data::{Samples, Split, Splits, Table};
-use crate::objective::{Penalty, Tally};
+use crate::ranks::Share;
+use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Task, Theory};
+use crate::vector::to_host;
 use crate::yaml::number::positive;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -47,19 +51,31 @@ impl SvmDual {
     }
 }
 
-impl Formula for SvmDual {
-    fn start(&self) -> Vec<f64> {
-        vec![0.0; self.tables.train.count()]
+impl Task for SvmDual {
+    fn start(&self) -> Tensor {
+        zeros(self.tables.train.count())
     }
 
-    fn evaluate(&self, _: &Batch, x: &[f64], gradient: Option<&mut [f64]>) -> f64 {
-        let (table, weights) = (&self.tables.train, self.primal(x));
-        for (row, entry) in gradient.into_iter().flatten().enumerate() {
-            *entry = table.labels[row] * table.dot(row, &weights) - 1.0;
-        }
-        dot(&weights, &weights) / 2.0 - x.iter().sum::<f64>()
+    fn evaluate(&mut self, _: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
+        on_slices(x, options, |x, gradient| {
+            let (table, weights) = (&self.tables.train, self.primal(x));
+            for (row, entry) in gradient.into_iter().flatten().enumerate() {
+                *entry = table.labels[row] * table.dot(row, &weights) - 1.0;
+            }
+            dot(&weights, &weights) / 2.0 - x.iter().sum::<f64>()
+        })
     }
 
+    fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
+        self.tables.has_held_out().then_some(self)
+    }
+
+    fn theory(&self) -> &dyn Theory {
+        self
+    }
+}
+
+impl Theory for SvmDual {
     fn penalty(&self) -> Option<Penalty> {
         Some(Penalty::Box { upper: self.c })
     }
@@ -71,14 +87,13 @@ impl Formula for SvmDual {
     fn smoothness(&self) -> Option<f64> {
         Some(linear::squared_norm(&self.tables.train, self.tables.train.width))
     }
+}
 
-    fn has_held_out(&self) -> bool {
-        self.tables.has_held_out()
-    }
-
+impl HeldOut for SvmDual {
     /// The hinge loss of w.
-    fn tally(&self, x: &[f64], split: Split) -> Option<Tally> {
+    fn metrics(&mut self, x: &Tensor, split: Split, _: Share) -> Result<Option<Metrics>> {
         let hinge = |prediction: f64, label: f64| (1.0 - label * prediction).max(0.0);
-        Some(linear::tally(self.tables.held_out(split)?, &self.primal(x), true, hinge))
+        let of = |table| linear::metrics(table, &self.primal(&to_host(x)), true, hinge);
+        Ok(self.tables.held_out(split).map(of))
     }
 }

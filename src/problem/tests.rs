@@ -2,7 +2,6 @@
 
 use tch::{Kind, Tensor};
 
-use crate::data::Split;
 use crate::objective::{Draw, Objective, Solution};
 use crate::random::{Purpose, Random};
 use crate::run::Experiment;
@@ -177,8 +176,9 @@ fn each_proximal_map_minimises_what_defines_it() {
 
 #[test]
 fn f_star_auto_finds_values_known_in_closed_form() {
-    let solve =
-        |data: &str, problem| Solution::find(&mut prepare(data, problem).oracle).unwrap().value;
+    let solve = |data: &str, problem| {
+        Solution::find(&mut prepare(data, problem).oracle, Kind::Double).unwrap().value
+    };
     // Weight decay, however slight, forces the iterative solve in place of the decomposition.
     let with_decay = format!("{ON_RATINGS}\nweight_decay: 1e-30");
     let [decomposed, solved] =
@@ -196,9 +196,8 @@ fn classifiers_are_scored_by_the_signs_of_their_predictions() {
     for (problem, x) in
         [("logistic", &[1.0, 1.0, 3.0][..]), ("svm_dual", &[0.0, 0.0, 0.0, 0.0, 1.0])]
     {
-        let score =
-            prepare(ON_ROWS, problem).oracle.task_mut().tally(&Tensor::from_slice(x), Split::Test);
-        assert_eq!(score.unwrap().unwrap().accuracy(), Some(0.8), "{problem}");
+        let score = prepare(ON_ROWS, problem).oracle.parallel.metrics(&Tensor::from_slice(x));
+        assert_eq!(score.unwrap()[0].1.accuracy(), Some(0.8), "{problem}");
     }
 }
 

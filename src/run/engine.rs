@@ -10,13 +10,13 @@ use super::folder::{self, Folder};
 use super::ledger::{Exact, Ledger};
 use super::{Ending, Experiment, Summary, Watch, tensor_file};
 use crate::console;
-use crate::data::Split;
-use crate::objective::{Glimpse, Objective};
+use crate::objective::{Objective, StepRecord};
 use crate::ranks::{self, Topic};
 use crate::rule::{Outcome, Step};
 use crate::sink::{Progress, Row, Sink};
 use crate::spec::Stop;
 use crate::state::State;
+use crate::task::state_dict;
 use crate::vector::FlatVector;
 
 const BETWEEN_FLUSHES: Duration = Duration::from_secs(1);
@@ -141,7 +141,7 @@ impl Engine {
         let was_measured = self.ledger.step == 0 || self.ledger.is_within_tolerance;
         let row = self.experiment.logs_exactly && was_measured;
         let due = Due { row, scores: row };
-        let mut seen = self.observe(&Step::taken(), &Glimpse::default(), due)?;
+        let mut seen = self.observe(&Step::taken(), &StepRecord::default(), due)?;
         seen.is_logged &= !is_resumed;
         Ok(seen)
     }
@@ -150,12 +150,12 @@ impl Engine {
         let Experiment { rule, oracle, spec, .. } = &mut self.experiment;
         let (epoch_before, started) = (oracle.epoch(), Instant::now());
         let step = rule.step(oracle)?;
-        let glimpse = oracle.take_glimpse();
+        let record = oracle.take_record();
         self.ledger.seconds += ranks::largest([started.elapsed().as_secs_f64(), 0.0, 0.0, 0.0])?[0];
         self.ledger.step += 1;
         self.ledger.is_settled = step.outcome == Outcome::Converged;
-        if let Some(loss) = glimpse.loss {
-            self.ledger.add_loss(loss, glimpse.batch_size, epoch_before);
+        if let Some(loss) = record.loss {
+            self.ledger.add_loss(loss, record.batch_size, epoch_before);
         }
         if let Some(note) = step.note.as_ref().filter(|_| !self.has_shown_note) {
             console::note(format!("note: {note}"));
@@ -164,8 +164,8 @@ impl Engine {
 
         let on_schedule = self.ledger.step.is_multiple_of(spec.log.every.unwrap_or(1));
         let test_round = |epoch: f64| (epoch / spec.log.test_every).floor();
-        let has_held_out = oracle.task().has_held_out();
-        let due = if glimpse.batch_size < oracle.samples() {
+        let has_held_out = oracle.task().held_out().is_some();
+        let due = if record.batch_size < oracle.samples() {
             let scores = has_held_out && test_round(oracle.epoch()) > test_round(epoch_before);
             Due { row: on_schedule || scores, scores }
         } else {
@@ -177,13 +177,13 @@ impl Engine {
         if on_schedule {
             self.ledger.close_window();
         }
-        self.observe(&step, &glimpse, due)
+        self.observe(&step, &record, due)
     }
 
-    fn observe(&mut self, step: &Step, glimpse: &Glimpse, due: Due) -> Result<Observation> {
+    fn observe(&mut self, step: &Step, record: &StepRecord, due: Due) -> Result<Observation> {
         let (position, stop) = (self.position(), self.experiment.spec.stop);
         let mut row = Row::new(position.step, position.epoch, position.seconds, position.counts);
-        if step.outcome == Outcome::Diverged || (glimpse.has_looked && glimpse.loss.is_none()) {
+        if step.outcome == Outcome::Diverged || (record.has_evaluated && record.loss.is_none()) {
             return Ok(self.diverged(row, "the loss or its gradient"));
         }
         let settled =
@@ -191,7 +191,7 @@ impl Engine {
         let mut ending = settled.or_else(|| position.limit_reached(&stop));
 
         if self.experiment.logs_exactly {
-            if let Some(exact) = self.measure(due.row || ending.is_some(), glimpse)? {
+            if let Some(exact) = self.measure(due.row || ending.is_some(), record)? {
                 if !exact.loss.is_finite() {
                     return Ok(self.diverged(row, "the loss"));
                 }
@@ -204,7 +204,7 @@ impl Engine {
             }
         } else {
             row.add("train/loss", self.ledger.recent_loss());
-            let gradient = glimpse.gradient.as_ref().filter(|_| due.row || ending.is_some());
+            let gradient = record.gradient.as_ref().filter(|_| due.row || ending.is_some());
             row.add("train/grad_norm", gradient.map(|gradient| gradient.length()));
         }
         if (due.scores || ending.is_some()) && !self.add_scores(&mut row)? {
@@ -213,20 +213,20 @@ impl Engine {
         for (name, value) in &step.scalars {
             row.add(format!("rule/{name}"), *value);
         }
-        let has_batch = glimpse.batch_size > 0 && self.experiment.oracle.samples() > 1;
-        row.add("rule/batch_size", has_batch.then_some(glimpse.batch_size as f64));
+        let has_batch = record.batch_size > 0 && self.experiment.oracle.samples() > 1;
+        row.add("rule/batch_size", has_batch.then_some(record.batch_size as f64));
         Ok(Observation { row, is_logged: due.row || ending.is_some(), ending })
     }
 
     /// Measures the output point for a row, or if a tolerance could end the run here.
-    fn measure(&mut self, for_row: bool, glimpse: &Glimpse) -> Result<Option<Exact>> {
+    fn measure(&mut self, for_row: bool, record: &StepRecord) -> Result<Option<Exact>> {
         let Experiment { oracle, rule, spec, f_star, .. } = &mut self.experiment;
         // A pass over the data after each mini-batch would dwarf the step, so those wait for a row.
-        let is_cheap = glimpse.batch_size == oracle.samples();
-        let is_flat = || glimpse.gradient.as_ref().is_some_and(|gradient| gradient.length() == 0.0);
+        let is_cheap = record.batch_size == oracle.samples();
+        let is_flat = || record.gradient.as_ref().is_some_and(|gradient| gradient.length() == 0.0);
         let with_gradient = for_row || (is_cheap && (spec.stop.grad_norm.is_some() || is_flat()));
         let may_be_within = |(gap, least): (f64, f64)| {
-            glimpse.floor_at(rule.output()).is_none_or(|floor| floor - least <= gap)
+            record.floor_at(rule.output()).is_none_or(|floor| floor - least <= gap)
         };
         let watches_gap = || is_cheap && spec.stop.gap.zip(*f_star).is_some_and(may_be_within);
         if !with_gradient && !watches_gap() {
@@ -236,31 +236,30 @@ impl Engine {
         let (loss, grad_norm) = oracle.measure(rule.output(), with_gradient)?;
         let exact = Exact { loss, gap: f_star.map(|least| loss - least), grad_norm };
         if !with_gradient && ending::tolerance_reached(&spec.stop, &exact).is_some() {
-            return self.measure(true, glimpse);
+            return self.measure(true, record);
         }
         Ok(Some(exact))
     }
 
     fn refresh_statistics(&mut self) -> Result<()> {
-        let (Experiment { oracle, rule, .. }, step) = (&mut self.experiment, self.ledger.step);
+        let (Experiment { oracle, rule, spec, .. }, step) =
+            (&mut self.experiment, self.ledger.step);
         if rule.is_output_apart() && step > 0 && self.refreshed_step.replace(step) != Some(step) {
-            oracle.task_mut().refresh_statistics(rule.output())?;
+            oracle.parallel.refresh_statistics(rule.output(), spec.seed)?;
         }
         Ok(())
     }
 
     /// Returns whether the losses are finite.
     fn add_scores(&mut self, row: &mut Row) -> Result<bool> {
-        if self.experiment.oracle.task().has_held_out() {
+        if self.experiment.oracle.task().held_out().is_some() {
             self.refresh_statistics()?;
         }
         let Experiment { oracle, rule, .. } = &mut self.experiment;
         let mut are_finite = true;
-        for (split, name) in Split::ALL {
-            if let Some(tally) = oracle.task_mut().tally(rule.output(), split)? {
-                are_finite &= tally.loss.is_finite();
-                tally.scores().for_each(|(key, value)| row.add(format!("{name}/{key}"), value));
-            }
+        for (split, metrics) in oracle.parallel.metrics(rule.output())? {
+            are_finite &= metrics.loss.is_finite();
+            metrics.scores().for_each(|(key, value)| row.add(format!("{split}/{key}"), value));
         }
         Ok(are_finite)
     }
@@ -313,7 +312,7 @@ impl Engine {
                 };
             }
             self.refresh_statistics()?;
-            let weights = self.experiment.oracle.task().weights(self.experiment.rule.output());
+            let weights = state_dict(self.experiment.oracle.task(), self.experiment.rule.output());
             folder.write(folder::MODEL, &tensor_file::encode_weights(weights)?)?;
         }
         let summary = Summary::new(

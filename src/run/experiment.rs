@@ -14,11 +14,12 @@ use crate::cpu::threads;
 use crate::data::{Dataset, Loader, Preprocessing};
 use crate::device::DeviceChoice;
 use crate::model::{Model, ModuleOptions, Supervised};
-use crate::objective::{Objective, Oracle, Shared, Solution, Task};
+use crate::objective::{DataParallel, Objective, Oracle, Solution};
 use crate::problem::ProblemSpec;
 use crate::ranks::{self, Share, Topic};
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Dtype, FStar, Kernels, Spec, Stop};
+use crate::task::{Sampling, Task};
 use crate::yaml::{Document, Section};
 
 const DEFAULT_BATCH: usize = 128;
@@ -129,12 +130,13 @@ impl<'a> Plan<'a> {
         let rows = if is_finite_sum == Some(true) { ranks::share() } else { Share::WHOLE };
         let data = self.spec.data.as_ref().map(|data| loader.load(data, rows)).transpose()?;
         let fingerprint = data.as_ref().map(Dataset::fingerprint);
-        let (task, preprocessing) = self.task(data, device)?;
-        let start = self.start(&*task)?;
+        let (mut task, preprocessing) = self.task(data, device)?;
+        let start = self.start(&mut *task)?;
         let task = self.share_out(task, fingerprint, device)?;
         let mut oracle = self.oracle(task)?;
-        let handles =
-            self.choice.check_handles(oracle.is_deterministic(), oracle.task().penalty().is_some());
+        let handles = self
+            .choice
+            .check_handles(oracle.is_deterministic(), oracle.theory().penalty().is_some());
         handles.map_err(|error| self.document.error_at("rule", error))?;
         let logs_exactly = self.model.is_none() || oracle.is_deterministic();
         self.check_stop(logs_exactly)?;
@@ -165,7 +167,7 @@ impl<'a> Plan<'a> {
         let setting = Setting {
             start,
             is_deterministic: oracle.is_deterministic(),
-            has_penalty: oracle.task().penalty().is_some(),
+            has_penalty: oracle.theory().penalty().is_some(),
             total_steps: self.total_steps(oracle.samples()),
             weight_decay: self.spec.weight_decay,
             seed: self.spec.seed,
@@ -218,9 +220,9 @@ impl<'a> Plan<'a> {
         task: Box<dyn Task>,
         fingerprint: Option<u64>,
         device: Device,
-    ) -> Result<Box<dyn Task>> {
+    ) -> Result<DataParallel> {
         if ranks::seat().is_none() {
-            return Ok(task);
+            return Ok(DataParallel { task, shard: Share::WHOLE });
         }
         let Spec { stop, log, threads, .. } = &self.spec;
         let files = Vec::from_iter(self.attachments.iter().map(|file| xxh3_64(&file.bytes)));
@@ -231,9 +233,9 @@ impl<'a> Plan<'a> {
                 "warning: this problem is no mean over samples, so every rank does all the work. \
                  One is as fast",
             );
-            return Ok(task);
+            return Ok(DataParallel { task, shard: Share::WHOLE });
         }
-        Ok(Box::new(Shared(task)))
+        Ok(DataParallel { task, shard: ranks::share() })
     }
 
     fn task(
@@ -241,8 +243,8 @@ impl<'a> Plan<'a> {
         mut dataset: Option<Dataset>,
         device: Device,
     ) -> Result<(Box<dyn Task>, Option<Preprocessing>)> {
-        let (Spec { seed, micro_batch, dtype, .. }, document) = (&self.spec, self.document);
-        let (seed, kind) = (*seed, dtype.unwrap_or(Dtype::F32).kind());
+        let (Spec { seed, micro_batch, .. }, document) = (&self.spec, self.document);
+        let (seed, kind) = (*seed, self.spec.kind());
         if let Some(problem) = &self.spec.problem {
             let fault = |error| document.error_at("problem", error);
             let target = dataset
@@ -253,7 +255,7 @@ impl<'a> Plan<'a> {
             let (data, input) = dataset.map(|dataset| (dataset.data, dataset.input)).unzip();
             let preprocessing =
                 target.flatten().zip(input).map(|(target, input)| Preprocessing { target, input });
-            return Ok((problem.build(data, kind, seed).map_err(fault)?, preprocessing));
+            return Ok((problem.build(data, seed).map_err(fault)?, preprocessing));
         }
         let (Some(model), Some(mut dataset)) = (&self.model, dataset) else {
             bail!(
@@ -279,13 +281,14 @@ impl<'a> Plan<'a> {
         Ok((Box::new(task), Some(preprocessing)))
     }
 
-    fn start(&mut self, task: &dyn Task) -> Result<Tensor> {
+    fn start(&mut self, task: &mut dyn Task) -> Result<Tensor> {
         const STRICT: Misfits = Misfits::Refuse("To load the rest, set init.strict to false");
-        let Some(init) = &self.spec.init else { return Ok(task.start()) };
+        let Some(init) = &self.spec.init else { return Ok(task.start().to_kind(self.spec.kind())) };
         let fault = |error| self.document.error_at("init", error);
         let file = Attachment::read(attachment::INIT, &init.path, self.folder).map_err(fault)?;
         let misfits = if init.strict { STRICT } else { Misfits::Note };
-        let start = weights::load(task, &init.path, &file.bytes, misfits).map_err(fault)?;
+        let start = weights::load(task, self.spec.kind(), &init.path, &file.bytes, misfits)
+            .map_err(fault)?;
         self.attachments.push(file);
         Ok(start)
     }
@@ -297,20 +300,22 @@ impl<'a> Plan<'a> {
         }
     }
 
-    fn oracle(&self, task: Box<dyn Task>) -> Result<Oracle> {
-        let batch_size = self.batch_size(task.samples());
+    fn oracle(&self, parallel: DataParallel) -> Result<Oracle> {
+        let Sampling { samples, smallest_batch, .. } = parallel.task.sampling();
+        let batch_size = self.batch_size(samples);
         let uses_batch_size = self.choice.rule.batches != Batches::Own;
-        if (if uses_batch_size { batch_size } else { task.samples() }) < task.smallest_batch() {
+        if (if uses_batch_size { batch_size } else { samples }) < smallest_batch {
             let message = "this model's BatchNorm needs batches of 2 samples or more. Raise it";
             bail!(self.document.error_at("batch_size", message));
         }
         let decay = if self.choice.rule.decays_weights { 0.0 } else { self.spec.weight_decay };
-        Ok(Oracle::new(task, batch_size, decay, self.spec.seed))
+        Ok(Oracle::new(parallel, batch_size, decay, self.spec.seed))
     }
 
     fn solve(&self, oracle: &mut Oracle) -> Result<Solution> {
         console::note("solving for f_star");
-        let solution = Solution::find(oracle).map_err(|e| self.document.error_at("f_star", e))?;
+        let solution = Solution::find(oracle, self.spec.kind())
+            .map_err(|e| self.document.error_at("f_star", e))?;
         let Solution { value, grad_evals, seconds, converged } = solution;
         console::note(format!("f_star = {value}, from {grad_evals} gradients in {seconds:.2} s"));
         if !converged {

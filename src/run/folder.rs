@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::{Experiment, attachment};
 use crate::failure::cannot_write;
-use crate::sink::{Metrics, Sink, TensorBoard};
+use crate::sink::{MetricsFile, Sink, TensorBoard};
 use crate::yaml::Override;
 
 pub(crate) const CONFIG: &str = "config.yaml";
@@ -124,7 +124,7 @@ impl Folder {
             }
         }
         let mut board = TensorBoard::create(&self.path, &run.spec, seconds)?;
-        let mut metrics = Metrics::new(self.file(METRICS), metrics.try_clone()?);
+        let mut metrics = MetricsFile::new(self.file(METRICS), metrics.try_clone()?);
         metrics.rewind(resumed_at, &mut board)?;
         Ok(vec![Box::new(metrics), Box::new(board)])
     }

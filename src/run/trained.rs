@@ -9,11 +9,12 @@ use super::weights::{self, Misfits};
 use super::{Plan, Request, folder, stored, tensor_file};
 use crate::console;
 use crate::cpu::threads;
-use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Split, Target, Unseen};
+use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::DeviceChoice;
 use crate::model::{Model, ModuleOptions, Supervised};
-use crate::objective::{Solution, Tally};
-use crate::spec::{Dtype, Kernels, Spec};
+use crate::objective::Solution;
+use crate::spec::{Kernels, Spec};
+use crate::task::Metrics;
 use crate::text::quote;
 use crate::vector::to_host;
 use crate::yaml::Document;
@@ -76,20 +77,19 @@ impl Request<'_> {
              --set, or score other files with --input",
             folder.display()
         );
-        let x =
-            weights::load(run.oracle.task(), &folder.join(folder::MODEL), &bytes, CHANGED_MODEL)?;
+        let x = weights::load(
+            run.oracle.task(),
+            run.spec.kind(),
+            &folder.join(folder::MODEL),
+            &bytes,
+            CHANGED_MODEL,
+        )?;
         let mut scores = Vec::new();
         if run.logs_exactly {
             scores.push(("train_loss".into(), run.oracle.measure(&x, false)?.0));
         }
-        for (split, name) in Split::ALL {
-            let tally = run.oracle.task_mut().tally(&x, split)?;
-            scores.extend(
-                tally
-                    .into_iter()
-                    .flat_map(Tally::scores)
-                    .map(|(key, value)| (format!("{name}_{key}"), value)),
-            );
+        for (split, metrics) in run.oracle.parallel.metrics(&x)? {
+            scores.extend(metrics.scores().map(|(key, value)| (format!("{split}_{key}"), value)));
         }
         ensure!(
             !scores.is_empty(),
@@ -119,14 +119,14 @@ impl Request<'_> {
                     .transpose()?;
                 let options = ModuleOptions {
                     seed: spec.seed,
-                    kind: spec.dtype.unwrap_or(Dtype::F32).kind(),
+                    kind: spec.kind(),
                     device: device.map_or(tch::Device::Cpu, |(device, _)| device),
                     allows_kernels: spec.kernels == Kernels::Auto,
                     script: script.as_ref().map(|script| &script.bytes[..]),
                 };
                 let mut task =
                     Supervised::new(&model, data, &preprocessing, spec.micro_batch, options)?;
-                let x = weights::load(&task, &path, &bytes, CHANGED_MODEL)?;
+                let x = weights::load(&mut task, spec.kind(), &path, &bytes, CHANGED_MODEL)?;
                 task.outputs(&x)?
             }
             None => linear_outputs(&bytes, &data, &preprocessing).with_context(|| {
@@ -179,7 +179,7 @@ impl Predictions {
 
     /// The scores against the labels that `input` had. A sample with none is left out.
     pub fn scores(&self, input: &Path) -> Result<Vec<(String, f64)>> {
-        let mut tally = Tally::default();
+        let mut metrics = Metrics::default();
         for ((prediction, label), id) in self.each().zip(&self.labels).zip(&self.ids) {
             let Some(label) = label else { continue };
             let fault = |what: &str| {
@@ -190,27 +190,28 @@ impl Predictions {
                     quote(label)
                 )
             };
-            tally.samples += 1.0;
+            metrics.samples += 1.0;
             match (prediction, &self.target) {
                 (Prediction::Class(best, logs), Target::Classification { classes }) => {
                     let class = classes
                         .iter()
                         .position(|class| class == label)
                         .with_context(|| fault("none of the model's classes"))?;
-                    tally.loss -= logs[class];
-                    *tally.correct.get_or_insert(0.0) += f64::from(best == class);
+                    metrics.loss -= logs[class];
+                    *metrics.correct.get_or_insert(0.0) += f64::from(best == class);
                 }
                 (Prediction::Value(value), _) => {
                     let label: f64 = label.parse().ok().with_context(|| fault("not a number"))?;
-                    *tally.squared_error.get_or_insert(0.0) += (value - label).powi(2);
+                    *metrics.squared_error.get_or_insert(0.0) += (value - label).powi(2);
                 }
                 (Prediction::Class(..), Target::Regression { .. }) => {}
             }
         }
-        ensure!(tally.samples > 0.0, "{} has no labels. Use train predict", input.display());
+        ensure!(metrics.samples > 0.0, "{} has no labels. Use train predict", input.display());
         // A regression's loss is in the training's own unit, and would only repeat the RMSE.
-        let scores = tally.scores().filter(|(name, _)| *name != "loss" || tally.correct.is_some());
-        Ok([("samples", tally.samples)]
+        let scores =
+            metrics.scores().filter(|(name, _)| *name != "loss" || metrics.correct.is_some());
+        Ok([("samples", metrics.samples)]
             .into_iter()
             .chain(scores)
             .map(|(name, value)| (name.into(), value))

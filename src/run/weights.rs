@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use tch::Tensor;
+use tch::{Kind, Tensor};
 
 use super::tensor_file::TensorFile;
 use crate::console;
-use crate::objective::Task;
+use crate::task::{Task, state_dict};
 
 const MOST_NAMED: usize = 8;
 /// What wrappers in PyTorch put before every name.
@@ -21,8 +21,14 @@ pub(super) enum Misfits {
     Note,
 }
 
-/// Sets the task's buffers from the file's `bytes`, and gives the point.
-pub(super) fn load(task: &dyn Task, path: &Path, bytes: &[u8], misfits: Misfits) -> Result<Tensor> {
+/// Sets the task's buffers from the file's `bytes`, and gives the point in `kind`.
+pub(super) fn load(
+    task: &mut dyn Task,
+    kind: Kind,
+    path: &Path,
+    bytes: &[u8],
+    misfits: Misfits,
+) -> Result<Tensor> {
     let shown = path.display();
     let mut file = TensorFile::decode(bytes).map_err(|error| {
         anyhow!(
@@ -30,8 +36,8 @@ pub(super) fn load(task: &dyn Task, path: &Path, bytes: &[u8], misfits: Misfits)
              safetensors.torch.save_file(net.state_dict(), FILE)"
         )
     })?;
-    let x = task.start().copy();
-    let weights = task.weights(&x);
+    let x = task.start().to_kind(kind).copy();
+    let weights = state_dict(task, &x);
     for wrapper in WRAPPERS {
         let is_wrapped = |name: &String| name.starts_with(wrapper);
         if file.tensors.keys().all(is_wrapped) && !weights.iter().any(|(name, _)| is_wrapped(name))

@@ -12,7 +12,7 @@ use super::{Row, Sink};
 use crate::failure::cannot_write;
 use crate::objective::Counts;
 
-pub(crate) struct Metrics {
+pub(crate) struct MetricsFile {
     path: PathBuf,
     file: BufWriter<File>,
 }
@@ -32,7 +32,7 @@ fn as_map<S: Serializer>(tags: &[(String, f64)], out: S) -> Result<S::Ok, S::Err
     out.collect_map(tags.iter().map(|(tag, value)| (tag, value)))
 }
 
-impl Metrics {
+impl MetricsFile {
     pub fn new(path: PathBuf, file: File) -> Self {
         Self { path, file: BufWriter::new(file) }
     }
@@ -69,7 +69,7 @@ fn parse(line: &[u8]) -> Option<Row> {
     Some(row)
 }
 
-impl Sink for Metrics {
+impl Sink for MetricsFile {
     fn record(&mut self, row: &Row) -> Result<()> {
         let Row { step, epoch, seconds, counts, ref tags } = *row;
         // In one write, so that the buffer never spills half a line to a reader.

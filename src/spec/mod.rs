@@ -8,6 +8,7 @@ use anyhow::Result;
 use schemars::JsonSchema;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use tch::Kind;
 
 use crate::data::DataSpec;
 use crate::device::DeviceChoice;
@@ -113,6 +114,10 @@ impl Spec {
             )),
             _ => Ok(spec),
         }
+    }
+
+    pub fn kind(&self) -> Kind {
+        if self.dtype == Some(Dtype::F64) { Kind::Double } else { Kind::Float }
     }
 
     pub fn to_yaml(&self) -> Result<String> {
@@ -242,13 +247,4 @@ pub(crate) enum Dtype {
     F32,
     #[serde(alias = "float64")]
     F64,
-}
-
-impl Dtype {
-    pub fn kind(self) -> tch::Kind {
-        match self {
-            Self::F32 => tch::Kind::Float,
-            Self::F64 => tch::Kind::Double,
-        }
-    }
 }

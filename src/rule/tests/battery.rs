@@ -57,7 +57,7 @@ fn every_rule_counts_its_evaluations() {
         for k in 0..10 {
             let trials = scalar(&solver.step(), "trials").unwrap_or(0.0) as u64;
             let (gradients, losses) = cost(name, &rule, k, trials);
-            let size = solver.oracle.take_glimpse().batch_size as u64;
+            let size = solver.oracle.take_record().batch_size as u64;
             evaluations = (evaluations.0 + gradients, evaluations.1 + losses);
             samples = (samples.0 + gradients * size, samples.1 + losses * size);
             // A look for the log is not the rule's.

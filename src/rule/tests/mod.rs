@@ -7,8 +7,10 @@ use tch::Tensor;
 
 use super::{Registry, Setting, Step, StepRule};
 use crate::batch::Batch;
-use crate::objective::{EvalOptions, Evaluation, Oracle, Task};
+use crate::objective::{DataParallel, Oracle};
+use crate::ranks::Share;
 use crate::run::Experiment;
+use crate::task::{EvalOptions, Evaluation, Task};
 use crate::testing::Scratch;
 use crate::vector::to_host;
 use crate::yaml::Document;
@@ -27,7 +29,8 @@ impl Solver {
 
     /// `rule` on a function of one variable, which gives its value and its derivative.
     fn on_function(rule: &str, start: f64, function: fn(f64) -> (f64, f64)) -> Self {
-        let oracle = Oracle::new(Box::new(OneVariable { start, function }), 1, 0.0, 0);
+        let task = Box::new(OneVariable { start, function });
+        let mut oracle = Oracle::new(DataParallel { task, shard: Share::WHOLE }, 1, 0.0, 0);
         let scratch = Scratch::new();
         let document = Document::load(&scratch.write("spec.yaml", format!("rule: {rule}")), &[]);
         let setting = Setting {
@@ -77,16 +80,12 @@ struct OneVariable {
 }
 
 impl Task for OneVariable {
-    fn samples(&self) -> usize {
-        1
-    }
-
     fn start(&self) -> Tensor {
         Tensor::from_slice(&[self.start])
     }
 
-    fn evaluate(&mut self, _: &Batch, x: &Tensor, look: EvalOptions) -> Result<Evaluation> {
+    fn evaluate(&mut self, _: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
         let (value, slope) = (self.function)(x.double_value(&[0]));
-        Ok(Evaluation::new(value, look.with_gradient.then(|| Tensor::from_slice(&[slope]))))
+        Ok(Evaluation::new(value, options.with_gradient.then(|| Tensor::from_slice(&[slope]))))
     }
 }

@@ -3,7 +3,6 @@
 use tch::{Device, Kind, Tensor};
 
 use super::{Solver, scalar};
-use crate::data::Split;
 use crate::objective::{Draw, Objective};
 use crate::rule::Outcome;
 use crate::testing::{Scratch, TINY, assert_refused};
@@ -139,8 +138,7 @@ fn auto_learns_the_digits_at_any_input_scale_and_batch() {
              linear]\nbatch_size: {batch}"
         ));
         (0..400).for_each(|_| _ = solver.step());
-        let score =
-            solver.oracle.task_mut().tally(solver.rule.output(), Split::Test).unwrap().unwrap();
+        let score = solver.oracle.parallel.metrics(solver.rule.output()).unwrap()[0].1;
         assert!(score.accuracy().unwrap() > 0.93, "{scale} {batch}: {:?}", score.accuracy());
     }
 }

@@ -1,5 +1,7 @@
 //! The papers' theorems, on seeded random problems.
 
+use tch::Kind;
+
 use super::{Solver, scalar};
 use crate::objective::Solution;
 use crate::random::{Purpose, Random};
@@ -101,10 +103,12 @@ fn apg_polyaks_estimate_never_falls_under_the_true_strong_convexity() {
             (regression(seed, "{name: least_squares, l2: 0.05, l1: 0.02}"), 0.05),
         ];
         for (problem, convexity) in problems {
-            let f_star =
-                Solution::find(&mut Solver::from_spec(&format!("{problem}\nrule: gd")).oracle)
-                    .unwrap()
-                    .value;
+            let f_star = Solution::find(
+                &mut Solver::from_spec(&format!("{problem}\nrule: gd")).oracle,
+                Kind::Double,
+            )
+            .unwrap()
+            .value;
             for variant in ["momentum", "estimate_sequence"] {
                 let rule = format!("rule: {{name: apg_polyak, variant: {variant}}}");
                 let mut solver =

@@ -1,0 +1,97 @@
+//! A task that the ranks work on together. Each takes its part of every batch, and all get the same
+//! sums, so a rule makes the same decisions on each and needn't know that there are others.
+
+use anyhow::Result;
+use tch::Tensor;
+
+use crate::batch::Batch;
+use crate::data::Split;
+use crate::nn::flat;
+use crate::random::{Purpose, Random};
+use crate::ranks::{self, Share};
+use crate::task::{EvalOptions, Evaluation, Metrics, Task};
+
+/// The samples that BatchNorm's statistics are measured afresh on.
+const REFRESH_SAMPLES: usize = 4096;
+
+pub(crate) struct DataParallel {
+    pub task: Box<dyn Task>,
+    pub shard: Share,
+}
+
+impl DataParallel {
+    pub(super) fn evaluate(
+        &mut self,
+        batch: &Batch,
+        x: &Tensor,
+        options: EvalOptions,
+    ) -> Result<Evaluation> {
+        if self.shard.count == 1 {
+            return self.task.evaluate(batch, x, options);
+        }
+        let local = self.task.local_batch(batch, self.shard);
+        let weight = local.size() as f64 / batch.size() as f64;
+        // A shortcut would hold only for this rank's own gradient.
+        let Evaluation { loss, gradient, .. } = match local.size() {
+            0 => Evaluation::new(0.0, options.with_gradient.then(|| x.shallow_clone())),
+            _ => self.task.evaluate(&local, x, options)?,
+        };
+        let [loss, ..] = ranks::sum(batch.size() as u64, [weight * loss, 0.0, 0.0, 0.0])?;
+        if options.tracks_statistics {
+            self.average_statistics(weight)?;
+        }
+        let gradient = gradient.map(|gradient| self.weighted_sum(weight, &gradient));
+        Ok(Evaluation::new(loss, gradient.transpose()?))
+    }
+
+    /// How `x` does on each held-out split that there is, by the split's name.
+    pub fn metrics(&mut self, x: &Tensor) -> Result<Vec<(&'static str, Metrics)>> {
+        let mut all = Vec::new();
+        let Some(held_out) = self.task.held_out() else { return Ok(all) };
+        for (split, name) in Split::ALL {
+            let Some(own) = held_out.metrics(x, split, self.shard)? else { continue };
+            let [correct, squared_error] =
+                [own.correct, own.squared_error].map(Option::unwrap_or_default);
+            let own_sums = [own.samples, own.loss, correct, squared_error];
+            let [samples, loss, correct, squared_error] =
+                if self.shard.count == 1 { own_sums } else { ranks::sum(0, own_sums)? };
+            let correct = own.correct.and(Some(correct));
+            let squared_error = own.squared_error.and(Some(squared_error));
+            all.push((name, Metrics { samples, loss, correct, squared_error }));
+        }
+        Ok(all)
+    }
+
+    /// Measures BatchNorm's statistics afresh at `x`, on some samples that the `seed` fixes.
+    pub fn refresh_statistics(&mut self, x: &Tensor, seed: u64) -> Result<()> {
+        if self.statistics().is_empty() {
+            return Ok(());
+        }
+        let (samples, random) = (self.task.sampling().samples, Random::new(seed, Purpose::Split));
+        let batch = Batch::some_of(samples, REFRESH_SAMPLES, random);
+        let local = self.task.local_batch(&batch, self.shard);
+        self.task.refresh_statistics(&local, x)?;
+        self.average_statistics(local.size() as f64 / batch.size() as f64)
+    }
+
+    fn statistics(&mut self) -> Vec<Tensor> {
+        self.task.weights().map_or(Vec::new(), |weights| weights.statistics())
+    }
+
+    /// Each rank has moved them toward its own part's, so their mean is one move toward the mean.
+    fn average_statistics(&mut self, weight: f64) -> Result<()> {
+        let statistics = self.statistics();
+        if self.shard.count > 1 && !statistics.is_empty() {
+            let means = self.weighted_sum(weight, &flat::flatten(&statistics))?;
+            for (own, mean) in statistics.iter().zip(flat::unflatten(&means, statistics.iter())) {
+                own.shallow_clone().copy_(&mean);
+            }
+        }
+        Ok(())
+    }
+
+    /// The sum over the ranks of `weight`·`vector`. With no weight, even a NaN adds nothing.
+    fn weighted_sum(&self, weight: f64, vector: &Tensor) -> Result<Tensor> {
+        ranks::sum_vector(if weight == 0.0 { vector.zeros_like() } else { vector * weight })
+    }
+}

@@ -1,0 +1,44 @@
+//! The problems are plain arithmetic on slices, in float64.
+
+use anyhow::{Result, ensure};
+use tch::Tensor;
+
+use crate::task::{EvalOptions, Evaluation};
+use crate::vector::to_host;
+
+/// Past this the unknowns alone would take gigabytes, several times over.
+const MAX_UNKNOWNS: usize = 200_000_000;
+
+/// `formula` gives f at x. If it gets a gradient, that comes as zeros and leaves as ∇f.
+pub(super) fn on_slices(
+    x: &Tensor,
+    options: EvalOptions,
+    formula: impl FnOnce(&[f64], Option<&mut [f64]>) -> f64,
+) -> Result<Evaluation> {
+    let mut gradient = options.with_gradient.then(|| vec![0.0; x.numel()]);
+    let loss = formula(&to_host(x), gradient.as_deref_mut());
+    let gradient = gradient.map(|gradient| Tensor::from_slice(&gradient).to_kind(x.kind()));
+    Ok(Evaluation::new(loss, gradient))
+}
+
+pub(super) fn zeros(unknowns: usize) -> Tensor {
+    Tensor::zeros([unknowns as i64], tch::kind::DOUBLE_CPU)
+}
+
+pub(super) fn check_size(rows: usize, columns: usize) -> Result<()> {
+    ensure!(
+        rows.saturating_mul(columns) <= MAX_UNKNOWNS,
+        "{rows} × {columns} unknowns are over the limit of {MAX_UNKNOWNS}. Use a smaller matrix \
+         or rank"
+    );
+    Ok(())
+}
+
+pub(super) fn dot(left: &[f64], right: &[f64]) -> f64 {
+    left.iter().zip(right).map(|(a, b)| a * b).sum()
+}
+
+/// sum ← sum + factor·term
+pub(super) fn add_scaled(sum: &mut [f64], factor: f64, term: &[f64]) {
+    sum.iter_mut().zip(term).for_each(|(sum, term)| *sum += factor * term);
+}

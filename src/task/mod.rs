@@ -1,0 +1,133 @@
+//! What a network or a `problem:` provides: a loss, and whichever other roles it has.
+
+mod metrics;
+mod penalty;
+
+use anyhow::{Context, Result};
+use tch::Tensor;
+
+pub(crate) use self::metrics::Metrics;
+pub(crate) use self::penalty::Penalty;
+use crate::batch::Batch;
+use crate::data::Split;
+use crate::nn::Shortcut;
+use crate::ranks::Share;
+use crate::state::State;
+
+pub(crate) trait Task {
+    fn start(&self) -> Tensor;
+
+    fn evaluate(&mut self, batch: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation>;
+
+    fn sampling(&self) -> Sampling {
+        Sampling::of(1)
+    }
+
+    /// The samples of `batch` that fall to one rank, which may be none.
+    fn local_batch(&self, batch: &Batch, shard: Share) -> Batch {
+        batch.shard(shard, self.sampling().smallest_batch)
+    }
+
+    /// Replaces any [`Weights::statistics`] with those of `x` on the batch.
+    fn refresh_statistics(&mut self, _: &Batch, _x: &Tensor) -> Result<()> {
+        Ok(())
+    }
+
+    /// `None` unless there is a test or a validation set.
+    fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
+        None
+    }
+
+    /// `None` if `x` is all there is to store.
+    fn weights(&mut self) -> Option<&mut dyn Weights> {
+        None
+    }
+
+    fn theory(&self) -> &dyn Theory {
+        &()
+    }
+}
+
+pub(crate) trait HeldOut {
+    /// How `x` does on one rank's part of the split, if there is such a split.
+    fn metrics(&mut self, x: &Tensor, split: Split, shard: Share) -> Result<Option<Metrics>>;
+}
+
+/// A network's named parameters, and its buffers.
+pub(crate) trait Weights {
+    /// Views of `x` and the buffers themselves, so that writing to them loads weights.
+    fn state_dict(&self, x: &Tensor) -> Vec<(String, Tensor)>;
+
+    /// BatchNorm's running means and variances themselves, and not copies.
+    fn statistics(&self) -> Vec<Tensor>;
+
+    /// Whatever changes during training, apart from the parameters.
+    fn state(&mut self, state: &mut State);
+}
+
+/// What is known of a problem in closed form.
+pub(crate) trait Theory {
+    fn penalty(&self) -> Option<Penalty> {
+        None
+    }
+
+    fn is_convex(&self) -> bool {
+        false
+    }
+
+    /// The gradient's Lipschitz constant, L.
+    fn smoothness(&self) -> Option<f64> {
+        None
+    }
+
+    /// f*
+    fn least_value(&self) -> Option<f64> {
+        None
+    }
+}
+
+impl Theory for () {}
+
+/// What `model.safetensors` holds.
+pub(crate) fn state_dict(task: &mut dyn Task, x: &Tensor) -> Vec<(String, Tensor)> {
+    task.weights().map_or_else(|| vec![("x".into(), x.shallow_clone())], |all| all.state_dict(x))
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Sampling {
+    pub samples: usize,
+    /// Whether the same samples can give different losses, by augmentation or dropout.
+    pub is_noisy: bool,
+    /// The fewest samples that the loss is defined on.
+    pub smallest_batch: usize,
+}
+
+impl Sampling {
+    pub fn of(samples: usize) -> Self {
+        Self { samples, is_noisy: false, smallest_batch: 1 }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct EvalOptions {
+    pub with_gradient: bool,
+    /// Whether running statistics move.
+    pub tracks_statistics: bool,
+}
+
+pub(crate) struct Evaluation {
+    /// The mean over the batch.
+    pub loss: f64,
+    pub gradient: Option<Tensor>,
+    pub shortcut: Option<Box<dyn Shortcut>>,
+}
+
+impl Evaluation {
+    pub fn new(loss: f64, gradient: Option<Tensor>) -> Self {
+        Self { loss, gradient, shortcut: None }
+    }
+
+    pub fn with_gradient(self) -> Result<(f64, Tensor)> {
+        Ok((self.loss, self.gradient.context("the evaluation gave no gradient")?))
+    }
+}
