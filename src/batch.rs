@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::random::Random;
-use crate::ranks::Share;
+use crate::shard::Shard;
 
 /// Some training samples, with their augmentation and dropout fixed.
 #[derive(Clone, Debug)]
@@ -61,8 +61,8 @@ impl Batch {
     }
 
     /// One rank's even part. If some would get under `smallest` samples, the last ranks get none.
-    pub(crate) fn shard(&self, shard: Share, smallest: usize) -> Self {
-        self.part(shard.rank, shard.count.min(self.size() / smallest).max(1))
+    pub(crate) fn shard(&self, shard: Shard, smallest: usize) -> Self {
+        self.part(shard.index, shard.count.min(self.size() / smallest).max(1))
     }
 
     /// These rows in place of its own, for a task that uses no noise.

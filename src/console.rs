@@ -1,15 +1,16 @@
-//! Notes and progress bars on stderr. Nothing here fails: a closed terminal must not end a run.
+//! Results on stdout, and notes and progress bars on stderr. Only the results can fail: a closed
+//! terminal must not end a run.
 
 use std::fmt::Display;
-use std::io::{IsTerminal, Write, stderr};
+use std::io::{IsTerminal, Write, stderr, stdout};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use anyhow::{Context, Result};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
-use crate::ranks;
-
 static QUIET: AtomicBool = AtomicBool::new(cfg!(test));
+static MUTED: AtomicBool = AtomicBool::new(false);
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 pub(crate) fn set_quiet(quiet: bool) {
@@ -17,7 +18,16 @@ pub(crate) fn set_quiet(quiet: bool) {
 }
 
 pub(crate) fn is_quiet() -> bool {
-    QUIET.load(Ordering::Relaxed) || !ranks::is_lead()
+    QUIET.load(Ordering::Relaxed) || is_muted()
+}
+
+/// For a process that another one speaks for.
+pub(crate) fn set_muted(muted: bool) {
+    MUTED.store(muted, Ordering::Relaxed);
+}
+
+pub(crate) fn is_muted() -> bool {
+    MUTED.load(Ordering::Relaxed)
 }
 
 /// Prints a line unless `--quiet` was given.
@@ -27,11 +37,20 @@ pub(crate) fn note(message: impl Display) {
     }
 }
 
-/// Prints a line even under `--quiet`. Of several ranks, the first speaks for all.
+/// Prints a line even under `--quiet`.
 pub(crate) fn alert(message: impl Display) {
-    if ranks::is_lead() {
+    if !is_muted() {
         BARS.suspend(|| _ = writeln!(stderr(), "{message}"));
     }
+}
+
+/// Unlike `print!`, this doesn't panic on a closed pipe.
+pub(crate) fn print(text: &str) -> Result<()> {
+    if is_muted() {
+        return Ok(());
+    }
+    let mut out = stdout().lock();
+    out.write_all(text.as_bytes()).and_then(|()| out.flush()).context("cannot write to stdout")
 }
 
 /// A bar in indicatif's `template`, if someone is watching a terminal that can redraw.

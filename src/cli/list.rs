@@ -14,7 +14,7 @@ use crate::spec::schema;
 use crate::yaml::{plain, schema_of, shipped};
 
 #[derive(Clone, Copy, ValueEnum)]
-pub(super) enum Topic {
+pub(super) enum Category {
     Rules,
     Models,
     Problems,
@@ -28,15 +28,15 @@ struct Entry {
     details: Vec<String>,
 }
 
-pub(super) fn describe(topic: Option<Topic>, registry: &Registry) -> String {
+pub(super) fn describe(topic: Option<Category>, registry: &Registry) -> String {
     let Some(topic) = topic else {
-        let names = |topic: &Topic| {
+        let names = |topic: &Category| {
             let title = topic.to_possible_value().unwrap_or_default();
             let names =
                 Vec::from_iter(entries(*topic, registry).into_iter().map(|entry| entry.name));
             format!("{}: {}\n\n", title.get_name(), names.join(", "))
         };
-        let overview: String = Topic::value_variants().iter().map(names).collect();
+        let overview: String = Category::value_variants().iter().map(names).collect();
         return overview + "For options and defaults, name one: train list rules\n";
     };
     let show = |Entry { name, summary, details }| {
@@ -46,12 +46,12 @@ pub(super) fn describe(topic: Option<Topic>, registry: &Registry) -> String {
     entries(topic, registry).into_iter().map(show).collect()
 }
 
-fn entries(topic: Topic, registry: &Registry) -> Vec<Entry> {
+fn entries(topic: Category, registry: &Registry) -> Vec<Entry> {
     match topic {
-        Topic::Rules => registry.rules().iter().map(rule_entry).collect(),
-        Topic::Problems => variants::<ProblemSpec>(),
-        Topic::Data => variants::<DataSpec>(),
-        Topic::Configs => {
+        Category::Rules => registry.rules().iter().map(rule_entry).collect(),
+        Category::Problems => variants::<ProblemSpec>(),
+        Category::Data => variants::<DataSpec>(),
+        Category::Configs => {
             let sweeps = files(Path::new("configs/sweeps")).into_iter();
             let sweeps =
                 sweeps.map(|entry| Entry { name: format!("sweeps/{}", entry.name), ..entry });
@@ -59,7 +59,7 @@ fn entries(topic: Topic, registry: &Registry) -> Vec<Entry> {
             let own = files(Path::new("configs")).into_iter().chain(sweeps).collect();
             joined(own, built_in.map(|config| (config.name, config.text)))
         }
-        Topic::Models => joined(files(Path::new("models")), BUILT_IN.into_iter()),
+        Category::Models => joined(files(Path::new("models")), BUILT_IN.into_iter()),
     }
 }
 

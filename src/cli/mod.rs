@@ -1,5 +1,6 @@
 //! The `train` command line.
 
+mod common;
 mod doctor;
 mod init;
 mod list;
@@ -8,20 +9,19 @@ mod process;
 mod sweep;
 mod trained;
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::device::DeviceChoice;
+use self::common::Common;
+use crate::console::{self, print};
+use crate::distributed::{Communicator, refuse_several};
 use crate::failure::{BadInput, catch_panics};
 use crate::rule::Registry;
 use crate::run::Request;
-use crate::yaml::Override;
 use crate::yaml::path::expand_home;
-use crate::{console, ranks};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -81,7 +81,7 @@ enum Command {
     /// Shows what a spec can name, with options and defaults
     List {
         /// What to show; if left out, the names of everything
-        topic: Option<list::Topic>,
+        topic: Option<list::Category>,
     },
 }
 
@@ -103,28 +103,6 @@ struct Train {
     common: Common,
 }
 
-#[derive(Args)]
-struct Common {
-    /// Override a dotted key of the spec with a YAML value; may be repeated
-    #[arg(long = "set", value_name = "KEY=VALUE")]
-    overrides: Vec<Override>,
-    /// auto, cpu, cuda, cuda:N or mps [default: the spec's, else auto]
-    #[arg(long)]
-    device: Option<DeviceChoice>,
-    /// Print no progress
-    #[arg(long, short)]
-    quiet: bool,
-}
-
-impl Common {
-    /// Puts `--quiet` into effect, and returns the other flags as overrides.
-    fn apply(&self) -> Vec<Override> {
-        console::set_quiet(self.quiet);
-        let device = self.device.map(|to| Override { key: "device".into(), value: to.to_string() });
-        self.overrides.iter().cloned().chain(device).collect()
-    }
-}
-
 /// Runs the `train` command on this process's arguments.
 ///
 /// It takes the process over: it sets the panic hook, handles SIGINT and SIGTERM, and tunes the
@@ -144,23 +122,27 @@ pub fn main() -> ExitCode {
 pub fn main_with(registry: &Registry) -> ExitCode {
     let cli = Cli::parse();
     process::prepare();
-    let (status, error) = match catch_panics(|| cli.run(registry)) {
+    let mut ranks = Communicator::default();
+    let (status, error) = match catch_panics(|| cli.run(registry, &mut ranks)) {
         Ok(status) => (status, None),
         Err(error) => (if error.is::<BadInput>() { 2 } else { 1 }, Some(error)),
     };
     let place =
-        if ranks::is_lead() { String::new() } else { format!("rank {}: ", ranks::share().rank) };
+        if ranks.is_lead() { String::new() } else { format!("rank {}: ", ranks.shard().index) };
+    // `leave` picks the one rank that reports.
+    console::set_muted(false);
     let report = error.map(|error| move || console::alert(format!("error: {place}{error:#}")));
-    ExitCode::from(ranks::leave(status, report))
+    ExitCode::from(ranks.leave(status, report))
 }
 
 impl Cli {
-    fn run(self, registry: &Registry) -> Result<u8> {
+    fn run(self, registry: &Registry, ranks: &mut Communicator) -> Result<u8> {
         match self.command {
-            None => ranks::join()?,
+            None => ranks.join()?,
             Some(Command::Doctor) => {}
-            Some(_) => ranks::refuse_several()?,
+            Some(_) => refuse_several()?,
         }
+        console::set_muted(!ranks.is_lead());
         match self.command {
             Some(Command::List { topic }) => print(&list::describe(topic, registry)).map(|()| 0),
             Some(Command::Eval(eval)) => eval.run(registry).map(|()| 0),
@@ -186,14 +168,14 @@ impl Cli {
                     [written.page, written.figures].map(|path| outcome::quoted(&path));
                 print(&format!("report: {page}\nfigures: {figures}\n")).map(|()| 0)
             }
-            None => self.train.run(registry),
+            None => self.train.run(registry, ranks.clone()),
         }
     }
 }
 
 impl Train {
-    fn run(self, registry: &Registry) -> Result<u8> {
-        let request = Request { registry, overrides: &self.common.apply() };
+    fn run(self, registry: &Registry, ranks: Communicator) -> Result<u8> {
+        let request = Request { ranks, ..self.common.request(registry) };
         let [config, resume, out] =
             [&self.config, &self.resume, &self.out].map(|path| path.as_deref().map(expand_home));
         let summary = match (config, resume) {
@@ -206,13 +188,4 @@ impl Train {
         };
         outcome::announce(&summary)
     }
-}
-
-/// Unlike `print!`, this doesn't panic on a closed pipe.
-fn print(text: &str) -> Result<()> {
-    if !ranks::is_lead() {
-        return Ok(());
-    }
-    let mut out = io::stdout().lock();
-    out.write_all(text.as_bytes()).and_then(|()| out.flush()).context("cannot write to stdout")
 }

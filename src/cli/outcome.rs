@@ -30,7 +30,7 @@ pub(super) fn announce(summary: &Summary) -> Result<u8> {
     lines.push(format!("see the curves: {} --logdir {folder}\n", tensorboard()));
 
     let status = summary.ending.exit_status();
-    match super::print(&lines.join("\n")) {
+    match console::print(&lines.join("\n")) {
         // A signal also ends the `tee` after us, and the status must still say "resumable".
         Err(_) if status != 0 => Ok(status),
         Err(error) => Err(error.context(format!("the results are in {folder}"))),

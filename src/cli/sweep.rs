@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use clap::{Args, value_parser};
 
+use super::common::Common;
 use super::outcome::{quoted, tensorboard};
-use super::{Common, print};
+use crate::console::print;
 use crate::rule::Registry;
-use crate::run::{Ending, Request};
-use crate::sweep::{GridArgument, Shard, Sweep, SweepOptions};
+use crate::run::Ending;
+use crate::shard::Shard;
+use crate::sweep::{GridArgument, Sweep, SweepOptions};
 use crate::yaml::path::expand_home;
 
 #[derive(Args)]
@@ -41,7 +43,7 @@ pub(super) struct SweepCommand {
 
 impl SweepCommand {
     pub fn run(self, registry: &Registry) -> Result<u8> {
-        let overrides = self.common.apply();
+        let request = self.common.request(registry);
         let out = self.out.as_deref().map(expand_home);
         let options = SweepOptions {
             config: &expand_home(&self.config),
@@ -50,7 +52,7 @@ impl SweepCommand {
             out: out.as_deref(),
             is_dry_run: self.dry_run,
         };
-        let sweep = Sweep::check(&Request { registry, overrides: &overrides }, &options)?;
+        let sweep = Sweep::check(&request, &options)?;
         if self.dry_run {
             return print(&sweep.describe(self.shard)).map(|()| 0);
         }

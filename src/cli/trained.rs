@@ -5,15 +5,16 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use clap::Args;
 
+use super::common::Common;
 use super::outcome::{quoted, score_line};
-use super::{Common, print};
+use crate::console::{self, print};
 use crate::data::Target;
 use crate::failure::blame_input;
 use crate::rule::Registry;
 use crate::run::folder::write_atomically;
-use crate::run::{Prediction, Predictions, Request};
+use crate::run::{Prediction, Predictions};
+use crate::spreadsheet;
 use crate::yaml::path::expand_home;
-use crate::{console, spreadsheet};
 
 #[derive(Args)]
 pub(super) struct Eval {
@@ -47,8 +48,7 @@ pub(super) struct Predict {
 
 impl Eval {
     pub fn run(self, registry: &Registry) -> Result<()> {
-        let (request, folder) =
-            (Request { registry, overrides: &self.common.apply() }, expand_home(&self.folder));
+        let (request, folder) = (self.common.request(registry), expand_home(&self.folder));
         let scores = match self.input.as_deref().map(expand_home) {
             Some(input) => {
                 request.predict(&folder, &input, true).and_then(|all| all.scores(&input))
@@ -66,7 +66,7 @@ impl Eval {
 
 impl Predict {
     pub fn run(self, registry: &Registry) -> Result<()> {
-        let request = Request { registry, overrides: &self.common.apply() };
+        let request = self.common.request(registry);
         let (input, out) = (expand_home(&self.input), self.out.as_deref().map(expand_home));
         out.iter().try_for_each(|out| check_out(out, &input)).map_err(blame_input)?;
         let predictions =

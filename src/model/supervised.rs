@@ -11,7 +11,7 @@ use crate::console;
 use crate::data::{Data, Preprocessing, Split, Splits, Target};
 use crate::nn::loss;
 use crate::random::{Purpose, Random};
-use crate::ranks::Share;
+use crate::shard::Shard;
 use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights};
 use crate::vector::to_host;
 
@@ -120,7 +120,7 @@ impl Task for Supervised {
 }
 
 impl HeldOut for Supervised {
-    fn metrics(&mut self, x: &Tensor, split: Split, shard: Share) -> Result<Option<Metrics>> {
+    fn metrics(&mut self, x: &Tensor, split: Split, shard: Shard) -> Result<Option<Metrics>> {
         let Some(batcher) = self.batchers.held_out(split) else { return Ok(None) };
         let batch = &in_order(batcher.samples()).shard(shard, 1);
         let micro_batches = batcher.micro_batches(batch, self.micro_batch, false);

@@ -6,9 +6,9 @@ use tch::Tensor;
 
 use crate::batch::Batch;
 use crate::data::Split;
+use crate::distributed::Communicator;
 use crate::nn::flat;
 use crate::random::{Purpose, Random};
-use crate::ranks::{self, Share};
 use crate::task::{EvalOptions, Evaluation, Metrics, Task};
 
 /// The samples that BatchNorm's statistics are measured afresh on.
@@ -16,7 +16,7 @@ const REFRESH_SAMPLES: usize = 4096;
 
 pub(crate) struct DataParallel {
     pub task: Box<dyn Task>,
-    pub shard: Share,
+    pub ranks: Communicator,
 }
 
 impl DataParallel {
@@ -26,17 +26,17 @@ impl DataParallel {
         x: &Tensor,
         options: EvalOptions,
     ) -> Result<Evaluation> {
-        if self.shard.count == 1 {
+        if self.ranks.is_alone() {
             return self.task.evaluate(batch, x, options);
         }
-        let local = self.task.local_batch(batch, self.shard);
+        let local = self.task.local_batch(batch, self.ranks.shard());
         let weight = local.size() as f64 / batch.size() as f64;
         // A shortcut would hold only for this rank's own gradient.
         let Evaluation { loss, gradient, .. } = match local.size() {
             0 => Evaluation::new(0.0, options.with_gradient.then(|| x.shallow_clone())),
             _ => self.task.evaluate(&local, x, options)?,
         };
-        let [loss, ..] = ranks::sum(batch.size() as u64, [weight * loss, 0.0, 0.0, 0.0])?;
+        let [loss] = self.ranks.all_reduce_sums(batch.size() as u64, [weight * loss])?;
         if options.tracks_statistics {
             self.average_statistics(weight)?;
         }
@@ -49,12 +49,12 @@ impl DataParallel {
         let mut all = Vec::new();
         let Some(held_out) = self.task.held_out() else { return Ok(all) };
         for (split, name) in Split::ALL {
-            let Some(own) = held_out.metrics(x, split, self.shard)? else { continue };
+            let Some(own) = held_out.metrics(x, split, self.ranks.shard())? else { continue };
             let [correct, squared_error] =
                 [own.correct, own.squared_error].map(Option::unwrap_or_default);
             let own_sums = [own.samples, own.loss, correct, squared_error];
             let [samples, loss, correct, squared_error] =
-                if self.shard.count == 1 { own_sums } else { ranks::sum(0, own_sums)? };
+                self.ranks.all_reduce_sums(0, own_sums)?;
             let correct = own.correct.and(Some(correct));
             let squared_error = own.squared_error.and(Some(squared_error));
             all.push((name, Metrics { samples, loss, correct, squared_error }));
@@ -69,7 +69,7 @@ impl DataParallel {
         }
         let (samples, random) = (self.task.sampling().samples, Random::new(seed, Purpose::Split));
         let batch = Batch::some_of(samples, REFRESH_SAMPLES, random);
-        let local = self.task.local_batch(&batch, self.shard);
+        let local = self.task.local_batch(&batch, self.ranks.shard());
         self.task.refresh_statistics(&local, x)?;
         self.average_statistics(local.size() as f64 / batch.size() as f64)
     }
@@ -81,7 +81,7 @@ impl DataParallel {
     /// Each rank has moved them toward its own part's, so their mean is one move toward the mean.
     fn average_statistics(&mut self, weight: f64) -> Result<()> {
         let statistics = self.statistics();
-        if self.shard.count > 1 && !statistics.is_empty() {
+        if !self.ranks.is_alone() && !statistics.is_empty() {
             let means = self.weighted_sum(weight, &flat::flatten(&statistics))?;
             for (own, mean) in statistics.iter().zip(flat::unflatten(&means, statistics.iter())) {
                 own.shallow_clone().copy_(&mean);
@@ -92,6 +92,6 @@ impl DataParallel {
 
     /// The sum over the ranks of `weight`·`vector`. With no weight, even a NaN adds nothing.
     fn weighted_sum(&self, weight: f64, vector: &Tensor) -> Result<Tensor> {
-        ranks::sum_vector(if weight == 0.0 { vector.zeros_like() } else { vector * weight })
+        self.ranks.all_reduce(if weight == 0.0 { vector.zeros_like() } else { vector * weight })
     }
 }

@@ -90,7 +90,7 @@ impl Oracle {
     }
 
     pub fn smoothness(&self) -> Option<f64> {
-        Some(self.theory().smoothness()? + self.weight_decay)
+        Some(self.theory().smoothness(&self.parallel.ranks)? + self.weight_decay)
     }
 
     pub fn least_value(&self) -> Option<f64> {

@@ -45,6 +45,7 @@ impl Sampler {
 mod tests {
     use super::*;
     use crate::random::Purpose;
+    use crate::shard::Shard;
 
     fn sampler() -> Sampler {
         Sampler::new(10, Random::new(3, Purpose::TrainingBatches))
@@ -71,7 +72,7 @@ mod tests {
         {
             let batch = sampler().draw(size);
             let parts =
-                [0, 1, 2].map(|rank| batch.shard(crate::ranks::Share { rank, count: 3 }, smallest));
+                [0, 1, 2].map(|rank| batch.shard(Shard { index: rank, count: 3 }, smallest));
             assert_eq!(parts.each_ref().map(Batch::size), sizes);
             assert!(parts.iter().flat_map(Batch::rows).eq(batch.rows()));
         }

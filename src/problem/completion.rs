@@ -8,6 +8,7 @@ use tch::Tensor;
 use super::slices::{check_size, on_slices, zeros};
 use crate::batch::Batch;
 use crate::data::{Samples, Table};
+use crate::distributed::Communicator;
 use crate::task::{EvalOptions, Evaluation, Penalty, Task, Theory};
 use crate::yaml::number::non_negative;
 
@@ -70,7 +71,7 @@ impl Theory for Completion {
         (weight > 0.0).then_some(Penalty::Nuclear { weight, rows })
     }
 
-    fn smoothness(&self) -> Option<f64> {
+    fn smoothness(&self, _: &Communicator) -> Option<f64> {
         Some(1.0)
     }
 }

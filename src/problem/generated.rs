@@ -7,6 +7,7 @@ use tch::Tensor;
 
 use super::slices::{add_scaled, dot, on_slices};
 use crate::batch::Batch;
+use crate::distributed::Communicator;
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
 use crate::yaml::number::{above_one, finite, non_negative, size};
 
@@ -148,7 +149,7 @@ impl Task for Generated {
 }
 
 impl Theory for Generated {
-    fn smoothness(&self) -> Option<f64> {
+    fn smoothness(&self, _: &Communicator) -> Option<f64> {
         match &self.shape {
             Shape::Quadratic(spectrum) => spectrum.iter().copied().reduce(f64::max),
             Shape::Power(p) => (*p == 2.0).then_some(1.0),

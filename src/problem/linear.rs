@@ -14,7 +14,8 @@ use super::{eigenvalue, logistic};
 use crate::batch::Batch;
 use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Split, Splits, Table};
-use crate::ranks::{self, Share};
+use crate::distributed::Communicator;
+use crate::shard::Shard;
 use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Sampling, Task, Theory};
 use crate::vector::to_host;
 use crate::yaml::number::{above_one, non_negative};
@@ -101,10 +102,9 @@ pub(super) struct Linear {
 }
 
 impl Linear {
-    pub fn new(tables: Splits<Table>, loss: Loss, options: Options) -> Result<Self> {
-        let tables = tables.try_map(|table| Ok(table.kept_for(ranks::share())))?;
+    pub fn new(tables: Splits<Table>, loss: Loss, options: Options) -> Self {
         let own_rows = (0..tables.train.count()).filter(|&row| tables.train.owns(row)).collect();
-        Ok(Self { tables, own_rows, patterns: OnceLock::new(), loss, options })
+        Self { tables, own_rows, patterns: OnceLock::new(), loss, options }
     }
 
     fn unknowns(&self) -> usize {
@@ -243,15 +243,15 @@ pub(super) fn metrics(
 }
 
 /// λmax(AᵀA), where A has a column of ones if `unknowns` has room for an intercept.
-pub(super) fn squared_norm(table: &Table, unknowns: usize) -> f64 {
+pub(super) fn squared_norm(table: &Table, unknowns: usize, ranks: &Communicator) -> f64 {
     eigenvalue::largest(unknowns, |x, product| {
         let mut sum = vec![0.0; unknowns];
         let own_rows = (0..table.count()).filter(|&row| table.owns(row));
         own_rows.for_each(|row| add_row(table, row, predict(table, row, x), &mut sum));
-        if table.share().count > 1 {
+        if !ranks.is_alone() {
             // If a rank has failed, this ends the iteration, and that rank says why.
-            sum = ranks::sum_vector(Tensor::from_slice(&sum))
-                .map_or(vec![f64::NAN], |sum| to_host(&sum));
+            let all = ranks.all_reduce(Tensor::from_slice(&sum));
+            sum = all.map_or(vec![f64::NAN], |all| to_host(&all));
         }
         add_scaled(product, 1.0, &sum);
     })
@@ -294,7 +294,7 @@ impl Task for Linear {
         })
     }
 
-    fn local_batch(&self, batch: &Batch, _: Share) -> Batch {
+    fn local_batch(&self, batch: &Batch, _: Shard) -> Batch {
         let is_whole = batch.size() == self.tables.train.count();
         let own_rows = || batch.rows().filter(|&row| self.tables.train.owns(row)).collect();
         batch.with_rows(if is_whole { self.own_rows.clone() } else { own_rows() })
@@ -319,14 +319,14 @@ impl Theory for Linear {
         true
     }
 
-    fn smoothness(&self) -> Option<f64> {
+    fn smoothness(&self, ranks: &Communicator) -> Option<f64> {
         let curvature = self.loss.curvature()? / self.tables.train.count() as f64;
-        Some(curvature * squared_norm(&self.tables.train, self.unknowns()) + self.options.l2)
+        Some(curvature * squared_norm(&self.tables.train, self.unknowns(), ranks) + self.options.l2)
     }
 }
 
 impl HeldOut for Linear {
-    fn metrics(&mut self, x: &Tensor, split: Split, _: Share) -> Result<Option<Metrics>> {
+    fn metrics(&mut self, x: &Tensor, split: Split, _: Shard) -> Result<Option<Metrics>> {
         let are_signs = self.loss == Loss::Logistic;
         let loss = |prediction, label| self.loss.at(prediction, label).0;
         Ok(self.tables.held_out(split).map(|table| metrics(table, &to_host(x), are_signs, loss)))

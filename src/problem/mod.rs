@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::linear::predict;
 use self::linear::{Linear, Loss};
 use crate::data::{Data, Dataset, Labels, Splits, Table, Target};
+use crate::shard::Shard;
 use crate::task::Task;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -74,18 +75,17 @@ impl ProblemSpec {
         })
     }
 
-    pub fn build(&self, data: Option<Data>, seed: u64) -> Result<Box<dyn Task>> {
+    /// It keeps the rows of one `shard`, which must be the whole unless it is a finite sum.
+    pub fn build(&self, data: Option<Data>, shard: Shard, seed: u64) -> Result<Box<dyn Task>> {
         let signed = |data| rows(data)?.with_signed_labels();
+        let linear = |tables: Splits<Table>, loss, options| {
+            let own = tables.try_map(|table| Ok(table.kept_for(shard)));
+            own.map(|tables| Box::new(Linear::new(tables, loss, options)))
+        };
         Ok(match self {
-            Self::Logistic(options) => {
-                Box::new(Linear::new(signed(data)?, Loss::Logistic, *options)?)
-            }
-            Self::LeastSquares(options) => {
-                Box::new(Linear::new(rows(data)?, Loss::Squared, *options)?)
-            }
-            Self::Lp(options) => {
-                Box::new(Linear::new(rows(data)?, Loss::Power(options.p), Default::default())?)
-            }
+            Self::Logistic(options) => linear(signed(data)?, Loss::Logistic, *options)?,
+            Self::LeastSquares(options) => linear(rows(data)?, Loss::Squared, *options)?,
+            Self::Lp(options) => linear(rows(data)?, Loss::Power(options.p), Default::default())?,
             Self::SvmDual(options) => Box::new(options.build(signed(data)?)),
             Self::Cubic(options) => Box::new(options.build(signed(data)?.train)),
             Self::MatrixFactorization(options) => Box::new(options.build(ratings(data)?, seed)?),

@@ -9,7 +9,8 @@ use super::linear;
 use super::slices::{dot, on_slices, zeros};
 use crate::batch::Batch;
 use crate::data::{Samples, Split, Splits, Table};
-use crate::ranks::Share;
+use crate::distributed::Communicator;
+use crate::shard::Shard;
 use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Task, Theory};
 use crate::vector::to_host;
 use crate::yaml::number::positive;
@@ -84,14 +85,14 @@ impl Theory for SvmDual {
         true
     }
 
-    fn smoothness(&self) -> Option<f64> {
-        Some(linear::squared_norm(&self.tables.train, self.tables.train.width))
+    fn smoothness(&self, ranks: &Communicator) -> Option<f64> {
+        Some(linear::squared_norm(&self.tables.train, self.tables.train.width, ranks))
     }
 }
 
 impl HeldOut for SvmDual {
     /// The hinge loss of w.
-    fn metrics(&mut self, x: &Tensor, split: Split, _: Share) -> Result<Option<Metrics>> {
+    fn metrics(&mut self, x: &Tensor, split: Split, _: Shard) -> Result<Option<Metrics>> {
         let hinge = |prediction: f64, label: f64| (1.0 - label * prediction).max(0.0);
         let of = |table| linear::metrics(table, &self.primal(&to_host(x)), true, hinge);
         Ok(self.tables.held_out(split).map(of))

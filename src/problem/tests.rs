@@ -5,6 +5,7 @@ use tch::{Kind, Tensor};
 use crate::objective::{Draw, Objective, Solution};
 use crate::random::{Purpose, Random};
 use crate::run::Experiment;
+use crate::shard::Shard;
 use crate::testing::{Scratch, assert_refused};
 use crate::vector::FlatVector;
 
@@ -213,7 +214,6 @@ fn a_problem_on_the_wrong_data_is_refused() {
 
 #[test]
 fn one_hot_rows_give_the_same_loss_and_gradient_through_their_patterns() {
-    use crate::ranks::Share;
     let mut random = crate::random::Random::new(0, crate::random::Purpose::Data);
     let mut row = |index: usize| {
         let entries = (0..11).map(|field| format!(" {}:1", 1 + 3 * field + random.below(2)));
@@ -224,7 +224,7 @@ fn one_hot_rows_give_the_same_loss_and_gradient_through_their_patterns() {
     let data = "data: {name: libsvm, path: rows}";
     for problem in ["{name: logistic, l2: 0.1, intercept: yes}", "least_squares"] {
         let mut run = scratch.prepare(format!("{data}\nproblem: {problem}"), &[]).unwrap();
-        let loaded = run.spec.data.as_ref().unwrap().load(crate::data::Fetch::Never, Share::WHOLE);
+        let loaded = run.spec.data.as_ref().unwrap().load(crate::data::Fetch::Never, Shard::WHOLE);
         let crate::data::Data::Table(tables) = loaded.unwrap().data else { panic!("not rows") };
         assert!(super::patterns::Patterns::find(&tables.train).is_some());
 

@@ -10,8 +10,8 @@ use super::folder::{self, Folder};
 use super::ledger::{Exact, Ledger};
 use super::{Ending, Experiment, Summary, Watch, tensor_file};
 use crate::console;
+use crate::distributed::Tag;
 use crate::objective::{Objective, StepRecord};
-use crate::ranks::{self, Topic};
 use crate::rule::{Outcome, Step};
 use crate::sink::{Progress, Row, Sink};
 use crate::spec::Stop;
@@ -109,11 +109,12 @@ impl Engine {
             let is_due =
                 self.saved_step.is_none() || saved.elapsed().as_secs_f64() >= between_checkpoints;
             // What one rank sees, all act on.
-            let [signal, is_due, ..] =
-                ranks::largest([watch.signal().unwrap_or(0).into(), is_due.into(), 0.0, 0.0])?;
+            let ranks = &self.experiment.ranks;
+            let signal = ranks.all_reduce_max(watch.signal().unwrap_or(0).into())?;
+            let is_due = ranks.any(is_due)?;
             let interruption = (signal > 0.0).then_some(Ending::Interrupted(signal as i32));
             let mut ending = seen.ending.take().or(interruption);
-            if (is_due > 0.0 || ending.is_some()) && !matches!(ending, Some(Ending::Diverged(_))) {
+            if (is_due || ending.is_some()) && !matches!(ending, Some(Ending::Diverged(_))) {
                 ending = self.save(folder, &mut sinks)?.or(ending);
                 saved = Instant::now();
             }
@@ -147,11 +148,11 @@ impl Engine {
     }
 
     fn advance(&mut self) -> Result<Observation> {
-        let Experiment { rule, oracle, spec, .. } = &mut self.experiment;
+        let Experiment { rule, oracle, spec, ranks, .. } = &mut self.experiment;
         let (epoch_before, started) = (oracle.epoch(), Instant::now());
         let step = rule.step(oracle)?;
         let record = oracle.take_record();
-        self.ledger.seconds += ranks::largest([started.elapsed().as_secs_f64(), 0.0, 0.0, 0.0])?[0];
+        self.ledger.seconds += ranks.all_reduce_max(started.elapsed().as_secs_f64())?;
         self.ledger.step += 1;
         self.ledger.is_settled = step.outcome == Outcome::Converged;
         if let Some(loss) = record.loss {
@@ -285,11 +286,11 @@ impl Engine {
     fn save(&mut self, folder: &Folder, sinks: &mut [Box<dyn Sink>]) -> Result<Option<Ending>> {
         let length =
             Some(self.experiment.rule.output().length()).filter(|length| length.is_finite());
-        ranks::agree(Topic::Parameters, length.map_or(u64::MAX, f64::to_bits))?;
+        self.experiment.ranks.agree(Tag::Parameters, length.map_or(u64::MAX, f64::to_bits))?;
         if length.is_none() {
             return Ok(Some(self.divergence("a parameter")));
         }
-        if ranks::is_lead() {
+        if folder.is_claimed() {
             sinks.iter_mut().try_for_each(|sink| sink.sync())?;
             let tensors = State::save(|state| self.state(state));
             Checkpoint::write(folder, &self.experiment, tensors)?;

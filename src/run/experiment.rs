@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use serde_json::{Value as Json, json};
 use tch::{Cuda, Device, Tensor};
 use xxhash_rust::xxh3::xxh3_64;
@@ -11,13 +11,14 @@ use super::attachment::{self, Attachment};
 use super::weights::{self, Misfits};
 use crate::console;
 use crate::cpu::threads;
-use crate::data::{Dataset, Loader, Preprocessing};
+use crate::data::{DataSpec, Dataset, Loader, Missing, Preprocessing};
 use crate::device::DeviceChoice;
+use crate::distributed::{Communicator, Tag};
 use crate::model::{Model, ModuleOptions, Supervised};
 use crate::objective::{DataParallel, Objective, Oracle, Solution};
 use crate::problem::ProblemSpec;
-use crate::ranks::{self, Share, Topic};
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
+use crate::shard::Shard;
 use crate::spec::{BatchSize, Dtype, FStar, Kernels, Spec, Stop};
 use crate::task::{Sampling, Task};
 use crate::yaml::{Document, Section};
@@ -34,6 +35,7 @@ pub(crate) struct Plan<'a> {
     model: Option<Model>,
     /// The run's own folder, if it has begun.
     pub folder: Option<&'a Path>,
+    pub ranks: Communicator,
     attachments: Vec<Attachment>,
 }
 
@@ -52,6 +54,7 @@ pub(crate) struct Experiment {
     pub oracle: Oracle,
     pub rule: Box<dyn StepRule>,
     pub device: Device,
+    pub ranks: Communicator,
     pub f_star: Option<f64>,
     /// What `f_star: auto` found.
     pub solution: Option<Solution>,
@@ -96,16 +99,24 @@ impl<'a> Plan<'a> {
             let message = "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
             bail!(document.error_at("batch_size", message));
         }
-        Ok(Self { spec, document, choice, model, folder: None, attachments: Vec::new() })
+        Ok(Self {
+            spec,
+            document,
+            choice,
+            model,
+            folder: None,
+            ranks: Communicator::default(),
+            attachments: Vec::new(),
+        })
     }
 
     /// With a `solution`, `f_star: auto` takes that instead of solving.
     pub fn load(mut self, loader: &mut Loader, solution: Option<Solution>) -> Result<Experiment> {
         let placement = self.device()?;
-        if let Some(seat) = ranks::seat() {
+        if let Some(local) = self.ranks.placement() {
             // The stored number may be from a run on fewer ranks.
             self.spec.threads =
-                Some(self.spec.threads.map_or(seat.threads, |asked| asked.min(seat.threads)));
+                Some(self.spec.threads.map_or(local.threads, |asked| asked.min(local.threads)));
         }
         let wanted = self.spec.threads.unwrap_or_else(threads::default_count);
         self.spec.threads = Some(threads::set_count(wanted));
@@ -127,10 +138,15 @@ impl<'a> Plan<'a> {
         solution: Option<Solution>,
     ) -> Result<Experiment> {
         let is_finite_sum = self.spec.problem.as_ref().map(ProblemSpec::is_finite_sum);
-        let rows = if is_finite_sum == Some(true) { ranks::share() } else { Share::WHOLE };
-        let data = self.spec.data.as_ref().map(|data| loader.load(data, rows)).transpose()?;
+        let rows = if is_finite_sum == Some(true) { self.ranks.shard() } else { Shard::WHOLE };
+        let data = self
+            .spec
+            .data
+            .as_ref()
+            .map(|data| load_data(loader, data, rows, &self.ranks))
+            .transpose()?;
         let fingerprint = data.as_ref().map(Dataset::fingerprint);
-        let (mut task, preprocessing) = self.task(data, device)?;
+        let (mut task, preprocessing) = self.task(data, rows, device)?;
         let start = self.start(&mut *task)?;
         let task = self.share_out(task, fingerprint, device)?;
         let mut oracle = self.oracle(task)?;
@@ -159,8 +175,9 @@ impl<'a> Plan<'a> {
             oracle.samples(),
             DeviceChoice::Fixed(device),
             why_no_gpu.map(|reason| format!(" ({reason})")).unwrap_or_default(),
-            ranks::seat()
-                .map(|_| format!("{} ranks of ", ranks::share().count))
+            self.ranks
+                .placement()
+                .map(|_| format!("{} ranks of ", self.ranks.shard().count))
                 .unwrap_or_default(),
             tch::get_num_threads(),
         );
@@ -189,6 +206,7 @@ impl<'a> Plan<'a> {
             logs_exactly,
             headline,
             preprocessing,
+            ranks: self.ranks,
             attachments: self.attachments,
         })
     }
@@ -206,9 +224,9 @@ impl<'a> Plan<'a> {
             (Device::Mps, Some(Dtype::F64)) => bail!(refuse("mps has no f64. Use f32".into())),
             _ => {}
         }
-        Ok(match (device, ranks::seat()) {
-            (Device::Cuda(0), Some(seat)) => {
-                (Device::Cuda(seat.local_rank % Cuda::device_count() as usize), None)
+        Ok(match (device, self.ranks.placement()) {
+            (Device::Cuda(0), Some(local)) => {
+                (Device::Cuda(local.local_rank % Cuda::device_count() as usize), None)
             }
             _ => (device, why_no_gpu),
         })
@@ -221,26 +239,27 @@ impl<'a> Plan<'a> {
         fingerprint: Option<u64>,
         device: Device,
     ) -> Result<DataParallel> {
-        if ranks::seat().is_none() {
-            return Ok(DataParallel { task, shard: Share::WHOLE });
+        if self.ranks.is_alone() {
+            return Ok(DataParallel { task, ranks: Communicator::default() });
         }
         let Spec { stop, log, threads, .. } = &self.spec;
         let files = Vec::from_iter(self.attachments.iter().map(|file| xxh3_64(&file.bytes)));
         let run = json!([self.identity(fingerprint)?, stop, log, threads, files, device.is_cuda()]);
-        ranks::agree(Topic::Setup, xxh3_64(run.to_string().as_bytes()))?;
+        self.ranks.agree(Tag::Setup, xxh3_64(run.to_string().as_bytes()))?;
         if self.spec.problem.as_ref().is_some_and(|problem| !problem.is_finite_sum()) {
             console::alert(
                 "warning: this problem is no mean over samples, so every rank does all the work. \
                  One is as fast",
             );
-            return Ok(DataParallel { task, shard: Share::WHOLE });
+            return Ok(DataParallel { task, ranks: Communicator::default() });
         }
-        Ok(DataParallel { task, shard: ranks::share() })
+        Ok(DataParallel { task, ranks: self.ranks.clone() })
     }
 
     fn task(
         &mut self,
         mut dataset: Option<Dataset>,
+        shard: Shard,
         device: Device,
     ) -> Result<(Box<dyn Task>, Option<Preprocessing>)> {
         let (Spec { seed, micro_batch, .. }, document) = (&self.spec, self.document);
@@ -255,7 +274,7 @@ impl<'a> Plan<'a> {
             let (data, input) = dataset.map(|dataset| (dataset.data, dataset.input)).unzip();
             let preprocessing =
                 target.flatten().zip(input).map(|(target, input)| Preprocessing { target, input });
-            return Ok((problem.build(data, seed).map_err(fault)?, preprocessing));
+            return Ok((problem.build(data, shard, seed).map_err(fault)?, preprocessing));
         }
         let (Some(model), Some(mut dataset)) = (&self.model, dataset) else {
             bail!(
@@ -361,4 +380,24 @@ impl<'a> Plan<'a> {
         }
         Ok(json!({ "spec": spec, "data": fingerprint.map(|hash| format!("{hash:016x}")) }))
     }
+}
+
+/// Rank 0 alone downloads. A rank that misses the set searches again once that is done.
+fn load_data(
+    loader: &mut Loader,
+    spec: &DataSpec,
+    shard: Shard,
+    ranks: &Communicator,
+) -> Result<Dataset> {
+    let loaded = match loader.load(spec, shard) {
+        Err(error) if error.is::<Missing>() && !ranks.is_lead() => None,
+        loaded => Some(loaded?),
+    };
+    ranks.agree(Tag::Download, 0)?;
+    loaded.map_or_else(|| loader.load(spec, shard), Ok).map_err(|error| match error.downcast() {
+        Ok(Missing { name, .. }) => {
+            anyhow!("only rank 0 finds {name}. Set AUTOSTEP_DATA to a folder that all ranks share")
+        }
+        Err(error) => error,
+    })
 }

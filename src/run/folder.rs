@@ -36,7 +36,7 @@ impl Folder {
 
     pub fn create(path: &Path) -> Result<Self> {
         fs::create_dir_all(path).map_err(cannot_write(path))?;
-        let folder = Self::lock(path)?;
+        let folder = Self::claim(path)?;
         check_vacant(path)?;
         Ok(folder)
     }
@@ -60,12 +60,7 @@ impl Folder {
         Self::create(&path)
     }
 
-    pub fn open(path: &Path) -> Result<Self> {
-        check_is_run(path)?;
-        if crate::ranks::is_lead() { Self::lock(path) } else { Ok(Self::unclaimed(path)) }
-    }
-
-    fn lock(path: &Path) -> Result<Self> {
+    pub fn claim(path: &Path) -> Result<Self> {
         let mut options = File::options();
         let opened = options.read(true).write(true).create(true).open(path.join(METRICS));
         let metrics = opened.map_err(cannot_write(&path.join(METRICS)))?;
@@ -82,6 +77,10 @@ impl Folder {
             Ok(()) => {}
         }
         Ok(Self { path: path.into(), metrics: Some(metrics) })
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        self.metrics.is_some()
     }
 
     pub fn path(&self) -> &Path {
@@ -131,7 +130,7 @@ impl Folder {
 
     /// Replaces the file `name` in one move.
     pub fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        if self.metrics.is_none() {
+        if !self.is_claimed() {
             return Ok(());
         }
         write_atomically(&self.file(name), &self.file(&format!(".{name}.partial")), bytes)

@@ -31,9 +31,9 @@ pub(crate) use self::summary::Summary;
 pub(crate) use self::trained::{Prediction, Predictions};
 use crate::console;
 use crate::data::{Fetch, Loader, Missing};
+use crate::distributed::{Communicator, Tag};
 use crate::failure::{blame_input, catch_panics};
 use crate::objective::Solution;
-use crate::ranks::{self, Topic};
 use crate::rule::Registry;
 use crate::spec::Spec;
 use crate::yaml::{Document, Override};
@@ -41,21 +41,27 @@ use crate::yaml::{Document, Override};
 /// What the command line asks for, whichever spec it applies to.
 pub(crate) struct Request<'a> {
     pub registry: &'a Registry,
-    pub overrides: &'a [Override],
+    pub overrides: Vec<Override>,
+    pub ranks: Communicator,
 }
 
-impl Request<'_> {
+impl<'a> Request<'a> {
+    /// For a process on its own.
+    pub fn new(registry: &'a Registry, overrides: Vec<Override>) -> Self {
+        Self { registry, overrides, ranks: Communicator::default() }
+    }
+
     /// Trains the spec in `config`, in the folder `out` or else a fresh one.
     pub fn start(&self, config: &Path, out: Option<&Path>) -> Result<Summary> {
-        if let Some(out) = out.filter(|_| ranks::is_lead()) {
+        if let Some(out) = out.filter(|_| self.ranks.is_lead()) {
             folder::check_vacant(out).map_err(blame_input)?;
         }
         let experiment = self.prepare(config, None, None).map_err(blame_input)?;
         let signals = Watch::start()?;
         let folder = match out {
-            _ if !ranks::is_lead() => Ok(Folder::unclaimed(Path::new(""))),
+            _ if !self.ranks.is_lead() => Ok(Folder::unclaimed(Path::new(""))),
             Some(out) => Folder::create(out),
-            None => Folder::create_fresh(&experiment.spec.name, self.overrides),
+            None => Folder::create_fresh(&experiment.spec.name, &self.overrides),
         };
         drive(Engine::new(experiment), &folder.map_err(blame_input)?, None, &signals)
     }
@@ -63,14 +69,16 @@ impl Request<'_> {
     /// Continues the run in `path` from its checkpoint.
     pub fn resume(&self, path: &Path) -> Result<Summary> {
         let restore = || {
-            let folder = Folder::open(path)?;
+            folder::check_is_run(path)?;
+            let folder =
+                if self.ranks.is_lead() { Folder::claim(path)? } else { Folder::unclaimed(path) };
             let checkpoint = Checkpoint::read(&folder)?;
             let solution = checkpoint.as_ref().and_then(|checkpoint| checkpoint.solution);
             let config = folder.file(folder::CONFIG);
             let mut engine = Engine::new(self.prepare(&config, Some(path), solution)?);
             let step = checkpoint.map(|checkpoint| engine.restore(checkpoint)).transpose()?;
             engine.check_limits_are_ahead(&Spec::read(&Document::load(&config, &[])?)?.stop)?;
-            ranks::agree(Topic::Setup, step.unwrap_or(u64::MAX))?;
+            self.ranks.agree(Tag::Setup, step.unwrap_or(u64::MAX))?;
             Ok((folder, engine, step))
         };
         let (folder, engine, step) = restore().map_err(blame_input)?;
@@ -81,7 +89,7 @@ impl Request<'_> {
     /// YAML with its defaults filled in.
     pub fn check(&self, config: &Path) -> Result<String> {
         let check = || {
-            let document = Document::load(config, self.overrides)?;
+            let document = Document::load(config, &self.overrides)?;
             let mut spec = self.vet(&document, &mut Loader::new(Fetch::Never), true)?.spec;
             spec.threads.get_or_insert_with(crate::cpu::threads::default_count);
             spec.to_yaml()
@@ -121,10 +129,11 @@ impl Request<'_> {
         folder: Option<&Path>,
         solution: Option<Solution>,
     ) -> Result<Experiment> {
-        let document = Document::load(config, self.overrides)?;
+        let document = Document::load(config, &self.overrides)?;
         let mut plan = Plan::new(&document, self.registry)?;
-        plan.folder = folder;
-        plan.load(&mut Loader::new(Fetch::from_environment()), solution)
+        (plan.folder, plan.ranks) = (folder, self.ranks.clone());
+        let fetch = if self.ranks.is_lead() { Fetch::from_environment() } else { Fetch::Never };
+        plan.load(&mut Loader::new(fetch), solution)
     }
 }
 
@@ -136,7 +145,7 @@ fn drive(
     watch: &Watch,
 ) -> Result<Summary> {
     catch_panics(|| engine.run(folder, resumed_at, watch)).map_err(|error| {
-        match ranks::is_lead() && folder.file(folder::CHECKPOINT).exists() {
+        match folder.is_claimed() && folder.file(folder::CHECKPOINT).exists() {
             true => anyhow!(
                 "{error:#}. --resume {} continues from the last checkpoint",
                 folder.path().display()

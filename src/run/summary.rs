@@ -81,7 +81,7 @@ impl Summary {
             validation_accuracy: scores.get("validation/accuracy"),
             device: DeviceChoice::Fixed(experiment.device),
             threads: experiment.spec.threads,
-            ranks: crate::ranks::share().count,
+            ranks: experiment.ranks.shard().count,
             versions: Versions {
                 autostep: env!("CARGO_PKG_VERSION"),
                 libtorch: env!("AUTOSTEP_LIBTORCH_VERSION"),

@@ -58,7 +58,7 @@ impl Request<'_> {
     /// The scores of the run's saved weights on its own data, named as in `summary.json`.
     pub fn rescore(&self, folder: &Path) -> Result<Vec<(String, f64)>> {
         let bytes = read_weights(folder)?;
-        let document = Document::load(&folder.join(folder::CONFIG), self.overrides)?;
+        let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
         let mut plan = Plan::new(&document, self.registry)?;
         plan.folder = Some(folder);
         // The run's own device repeats its scores best, but this may be another machine.
@@ -102,7 +102,7 @@ impl Request<'_> {
     /// Needs the run folder alone, and not the training data.
     pub fn predict(&self, folder: &Path, input: &Path, with_labels: bool) -> Result<Predictions> {
         let bytes = read_weights(folder)?;
-        let document = Document::load(&folder.join(folder::CONFIG), self.overrides)?;
+        let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
         let (spec, preprocessing) = (Spec::read(&document)?, stored::preprocessing(folder)?);
         // Where it was trained says nothing of this machine.
         let choice = if self.names_device() { spec.device } else { DeviceChoice::Auto };

@@ -18,31 +18,6 @@ const BETWEEN_LOOKS: Duration = Duration::from_millis(20);
 /// What a folder's earlier spec may differ in, and must be brought up to date in.
 const REFRESHED_KEYS: [&str; 5] = ["data", "stop", "log", "checkpoint", "micro_batch"];
 
-/// `i/n`: every n-th run. i counts modulo n, so a job array may start from 0 or from 1.
-#[derive(Clone, Copy)]
-pub(crate) struct Shard {
-    index: usize,
-    count: usize,
-}
-
-impl std::str::FromStr for Shard {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let numbers = text.split_once('/').map(|(i, n)| (i.trim().parse(), n.trim().parse()));
-        match numbers {
-            Some((Ok(index), Ok(count @ 1..))) if index <= count => Ok(Self { index, count }),
-            _ => Err("expected i/n with i from 0 to n − 1, or from 1 to n, as in 0/4".into()),
-        }
-    }
-}
-
-impl Shard {
-    pub(super) fn holds(self, run: usize) -> bool {
-        run % self.count == self.index % self.count
-    }
-}
-
 #[derive(Default)]
 pub(crate) struct Outcome {
     /// The runs that ended in an error, or were stopped from outside.

@@ -11,13 +11,14 @@ use anyhow::Result;
 
 use self::grid::Grid;
 pub(crate) use self::grid::GridArgument;
-pub(crate) use self::launch::{Outcome, Shard};
+pub(crate) use self::launch::Outcome;
 use self::member::Member;
 use crate::console;
 use crate::failure::{blame_input, cannot_write};
 use crate::report::{Contender, Ranking};
 use crate::run::Request;
 use crate::run::folder::{file_name, write_atomically};
+use crate::shard::Shard;
 use crate::yaml::Document;
 
 const RESULTS: &str = "results.csv";
@@ -54,7 +55,10 @@ impl Sweep {
 
     fn members(&self, shard: Shard) -> Vec<&Member> {
         let all = self.points.iter().flat_map(|(_, members)| members);
-        all.enumerate().filter(|(index, _)| shard.holds(*index)).map(|(_, member)| member).collect()
+        all.enumerate()
+            .filter(|(index, _)| shard.holds(*index as u64))
+            .map(|(_, member)| member)
+            .collect()
     }
 
     /// A line for each of the shard's runs, with what a real call would do.

@@ -10,8 +10,9 @@ pub(crate) use self::metrics::Metrics;
 pub(crate) use self::penalty::Penalty;
 use crate::batch::Batch;
 use crate::data::Split;
+use crate::distributed::Communicator;
 use crate::nn::Shortcut;
-use crate::ranks::Share;
+use crate::shard::Shard;
 use crate::state::State;
 
 pub(crate) trait Task {
@@ -24,7 +25,7 @@ pub(crate) trait Task {
     }
 
     /// The samples of `batch` that fall to one rank, which may be none.
-    fn local_batch(&self, batch: &Batch, shard: Share) -> Batch {
+    fn local_batch(&self, batch: &Batch, shard: Shard) -> Batch {
         batch.shard(shard, self.sampling().smallest_batch)
     }
 
@@ -50,7 +51,7 @@ pub(crate) trait Task {
 
 pub(crate) trait HeldOut {
     /// How `x` does on one rank's part of the split, if there is such a split.
-    fn metrics(&mut self, x: &Tensor, split: Split, shard: Share) -> Result<Option<Metrics>>;
+    fn metrics(&mut self, x: &Tensor, split: Split, shard: Shard) -> Result<Option<Metrics>>;
 }
 
 /// A network's named parameters, and its buffers.
@@ -76,7 +77,7 @@ pub(crate) trait Theory {
     }
 
     /// The gradient's Lipschitz constant, L.
-    fn smoothness(&self) -> Option<f64> {
+    fn smoothness(&self, _: &Communicator) -> Option<f64> {
         None
     }
 

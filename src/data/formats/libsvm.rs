@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::input;
 use crate::data::{Samples, Table};
-use crate::ranks::Share;
+use crate::shard::Shard;
 use crate::text::quote;
 
 /// The widest set on the LIBSVM site, kdd2012, has 55 million columns.
@@ -16,10 +16,10 @@ const MAX_INDEX: usize = 100_000_000;
 pub(crate) fn load(
     train_path: &Path,
     test_path: Option<&Path>,
-    share: Share,
+    shard: Shard,
 ) -> Result<(Table, Option<Table>, usize)> {
-    let mut train = read(train_path, true, share)?;
-    let mut test = test_path.map(|path| read(path, true, share)).transpose()?;
+    let mut train = read(train_path, true, shard)?;
+    let mut test = test_path.map(|path| read(path, true, shard)).transpose()?;
     // Deciding for each file alone would shift one of them whenever it never uses index 0.
     let counts_from_zero = test.iter().chain([&train]).any(Table::uses_first_column);
     if !counts_from_zero {
@@ -42,7 +42,7 @@ pub(crate) fn read_unseen(
     width: usize,
     needs_labels: bool,
 ) -> Result<Table> {
-    let mut table = read(path, needs_labels, Share::WHOLE)?;
+    let mut table = read(path, needs_labels, Shard::WHOLE)?;
     if first_index == 1 {
         ensure!(
             !table.uses_first_column(),
@@ -54,8 +54,8 @@ pub(crate) fn read_unseen(
     Ok(table.with_width(width))
 }
 
-fn read(path: &Path, needs_labels: bool, share: Share) -> Result<Table> {
-    let mut table = Table::empty(path).kept_for(share);
+fn read(path: &Path, needs_labels: bool, shard: Shard) -> Result<Table> {
+    let mut table = Table::empty(path).kept_for(shard);
     let mut entries = Vec::new();
     input::for_each_line(path, |line, number| {
         let content = line.split('#').next().unwrap_or(line);

@@ -15,7 +15,7 @@ use self::standard::{ImageOptions, RatingsOptions, TableOptions};
 use super::formats::{cifar, idx};
 use super::named::{digits, sources};
 use super::{Dataset, Fetch};
-use crate::ranks::Share;
+use crate::shard::Shard;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -58,8 +58,8 @@ pub(crate) enum DataSpec {
 }
 
 impl DataSpec {
-    /// LIBSVM rows that are outside `share` may come without their entries.
-    pub fn load(&self, fetch: Fetch, share: Share) -> Result<Dataset> {
+    /// LIBSVM rows that are outside `shard` may come without their entries.
+    pub fn load(&self, fetch: Fetch, shard: Shard) -> Result<Dataset> {
         use super::named::class_names::{CIFAR10, CIFAR100, DIGITS, FASHION};
         match self {
             Self::Digits(options) => {
@@ -79,11 +79,11 @@ impl DataSpec {
             Self::Csv(options) => options.load(),
             Self::Npz(options) => options.load(),
             Self::ImageFolder(options) => options.load(),
-            Self::Libsvm(options) => options.load(None, fetch, share),
-            Self::Mushrooms(options) => options.load(Some(&sources::MUSHROOMS), fetch, share),
-            Self::W8a(options) => options.load(Some(&sources::W8A), fetch, share),
-            Self::Covtype(options) => options.load(Some(&sources::COVTYPE), fetch, share),
-            Self::Madelon(options) => options.load(Some(&sources::MADELON), fetch, share),
+            Self::Libsvm(options) => options.load(None, fetch, shard),
+            Self::Mushrooms(options) => options.load(Some(&sources::MUSHROOMS), fetch, shard),
+            Self::W8a(options) => options.load(Some(&sources::W8A), fetch, shard),
+            Self::Covtype(options) => options.load(Some(&sources::COVTYPE), fetch, shard),
+            Self::Madelon(options) => options.load(Some(&sources::MADELON), fetch, shard),
             Self::Ratings(options) => options.load(None, fetch),
             Self::Movielens(options) => options.load(Some(&sources::MOVIELENS), fetch),
             Self::Gaussian(options) => TableOptions::default().select(options.generate()?, None, 1),

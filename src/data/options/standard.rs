@@ -13,7 +13,7 @@ use crate::data::prepare::labels::Goal;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::Selection;
 use crate::data::{Dataset, Fetch, Images, Labels, Scaling, Table};
-use crate::ranks::Share;
+use crate::shard::Shard;
 use crate::yaml::number::{fraction, positive};
 use crate::yaml::path::SpecPath;
 
@@ -92,11 +92,11 @@ fn single_file(
 }
 
 impl TableOptions {
-    pub fn load(&self, source: Option<&Source>, fetch: Fetch, share: Share) -> Result<Dataset> {
+    pub fn load(&self, source: Option<&Source>, fetch: Fetch, shard: Shard) -> Result<Dataset> {
         // Standardising takes all the rows.
-        let share = if self.standardize { Share::WHOLE } else { share };
+        let shard = if self.standardize { Shard::WHOLE } else { shard };
         let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
-        let (train, test, first_index) = libsvm::load(&path, self.test_path.as_deref(), share)?;
+        let (train, test, first_index) = libsvm::load(&path, self.test_path.as_deref(), shard)?;
         self.select(train, test, first_index)
     }
 

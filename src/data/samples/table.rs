@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
 use crate::data::{Samples, Splits};
-use crate::ranks::Share;
+use crate::shard::Shard;
 
 /// For tables that we fill in, and that no file has to hold.
 pub(crate) const MAX_DENSE_ENTRIES: usize = 100_000_000;
@@ -23,7 +23,7 @@ pub(crate) struct Table {
     is_binary: bool,
     uses_first_column: bool,
     /// Whose rows have their entries here. The others are empty, and keep only their labels.
-    share: Share,
+    shard: Shard,
     path: PathBuf,
     origins: Vec<Origin>,
 }
@@ -47,25 +47,20 @@ impl Table {
             values: Vec::new(),
             is_binary: true,
             uses_first_column: false,
-            share: Share::WHOLE,
+            shard: Shard::WHOLE,
             path: path.into(),
             origins: Vec::new(),
         }
     }
 
     /// The table with the entries of one rank's rows alone, now and as more are added.
-    pub fn kept_for(self, share: Share) -> Self {
+    pub fn kept_for(self, shard: Shard) -> Self {
         let width = self.width;
-        if share == self.share { self } else { Self { share, ..self }.with_width(width) }
-    }
-
-    pub fn share(&self) -> Share {
-        self.share
+        if shard == self.shard { self } else { Self { shard, ..self }.with_width(width) }
     }
 
     pub fn owns(&self, row: usize) -> bool {
-        self.share.count == 1
-            || self.origins[row].hash % self.share.count as u64 == self.share.rank as u64
+        self.shard.holds(self.origins[row].hash)
     }
 
     /// Adds a row, whose columns must be in rising order.
@@ -185,7 +180,7 @@ impl Table {
     }
 
     fn copy(&self, rows: impl Iterator<Item = usize>, width: usize) -> Self {
-        let mut copy = Self { width, share: self.share, ..Self::empty(&self.path) };
+        let mut copy = Self { width, shard: self.shard, ..Self::empty(&self.path) };
         for row in rows {
             let (start, entries) =
                 (copy.columns.len(), self.row(row).filter(|&(column, _)| column < width));

@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::tables::dense;
 use crate::data::{Data, DataSpec, Dataset, Fetch, Table};
+use crate::shard::Shard;
 use crate::testing::{Scratch, assert_refused, encodings, mutations};
 use crate::yaml::{Document, de};
 
@@ -17,7 +18,7 @@ fn load(file: impl AsRef<[u8]>, options: &str) -> Result<Dataset> {
     );
     let document = Document::load(&scratch.write("spec.yaml", spec), &[])?;
     de::read::<DataSpec>(document.root.get("data").unwrap(), "data")?
-        .load(Fetch::Never, crate::ranks::Share::WHOLE)
+        .load(Fetch::Never, Shard::WHOLE)
 }
 
 fn table(dataset: &Dataset) -> &Table {

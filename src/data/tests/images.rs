@@ -5,14 +5,14 @@ use anyhow::Result;
 use super::gzip;
 use crate::data::named::sources::{CIFAR10, MNIST};
 use crate::data::{Data, DataSpec, Fetch, Images, Samples, Scaling, Splits};
+use crate::shard::Shard;
 use crate::testing::{Scratch, assert_refused};
 use crate::yaml::node::{Origin, Source};
 use crate::yaml::{self, de};
 
 fn load_section(section: &str) -> Result<Splits<Images>> {
     let node = yaml::parse(section, &Origin::new(Source::BuiltIn("test".into())))?;
-    match de::read::<DataSpec>(&node, "data")?.load(Fetch::Never, crate::ranks::Share::WHOLE)?.data
-    {
+    match de::read::<DataSpec>(&node, "data")?.load(Fetch::Never, Shard::WHOLE)?.data {
         Data::Images { splits, .. } => Ok(splits),
         _ => panic!("not images"),
     }

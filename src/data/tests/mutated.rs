@@ -9,6 +9,7 @@ use super::{gzip, tables};
 use crate::data::formats::{libsvm, ratings};
 use crate::data::named::sources::MNIST;
 use crate::data::{Images, Samples, Table};
+use crate::shard::Shard;
 use crate::testing::{Scratch, mutations};
 
 fn feed(scratch: &Scratch, file: &str, original: &[u8], read: impl Fn(&Path) -> Result<()>) {
@@ -36,8 +37,7 @@ fn assert_sound_images(images: &Images) {
 #[test]
 fn libsvm() {
     let read = |path: &Path| {
-        libsvm::load(path, None, crate::ranks::Share::WHOLE)
-            .map(|(train, ..)| assert_sound_table(&train))
+        libsvm::load(path, None, Shard::WHOLE).map(|(train, ..)| assert_sound_table(&train))
     };
     feed(&Scratch::new(), "rows.txt", tables::ROWS.as_bytes(), read);
 }

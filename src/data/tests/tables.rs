@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::gzip;
 use crate::data::formats::{libsvm, ratings};
 use crate::data::{Samples, Splits, Table};
-use crate::ranks::Share;
+use crate::shard::Shard;
 use crate::testing::{Scratch, assert_refused, encodings};
 
 pub const ROWS: &str = "+1 1:0.5 3:-2\n-1 2:1\n-1\n+1 1:4 2:0.25\n";
@@ -26,7 +26,7 @@ fn load(train: impl AsRef<[u8]>, test: Option<&str>) -> Result<Splits<Table>> {
     let scratch = Scratch::new();
     let test = test.map(|test| scratch.write("test.txt", test));
     let (train, test, _) =
-        libsvm::load(&scratch.write("train.txt", train), test.as_deref(), Share::WHOLE)?;
+        libsvm::load(&scratch.write("train.txt", train), test.as_deref(), Shard::WHOLE)?;
     Splits { train, validation: None, test }.with_signed_labels()
 }
 
@@ -174,7 +174,8 @@ fn each_rank_reads_the_entries_of_its_own_rows_alone_and_all_get_one_hash() {
     let scratch = Scratch::new();
     let path = scratch.write("rows", ROWS.repeat(300) + "-1 0:1 9:1");
     let read = |share| Splits::training_only(libsvm::load(&path, None, share).unwrap().0);
-    let (whole, parts) = (read(Share::WHOLE), [0, 1, 2].map(|rank| read(Share { rank, count: 3 })));
+    let (whole, parts) =
+        (read(Shard::WHOLE), [0, 1, 2].map(|index| read(Shard { index, count: 3 })));
     assert_eq!(parts.iter().map(|part| part.train.entries()).sum::<usize>(), whole.train.entries());
     for part in &parts {
         assert!(

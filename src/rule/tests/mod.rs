@@ -8,7 +8,6 @@ use tch::Tensor;
 use super::{Registry, Setting, Step, StepRule};
 use crate::batch::Batch;
 use crate::objective::{DataParallel, Oracle};
-use crate::ranks::Share;
 use crate::run::Experiment;
 use crate::task::{EvalOptions, Evaluation, Task};
 use crate::testing::Scratch;
@@ -30,7 +29,7 @@ impl Solver {
     /// `rule` on a function of one variable, which gives its value and its derivative.
     fn on_function(rule: &str, start: f64, function: fn(f64) -> (f64, f64)) -> Self {
         let task = Box::new(OneVariable { start, function });
-        let mut oracle = Oracle::new(DataParallel { task, shard: Share::WHOLE }, 1, 0.0, 0);
+        let mut oracle = Oracle::new(DataParallel { task, ranks: Default::default() }, 1, 0.0, 0);
         let scratch = Scratch::new();
         let document = Document::load(&scratch.write("spec.yaml", format!("rule: {rule}")), &[]);
         let setting = Setting {

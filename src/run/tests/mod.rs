@@ -16,7 +16,7 @@ const NETWORK: &str = "model: [{conv: 3}, batch_norm, tanh, linear]\ndevice: cpu
 
 fn request<T>(overrides: &[&str], act: impl FnOnce(Request) -> T) -> T {
     let overrides = Vec::from_iter(overrides.iter().map(|text| text.parse().unwrap()));
-    act(Request { registry: &Registry::default(), overrides: &overrides })
+    act(Request::new(&Registry::default(), overrides))
 }
 
 fn start(scratch: &Scratch, out: &str, spec: &str, overrides: &[&str]) -> PathBuf {
@@ -141,7 +141,7 @@ fn a_damaged_checkpoint_is_named_and_never_loaded() {
     let scratch = Scratch::new();
     let path = start(&scratch, "run", "problem: quadratic\nstop: {steps: 3}", &[]);
     let original = fs::read(path.join(CHECKPOINT)).unwrap();
-    let folder = Folder::open(&path).unwrap();
+    let folder = Folder::claim(&path).unwrap();
     let flips = (0..original.len()).map(|at| {
         let mut bytes = original.clone();
         bytes[at] ^= 1 << (at % 8);

@@ -7,7 +7,7 @@ use mpi::topology::SimpleCommunicator;
 use mpi::traits::{Communicator, CommunicatorCollectives, Equivalence};
 
 use super::launch::Launch;
-use super::{Message, Share};
+use crate::shard::Shard;
 
 /// MPI counts in an `i32`, and each call needs a copy of its part.
 const MOST_AT_ONCE: usize = 1 << 24;
@@ -26,21 +26,21 @@ impl Link {
         Ok(Self { world: universe.world(), _universe: universe })
     }
 
-    pub fn share(&self) -> Share {
-        Share { rank: self.world.rank() as usize, count: self.world.size() as usize }
+    pub fn shard(&self) -> Shard {
+        Shard { index: self.world.rank() as usize, count: self.world.size() as usize }
     }
 
     pub fn host(&self) -> String {
         mpi::environment::processor_name().unwrap_or_default()
     }
 
-    pub fn gather(&self, message: Message) -> Vec<Message> {
-        let mut all = vec![Message::default(); self.share().count];
+    pub fn all_gather<const N: usize>(&self, message: [u64; N]) -> Vec<[u64; N]> {
+        let mut all = vec![[0; N]; self.shard().count];
         self.world.all_gather_into(&message[..], all.as_flattened_mut());
         all
     }
 
-    pub fn sum<T: Equivalence + Copy>(&self, values: &mut [T]) {
+    pub fn all_reduce<T: Equivalence + Copy>(&self, values: &mut [T]) {
         for part in values.chunks_mut(MOST_AT_ONCE) {
             let own = part.to_vec();
             self.world.all_reduce_into(&own[..], part, SystemOperation::sum());

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 
 use super::launch::{Launch, TO_RUN_ALONE};
-use super::{Message, Share};
+use crate::shard::Shard;
 
 pub(super) enum Link {}
 
@@ -15,7 +15,7 @@ impl Link {
         )
     }
 
-    pub fn share(&self) -> Share {
+    pub fn shard(&self) -> Shard {
         match *self {}
     }
 
@@ -23,11 +23,11 @@ impl Link {
         match *self {}
     }
 
-    pub fn gather(&self, _: Message) -> Vec<Message> {
+    pub fn all_gather<const N: usize>(&self, _: [u64; N]) -> Vec<[u64; N]> {
         match *self {}
     }
 
-    pub fn sum<T>(&self, _: &mut [T]) {
+    pub fn all_reduce<T>(&self, _: &mut [T]) {
         match *self {}
     }
 }

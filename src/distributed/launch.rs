@@ -77,32 +77,44 @@ pub(super) fn place(host: &str) -> [u64; 4] {
     [xxh3_64(host.as_bytes()), xxh3_64(cores.as_bytes()), count as u64, limit.unwrap_or(u64::MAX)]
 }
 
-/// A rank's number on its machine, and the threads that every rank can have.
-pub(super) fn seat_of(rank: usize, places: &[[u64; 4]]) -> (usize, usize) {
-    let local_rank = places[..rank].iter().filter(|place| place[0] == places[rank][0]).count();
-    // A launcher may bind each rank to cores of its own, or several to one socket, or none.
-    let threads = |place: &[u64; 4]| {
-        let sharers = places.iter().filter(|other| other[..2] == place[..2]).count() as u64;
-        (place[2] / sharers).min(place[3]).max(1)
-    };
-    (local_rank, places.iter().map(threads).min().unwrap_or(1) as usize)
+/// A rank's part of its machine.
+#[derive(Clone, Copy)]
+pub(crate) struct Placement {
+    /// Its number among the ranks on that machine.
+    pub local_rank: usize,
+    /// The same on every rank, since libtorch's rounding depends on it.
+    pub threads: usize,
+}
+
+impl Placement {
+    pub(super) fn of(rank: usize, places: &[[u64; 4]]) -> Self {
+        let local_rank = places[..rank].iter().filter(|place| place[0] == places[rank][0]).count();
+        // A launcher may bind each rank to cores of its own, or several to one socket, or none.
+        let threads = |place: &[u64; 4]| {
+            let sharers = places.iter().filter(|other| other[..2] == place[..2]).count() as u64;
+            (place[2] / sharers).min(place[3]).max(1)
+        };
+        Self { local_rank, threads: places.iter().map(threads).min().unwrap_or(1) as usize }
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::seat_of;
-
     #[test]
     fn ranks_share_out_the_cores_that_they_have_in_common() {
+        let placed = |rank, places: &[_]| {
+            let placement = super::Placement::of(rank, places);
+            (placement.local_rank, placement.threads)
+        };
         let place = |host, set, cores| [host, set, cores, u64::MAX];
         let unbound = [place(1, 0, 16), place(2, 0, 16), place(1, 0, 16), place(2, 0, 16)];
         assert_eq!(
-            [0, 1, 2, 3].map(|rank| seat_of(rank, &unbound)),
+            [0, 1, 2, 3].map(|rank| placed(rank, &unbound)),
             [(0, 8), (0, 8), (1, 8), (1, 8)]
         );
-        assert_eq!(seat_of(1, &[place(1, 5, 4), place(1, 6, 4)]), (1, 4));
-        assert_eq!(seat_of(0, &[place(1, 0, 64), place(2, 0, 6)]), (0, 6));
-        assert_eq!(seat_of(2, &[place(1, 0, 2); 3]), (2, 1));
-        assert_eq!(seat_of(0, &[[1, 0, 16, 3]; 2]), (0, 3));
+        assert_eq!(placed(1, &[place(1, 5, 4), place(1, 6, 4)]), (1, 4));
+        assert_eq!(placed(0, &[place(1, 0, 64), place(2, 0, 6)]), (0, 6));
+        assert_eq!(placed(2, &[place(1, 0, 2); 3]), (2, 1));
+        assert_eq!(placed(0, &[[1, 0, 16, 3]; 2]), (0, 3));
     }
 }
