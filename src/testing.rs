@@ -30,7 +30,8 @@ impl Scratch {
     pub fn prepare(&self, spec: impl AsRef<[u8]>, overrides: &[&str]) -> Result<Experiment> {
         let overrides = Vec::from_iter(overrides.iter().map(|text| text.parse().unwrap()));
         let document = Document::load(&self.write("spec.yaml", spec), &overrides)?;
-        Plan::new(&document, &Registry::default())?.load(&mut Loader::new(Fetch::Never), None)
+        Plan::new(&document, &Registry::default(), None, Default::default())?
+            .load(&mut Loader::new(Fetch::Never), None)
     }
 }
 

@@ -2,25 +2,23 @@
 
 use std::path::Path;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use serde_json::{Value as Json, json};
-use tch::{Cuda, Device, Tensor};
+use tch::{Cuda, Device};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::attachment::{self, Attachment};
-use super::weights::{self, Misfits};
+use super::attachment::Attachment;
+use super::task_builder::{LoadedTask, TaskBuilder};
 use crate::console;
 use crate::cpu::threads;
-use crate::data::{DataSpec, Dataset, Loader, Missing, Preprocessing};
+use crate::data::{Loader, Preprocessing};
 use crate::device::DeviceChoice;
 use crate::distributed::{Communicator, Tag};
-use crate::model::{Model, ModuleOptions, Supervised};
+use crate::model::Model;
 use crate::objective::{DataParallel, Objective, Oracle, Solution};
-use crate::problem::ProblemSpec;
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
-use crate::shard::Shard;
-use crate::spec::{BatchSize, Dtype, FStar, Kernels, Spec, Stop};
-use crate::task::{Sampling, Task};
+use crate::spec::{BatchSize, Dtype, FStar, Spec, Stop};
+use crate::task::Sampling;
 use crate::yaml::{Document, Section};
 
 const DEFAULT_BATCH: usize = 128;
@@ -32,15 +30,12 @@ pub(crate) struct Plan<'a> {
     pub spec: Spec,
     document: &'a Document,
     choice: Choice<'a>,
-    model: Option<Model>,
-    /// The run's own folder, if it has begun.
-    pub folder: Option<&'a Path>,
-    pub ranks: Communicator,
-    attachments: Vec<Attachment>,
+    builder: TaskBuilder<'a>,
+    ranks: Communicator,
 }
 
 /// A spec that has passed its checks, with its defaults filled in.
-pub(crate) struct Vetted {
+pub(crate) struct Validated {
     pub spec: Spec,
     /// As a checkpoint records it. `None` if the data was not at hand.
     pub data_hash: Option<Json>,
@@ -70,14 +65,19 @@ pub(crate) struct Experiment {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(document: &'a Document, registry: &'a Registry) -> Result<Self> {
+    /// With a `folder`, it is that run that goes on.
+    pub fn new(
+        document: &'a Document,
+        registry: &'a Registry,
+        folder: Option<&'a Path>,
+        ranks: Communicator,
+    ) -> Result<Self> {
         let mut spec = Spec::read(document)?;
-        let choice = registry.choose(document)?;
-        let model = document.root.get("model").map(Model::find).transpose()?;
+        let (choice, builder) = (registry.choose(document)?, TaskBuilder::new(document, folder)?);
         spec.rule = Section(choice.section.clone());
-        spec.model = model.as_ref().map(Model::section).transpose()?.map(Section);
+        spec.model = builder.model.as_ref().map(Model::section).transpose()?.map(Section);
 
-        let is_network = model.is_some();
+        let is_network = spec.model.is_some();
         spec.dtype.get_or_insert(if is_network { Dtype::F32 } else { Dtype::F64 });
         let batch = if is_network { BatchSize::Samples(DEFAULT_BATCH) } else { BatchSize::Full };
         let is_full_batch = *spec.batch_size.get_or_insert(batch) == BatchSize::Full;
@@ -85,50 +85,45 @@ impl<'a> Plan<'a> {
             spec.stop.steps = is_full_batch.then_some(DEFAULT_FULL_BATCH_STEPS);
             spec.stop.epochs = (!is_full_batch).then_some(DEFAULT_EPOCHS);
         }
-        if spec.stop.gap.is_some() && spec.f_star.is_none() {
-            bail!(
-                document.error_at("stop.gap", "a gap needs `f_star`. Add it, as a number or auto")
-            );
-        }
-        if is_network && spec.f_star == Some(FStar::Auto) {
-            bail!(
-                document.error_at("f_star", "auto can't solve a network. Give a number, such as 0")
-            );
-        }
-        if !is_full_batch && spec.problem.as_ref().is_some_and(|problem| !problem.is_finite_sum()) {
-            let message = "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
-            bail!(document.error_at("batch_size", message));
-        }
-        Ok(Self {
-            spec,
-            document,
-            choice,
-            model,
-            folder: None,
-            ranks: Communicator::default(),
-            attachments: Vec::new(),
-        })
+        let message = "a gap needs `f_star`. Add it, as a number or auto";
+        document.refuse_if(
+            spec.stop.gap.is_some() && spec.f_star.is_none(),
+            "stop.gap",
+            message,
+        )?;
+        let message = "auto can't solve a network. Give a number, such as 0";
+        document.refuse_if(is_network && spec.f_star == Some(FStar::Auto), "f_star", message)?;
+        let message =
+            "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
+        document.refuse_if(!is_full_batch && !spec.has_mini_batches(), "batch_size", message)?;
+        Ok(Self { spec, document, choice, builder, ranks })
     }
 
     /// With a `solution`, `f_star: auto` takes that instead of solving.
     pub fn load(mut self, loader: &mut Loader, solution: Option<Solution>) -> Result<Experiment> {
         let placement = self.device()?;
-        if let Some(local) = self.ranks.placement() {
-            // The stored number may be from a run on fewer ranks.
-            self.spec.threads =
-                Some(self.spec.threads.map_or(local.threads, |asked| asked.min(local.threads)));
-        }
-        let wanted = self.spec.threads.unwrap_or_else(threads::default_count);
-        self.spec.threads = Some(threads::set_count(wanted));
+        self.set_threads();
         self.load_on(placement, loader, solution)
     }
 
     /// Makes every check that [`Self::load`] does, without solving for `f_star` or occupying a GPU.
-    pub fn vet(self, loader: &mut Loader) -> Result<Vetted> {
+    pub fn validate(self, loader: &mut Loader) -> Result<Validated> {
         self.device()?;
         let Experiment { spec, mut identity, attachments, .. } =
             self.load_on((Device::Cpu, None), loader, Some(Solution::default()))?;
-        Ok(Vetted { spec, data_hash: Some(identity["data"].take()), attachments })
+        Ok(Validated { spec, data_hash: Some(identity["data"].take()), attachments })
+    }
+
+    /// The objective with no rule, and the hash of its data.
+    pub(super) fn load_objective(&mut self, loader: &mut Loader) -> Result<(Oracle, Json)> {
+        let (device, _) = self.device()?;
+        self.set_threads();
+        let task = self.builder.load(&mut self.spec, device, loader, &self.ranks)?;
+        Ok((self.oracle(task.parallel)?, task.data_hash))
+    }
+
+    pub(super) fn logs_exactly(&self, oracle: &Oracle) -> bool {
+        self.spec.model.is_none() || oracle.is_deterministic()
     }
 
     fn load_on(
@@ -137,24 +132,16 @@ impl<'a> Plan<'a> {
         loader: &mut Loader,
         solution: Option<Solution>,
     ) -> Result<Experiment> {
-        let is_finite_sum = self.spec.problem.as_ref().map(ProblemSpec::is_finite_sum);
-        let rows = if is_finite_sum == Some(true) { self.ranks.shard() } else { Shard::WHOLE };
-        let data = self
-            .spec
-            .data
-            .as_ref()
-            .map(|data| load_data(loader, data, rows, &self.ranks))
-            .transpose()?;
-        let fingerprint = data.as_ref().map(Dataset::fingerprint);
-        let (mut task, preprocessing) = self.task(data, rows, device)?;
-        let start = self.start(&mut *task)?;
-        let task = self.share_out(task, fingerprint, device)?;
-        let mut oracle = self.oracle(task)?;
-        let handles = self
-            .choice
-            .check_handles(oracle.is_deterministic(), oracle.theory().penalty().is_some());
-        handles.map_err(|error| self.document.error_at("rule", error))?;
-        let logs_exactly = self.model.is_none() || oracle.is_deterministic();
+        let LoadedTask { mut parallel, preprocessing, data_hash } =
+            self.builder.load(&mut self.spec, device, loader, &self.ranks)?;
+        let start = self.builder.start(&self.spec, &mut *parallel.task)?;
+        self.check_ranks_agree(&data_hash, device)?;
+        let mut oracle = self.oracle(parallel)?;
+        let (is_deterministic, has_penalty) =
+            (oracle.is_deterministic(), oracle.theory().penalty().is_some());
+        let fault = |error| self.document.error_at("rule", error);
+        self.choice.check_handles(is_deterministic, has_penalty).map_err(fault)?;
+        let logs_exactly = self.logs_exactly(&oracle);
         self.check_stop(logs_exactly)?;
         let default_every = self.default_log_every(oracle.samples(), logs_exactly);
         self.spec.log.every.get_or_insert(default_every);
@@ -167,6 +154,7 @@ impl<'a> Plan<'a> {
             None => (None, None),
         };
 
+        let ranks = Some(self.ranks.shard().count).filter(|&count| count > 1);
         let headline = format!(
             "{}: {} on {} parameters and {} samples; device {}{}, {}{} threads",
             self.spec.name,
@@ -175,27 +163,23 @@ impl<'a> Plan<'a> {
             oracle.samples(),
             DeviceChoice::Fixed(device),
             why_no_gpu.map(|reason| format!(" ({reason})")).unwrap_or_default(),
-            self.ranks
-                .placement()
-                .map(|_| format!("{} ranks of ", self.ranks.shard().count))
-                .unwrap_or_default(),
+            ranks.map(|count| format!("{count} ranks of ")).unwrap_or_default(),
             tch::get_num_threads(),
         );
         let setting = Setting {
             start,
-            is_deterministic: oracle.is_deterministic(),
-            has_penalty: oracle.theory().penalty().is_some(),
+            is_deterministic,
+            has_penalty,
             total_steps: self.total_steps(oracle.samples()),
             weight_decay: self.spec.weight_decay,
             seed: self.spec.seed,
             f_star,
             smoothness: &|| oracle.smoothness(),
         };
-        let built = self.choice.build(&setting);
-        let (rule, section) = built.map_err(|error| self.document.error_at("rule", error))?;
+        let (rule, section) = self.choice.build(&setting).map_err(fault)?;
         self.spec.rule = Section(section);
         Ok(Experiment {
-            identity: self.identity(fingerprint)?,
+            identity: self.identity(&data_hash)?,
             when_diverging: self.choice.rule.when_diverging,
             spec: self.spec,
             oracle,
@@ -207,20 +191,27 @@ impl<'a> Plan<'a> {
             headline,
             preprocessing,
             ranks: self.ranks,
-            attachments: self.attachments,
+            attachments: self.builder.attachments,
         })
+    }
+
+    fn set_threads(&mut self) {
+        let most = self.ranks.placement().map(|placement| placement.threads);
+        // The stored number may be from a run on fewer ranks.
+        let wanted = self.spec.threads.into_iter().chain(most).min();
+        self.spec.threads = Some(threads::set_count(wanted.unwrap_or_else(threads::default_count)));
     }
 
     fn device(&self) -> Result<(Device, Option<String>)> {
         const WHY: &str = "a `problem:` runs on the CPU";
         let refuse = |message: String| self.document.error_at("device", message);
-        if self.model.is_none() && self.spec.device == DeviceChoice::Auto {
+        if self.spec.model.is_none() && self.spec.device == DeviceChoice::Auto {
             return Ok((Device::Cpu, Some(WHY.into())));
         }
         let (device, why_no_gpu) = self.spec.device.resolve().map_err(|e| refuse(e.to_string()))?;
         match (device, self.spec.dtype) {
             (Device::Cpu, _) => {}
-            _ if self.model.is_none() => bail!(refuse(format!("{WHY}. Use --device auto"))),
+            _ if self.spec.model.is_none() => bail!(refuse(format!("{WHY}. Use --device auto"))),
             (Device::Mps, Some(Dtype::F64)) => bail!(refuse("mps has no f64. Use f32".into())),
             _ => {}
         }
@@ -232,84 +223,22 @@ impl<'a> Plan<'a> {
         })
     }
 
-    /// Under MPI, checks that the ranks are about the same run, and has them share the work.
-    fn share_out(
-        &self,
-        task: Box<dyn Task>,
-        fingerprint: Option<u64>,
-        device: Device,
-    ) -> Result<DataParallel> {
+    fn check_ranks_agree(&self, data_hash: &Json, device: Device) -> Result<()> {
         if self.ranks.is_alone() {
-            return Ok(DataParallel { task, ranks: Communicator::default() });
+            return Ok(());
         }
         let Spec { stop, log, threads, .. } = &self.spec;
-        let files = Vec::from_iter(self.attachments.iter().map(|file| xxh3_64(&file.bytes)));
-        let run = json!([self.identity(fingerprint)?, stop, log, threads, files, device.is_cuda()]);
+        let files =
+            Vec::from_iter(self.builder.attachments.iter().map(|file| xxh3_64(&file.bytes)));
+        let run = json!([self.identity(data_hash)?, stop, log, threads, files, device.is_cuda()]);
         self.ranks.agree(Tag::Setup, xxh3_64(run.to_string().as_bytes()))?;
-        if self.spec.problem.as_ref().is_some_and(|problem| !problem.is_finite_sum()) {
+        if !self.spec.has_mini_batches() {
             console::alert(
                 "warning: this problem is no mean over samples, so every rank does all the work. \
                  One is as fast",
             );
-            return Ok(DataParallel { task, ranks: Communicator::default() });
         }
-        Ok(DataParallel { task, ranks: self.ranks.clone() })
-    }
-
-    fn task(
-        &mut self,
-        mut dataset: Option<Dataset>,
-        shard: Shard,
-        device: Device,
-    ) -> Result<(Box<dyn Task>, Option<Preprocessing>)> {
-        let (Spec { seed, micro_batch, .. }, document) = (&self.spec, self.document);
-        let (seed, kind) = (*seed, self.spec.kind());
-        if let Some(problem) = &self.spec.problem {
-            let fault = |error| document.error_at("problem", error);
-            let target = dataset
-                .as_mut()
-                .map(|dataset| problem.target(dataset))
-                .transpose()
-                .map_err(fault)?;
-            let (data, input) = dataset.map(|dataset| (dataset.data, dataset.input)).unzip();
-            let preprocessing =
-                target.flatten().zip(input).map(|(target, input)| Preprocessing { target, input });
-            return Ok((problem.build(data, shard, seed).map_err(fault)?, preprocessing));
-        }
-        let (Some(model), Some(mut dataset)) = (&self.model, dataset) else {
-            bail!(
-                document.error_at("data", "is missing. A model needs some, as in `data: digits`")
-            );
-        };
-        let preprocessing =
-            Preprocessing { target: dataset.encode_labels()?, input: dataset.input };
-        let script =
-            model.torchscript().map(|path| Attachment::read(attachment::SCRIPT, path, self.folder));
-        let script =
-            script.transpose().map_err(|error| document.error_at("model.torchscript", error))?;
-        let options = ModuleOptions {
-            seed,
-            kind,
-            device,
-            allows_kernels: self.spec.kernels == Kernels::Auto,
-            script: script.as_ref().map(|script| &script.bytes[..]),
-        };
-        let task = Supervised::new(model, dataset.data, &preprocessing, *micro_batch, options)?;
-        self.spec.micro_batch = Some(task.micro_batch);
-        self.attachments.extend(script);
-        Ok((Box::new(task), Some(preprocessing)))
-    }
-
-    fn start(&mut self, task: &mut dyn Task) -> Result<Tensor> {
-        const STRICT: Misfits = Misfits::Refuse("To load the rest, set init.strict to false");
-        let Some(init) = &self.spec.init else { return Ok(task.start().to_kind(self.spec.kind())) };
-        let fault = |error| self.document.error_at("init", error);
-        let file = Attachment::read(attachment::INIT, &init.path, self.folder).map_err(fault)?;
-        let misfits = if init.strict { STRICT } else { Misfits::Note };
-        let start = weights::load(task, self.spec.kind(), &init.path, &file.bytes, misfits)
-            .map_err(fault)?;
-        self.attachments.push(file);
-        Ok(start)
+        Ok(())
     }
 
     fn batch_size(&self, samples: usize) -> usize {
@@ -348,14 +277,10 @@ impl<'a> Plan<'a> {
 
     fn check_stop(&self, logs_exactly: bool) -> Result<()> {
         let Stop { gap, grad_norm, .. } = self.spec.stop;
-        for (key, limit) in [("stop.gap", gap), ("stop.grad_norm", grad_norm)] {
-            if limit.is_some() && !logs_exactly {
-                let message = "a network has this only with `batch_size: full` and no \
-                               augmentation or dropout. Stop by epochs, steps or seconds";
-                bail!(self.document.error_at(key, message));
-            }
-        }
-        Ok(())
+        let message = "a network has this only with `batch_size: full` and no augmentation or \
+                       dropout. Stop by epochs, steps or seconds";
+        self.document.refuse_if(gap.is_some() && !logs_exactly, "stop.gap", message)?;
+        self.document.refuse_if(grad_norm.is_some() && !logs_exactly, "stop.grad_norm", message)
     }
 
     fn default_log_every(&self, samples: usize, logs_exactly: bool) -> u64 {
@@ -373,31 +298,11 @@ impl<'a> Plan<'a> {
         [epochs.map(steps_for), steps, grad_evals, batches].into_iter().flatten().min()
     }
 
-    fn identity(&self, fingerprint: Option<u64>) -> Result<Json> {
+    fn identity(&self, data_hash: &Json) -> Result<Json> {
         let mut spec = super::identity::fixed_keys(&serde_json::to_value(&self.spec)?);
-        if let Some(model) = &self.model {
+        if let Some(model) = &self.builder.model {
             spec["model"] = model.description()?;
         }
-        Ok(json!({ "spec": spec, "data": fingerprint.map(|hash| format!("{hash:016x}")) }))
+        Ok(json!({ "spec": spec, "data": data_hash }))
     }
-}
-
-/// Rank 0 alone downloads. A rank that misses the set searches again once that is done.
-fn load_data(
-    loader: &mut Loader,
-    spec: &DataSpec,
-    shard: Shard,
-    ranks: &Communicator,
-) -> Result<Dataset> {
-    let loaded = match loader.load(spec, shard) {
-        Err(error) if error.is::<Missing>() && !ranks.is_lead() => None,
-        loaded => Some(loaded?),
-    };
-    ranks.agree(Tag::Download, 0)?;
-    loaded.map_or_else(|| loader.load(spec, shard), Ok).map_err(|error| match error.downcast() {
-        Ok(Missing { name, .. }) => {
-            anyhow!("only rank 0 finds {name}. Set AUTOSTEP_DATA to a folder that all ranks share")
-        }
-        Err(error) => error,
-    })
 }

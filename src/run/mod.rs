@@ -11,6 +11,7 @@ mod ledger;
 mod signals;
 pub(crate) mod stored;
 mod summary;
+mod task_builder;
 mod tensor_file;
 #[cfg(test)]
 mod tests;
@@ -24,7 +25,7 @@ use anyhow::{Result, anyhow};
 use self::checkpoint::Checkpoint;
 pub(crate) use self::ending::Ending;
 use self::engine::Engine;
-pub(crate) use self::experiment::{Experiment, Plan, Vetted};
+pub(crate) use self::experiment::{Experiment, Plan, Validated};
 use self::folder::Folder;
 pub(crate) use self::signals::Watch;
 pub(crate) use self::summary::Summary;
@@ -90,7 +91,7 @@ impl<'a> Request<'a> {
     pub fn check(&self, config: &Path) -> Result<String> {
         let check = || {
             let document = Document::load(config, &self.overrides)?;
-            let mut spec = self.vet(&document, &mut Loader::new(Fetch::Never), true)?.spec;
+            let mut spec = self.validate(&document, &mut Loader::new(Fetch::Never), true)?.spec;
             spec.threads.get_or_insert_with(crate::cpu::threads::default_count);
             spec.to_yaml()
         };
@@ -99,30 +100,30 @@ impl<'a> Request<'a> {
 
     /// Checks a spec against its data and fills in its defaults. In a dry run, a set that would be
     /// downloaded is only noted.
-    pub fn vet(
+    pub fn validate(
         &self,
         document: &Document,
         loader: &mut Loader,
         is_dry_run: bool,
-    ) -> Result<Vetted> {
-        match Plan::new(document, self.registry)?.vet(loader) {
+    ) -> Result<Validated> {
+        match self.plan(document, None)?.validate(loader) {
             Err(error) if is_dry_run => {
                 let Missing { name, instructions } = error.downcast()?;
                 console::note(format!(
                     "note: {name} is not on this machine, so the spec was checked without it. A \
                      run would download it. {instructions}"
                 ));
-                Ok(Vetted {
-                    spec: Plan::new(document, self.registry)?.spec,
-                    data_hash: None,
-                    attachments: Vec::new(),
-                })
+                let spec = self.plan(document, None)?.spec;
+                Ok(Validated { spec, data_hash: None, attachments: Vec::new() })
             }
-            vetted => vetted,
+            validated => validated,
         }
     }
 
-    /// With a `folder`, it is that run that goes on.
+    fn plan(&self, document: &'a Document, folder: Option<&'a Path>) -> Result<Plan<'a>> {
+        Plan::new(document, self.registry, folder, self.ranks.clone())
+    }
+
     fn prepare(
         &self,
         config: &Path,
@@ -130,10 +131,8 @@ impl<'a> Request<'a> {
         solution: Option<Solution>,
     ) -> Result<Experiment> {
         let document = Document::load(config, &self.overrides)?;
-        let mut plan = Plan::new(&document, self.registry)?;
-        (plan.folder, plan.ranks) = (folder, self.ranks.clone());
         let fetch = if self.ranks.is_lead() { Fetch::from_environment() } else { Fetch::Never };
-        plan.load(&mut Loader::new(fetch), solution)
+        self.plan(&document, folder)?.load(&mut Loader::new(fetch), solution)
     }
 }
 

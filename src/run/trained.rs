@@ -4,16 +4,15 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::attachment::{self, Attachment, read_whole};
+use super::attachment::read_whole;
+use super::task_builder::TaskBuilder;
 use super::weights::{self, Misfits};
-use super::{Plan, Request, folder, stored, tensor_file};
+use super::{Request, folder, stored, tensor_file};
 use crate::console;
 use crate::cpu::threads;
 use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::DeviceChoice;
-use crate::model::{Model, ModuleOptions, Supervised};
-use crate::objective::Solution;
-use crate::spec::{Kernels, Spec};
+use crate::spec::Spec;
 use crate::task::Metrics;
 use crate::text::quote;
 use crate::vector::to_host;
@@ -59,36 +58,28 @@ impl Request<'_> {
     pub fn rescore(&self, folder: &Path) -> Result<Vec<(String, f64)>> {
         let bytes = read_weights(folder)?;
         let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
-        let mut plan = Plan::new(&document, self.registry)?;
-        plan.folder = Some(folder);
+        let mut plan = self.plan(&document, Some(folder))?;
+        let stored_device = plan.spec.device;
         // The run's own device repeats its scores best, but this may be another machine.
-        if !self.names_device() && plan.spec.device.why_not().is_some() {
-            console::note(format!(
-                "note: there is no {} here, so --device is auto",
-                plan.spec.device
-            ));
+        if !self.names_device() && stored_device.why_not().is_some() {
+            console::note(format!("note: there is no {stored_device} here, so --device is auto"));
             plan.spec.device = DeviceChoice::Auto;
         }
-        let loader = &mut Loader::new(Fetch::from_environment());
-        let mut run = plan.load(loader, Some(Solution::default()))?;
+        let (mut oracle, data_hash) =
+            plan.load_objective(&mut Loader::new(Fetch::from_environment()))?;
         ensure!(
-            stored::data_hash(folder).is_none_or(|then| then == run.identity["data"]),
+            stored::data_hash(folder).is_none_or(|then| then == data_hash),
             "the data has changed since {} was trained. Point `data` at the same samples with \
              --set, or score other files with --input",
             folder.display()
         );
-        let x = weights::load(
-            run.oracle.task(),
-            run.spec.kind(),
-            &folder.join(folder::MODEL),
-            &bytes,
-            CHANGED_MODEL,
-        )?;
+        let path = folder.join(folder::MODEL);
+        let x = weights::load(oracle.task(), plan.spec.kind(), &path, &bytes, CHANGED_MODEL)?;
         let mut scores = Vec::new();
-        if run.logs_exactly {
-            scores.push(("train_loss".into(), run.oracle.measure(&x, false)?.0));
+        if plan.logs_exactly(&oracle) {
+            scores.push(("train_loss".into(), oracle.measure(&x, false)?.0));
         }
-        for (split, metrics) in run.oracle.parallel.metrics(&x)? {
+        for (split, metrics) in oracle.parallel.metrics(&x)? {
             scores.extend(metrics.scores().map(|(key, value)| (format!("{split}_{key}"), value)));
         }
         ensure!(
@@ -111,21 +102,10 @@ impl Request<'_> {
             Unseen::read(input, &preprocessing.input, with_labels)?;
         threads::set_count(threads::default_count());
         let path = folder.join(folder::MODEL);
-        let outputs = match document.root.get("model").map(Model::find).transpose()? {
-            Some(model) => {
-                let script = model
-                    .torchscript()
-                    .map(|path| Attachment::read(attachment::SCRIPT, path, Some(folder)))
-                    .transpose()?;
-                let options = ModuleOptions {
-                    seed: spec.seed,
-                    kind: spec.kind(),
-                    device: device.map_or(tch::Device::Cpu, |(device, _)| device),
-                    allows_kernels: spec.kernels == Kernels::Auto,
-                    script: script.as_ref().map(|script| &script.bytes[..]),
-                };
-                let mut task =
-                    Supervised::new(&model, data, &preprocessing, spec.micro_batch, options)?;
+        let outputs = match device {
+            Some((device, _)) => {
+                let mut builder = TaskBuilder::new(&document, Some(folder))?;
+                let mut task = builder.network(&spec, device, data, &preprocessing)?;
                 let x = weights::load(&mut task, spec.kind(), &path, &bytes, CHANGED_MODEL)?;
                 task.outputs(&x)?
             }

@@ -92,28 +92,21 @@ pub(crate) struct Init {
 impl Spec {
     pub fn read(document: &Document) -> Result<Self> {
         let spec: Self = de::read(&document.root, "")?;
-        if spec.extends.is_some() {
-            return Err(document.error_at("extends", "works only inside a spec file"));
-        }
-        if spec.sweep.is_some() {
-            return Err(
-                document.error_at("sweep", "this is a sweep. Run it with `train sweep --config`")
-            );
-        }
-        if spec.data.as_ref().is_some_and(DataSpec::lacks_path) {
-            return Err(document.error_at("data", "`path` is missing. Add the file to read"));
-        }
-        match (&spec.model, &spec.problem) {
-            (Some(_), Some(_)) => Err(document.error_at(
-                "problem",
-                "a spec has `model` or `problem`, not both. Remove one, or set it to null",
-            )),
-            (None, None) => Err(document.error_at(
-                "model",
-                "is missing. Add a network, as in `model: mlp`, or a `problem:` in its place",
-            )),
-            _ => Ok(spec),
-        }
+        document.refuse_if(spec.extends.is_some(), "extends", "works only inside a spec file")?;
+        let message = "this is a sweep. Run it with `train sweep --config`";
+        document.refuse_if(spec.sweep.is_some(), "sweep", message)?;
+        let lacks_path = spec.data.as_ref().is_some_and(DataSpec::lacks_path);
+        document.refuse_if(lacks_path, "data", "`path` is missing. Add the file to read")?;
+        let message = "a spec has `model` or `problem`, not both. Remove one, or set it to null";
+        document.refuse_if(spec.model.is_some() && spec.problem.is_some(), "problem", message)?;
+        let message = "is missing. Add a network, as in `model: mlp`, or a `problem:` in its place";
+        document.refuse_if(spec.model.is_none() && spec.problem.is_none(), "model", message)?;
+        Ok(spec)
+    }
+
+    /// Whether its loss is a mean over samples, which batches and ranks can take parts of.
+    pub fn has_mini_batches(&self) -> bool {
+        self.problem.as_ref().is_none_or(ProblemSpec::is_finite_sum)
     }
 
     pub fn kind(&self) -> Kind {

@@ -12,7 +12,7 @@ use crate::data::{Fetch, Loader};
 use crate::device::DeviceChoice;
 use crate::run::attachment::Attachment;
 use crate::run::folder::{self, Folder};
-use crate::run::{Request, Vetted, identity, stored};
+use crate::run::{Request, Validated, identity, stored};
 use crate::yaml::{Document, Override};
 
 pub(super) struct Member {
@@ -39,9 +39,10 @@ pub(super) fn plan(
         let settings = keys.iter().zip(&labels).map(|(key, label)| format!("{key}={label}"));
         let title = Vec::from_iter(settings).join(",");
         let changes = fixed.iter().chain(cases.iter().flat_map(|case| &case.changes));
-        let spec =
-            base.with(changes).and_then(|document| request.vet(&document, &mut loader, is_dry_run));
-        let Vetted { spec, data_hash, attachments } =
+        let spec = base
+            .with(changes)
+            .and_then(|document| request.validate(&document, &mut loader, is_dry_run));
+        let Validated { spec, data_hash, attachments } =
             if title.is_empty() { spec? } else { spec.with_context(|| format!("at {title}"))? };
 
         let stem = unique_stem(&title, &mut taken);

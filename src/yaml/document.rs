@@ -111,6 +111,11 @@ impl Document {
         Ok(())
     }
 
+    /// Fails as [`Self::error_at`] if the spec `is_faulty`.
+    pub fn refuse_if(&self, is_faulty: bool, key: &str, message: &str) -> Result<()> {
+        if is_faulty { Err(self.error_at(key, message)) } else { Ok(()) }
+    }
+
     /// An error about the dotted `key`, placed at it or else at the nearest section above it.
     pub fn error_at(&self, key: &str, message: impl Display) -> anyhow::Error {
         let mut node = &self.root;

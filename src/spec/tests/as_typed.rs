@@ -83,7 +83,8 @@ fn the_papers_spellings_of_names_are_understood() {
     let scratch = Scratch::new();
     let file = scratch.write("spec.yaml", "data: CIFAR10\nmodel: ResNet-18\nrule: AdGD");
     let (document, registry) = (Document::load(&file, &[]).unwrap(), Default::default());
-    let spec = json!(crate::run::Plan::new(&document, &registry).unwrap().spec);
+    let spec =
+        json!(crate::run::Plan::new(&document, &registry, None, Default::default()).unwrap().spec);
     assert_eq!(
         [&spec["data"]["name"], &spec["model"], &spec["rule"]["name"]],
         ["cifar10", "resnet18", "adgd"]

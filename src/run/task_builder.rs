@@ -1,0 +1,129 @@
+//! From a spec's `data`, `init` and `model` or `problem` to a task.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow};
+use serde_json::{Value as Json, json};
+use tch::{Device, Tensor};
+
+use super::attachment::{self, Attachment};
+use super::weights::{self, Misfits};
+use crate::data::{Data, DataSpec, Dataset, Loader, Missing, Preprocessing};
+use crate::distributed::{Communicator, Tag};
+use crate::model::{Model, ModuleOptions, Supervised};
+use crate::objective::DataParallel;
+use crate::shard::Shard;
+use crate::spec::{Kernels, Spec};
+use crate::task::Task;
+use crate::yaml::Document;
+
+pub(super) struct TaskBuilder<'a> {
+    document: &'a Document,
+    /// The run's own, if it has begun.
+    folder: Option<&'a Path>,
+    pub model: Option<Model>,
+    /// The files that were read so far.
+    pub attachments: Vec<Attachment>,
+}
+
+pub(super) struct LoadedTask {
+    pub parallel: DataParallel,
+    /// For whatever can predict.
+    pub preprocessing: Option<Preprocessing>,
+    /// As a checkpoint records it.
+    pub data_hash: Json,
+}
+
+impl<'a> TaskBuilder<'a> {
+    pub fn new(document: &'a Document, folder: Option<&'a Path>) -> Result<Self> {
+        let model = document.root.get("model").map(Model::find).transpose()?;
+        Ok(Self { document, folder, model, attachments: Vec::new() })
+    }
+
+    pub fn load(
+        &mut self,
+        spec: &mut Spec,
+        device: Device,
+        loader: &mut Loader,
+        ranks: &Communicator,
+    ) -> Result<LoadedTask> {
+        let sharers = if spec.has_mini_batches() { ranks.clone() } else { Communicator::default() };
+        // Each rank of a network holds all the data.
+        let shard = if self.model.is_some() { Shard::WHOLE } else { sharers.shard() };
+        let load = |data| load_data(loader, data, shard, ranks);
+        let mut dataset = spec.data.as_ref().map(load).transpose()?;
+        let data_hash = json!(dataset.as_ref().map(|data| format!("{:016x}", data.fingerprint())));
+        let (task, preprocessing) = if let Some(problem) = &spec.problem {
+            let fault = |error| self.document.error_at("problem", error);
+            let target = dataset.as_mut().map_or(Ok(None), |data| problem.target(data));
+            let (data, input) = dataset.map(|dataset| (dataset.data, dataset.input)).unzip();
+            let both = target.map_err(fault)?.zip(input);
+            let preprocessing = both.map(|(target, input)| Preprocessing { target, input });
+            (problem.build(data, shard, spec.seed).map_err(fault)?, preprocessing)
+        } else {
+            let message = "is missing. A model needs some, as in `data: digits`";
+            let mut dataset = dataset.ok_or_else(|| self.document.error_at("data", message))?;
+            let preprocessing =
+                Preprocessing { target: dataset.encode_labels()?, input: dataset.input };
+            let network = self.network(spec, device, dataset.data, &preprocessing)?;
+            spec.micro_batch = Some(network.micro_batch);
+            (Box::new(network) as _, Some(preprocessing))
+        };
+        Ok(LoadedTask { parallel: DataParallel { task, ranks: sharers }, preprocessing, data_hash })
+    }
+
+    pub fn network(
+        &mut self,
+        spec: &Spec,
+        device: Device,
+        data: Data,
+        preprocessing: &Preprocessing,
+    ) -> Result<Supervised> {
+        let model = self.model.as_ref().context("the spec has no model")?;
+        let read = |path| Attachment::read(attachment::SCRIPT, path, self.folder);
+        let fault = |error| self.document.error_at("model.torchscript", error);
+        let script = model.torchscript().map(read).transpose().map_err(fault)?;
+        let options = ModuleOptions {
+            seed: spec.seed,
+            kind: spec.kind(),
+            device,
+            allows_kernels: spec.kernels == Kernels::Auto,
+            script: script.as_ref().map(|script| &script.bytes[..]),
+        };
+        let network = Supervised::new(model, data, preprocessing, spec.micro_batch, options)?;
+        self.attachments.extend(script);
+        Ok(network)
+    }
+
+    /// The first point: the task's own, or the spec's `init`.
+    pub fn start(&mut self, spec: &Spec, task: &mut dyn Task) -> Result<Tensor> {
+        const STRICT: Misfits = Misfits::Refuse("To load the rest, set init.strict to false");
+        let Some(init) = &spec.init else { return Ok(task.start().to_kind(spec.kind())) };
+        let fault = |error| self.document.error_at("init", error);
+        let file = Attachment::read(attachment::INIT, &init.path, self.folder).map_err(fault)?;
+        let misfits = if init.strict { STRICT } else { Misfits::Note };
+        let start = weights::load(task, spec.kind(), &init.path, &file.bytes, misfits);
+        self.attachments.push(file);
+        start.map_err(fault)
+    }
+}
+
+/// Rank 0 alone downloads. A rank that misses the set searches again once that is done.
+fn load_data(
+    loader: &mut Loader,
+    spec: &DataSpec,
+    shard: Shard,
+    ranks: &Communicator,
+) -> Result<Dataset> {
+    let loaded = match loader.load(spec, shard) {
+        Err(error) if error.is::<Missing>() && !ranks.is_lead() => None,
+        loaded => Some(loaded?),
+    };
+    ranks.agree(Tag::Download, 0)?;
+    loaded.map_or_else(|| loader.load(spec, shard), Ok).map_err(|error| match error.downcast() {
+        Ok(Missing { name, .. }) => {
+            anyhow!("only rank 0 finds {name}. Set AUTOSTEP_DATA to a folder that all ranks share")
+        }
+        Err(error) => error,
+    })
+}
