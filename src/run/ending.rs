@@ -1,6 +1,5 @@
 //! Why a run ends.
 
-use super::ledger::Exact;
 use crate::objective::Counts;
 use crate::spec::Stop;
 
@@ -91,7 +90,15 @@ impl Position {
     }
 }
 
-pub(super) fn tolerance_reached(stop: &Stop, exact: &Exact) -> Option<Ending> {
+/// The objective at the output point, on all the training data.
+#[derive(Clone, Copy)]
+pub(super) struct Measurement {
+    pub loss: f64,
+    pub gap: Option<f64>,
+    pub grad_norm: Option<f64>,
+}
+
+pub(super) fn tolerance_reached(stop: &Stop, exact: &Measurement) -> Option<Ending> {
     let within =
         |value: Option<f64>, limit: Option<f64>| value.zip(limit).is_some_and(|(v, l)| v <= l);
     let reasons = [

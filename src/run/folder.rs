@@ -5,8 +5,10 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
+use serde::Serialize;
 
-use super::{Experiment, attachment};
+use super::Experiment;
+use super::attachment::{INIT, SCRIPT};
 use crate::failure::cannot_write;
 use crate::sink::{MetricsFile, Sink, TensorBoard};
 use crate::yaml::Override;
@@ -111,10 +113,7 @@ impl Folder {
             self.write(file.name, &file.bytes)?;
         }
         if let Some(preprocessing) = &run.preprocessing {
-            self.write(
-                PREPROCESSING,
-                (serde_json::to_string_pretty(preprocessing)? + "\n").as_bytes(),
-            )?;
+            self.write_json(PREPROCESSING, preprocessing)?;
         }
         // A run that goes on must not look ended. Its checkpoint has the same weights.
         for stale in [SUMMARY, MODEL].map(|name| self.file(name)) {
@@ -126,6 +125,10 @@ impl Folder {
         let mut metrics = MetricsFile::new(self.file(METRICS), metrics.try_clone()?);
         metrics.rewind(resumed_at, &mut board)?;
         Ok(vec![Box::new(metrics), Box::new(board)])
+    }
+
+    pub fn write_json(&self, name: &str, value: &impl Serialize) -> Result<()> {
+        self.write(name, (serde_json::to_string_pretty(value)? + "\n").as_bytes())
     }
 
     /// Replaces the file `name` in one move.
@@ -151,19 +154,8 @@ pub(crate) fn check_vacant(path: &Path) -> Result<()> {
     let shown = path.display();
     ensure!(!path.is_file(), "--out: {shown} is a file. Give a folder");
     let is_filled = |name: &str| fs::metadata(path.join(name)).is_ok_and(|file| file.len() > 0);
-    if let Some(name) = [
-        CONFIG,
-        METRICS,
-        SUMMARY,
-        CHECKPOINT,
-        MODEL,
-        PREPROCESSING,
-        attachment::SCRIPT,
-        attachment::INIT,
-    ]
-    .into_iter()
-    .find(|n| is_filled(n))
-    {
+    let own = [CONFIG, METRICS, SUMMARY, CHECKPOINT, MODEL, PREPROCESSING, SCRIPT, INIT];
+    if let Some(name) = own.into_iter().find(|name| is_filled(name)) {
         bail!(
             "{shown} already holds a run's {name}, and is never overwritten. Continue it with \
              --resume {shown}, or choose another --out"

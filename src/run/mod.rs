@@ -7,7 +7,8 @@ mod engine;
 mod experiment;
 pub(crate) mod folder;
 pub(crate) mod identity;
-mod ledger;
+mod monitor;
+mod progress;
 mod signals;
 pub(crate) mod stored;
 mod summary;
@@ -27,7 +28,7 @@ pub(crate) use self::ending::Ending;
 use self::engine::Engine;
 pub(crate) use self::experiment::{Experiment, Plan, Validated};
 use self::folder::Folder;
-pub(crate) use self::signals::Watch;
+pub(crate) use self::signals::Signals;
 pub(crate) use self::summary::Summary;
 pub(crate) use self::trained::{Prediction, Predictions};
 use crate::console;
@@ -58,7 +59,7 @@ impl<'a> Request<'a> {
             folder::check_vacant(out).map_err(blame_input)?;
         }
         let experiment = self.prepare(config, None, None).map_err(blame_input)?;
-        let signals = Watch::start()?;
+        let signals = Signals::start()?;
         let folder = match out {
             _ if !self.ranks.is_lead() => Ok(Folder::unclaimed(Path::new(""))),
             Some(out) => Folder::create(out),
@@ -83,7 +84,7 @@ impl<'a> Request<'a> {
             Ok((folder, engine, step))
         };
         let (folder, engine, step) = restore().map_err(blame_input)?;
-        drive(engine, &folder, step, &Watch::start()?)
+        drive(engine, &folder, step, &Signals::start()?)
     }
 
     /// Checks the spec in `config`, downloading, solving and writing nothing, and returns it as
@@ -141,9 +142,9 @@ fn drive(
     engine: Engine,
     folder: &Folder,
     resumed_at: Option<u64>,
-    watch: &Watch,
+    signals: &Signals,
 ) -> Result<Summary> {
-    catch_panics(|| engine.run(folder, resumed_at, watch)).map_err(|error| {
+    catch_panics(|| engine.run(folder, resumed_at, signals)).map_err(|error| {
         match folder.is_claimed() && folder.file(folder::CHECKPOINT).exists() {
             true => anyhow!(
                 "{error:#}. --resume {} continues from the last checkpoint",

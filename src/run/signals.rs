@@ -7,13 +7,13 @@ use anyhow::Result;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::{SigId, flag, low_level};
 
-pub(crate) struct Watch {
+pub(crate) struct Signals {
     /// The signal received, or 0.
     received: Arc<AtomicUsize>,
     handlers: Vec<SigId>,
 }
 
-impl Watch {
+impl Signals {
     /// A second signal changes nothing: schedulers and `timeout` often send two at once.
     pub fn start() -> Result<Self> {
         let received = Arc::new(AtomicUsize::new(0));
@@ -27,7 +27,7 @@ impl Watch {
     }
 }
 
-impl Drop for Watch {
+impl Drop for Signals {
     fn drop(&mut self) {
         self.handlers.drain(..).for_each(|handler| _ = low_level::unregister(handler));
     }

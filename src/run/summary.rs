@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::ledger::Ledger;
+use super::progress::Progress;
 use super::{Ending, Experiment};
 use crate::device::DeviceChoice;
 use crate::objective::{Counts, Objective, Solution};
@@ -52,7 +52,7 @@ struct Versions {
 impl Summary {
     pub(super) fn new(
         experiment: &Experiment,
-        ledger: &Ledger,
+        progress: &Progress,
         ending: Ending,
         train_loss: Option<f64>,
         scores: &Row,
@@ -63,10 +63,10 @@ impl Summary {
         Self {
             status: ending.status(),
             reason: ending.reason(),
-            steps: ledger.step,
+            steps: progress.step,
             epochs: experiment.oracle.epoch(),
-            seconds: ledger.seconds,
-            wall_seconds: ledger.wall_seconds,
+            seconds: progress.seconds,
+            wall_seconds: progress.wall_seconds,
             counts: experiment.oracle.counts(),
             parameters: experiment.rule.output().numel(),
             train_loss,

@@ -9,7 +9,7 @@ mod tensorboard;
 use anyhow::Result;
 
 pub(crate) use self::metrics::MetricsFile;
-pub(crate) use self::progress::Progress;
+pub(crate) use self::progress::ProgressMeter;
 pub(crate) use self::tensorboard::TensorBoard;
 use crate::objective::Counts;
 

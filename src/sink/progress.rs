@@ -1,4 +1,4 @@
-//! Progress on stderr: a bar on a terminal, and plain lines anywhere else.
+//! ProgressMeter on stderr: a bar on a terminal, and plain lines anywhere else.
 
 use std::time::{Duration, Instant};
 
@@ -13,7 +13,7 @@ const BETWEEN_DRAWS: Duration = Duration::from_millis(100);
 /// Lines also come at each tenth of the run.
 const BETWEEN_LINES: Duration = Duration::from_secs(15);
 
-pub(crate) struct Progress {
+pub(crate) struct ProgressMeter {
     bar: Option<ProgressBar>,
     started: Instant,
     /// The share of the run that was done before this process took it up.
@@ -24,7 +24,7 @@ pub(crate) struct Progress {
     score: Option<String>,
 }
 
-impl Progress {
+impl ProgressMeter {
     pub fn new(done: Option<f64>) -> Self {
         Self {
             bar: console::bar(BAR_LENGTH, BAR),

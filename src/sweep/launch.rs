@@ -12,7 +12,7 @@ use super::member::Member;
 use crate::console;
 use crate::cpu::threads;
 use crate::device::DeviceChoice;
-use crate::run::{Watch, folder};
+use crate::run::{Signals, folder};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(20);
 /// What a folder's earlier spec may differ in, and must be brought up to date in.
@@ -61,19 +61,19 @@ impl Drop for Running<'_> {
 }
 
 pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
-    let watch = Watch::start()?;
+    let signals = Signals::start()?;
     // Children inherit this thread's cores, which under OMP_PROC_BIND are fewer than the process's.
     let inherited = std::thread::available_parallelism().map_or(1, usize::from);
     let (total, cores) = (members.len(), threads::default_count().min(inherited));
     let mut waiting = VecDeque::from(members);
     let mut running = Running((0..jobs).map(|_| None).collect());
     let (mut outcome, mut ended, mut has_noted_wait) = (Outcome::default(), 0, false);
-    while ended < total && watch.signal().is_none() {
+    while ended < total && signals.signal().is_none() {
         for (index, place) in running.0.iter_mut().enumerate() {
             if let Some((member, child)) = place {
                 let (member, Some(status)) = (*member, child.try_wait()?) else { continue };
                 *place = None;
-                if watch.signal().is_some() {
+                if signals.signal().is_some() {
                     break;
                 }
                 let summary = member.summary();
@@ -111,7 +111,7 @@ pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
         }
         std::thread::sleep(BETWEEN_LOOKS);
     }
-    outcome.signal = watch.signal();
+    outcome.signal = signals.signal();
     Ok(outcome)
 }
 

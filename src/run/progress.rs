@@ -1,9 +1,11 @@
 //! The run loop's own counters, which a checkpoint carries along with the rule's.
 
+use super::ending::Position;
+use crate::objective::{Objective, Oracle};
 use crate::state::State;
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct Progress {
     pub step: u64,
     /// Spent in the rule's steps.
     pub seconds: f64,
@@ -21,9 +23,18 @@ pub(super) struct Ledger {
     pub is_settled: bool,
     /// The last step met a tolerance, which a resume may have tightened.
     pub is_within_tolerance: bool,
+    /// The step of the checkpoint on disk. This and the next are not saved.
+    pub saved_step: Option<u64>,
+    /// The last step whose output point got statistics of its own.
+    pub refreshed_step: Option<u64>,
 }
 
-impl Ledger {
+impl Progress {
+    pub fn position(&self, oracle: &Oracle) -> Position {
+        let Self { step, seconds, .. } = *self;
+        Position { step, seconds, epoch: oracle.epoch(), counts: oracle.counts() }
+    }
+
     /// Takes in the loss on a batch whose first sample belongs to `epoch`.
     pub fn add_loss(&mut self, loss: f64, samples: usize, epoch: f64) {
         if std::mem::replace(&mut self.latest_epoch_index, epoch as u64) != epoch as u64 {
@@ -76,12 +87,4 @@ impl Mean {
     pub fn value(&self) -> Option<f64> {
         (self.weight > 0.0).then(|| self.sum / self.weight)
     }
-}
-
-/// The objective at the output point, on all the training data.
-#[derive(Clone, Copy)]
-pub(super) struct Exact {
-    pub loss: f64,
-    pub gap: Option<f64>,
-    pub grad_norm: Option<f64>,
 }

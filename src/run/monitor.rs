@@ -1,0 +1,187 @@
+//! What is measured after a step: the row for the logs, and whether the run has ended.
+
+use anyhow::Result;
+
+use super::Experiment;
+use super::ending::{self, Ending, Measurement};
+use super::progress::Progress;
+use crate::objective::{Objective, StepRecord};
+use crate::rule::{Outcome, Step};
+use crate::sink::Row;
+use crate::vector::FlatVector;
+
+pub(super) struct Monitor<'a> {
+    pub experiment: &'a mut Experiment,
+    pub progress: &'a mut Progress,
+}
+
+/// What is known of the run after a step.
+pub(super) struct Observation {
+    pub row: Row,
+    pub is_logged: bool,
+    pub ending: Option<Ending>,
+}
+
+/// What a step's observation must include.
+#[derive(Clone, Copy)]
+struct Due {
+    row: bool,
+    scores: bool,
+}
+
+impl Monitor<'_> {
+    /// A run may be over before its first step: it may start at the optimum, or be resumed after
+    /// its end.
+    pub fn observe_start(&mut self, is_resumed: bool) -> Result<Observation> {
+        // Only where the unbroken run measured too, or a resume could meet a tolerance sooner.
+        let was_measured = self.progress.step == 0 || self.progress.is_within_tolerance;
+        let row = self.experiment.logs_exactly && was_measured;
+        let due = Due { row, scores: row };
+        let mut seen = self.observe(&Step::taken(), &StepRecord::default(), due)?;
+        seen.is_logged &= !is_resumed;
+        Ok(seen)
+    }
+
+    pub fn observe_step(
+        &mut self,
+        step: &Step,
+        record: &StepRecord,
+        epoch_before: f64,
+    ) -> Result<Observation> {
+        let Experiment { oracle, spec, .. } = &mut self.experiment;
+        let on_schedule = self.progress.step.is_multiple_of(spec.log.every.unwrap_or(1));
+        let test_round = |epoch: f64| (epoch / spec.log.test_every).floor();
+        let has_held_out = oracle.task().held_out().is_some();
+        let due = if record.batch_size < oracle.samples() {
+            let scores = has_held_out && test_round(oracle.epoch()) > test_round(epoch_before);
+            Due { row: on_schedule || scores, scores }
+        } else {
+            // Each such step is an epoch, so the scores wait for a row instead of forcing one.
+            let epoch_of_last_row = oracle.epoch() - spec.log.every.unwrap_or(1) as f64;
+            let scores = on_schedule && test_round(oracle.epoch()) > test_round(epoch_of_last_row);
+            Due { row: on_schedule, scores }
+        };
+        if on_schedule {
+            self.progress.close_window();
+        }
+        self.observe(step, record, due)
+    }
+
+    /// The training loss to report, for a run that ended at `last_row`.
+    pub fn final_loss(&mut self, last_row: &Row) -> Result<Option<f64>> {
+        let Experiment { oracle, rule, logs_exactly, .. } = &mut self.experiment;
+        Ok(match last_row.get("train/loss") {
+            _ if !*logs_exactly => self.progress.latest_epoch.value(),
+            None => Some(oracle.measure(rule.output(), false)?.0),
+            measured => measured,
+        })
+    }
+
+    fn observe(&mut self, step: &Step, record: &StepRecord, due: Due) -> Result<Observation> {
+        let stop = self.experiment.spec.stop;
+        let position = self.progress.position(&self.experiment.oracle);
+        let mut row = Row::new(position.step, position.epoch, position.seconds, position.counts);
+        if step.outcome == Outcome::Diverged || (record.has_evaluated && record.loss.is_none()) {
+            return Ok(self.diverged(row, "the loss or its gradient"));
+        }
+        let settled = self
+            .progress
+            .is_settled
+            .then_some(Ending::Converged("the rule can improve no further"));
+        let mut ending = settled.or_else(|| position.limit_reached(&stop));
+
+        if self.experiment.logs_exactly {
+            if let Some(exact) = self.measure(due.row || ending.is_some(), record)? {
+                if !exact.loss.is_finite() {
+                    return Ok(self.diverged(row, "the loss"));
+                }
+                let reached = ending::tolerance_reached(&stop, &exact);
+                self.progress.is_within_tolerance = reached.is_some();
+                ending = reached.or(ending);
+                row.add("train/loss", exact.loss);
+                row.add("train/gap", exact.gap);
+                row.add("train/grad_norm", exact.grad_norm);
+            }
+        } else {
+            row.add("train/loss", self.progress.recent_loss());
+            let gradient = record.gradient.as_ref().filter(|_| due.row || ending.is_some());
+            row.add("train/grad_norm", gradient.map(|gradient| gradient.length()));
+        }
+        if (due.scores || ending.is_some()) && !self.add_scores(&mut row)? {
+            return Ok(self.diverged(row, "the loss on held-out data"));
+        }
+        for (name, value) in &step.scalars {
+            row.add(format!("rule/{name}"), *value);
+        }
+        let has_batch = record.batch_size > 0 && self.experiment.oracle.samples() > 1;
+        row.add("rule/batch_size", has_batch.then_some(record.batch_size as f64));
+        Ok(Observation { row, is_logged: due.row || ending.is_some(), ending })
+    }
+
+    /// Measures the output point for a row, or if a tolerance could end the run here.
+    fn measure(&mut self, for_row: bool, record: &StepRecord) -> Result<Option<Measurement>> {
+        let Experiment { oracle, rule, spec, f_star, .. } = &mut self.experiment;
+        // A pass over the data after each mini-batch would dwarf the step, so those wait for a row.
+        let is_cheap = record.batch_size == oracle.samples();
+        let is_flat = || record.gradient.as_ref().is_some_and(|gradient| gradient.length() == 0.0);
+        let with_gradient = for_row || (is_cheap && (spec.stop.grad_norm.is_some() || is_flat()));
+        let may_be_within = |(gap, least): (f64, f64)| {
+            record.floor_at(rule.output()).is_none_or(|floor| floor - least <= gap)
+        };
+        let watches_gap = || is_cheap && spec.stop.gap.zip(*f_star).is_some_and(may_be_within);
+        if !with_gradient && !watches_gap() {
+            self.progress.is_within_tolerance = false;
+            return Ok(None);
+        }
+        let (loss, grad_norm) = oracle.measure(rule.output(), with_gradient)?;
+        let exact = Measurement { loss, gap: f_star.map(|least| loss - least), grad_norm };
+        if !with_gradient && ending::tolerance_reached(&spec.stop, &exact).is_some() {
+            return self.measure(true, record);
+        }
+        Ok(Some(exact))
+    }
+
+    pub fn refresh_statistics(&mut self) -> Result<()> {
+        let (Experiment { oracle, rule, spec, .. }, step) =
+            (&mut self.experiment, self.progress.step);
+        if rule.is_output_apart()
+            && step > 0
+            && self.progress.refreshed_step.replace(step) != Some(step)
+        {
+            oracle.parallel.refresh_statistics(rule.output(), spec.seed)?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether the losses are finite.
+    fn add_scores(&mut self, row: &mut Row) -> Result<bool> {
+        if self.experiment.oracle.task().held_out().is_some() {
+            self.refresh_statistics()?;
+        }
+        let Experiment { oracle, rule, .. } = &mut self.experiment;
+        let mut are_finite = true;
+        for (split, metrics) in oracle.parallel.metrics(rule.output())? {
+            are_finite &= metrics.loss.is_finite();
+            metrics.scores().for_each(|(key, value)| row.add(format!("{split}/{key}"), value));
+        }
+        Ok(are_finite)
+    }
+
+    fn diverged(&self, row: Row, what: &str) -> Observation {
+        Observation { row, is_logged: false, ending: Some(self.divergence(what)) }
+    }
+
+    pub fn divergence(&self, what: &str) -> Ending {
+        let step = self.progress.step;
+        let cause = match step {
+            0 => "the data or the start holds values too large for this problem. Scale them down",
+            _ => self.experiment.when_diverging,
+        };
+        let kept =
+            self.progress.saved_step.map(|step| format!(". The checkpoint of step {step} is kept"));
+        let kept = kept.unwrap_or_default();
+        Ending::Diverged(format!(
+            "{what} is not finite at step {step}. Likely cause: {cause}{kept}"
+        ))
+    }
+}
