@@ -16,7 +16,8 @@ use crate::yaml::{Document, Override};
 /// ```
 pub struct Method {
     rule: String,
-    registry: Registry,
+    /// If it is not the default one.
+    pub(super) registry: Option<Registry>,
     pub(super) batch_size: Option<usize>,
     pub(super) steps: Option<u64>,
     pub(super) tolerance: f64,
@@ -32,7 +33,7 @@ impl From<&str> for Method {
 impl Method {
     /// `rule` is what a spec has after `rule:`, as in `adgd` or `{name: adgd, gamma: 0.1}`.
     pub fn new(rule: &str) -> Self {
-        let (rule, registry) = (rule.into(), Registry::default());
+        let (rule, registry) = (rule.into(), None);
         Self { rule, registry, batch_size: Some(128), steps: None, tolerance: 1e-8, f_star: None }
     }
 
@@ -63,7 +64,7 @@ impl Method {
 
     /// The rules to look the name up in, if it is one of your own.
     pub fn registry(self, registry: Registry) -> Self {
-        Self { registry, ..self }
+        Self { registry: Some(registry), ..self }
     }
 
     pub(super) fn build(&self, start: Tensor) -> Result<Box<dyn StepRule>> {
@@ -79,7 +80,8 @@ impl Method {
         let document = Document::of_settings(
             settings.map(|(key, value)| Override { key: key.into(), value }),
         )?;
-        let choice = self.registry.choose(&document)?;
+        let built_in = Registry::default();
+        let choice = self.registry.as_ref().unwrap_or(&built_in).choose(&document)?;
         let is_deterministic = self.batch_size.is_none();
         let name = choice.rule.name;
         ensure!(

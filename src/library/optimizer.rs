@@ -33,6 +33,8 @@ use crate::rule::{Outcome, Step, StepRule};
 /// ```
 pub struct Optimizer {
     rule: Box<dyn StepRule>,
+    /// How the last output is kept for a failed step. A user's rule may change it in place.
+    keep: fn(&Tensor) -> Tensor,
     parameters: Vec<Tensor>,
     statistics: Vec<Tensor>,
     batch_size: Option<usize>,
@@ -69,7 +71,16 @@ impl Optimizer {
         let method = method.into();
         let rule = method.build(flat::flatten(&parameters).detach())?;
         let (batch_size, counts) = (method.batch_size, Counts::default());
-        Ok(Self { rule, parameters, statistics, batch_size, counts, last_step: Step::taken() })
+        let keep = if method.registry.is_some() { Tensor::copy } else { Tensor::shallow_clone };
+        Ok(Self {
+            rule,
+            keep,
+            parameters,
+            statistics,
+            batch_size,
+            counts,
+            last_step: Step::taken(),
+        })
     }
 
     /// Takes one step on the batch whose `loss` the closure computes, and returns that loss as
@@ -82,7 +93,7 @@ impl Optimizer {
     pub fn step(&mut self, mut loss: impl FnMut() -> Tensor) -> Result<f64> {
         let seed = Tensor::randint(1 << 62, [1], (Kind::Int64, Device::Cpu)).int64_value(&[0]);
         let copies = |tensors: &[Tensor]| Vec::from_iter(tensors.iter().map(Tensor::copy));
-        let (before, unmoved) = (self.rule.output().copy(), copies(&self.statistics));
+        let (before, unmoved) = ((self.keep)(self.rule.output()), copies(&self.statistics));
         let mut first = None;
         let evaluate = &mut |x: &Tensor, with_gradient| {
             write(&self.parameters, x);

@@ -17,7 +17,8 @@ const MODAL_OPERATIONS: [&str; 3] = ["torch.batch_norm(", "dropout(", "dropout_(
 const MAX_SOURCE_BYTES: u64 = 64 << 20;
 const MAX_UNPACKED_BYTES: u128 = 64 << 30;
 
-pub(super) fn load(bytes: &[u8], device: Device) -> Result<CModule> {
+/// The module, and all its source.
+pub(super) fn load(bytes: &[u8], device: Device) -> Result<(CModule, String)> {
     let not_script = |what: &str| anyhow!("it is {what}, and not TorchScript. {EXPORT}");
     let mut archive = ZipArchive::new(Cursor::new(bytes))
         .map_err(|_| not_script("truncated or another kind of file"))?;
@@ -32,13 +33,17 @@ pub(super) fn load(bytes: &[u8], device: Device) -> Result<CModule> {
         source.contains("self.training") || !MODAL_OPERATIONS.iter().any(|op| source.contains(op)),
         "its BatchNorm or dropout is fixed in one mode, as torch.jit.trace leaves them. {EXPORT}"
     );
-    CModule::load_data_on_device(&mut joined.as_slice(), device).map_err(|error| {
-        anyhow!(
-            "libtorch {} can't load it: {}. {EXPORT}",
-            env!("AUTOSTEP_LIBTORCH_VERSION"),
-            cause(&error)
-        )
-    })
+    let version = env!("AUTOSTEP_LIBTORCH_VERSION");
+    let module = CModule::load_data_on_device(&mut joined.as_slice(), device).map_err(|error| {
+        anyhow!("libtorch {version} can't load it: {}. {EXPORT}", cause(&error))
+    })?;
+    Ok((module, source))
+}
+
+/// Whether any class in the `source` has a buffer that is called as the end of this dotted `name`.
+pub(super) fn may_be_buffer(source: &str, name: &str) -> bool {
+    let quoted = format!("\"{}\"", name.rsplit('.').next().unwrap_or(name));
+    source.lines().any(|line| line.starts_with("  __buffers__") && line.contains(&quoted))
 }
 
 /// The new archive, and all its source.

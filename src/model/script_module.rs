@@ -1,7 +1,10 @@
 //! A network exported from PyTorch as TorchScript.
 //!
 //! The module owns its tensors, so each pass copies the point and the buffers in. Its buffers are
-//! kept only from a pass that may move them, and its dropout is seeded from the batch.
+//! kept only from a pass that may move them, and its dropout is seeded from the batch. Frozen
+//! parameters stay in it.
+
+use std::mem::take;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use tch::{CModule, Device, Kind, Tensor};
@@ -26,7 +29,7 @@ struct Slot {
     names: Vec<String>,
     /// Its place among the module's tensors.
     index: usize,
-    /// A parameter's first value, or the present value of a buffer or a frozen parameter.
+    /// A parameter's first value, a buffer's present one, or a frozen parameter itself.
     value: Tensor,
 }
 
@@ -40,6 +43,7 @@ pub(super) struct ScriptModule {
     module: CModule,
     parameters: Vec<Slot>,
     buffers: Vec<Slot>,
+    frozen: Vec<Slot>,
     /// One sample's, as the module takes it, and its outputs.
     input_shape: Vec<i64>,
     outputs: i64,
@@ -55,7 +59,7 @@ impl ScriptModule {
     ) -> Result<Self> {
         // It would fuse operations after a few passes, and a resumed run would round differently.
         tch::jit::set_graph_executor_optimize(false);
-        let module = script_file::load(bytes, options.device)?;
+        let (module, source) = script_file::load(bytes, options.device)?;
         let (parameters, buffers): (Vec<_>, Vec<_>) = slots(&module, options.kind)?;
         ensure!(
             !parameters.is_empty(),
@@ -67,12 +71,26 @@ impl ScriptModule {
             module,
             parameters,
             buffers,
+            frozen: Vec::new(),
             input_shape: Vec::new(),
             outputs: outputs as i64,
             info,
         };
         script.probe(shape, (options.kind, options.device))?;
+        script.set_frozen_apart(&source)?;
         Ok(script)
+    }
+
+    /// A parameter with no gradient that the probe has changed is a buffer in all but name.
+    fn set_frozen_apart(&mut self, source: &str) -> Result<()> {
+        for (live, slot) in self.live(&self.buffers)?.into_iter().zip(take(&mut self.buffers)) {
+            if live.equal(&slot.value) && !script_file::may_be_buffer(source, &slot.names[0]) {
+                self.frozen.push(Slot { value: live, ..slot });
+            } else {
+                self.buffers.push(slot);
+            }
+        }
+        Ok(())
     }
 
     /// Finds the shape that the module takes, and whether it has dropout or needs two samples.
@@ -152,16 +170,19 @@ impl ScriptModule {
         Ok(outputs.reshape(wanted))
     }
 
-    /// The buffers that a pass in training mode leaves, when it starts from `before`.
-    fn moved_from(
-        &self,
-        before: impl Fn(&Slot) -> Tensor,
-        micro_batch: &Batch,
-        inputs: &Tensor,
-    ) -> Result<Vec<Tensor>> {
-        self.set_buffers_to(before)?;
-        _ = tch::no_grad(|| self.forward(inputs, seed_of(micro_batch)))?;
-        Ok(self.live(&self.buffers)?.iter().map(|live| live.detach().copy()).collect())
+    /// The statistics that a pass in training mode leaves, when they all start at `level`.
+    fn statistics_after(&self, level: f64, batch: &Batch, inputs: &Tensor) -> Result<Vec<Tensor>> {
+        self.set_buffers_to(|slot| match slot {
+            _ if slot.is_statistic() => slot.value.full_like(level),
+            _ if slot.names[0].ends_with("num_batches_tracked") => slot.value.zeros_like(),
+            _ => slot.value.shallow_clone(),
+        })?;
+        _ = tch::no_grad(|| self.forward(inputs, seed_of(batch)))?;
+        let all = self.live(&self.buffers)?.into_iter().zip(&self.buffers);
+        Ok(all
+            .filter(|(_, slot)| slot.is_statistic())
+            .map(|(live, _)| live.detach().copy())
+            .collect())
     }
 }
 
@@ -252,37 +273,21 @@ impl Module for ScriptModule {
     /// secret, so a pass from 0 and one from elsewhere find it.
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {
         self.enter(x, true)?;
-        let is_counter = |slot: &Slot| slot.names[0].ends_with("num_batches_tracked");
-        let from = |level: f64| {
-            move |slot: &Slot| match slot {
-                _ if slot.is_statistic() => slot.value.full_like(level),
-                _ if is_counter(slot) => slot.value.zeros_like(),
-                _ => slot.value.shallow_clone(),
-            }
-        };
-        let (mut sums, mut momenta) =
-            (Vec::from_iter(self.buffers.iter().map(|_| Sum::default())), Vec::new());
-        let mut count = 0.0;
-        for (micro_batch, (inputs, _)) in micro_batches.collate(&Libtorch) {
-            let moved = self.moved_from(from(0.0), &micro_batch, &inputs)?;
-            if momenta.is_empty() {
-                momenta = self.moved_from(from(FAR), &micro_batch, &inputs)?;
-            }
-            for (index, moved) in moved
-                .into_iter()
-                .enumerate()
-                .filter(|(index, _)| self.buffers[*index].is_statistic())
-            {
-                if count == 0.0 {
-                    momenta[index] = 1.0 - (&momenta[index] - &moved).median() / FAR;
-                }
-                sums[index].add(moved);
-            }
+        let mut collated = micro_batches.collate(&Libtorch);
+        let Some((first, (inputs, _))) = collated.next() else { return Ok(()) };
+        let [near, far] = [0.0, FAR].map(|level| self.statistics_after(level, &first, &inputs));
+        let (mut sums, mut count) = (near?, 1.0);
+        let momentum = |(near, far): (&Tensor, Tensor)| 1.0 - (far - near).median() / FAR;
+        let momenta: Vec<Tensor> = sums.iter().zip(far?).map(momentum).collect();
+        for (micro_batch, (inputs, _)) in collated {
+            let moved = self.statistics_after(0.0, &micro_batch, &inputs)?;
+            sums.iter_mut().zip(moved).for_each(|(sum, moved)| *sum += moved);
             count += 1.0;
         }
-        for ((slot, sum), momentum) in self.buffers.iter_mut().zip(sums).zip(momenta) {
+        let statistics = self.buffers.iter_mut().filter(|slot| slot.is_statistic());
+        for ((slot, sum), momentum) in statistics.zip(sums).zip(momenta) {
             // A layer that never moves its statistics keeps them.
-            if let Some(sum) = sum.0.filter(|_| momentum.double_value(&[]) > 0.0) {
+            if momentum.double_value(&[]) > 0.0 {
                 slot.value = sum / (momentum * count);
             }
         }
@@ -292,7 +297,8 @@ impl Module for ScriptModule {
 
 impl Weights for ScriptModule {
     fn state_dict(&self, x: &Tensor) -> Vec<(String, Tensor)> {
-        let buffers = self.buffers.iter().map(|slot| (slot, slot.value.shallow_clone()));
+        let buffers =
+            self.buffers.iter().chain(&self.frozen).map(|slot| (slot, slot.value.shallow_clone()));
         let all = self.parameters.iter().zip(self.views(x)).chain(buffers);
         all.flat_map(|(slot, value)| {
             slot.names.iter().map(move |name| (name.clone(), value.shallow_clone()))
@@ -310,5 +316,10 @@ impl Weights for ScriptModule {
 
     fn state(&mut self, state: &mut State) {
         self.buffers.iter_mut().for_each(|slot| state.field(&slot.names[0], &mut slot.value));
+        for slot in &mut self.frozen {
+            let mut stored = slot.value.shallow_clone();
+            state.field(&slot.names[0], &mut stored);
+            slot.value.copy_(&stored);
+        }
     }
 }

@@ -76,6 +76,10 @@ fn every_rule_lowers_a_networks_loss() {
         let spec = format!("{network}\nbatch_size: full\nf_star: 0\nrule: {rule}");
         let mut solver = Solver::from_spec(&spec);
         let (start, end) = (solver.loss(), solver.losses(30)[29]);
+        // `Optimizer` counts on this.
+        let (kept, copy) = (solver.rule.output().shallow_clone(), solver.rule.output().copy());
+        solver.step();
+        assert!(kept.equal(&copy), "{rule} changes its output in place");
         assert!(end < start, "{rule} goes from {start} to {end}");
     }
 }
