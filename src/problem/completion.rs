@@ -1,8 +1,6 @@
 //! `f = ½Σ(Xᵢⱼ − Aᵢⱼ)²` over the observed entries, and `h = nuclear·‖X‖_*`. x is X, row by row.
 
 use anyhow::Result;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::slices::{check_size, on_slices, zeros};
@@ -11,18 +9,12 @@ use crate::data::{Samples, Table};
 use crate::distributed::Communicator;
 use crate::task::{EvalOptions, Evaluation, Penalty, Task, Theory};
 use crate::yaml::number::non_negative;
+use crate::yaml::options;
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Options {
-    /// The weight of the nuclear norm
-    #[serde(deserialize_with = "non_negative")]
-    nuclear: f64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { nuclear: 1.0 }
+options! {
+    pub(crate) struct Options {
+        /// The weight of the nuclear norm
+        nuclear: f64 = 1.0, "non_negative";
     }
 }
 

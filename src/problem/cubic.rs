@@ -2,8 +2,6 @@
 //! the Hessian of the data's logistic loss at 0.
 
 use anyhow::Result;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::slices::{add_scaled, dot, on_slices, zeros};
@@ -11,18 +9,12 @@ use crate::batch::Batch;
 use crate::data::{Samples, Table};
 use crate::task::{EvalOptions, Evaluation, Task};
 use crate::yaml::number::positive;
+use crate::yaml::options;
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Options {
-    /// The weight M of the cubic term
-    #[serde(deserialize_with = "positive")]
-    m: f64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { m: 10.0 }
+options! {
+    pub(crate) struct Options {
+        /// The weight M of the cubic term
+        m: f64 = 10.0, "positive";
     }
 }
 

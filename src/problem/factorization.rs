@@ -3,8 +3,6 @@
 //! As `½⟨UᵀU, VᵀV⟩ − ⟨UVᵀ, A⟩ + ½‖A‖²` it never needs a dense matrix of A's size.
 
 use anyhow::Result;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::slices::{add_scaled, check_size, dot, on_slices};
@@ -14,21 +12,15 @@ use crate::random::{Purpose, Random};
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
 use crate::vector::FlatVector;
 use crate::yaml::number::small_count;
+use crate::yaml::options;
 
 /// Enough for MovieLens 1M. Past it, an iterative solve is the cheaper way to f*.
 const MAX_ENTRIES_TO_DECOMPOSE: usize = 25_000_000;
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Options {
-    /// The columns of U and V
-    #[serde(deserialize_with = "small_count")]
-    rank: usize,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { rank: 10 }
+options! {
+    pub(crate) struct Options {
+        /// The columns of U and V
+        rank: usize = 10, "small_count";
     }
 }
 

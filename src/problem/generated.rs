@@ -1,8 +1,6 @@
 //! Test functions that need no data. Each has its least value, 0, at x = 0.
 
 use anyhow::{Result, bail, ensure};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::slices::{add_scaled, dot, on_slices};
@@ -10,24 +8,16 @@ use crate::batch::Batch;
 use crate::distributed::Communicator;
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
 use crate::yaml::number::{above_one, finite, non_negative, size};
+use crate::yaml::options;
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct QuadraticOptions {
-    /// The eigenvalues, or with `dimension`, the two ends of a geometric series of them
-    #[serde(deserialize_with = "non_negative")]
-    spectrum: Vec<f64>,
-    /// The number of unknowns; if unset, one for each entry of `spectrum`
-    #[serde(deserialize_with = "size")]
-    dimension: Option<usize>,
-    /// x⁰: one number for every entry, or a list
-    #[serde(deserialize_with = "finite")]
-    start: Vec<f64>,
-}
-
-impl Default for QuadraticOptions {
-    fn default() -> Self {
-        Self { spectrum: vec![0.01, 0.1, 1.0], dimension: None, start: vec![1.0] }
+options! {
+    pub(crate) struct QuadraticOptions {
+        /// The eigenvalues, or with `dimension`, the two ends of a geometric series of them
+        spectrum: Vec<f64> = vec![0.01, 0.1, 1.0], "non_negative";
+        /// The number of unknowns; if unset, one for each entry of `spectrum`
+        dimension: Option<usize>, "size";
+        /// x⁰: one number for every entry, or a list
+        start: Vec<f64> = vec![1.0], "finite";
     }
 }
 
@@ -47,23 +37,14 @@ impl QuadraticOptions {
     }
 }
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct PowerOptions {
-    /// The power
-    #[serde(deserialize_with = "above_one")]
-    p: f64,
-    /// The number of unknowns; if unset, one for each entry of `start`
-    #[serde(deserialize_with = "size")]
-    dimension: Option<usize>,
-    /// x⁰: one number for every entry, or a list
-    #[serde(deserialize_with = "finite")]
-    start: Vec<f64>,
-}
-
-impl Default for PowerOptions {
-    fn default() -> Self {
-        Self { p: 4.0, dimension: None, start: vec![1.0] }
+options! {
+    pub(crate) struct PowerOptions {
+        /// The power
+        p: f64 = 4.0, "above_one";
+        /// The number of unknowns; if unset, one for each entry of `start`
+        dimension: Option<usize>, "size";
+        /// x⁰: one number for every entry, or a list
+        start: Vec<f64> = vec![1.0], "finite";
     }
 }
 
@@ -74,17 +55,10 @@ impl PowerOptions {
     }
 }
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct HamiltonianOptions {
-    /// x⁰
-    #[serde(deserialize_with = "finite")]
-    start: Vec<f64>,
-}
-
-impl Default for HamiltonianOptions {
-    fn default() -> Self {
-        Self { start: vec![2.0, 1.0] }
+options! {
+    pub(crate) struct HamiltonianOptions {
+        /// x⁰
+        start: Vec<f64> = vec![2.0, 1.0], "finite";
     }
 }
 

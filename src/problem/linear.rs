@@ -4,8 +4,6 @@
 use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::patterns::Patterns;
@@ -19,6 +17,7 @@ use crate::shard::Shard;
 use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Sampling, Task, Theory};
 use crate::vector::to_host;
 use crate::yaml::number::{above_one, non_negative};
+use crate::yaml::options;
 
 /// The rows whose losses are taken together, while their entries are still in the cache.
 const RUN: usize = 128;
@@ -26,30 +25,22 @@ const RUN: usize = 128;
 const LEAST_ENTRIES: usize = 20_000;
 const MOST_JOBS: usize = 64;
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Options {
-    /// Adds (l2/2)·‖x‖²
-    #[serde(deserialize_with = "non_negative")]
-    l2: f64,
-    /// Adds the penalty l1·‖x‖₁
-    #[serde(deserialize_with = "non_negative")]
-    l1: f64,
-    /// Adds a constant term, which is not penalised
-    intercept: bool,
+options! {
+    #[derive(Copy)]
+    pub(crate) struct Options {
+        /// Adds (l2/2)·‖x‖²
+        l2: f64, "non_negative";
+        /// Adds the penalty l1·‖x‖₁
+        l1: f64, "non_negative";
+        /// Adds a constant term, which is not penalised
+        intercept: bool;
+    }
 }
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct LpOptions {
-    /// The power
-    #[serde(deserialize_with = "above_one")]
-    pub p: f64,
-}
-
-impl Default for LpOptions {
-    fn default() -> Self {
-        Self { p: 4.0 }
+options! {
+    pub(crate) struct LpOptions {
+        /// The power
+        pub p: f64 = 4.0, "above_one";
     }
 }
 

@@ -23,7 +23,7 @@ use crate::data::{Data, Dataset, Labels, Splits, Table, Target};
 use crate::shard::Shard;
 use crate::task::Task;
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum ProblemSpec {
     /// Logistic regression on two classes

@@ -1,8 +1,6 @@
 //! `f = ½‖w‖² − Σxᵢ` with `w = Σxᵢbᵢaᵢ`, and h keeps x in [0, c]ⁿ.
 
 use anyhow::Result;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use super::linear;
@@ -14,18 +12,12 @@ use crate::shard::Shard;
 use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Task, Theory};
 use crate::vector::to_host;
 use crate::yaml::number::positive;
+use crate::yaml::options;
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Options {
-    /// The bound on each dual variable
-    #[serde(deserialize_with = "positive")]
-    c: f64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { c: 1.0 }
+options! {
+    pub(crate) struct Options {
+        /// The bound on each dual variable
+        c: f64 = 1.0, "positive";
     }
 }
 

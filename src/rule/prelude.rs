@@ -11,3 +11,4 @@ pub(super) use crate::objective::{Draw, Objective};
 pub(super) use crate::state::State;
 pub(super) use crate::vector::FlatVector;
 pub(super) use crate::yaml::number::*;
+pub(super) use crate::yaml::options;

@@ -15,10 +15,10 @@ use crate::device::DeviceChoice;
 use crate::problem::ProblemSpec;
 use crate::yaml::number::{self, non_negative, positive, small_count};
 use crate::yaml::path::SpecPath;
-use crate::yaml::{Document, Section, de, names, write_named, yes};
+use crate::yaml::{Document, Section, de, names, options, write_named, yes};
 
 /// A `None` that depends on the data or the machine is filled in when the run is prepared.
-#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[derive(Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct Spec {
     /// The folder under runs/; if unset, the file's stem
@@ -186,50 +186,32 @@ impl Serialize for FStar {
     }
 }
 
-/// The run ends at the first of these that it reaches.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Stop {
-    #[serde(deserialize_with = "non_negative")]
-    pub epochs: Option<f64>,
-    pub steps: Option<u64>,
-    pub grad_evals: Option<u64>,
-    pub grad_samples: Option<u64>,
-    #[serde(deserialize_with = "positive")]
-    pub seconds: Option<f64>,
-    #[serde(deserialize_with = "non_negative")]
-    pub gap: Option<f64>,
-    #[serde(deserialize_with = "non_negative")]
-    pub grad_norm: Option<f64>,
-}
-
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Log {
-    /// Steps between rows.
-    #[serde(deserialize_with = "positive")]
-    pub every: Option<u64>,
-    /// Epochs between scores on the test and validation sets.
-    #[serde(deserialize_with = "positive")]
-    pub test_every: f64,
-}
-
-impl Default for Log {
-    fn default() -> Self {
-        Self { every: None, test_every: 1.0 }
+options! {
+    /// The run ends at the first of these that it reaches.
+    #[derive(Copy, PartialEq)]
+    pub(crate) struct Stop {
+        pub epochs: Option<f64>, "non_negative";
+        pub steps: Option<u64>;
+        pub grad_evals: Option<u64>;
+        pub grad_samples: Option<u64>;
+        pub seconds: Option<f64>, "positive";
+        pub gap: Option<f64>, "non_negative";
+        pub grad_norm: Option<f64>, "non_negative";
     }
 }
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Checkpoint {
-    #[serde(deserialize_with = "non_negative")]
-    pub every_seconds: f64,
+options! {
+    pub(crate) struct Log {
+        /// Steps between rows.
+        pub every: Option<u64>, "positive";
+        /// Epochs between scores on the test and validation sets.
+        pub test_every: f64 = 1.0, "positive";
+    }
 }
 
-impl Default for Checkpoint {
-    fn default() -> Self {
-        Self { every_seconds: 60.0 }
+options! {
+    pub(crate) struct Checkpoint {
+        pub every_seconds: f64 = 60.0, "non_negative";
     }
 }
 

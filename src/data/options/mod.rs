@@ -17,7 +17,7 @@ use super::named::{digits, sources};
 use super::{Dataset, Fetch};
 use crate::shard::Shard;
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum DataSpec {
     /// 1,797 handwritten digits of 8×8 pixels, built in

@@ -15,27 +15,24 @@ use crate::data::prepare::selection::Selection;
 use crate::data::{Dataset, Fetch, Images, Labels, Scaling, Table};
 use crate::shard::Shard;
 use crate::yaml::number::{fraction, positive};
+use crate::yaml::options;
 use crate::yaml::path::SpecPath;
 
-#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct ImageOptions {
-    /// The folder with the files, or its parent; if unset, the usual places
-    pub root: Option<SpecPath>,
-    /// Pad by 4, crop at random, and flip half of the training images
-    augment: bool,
-    /// Multiplies the inputs, after any standardising
-    #[serde(deserialize_with = "positive")]
-    scale: Option<f64>,
-    /// Use only the first so many training samples
-    #[serde(deserialize_with = "positive")]
-    train_limit: Option<usize>,
-    /// Use only the first so many test samples
-    #[serde(deserialize_with = "positive")]
-    test_limit: Option<usize>,
-    /// The fraction of the training samples to hold out
-    #[serde(deserialize_with = "fraction")]
-    validation: f64,
+options! {
+    pub(crate) struct ImageOptions {
+        /// The folder with the files, or its parent; if unset, the usual places
+        pub root: Option<SpecPath>;
+        /// Pad by 4, crop at random, and flip half of the training images
+        augment: bool;
+        /// Multiplies the inputs, after any standardising
+        scale: Option<f64>, "positive";
+        /// Use only the first so many training samples
+        train_limit: Option<usize>, "positive";
+        /// Use only the first so many test samples
+        test_limit: Option<usize>, "positive";
+        /// The fraction of the training samples to hold out
+        validation: f64, "fraction";
+    }
 }
 
 #[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
@@ -47,34 +44,29 @@ pub(crate) struct RatingsOptions {
     root: Option<SpecPath>,
 }
 
-#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct TableOptions {
-    /// The training file, plain or compressed; a named set needs none
-    pub path: Option<SpecPath>,
-    /// For a named set, the folder with its file; if unset, the usual places
-    root: Option<SpecPath>,
-    /// For a model, classification or regression; if unset, as the labels suggest
-    task: Option<Goal>,
-    /// Give each column mean 0 and deviation 1, which makes the rows dense
-    standardize: bool,
-    /// Multiplies the inputs, after any standardising
-    #[serde(deserialize_with = "positive")]
-    scale: Option<f64>,
-    /// A test file
-    test_path: Option<SpecPath>,
-    /// Without a test file, the fraction of the rows to test on
-    #[serde(deserialize_with = "fraction")]
-    test: f64,
-    /// Use only the first so many training samples
-    #[serde(deserialize_with = "positive")]
-    train_limit: Option<usize>,
-    /// Use only the first so many test samples
-    #[serde(deserialize_with = "positive")]
-    test_limit: Option<usize>,
-    /// The fraction of the training samples to hold out
-    #[serde(deserialize_with = "fraction")]
-    validation: f64,
+options! {
+    pub(crate) struct TableOptions {
+        /// The training file, plain or compressed; a named set needs none
+        pub path: Option<SpecPath>;
+        /// For a named set, the folder with its file; if unset, the usual places
+        root: Option<SpecPath>;
+        /// For a model, classification or regression; if unset, as the labels suggest
+        task: Option<Goal>;
+        /// Give each column mean 0 and deviation 1, which makes the rows dense
+        standardize: bool;
+        /// Multiplies the inputs, after any standardising
+        scale: Option<f64>, "positive";
+        /// A test file
+        test_path: Option<SpecPath>;
+        /// Without a test file, the fraction of the rows to test on
+        test: f64, "fraction";
+        /// Use only the first so many training samples
+        train_limit: Option<usize>, "positive";
+        /// Use only the first so many test samples
+        test_limit: Option<usize>, "positive";
+        /// The fraction of the training samples to hold out
+        validation: f64, "fraction";
+    }
 }
 
 /// The file at `path`, or else the named set's.

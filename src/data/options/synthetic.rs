@@ -3,30 +3,21 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 
 use crate::data::Table;
 use crate::data::samples::table::MAX_DENSE_ENTRIES;
 use crate::random::{Purpose, Random};
 use crate::yaml::number::{share, size, small_count};
+use crate::yaml::options;
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct GaussianOptions {
-    /// Rows; the first half is labelled 0 and the rest 1
-    #[serde(deserialize_with = "size")]
-    samples: usize,
-    /// Columns
-    #[serde(deserialize_with = "size")]
-    features: usize,
-    /// The data's own seed, so that every run sees the same rows
-    seed: u64,
-}
-
-impl Default for GaussianOptions {
-    fn default() -> Self {
-        Self { samples: 10, features: 10, seed: 0 }
+options! {
+    pub(crate) struct GaussianOptions {
+        /// Rows; the first half is labelled 0 and the rest 1
+        samples: usize = 10, "size";
+        /// Columns
+        features: usize = 10, "size";
+        /// The data's own seed, so that every run sees the same rows
+        seed: u64 = 0;
     }
 }
 
@@ -43,28 +34,18 @@ impl GaussianOptions {
     }
 }
 
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct LowRankOptions {
-    /// Rows, or users
-    #[serde(deserialize_with = "size")]
-    rows: usize,
-    /// Columns, or items
-    #[serde(deserialize_with = "size")]
-    columns: usize,
-    /// The rank of the whole matrix
-    #[serde(deserialize_with = "small_count")]
-    rank: usize,
-    /// The chance that an entry is observed
-    #[serde(deserialize_with = "share")]
-    observed: f64,
-    /// The data's own seed, so that every run sees the same matrix
-    seed: u64,
-}
-
-impl Default for LowRankOptions {
-    fn default() -> Self {
-        Self { rows: 30, columns: 30, rank: 5, observed: 0.5, seed: 0 }
+options! {
+    pub(crate) struct LowRankOptions {
+        /// Rows, or users
+        rows: usize = 30, "size";
+        /// Columns, or items
+        columns: usize = 30, "size";
+        /// The rank of the whole matrix
+        rank: usize = 5, "small_count";
+        /// The chance that an entry is observed
+        observed: f64 = 0.5, "share";
+        /// The data's own seed, so that every run sees the same matrix
+        seed: u64 = 0;
     }
 }
 

@@ -8,7 +8,7 @@ use crate::data::{Samples, Splits};
 /// serde's `flatten` would hide those from our reader, and cost them their lines and suggestions.
 macro_rules! with_split_options {
     (pub(crate) struct $name:ident { $($own_fields:tt)* }) => {
-        #[derive(Debug, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
+        #[derive(serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
         pub(crate) struct $name {
             $($own_fields)*
             /// Without test samples, the fraction of the samples to test on; if unset, 0.2

@@ -11,33 +11,18 @@ pub(super) fn rule() -> Rule {
     Rule::new("adagrad", "torch.optim.Adagrad", build)
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// The learning rate
-    #[serde(deserialize_with = "positive")]
-    step_size: f64,
-    /// Divides step t by 1 + (t − 1)·lr_decay
-    #[serde(deserialize_with = "non_negative")]
-    lr_decay: f64,
-    /// Where the sum of squares starts
-    #[serde(deserialize_with = "non_negative")]
-    initial_accumulator_value: f64,
-    /// Added to the denominator
-    #[serde(deserialize_with = "positive")]
-    eps: f64,
-    schedule: Schedule,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            step_size: 1e-2,
-            lr_decay: 0.0,
-            initial_accumulator_value: 0.0,
-            eps: 1e-10,
-            schedule: Schedule::default(),
-        }
+options! {
+    #[derive(Copy)]
+    struct Options {
+        /// The learning rate
+        step_size: f64 = 1e-2, "positive";
+        /// Divides step t by 1 + (t − 1)·lr_decay
+        lr_decay: f64 = 0.0, "non_negative";
+        /// Where the sum of squares starts
+        initial_accumulator_value: f64 = 0.0, "non_negative";
+        /// Added to the denominator
+        eps: f64 = 1e-10, "positive";
+        schedule: Schedule;
     }
 }
 

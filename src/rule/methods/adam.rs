@@ -21,24 +21,15 @@ pub(super) fn decoupled_rule() -> Rule {
         .decays_weights()
 }
 
-#[derive(Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// The learning rate
-    #[serde(deserialize_with = "positive")]
-    step_size: f64,
-    /// β₁ and β₂, the memories of the gradient and of its square
-    #[serde(deserialize_with = "fraction")]
-    betas: Vec<f64>,
-    /// Added to the denominator
-    #[serde(deserialize_with = "positive")]
-    eps: f64,
-    schedule: Schedule,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { step_size: 1e-3, betas: vec![0.9, 0.999], eps: 1e-8, schedule: Schedule::default() }
+options! {
+    struct Options {
+        /// The learning rate
+        step_size: f64 = 1e-3, "positive";
+        /// β₁ and β₂, the memories of the gradient and of its square
+        betas: Vec<f64> = vec![0.9, 0.999], "fraction";
+        /// Added to the denominator
+        eps: f64 = 1e-8, "positive";
+        schedule: Schedule;
     }
 }
 

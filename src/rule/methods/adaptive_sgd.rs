@@ -17,38 +17,21 @@ pub(super) fn rule() -> Rule {
         .when_diverging(curvature::WHEN_DIVERGING)
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(super) struct Options {
-    /// γ, how fast the step may grow
-    #[serde(deserialize_with = "non_negative")]
-    pub gamma: f64,
-    /// α, the step as a share of 1/L
-    #[serde(deserialize_with = "positive")]
-    pub alpha: f64,
-    /// λ₀; if unset, √ε·max(1, ‖x‖)/‖g‖
-    #[serde(deserialize_with = "positive")]
-    pub initial_step: Option<f64>,
-    /// θ₀, which bounds the second step by √(1 + γθ₀)·λ₀; if unset, ∞
-    #[serde(deserialize_with = "non_negative")]
-    pub initial_theta: Option<f64>,
-    /// The batch that L is measured on
-    pub estimate: Estimate,
-    /// After the first 20 steps, measure L only every so many steps
-    #[serde(deserialize_with = "positive")]
-    pub refresh_every: u64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            gamma: 0.02,
-            alpha: 1.0,
-            initial_step: None,
-            initial_theta: None,
-            estimate: Estimate::SameBatch,
-            refresh_every: 1,
-        }
+options! {
+    #[derive(Copy)]
+    pub(super) struct Options {
+        /// γ, how fast the step may grow
+        pub gamma: f64 = 0.02, "non_negative";
+        /// α, the step as a share of 1/L
+        pub alpha: f64 = 1.0, "positive";
+        /// λ₀; if unset, √ε·max(1, ‖x‖)/‖g‖
+        pub initial_step: Option<f64>, "positive";
+        /// θ₀, which bounds the second step by √(1 + γθ₀)·λ₀; if unset, ∞
+        pub initial_theta: Option<f64>, "non_negative";
+        /// The batch that L is measured on
+        pub estimate: Estimate = Estimate::SameBatch;
+        /// After the first 20 steps, measure L only every so many steps
+        pub refresh_every: u64 = 1, "positive";
     }
 }
 

@@ -18,26 +18,21 @@ pub(super) fn rule() -> Rule {
         .when_diverging(curvature::WHEN_DIVERGING)
 }
 
-#[derive(Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// γ, how fast the step may grow: 1 on the full batch, 0.02 on mini-batches
-    #[serde(deserialize_with = "non_negative")]
-    gamma: Option<f64>,
-    /// α, the step as a share of 1/L: 0.5 on the full batch, 1 on mini-batches
-    #[serde(deserialize_with = "positive")]
-    alpha: Option<f64>,
-    /// λ₀; if unset, √ε·max(1, ‖x‖)/‖g‖
-    #[serde(deserialize_with = "positive")]
-    initial_step: Option<f64>,
-    /// θ₀, which bounds the second step by √(1 + γθ₀)·λ₀; if unset, ∞
-    #[serde(deserialize_with = "non_negative")]
-    initial_theta: Option<f64>,
-    /// On mini-batches, as for adaptive_sgd
-    estimate: Estimate,
-    /// On mini-batches, as for adaptive_sgd
-    #[serde(deserialize_with = "positive")]
-    refresh_every: Option<u64>,
+options! {
+    struct Options {
+        /// γ, how fast the step may grow: 1 on the full batch, 0.02 on mini-batches
+        gamma: Option<f64>, "non_negative";
+        /// α, the step as a share of 1/L: 0.5 on the full batch, 1 on mini-batches
+        alpha: Option<f64>, "positive";
+        /// λ₀; if unset, √ε·max(1, ‖x‖)/‖g‖
+        initial_step: Option<f64>, "positive";
+        /// θ₀, which bounds the second step by √(1 + γθ₀)·λ₀; if unset, ∞
+        initial_theta: Option<f64>, "non_negative";
+        /// On mini-batches, as for adaptive_sgd
+        estimate: Estimate;
+        /// On mini-batches, as for adaptive_sgd
+        refresh_every: Option<u64>, "positive";
+    }
 }
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {

@@ -22,14 +22,13 @@ pub(super) fn rule() -> Rule {
         .needs_f_star()
 }
 
-#[derive(Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// s; if unset, 1/L where the problem has a closed form for it
-    #[serde(deserialize_with = "positive")]
-    step_size: Option<f64>,
-    /// The paper's Algorithm 4 or 3
-    variant: Variant,
+options! {
+    struct Options {
+        /// s; if unset, 1/L where the problem has a closed form for it
+        step_size: Option<f64>, "positive";
+        /// The paper's Algorithm 4 or 3
+        variant: Variant;
+    }
 }
 
 #[derive(Clone, Copy, Default, Deserialize, Serialize, JsonSchema)]

@@ -28,17 +28,15 @@ pub(super) fn coordinate_rule() -> Rule {
         .batches(Batches::Full)
 }
 
-#[derive(Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(super) struct Options {
-    /// s; if unset, 1/L where the problem has a closed form for it
-    #[serde(deserialize_with = "positive")]
-    pub step_size: Option<f64>,
-    /// p; for argd and arcd, a whole number from 2 to 16
-    pub order: Order,
-    /// Start afresh from the output point after so many steps
-    #[serde(deserialize_with = "positive")]
-    pub restart_every: Option<u64>,
+options! {
+    pub(super) struct Options {
+        /// s; if unset, 1/L where the problem has a closed form for it
+        pub step_size: Option<f64>, "positive";
+        /// p; for argd and arcd, a whole number from 2 to 16
+        pub order: Order;
+        /// Start afresh from the output point after so many steps
+        pub restart_every: Option<u64>, "positive";
+    }
 }
 
 fn build(options: &mut Options, setting: &Setting, along: Along) -> Result<Box<dyn StepRule>> {

@@ -20,22 +20,15 @@ pub(super) fn rule() -> Rule {
         .when_diverging("the objective has no lower bound, or its gradient overflows")
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// Where each search starts and how it shrinks
-    variant: Variant,
-    /// The share of the promised decrease that a step must deliver
-    #[serde(deserialize_with = "fraction")]
-    c: f64,
-    /// The first trial
-    #[serde(deserialize_with = "positive")]
-    initial_step: f64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { variant: Variant::WarmStart, c: 1e-4, initial_step: 1.0 }
+options! {
+    #[derive(Copy)]
+    struct Options {
+        /// Where each search starts and how it shrinks
+        variant: Variant = Variant::WarmStart;
+        /// The share of the promised decrease that a step must deliver
+        c: f64 = 1e-4, "fraction";
+        /// The first trial
+        initial_step: f64 = 1.0, "positive";
     }
 }
 

@@ -33,45 +33,25 @@ pub(super) fn nonconvex_rule() -> Rule {
         .when_diverging(WHEN_DIVERGING)
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(super) struct Options {
-    /// D₀, a bound on the variance of one sample's gradient
-    #[serde(deserialize_with = "positive")]
-    pub variance: f64,
-    /// ε, the accuracy aimed at; a smaller one asks for larger batches
-    #[serde(deserialize_with = "positive")]
-    pub epsilon: f64,
-    /// L₀
-    #[serde(deserialize_with = "positive")]
-    pub initial_smoothness: f64,
-    /// The smallest batch
-    #[serde(deserialize_with = "positive")]
-    pub min_batch: usize,
-    /// The largest batch; if unset, the data set
-    #[serde(deserialize_with = "positive")]
-    pub max_batch: Option<usize>,
-    /// Ω, which only armijo_batch_accel uses
-    #[serde(deserialize_with = "at_least_one")]
-    pub omega: f64,
-    /// false holds L at L₀
-    pub line_search: bool,
-    /// The point that is logged and exported; armijo_batch_accel has only `last`
-    pub output: Output,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            variance: 0.1,
-            epsilon: 0.002,
-            initial_smoothness: 1.0,
-            min_batch: 1,
-            max_batch: None,
-            omega: 1.0,
-            line_search: true,
-            output: Output::Last,
-        }
+options! {
+    #[derive(Copy)]
+    pub(super) struct Options {
+        /// D₀, a bound on the variance of one sample's gradient
+        pub variance: f64 = 0.1, "positive";
+        /// ε, the accuracy aimed at; a smaller one asks for larger batches
+        pub epsilon: f64 = 0.002, "positive";
+        /// L₀
+        pub initial_smoothness: f64 = 1.0, "positive";
+        /// The smallest batch
+        pub min_batch: usize = 1, "positive";
+        /// The largest batch; if unset, the data set
+        pub max_batch: Option<usize>, "positive";
+        /// Ω, which only armijo_batch_accel uses
+        pub omega: f64 = 1.0, "at_least_one";
+        /// false holds L at L₀
+        pub line_search: bool = true;
+        /// The point that is logged and exported; armijo_batch_accel has only `last`
+        pub output: Output = Output::Last;
     }
 }
 

@@ -13,14 +13,14 @@ pub(super) fn rule() -> Rule {
         .when_diverging("this method is sure to converge only on quadratics. Use adgd")
 }
 
-#[derive(Clone, Copy, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// Which of the two secant steps
-    variant: Variant,
-    /// The first step; if unset, √ε·max(1, ‖x‖)/‖g‖
-    #[serde(deserialize_with = "positive")]
-    initial_step: Option<f64>,
+options! {
+    #[derive(Copy)]
+    struct Options {
+        /// Which of the two secant steps
+        variant: Variant;
+        /// The first step; if unset, √ε·max(1, ‖x‖)/‖g‖
+        initial_step: Option<f64>, "positive";
+    }
 }
 
 #[derive(Clone, Copy, Default, Deserialize, Serialize, JsonSchema)]

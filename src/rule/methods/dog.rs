@@ -14,25 +14,17 @@ pub(super) fn rule() -> Rule {
         .when_diverging("the first steps were too long. Lower rule.initial_distance")
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// δ, the first step's length relative to 1 + ‖x‖; the authors advise 1e-4 with BatchNorm
-    #[serde(deserialize_with = "positive")]
-    initial_distance: f64,
-    /// Added to the sum of squared gradient norms
-    #[serde(deserialize_with = "positive")]
-    eps: f64,
-    /// Whether the output point is the average, or the last iterate
-    average: bool,
-    /// γ; a larger one forgets early iterates sooner
-    #[serde(deserialize_with = "non_negative")]
-    gamma: f64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { initial_distance: 1e-6, eps: 1e-8, average: true, gamma: 8.0 }
+options! {
+    #[derive(Copy)]
+    struct Options {
+        /// δ, the first step's length relative to 1 + ‖x‖; the authors advise 1e-4 with BatchNorm
+        initial_distance: f64 = 1e-6, "positive";
+        /// Added to the sum of squared gradient norms
+        eps: f64 = 1e-8, "positive";
+        /// Whether the output point is the average, or the last iterate
+        average: bool = true;
+        /// γ; a larger one forgets early iterates sooner
+        gamma: f64 = 8.0, "non_negative";
     }
 }
 

@@ -8,13 +8,12 @@ pub(super) fn rule() -> Rule {
         .handles_penalty()
 }
 
-#[derive(Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// s; if unset, 1/L where the problem has a closed form for it
-    #[serde(deserialize_with = "positive")]
-    step_size: Option<f64>,
-    schedule: Schedule,
+options! {
+    struct Options {
+        /// s; if unset, 1/L where the problem has a closed form for it
+        step_size: Option<f64>, "positive";
+        schedule: Schedule;
+    }
 }
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {

@@ -7,21 +7,13 @@ pub(super) fn rule() -> Rule {
     Rule::new("heavy_ball", "Gradient descent that keeps part of its last move", build)
 }
 
-#[derive(Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// s; if unset, 1/L where the problem has a closed form for it
-    #[serde(deserialize_with = "positive")]
-    step_size: Option<f64>,
-    /// The share of the last move that is kept
-    #[serde(deserialize_with = "fraction")]
-    momentum: f64,
-    schedule: Schedule,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { step_size: None, momentum: 0.9, schedule: Schedule::default() }
+options! {
+    struct Options {
+        /// s; if unset, 1/L where the problem has a closed form for it
+        step_size: Option<f64>, "positive";
+        /// The share of the last move that is kept
+        momentum: f64 = 0.9, "fraction";
+        schedule: Schedule;
     }
 }
 

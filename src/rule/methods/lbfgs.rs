@@ -19,17 +19,10 @@ pub(super) fn rule() -> Rule {
         .when_diverging("the objective has no lower bound, or overflows. Check its weights")
 }
 
-#[derive(Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(super) struct Options {
-    /// m, the pairs of vectors that are kept
-    #[serde(deserialize_with = "small_count")]
-    pub memory: usize,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { memory: 10 }
+options! {
+    pub(super) struct Options {
+        /// m, the pairs of vectors that are kept
+        pub memory: usize = 10, "small_count";
     }
 }
 

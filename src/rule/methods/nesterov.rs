@@ -17,37 +17,21 @@ pub(super) fn rule() -> Rule {
         .handles_penalty()
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// s; if unset, 1/L where the problem has a closed form for it, else 1 with a line search
-    #[serde(deserialize_with = "positive")]
-    step_size: Option<f64>,
-    /// μ, for a constant momentum
-    #[serde(deserialize_with = "positive")]
-    strong_convexity: Option<f64>,
-    /// Halve s until the quadratic bound holds
-    line_search: bool,
-    /// With a line search, what s is multiplied by before each step
-    #[serde(deserialize_with = "at_least_one")]
-    growth: f64,
-    /// On the full batch, drop the momentum when F rises, or when the gap to f_star has shrunk
-    restart: Restart,
-    /// For `gap`, restart each time the gap shrinks by e to this power
-    #[serde(deserialize_with = "positive")]
-    restart_decay: f64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            step_size: None,
-            strong_convexity: None,
-            line_search: false,
-            growth: 1.0,
-            restart: Restart::None,
-            restart_decay: 1.0,
-        }
+options! {
+    #[derive(Copy)]
+    struct Options {
+        /// s; if unset, 1/L where the problem has a closed form for it, else 1 with a line search
+        step_size: Option<f64>, "positive";
+        /// μ, for a constant momentum
+        strong_convexity: Option<f64>, "positive";
+        /// Halve s until the quadratic bound holds
+        line_search: bool;
+        /// With a line search, what s is multiplied by before each step
+        growth: f64 = 1.0, "at_least_one";
+        /// On the full batch, drop the momentum when F rises, or when the gap to f_star has shrunk
+        restart: Restart = Restart::None;
+        /// For `gap`, restart each time the gap shrinks by e to this power
+        restart_decay: f64 = 1.0, "positive";
     }
 }
 

@@ -17,28 +17,17 @@ pub(super) fn rule() -> Rule {
         .when_diverging("the distance was overestimated. Lower rule.step_size")
 }
 
-#[derive(Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// γ, a factor on the estimated step
-    #[serde(deserialize_with = "positive")]
-    step_size: f64,
-    /// d₀
-    #[serde(deserialize_with = "positive")]
-    initial_distance: f64,
-    /// β₁ and β₂, the memories of the gradient and of its square
-    #[serde(deserialize_with = "fraction")]
-    betas: Vec<f64>,
-    /// Added to the denominator, times d
-    #[serde(deserialize_with = "positive")]
-    eps: f64,
-    schedule: Schedule,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        let (betas, schedule) = (vec![0.9, 0.999], Schedule::default());
-        Self { step_size: 1.0, initial_distance: 1e-6, betas, eps: 1e-8, schedule }
+options! {
+    struct Options {
+        /// γ, a factor on the estimated step
+        step_size: f64 = 1.0, "positive";
+        /// d₀
+        initial_distance: f64 = 1e-6, "positive";
+        /// β₁ and β₂, the memories of the gradient and of its square
+        betas: Vec<f64> = vec![0.9, 0.999], "fraction";
+        /// Added to the denominator, times d
+        eps: f64 = 1e-8, "positive";
+        schedule: Schedule;
     }
 }
 

@@ -20,14 +20,13 @@ pub(super) fn coordinate_rule() -> Rule {
     Rule::new("rcd", summary, |options, setting| build(options, setting, Along::OneCoordinate))
 }
 
-#[derive(Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// s; if unset, 1/L where the problem has a closed form for it
-    #[serde(deserialize_with = "positive")]
-    step_size: Option<f64>,
-    /// p: 2 is gradient descent, and inf is normalised gradient descent
-    order: Order,
+options! {
+    struct Options {
+        /// s; if unset, 1/L where the problem has a closed form for it
+        step_size: Option<f64>, "positive";
+        /// p: 2 is gradient descent, and inf is normalised gradient descent
+        order: Order;
+    }
 }
 
 fn build(options: &mut Options, setting: &Setting, along: Along) -> Result<Box<dyn StepRule>> {

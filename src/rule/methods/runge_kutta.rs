@@ -16,20 +16,12 @@ pub(super) fn rule() -> Rule {
         .batches(Batches::Full)
 }
 
-#[derive(Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// h, the step in time; if unset, 1/L where the problem has a closed form for it
-    #[serde(deserialize_with = "positive")]
-    step_size: Option<f64>,
-    /// q
-    #[serde(deserialize_with = "positive")]
-    order: f64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { step_size: None, order: 2.0 }
+options! {
+    struct Options {
+        /// h, the step in time; if unset, 1/L where the problem has a closed form for it
+        step_size: Option<f64>, "positive";
+        /// q
+        order: f64 = 2.0, "positive";
     }
 }
 

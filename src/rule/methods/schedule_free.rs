@@ -15,31 +15,21 @@ pub(super) fn rule() -> Rule {
         .decays_weights()
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// The base method
-    variant: Variant,
-    /// s; if unset, 0.0025 for adamw and 1 for sgd
-    #[serde(deserialize_with = "positive")]
-    step_size: Option<f64>,
-    /// β, how near the average the gradient is taken
-    #[serde(deserialize_with = "fraction")]
-    momentum: f64,
-    /// For adamw, the memory of the squared gradient
-    #[serde(deserialize_with = "fraction")]
-    beta2: f64,
-    /// For adamw, added to the denominator
-    #[serde(deserialize_with = "positive")]
-    eps: f64,
-    /// Steps of linear warm-up
-    warmup: u64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        let variant = Variant::Adamw;
-        Self { variant, step_size: None, momentum: 0.9, beta2: 0.999, eps: 1e-8, warmup: 0 }
+options! {
+    #[derive(Copy)]
+    struct Options {
+        /// The base method
+        variant: Variant = Variant::Adamw;
+        /// s; if unset, 0.0025 for adamw and 1 for sgd
+        step_size: Option<f64>, "positive";
+        /// β, how near the average the gradient is taken
+        momentum: f64 = 0.9, "fraction";
+        /// For adamw, the memory of the squared gradient
+        beta2: f64 = 0.999, "fraction";
+        /// For adamw, added to the denominator
+        eps: f64 = 1e-8, "positive";
+        /// Steps of linear warm-up
+        warmup: u64 = 0;
     }
 }
 

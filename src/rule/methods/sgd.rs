@@ -12,27 +12,18 @@ pub(super) fn rule() -> Rule {
     Rule::new("sgd", "torch.optim.SGD, with plain or Nesterov momentum", build)
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// The learning rate
-    #[serde(deserialize_with = "positive")]
-    step_size: f64,
-    /// The share of the last direction that is kept
-    #[serde(deserialize_with = "fraction")]
-    momentum: f64,
-    /// The share of the gradient left out of the momentum
-    #[serde(deserialize_with = "fraction")]
-    dampening: f64,
-    /// Nesterov's form of momentum
-    nesterov: bool,
-    schedule: Schedule,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        let schedule = Schedule::default();
-        Self { step_size: 1e-3, momentum: 0.0, dampening: 0.0, nesterov: false, schedule }
+options! {
+    #[derive(Copy)]
+    struct Options {
+        /// The learning rate
+        step_size: f64 = 1e-3, "positive";
+        /// The share of the last direction that is kept
+        momentum: f64 = 0.0, "fraction";
+        /// The share of the gradient left out of the momentum
+        dampening: f64 = 0.0, "fraction";
+        /// Nesterov's form of momentum
+        nesterov: bool;
+        schedule: Schedule;
     }
 }
 

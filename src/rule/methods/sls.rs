@@ -14,26 +14,17 @@ pub(super) fn rule() -> Rule {
         .when_diverging("the search lets too long a step pass. Raise rule.c or batch_size")
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// The share of the promised decrease that a step must give
-    #[serde(deserialize_with = "fraction")]
-    c: f64,
-    /// β, what a failed trial multiplies the step by
-    #[serde(deserialize_with = "fraction")]
-    shrink: f64,
-    /// γ, how much the step may grow in an epoch
-    #[serde(deserialize_with = "at_least_one")]
-    growth: f64,
-    /// The step before the first
-    #[serde(deserialize_with = "positive")]
-    initial_step: f64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { c: 0.1, shrink: 0.9, growth: 2.0, initial_step: 1.0 }
+options! {
+    #[derive(Copy)]
+    struct Options {
+        /// The share of the promised decrease that a step must give
+        c: f64 = 0.1, "fraction";
+        /// β, what a failed trial multiplies the step by
+        shrink: f64 = 0.9, "fraction";
+        /// γ, how much the step may grow in an epoch
+        growth: f64 = 2.0, "at_least_one";
+        /// The step before the first
+        initial_step: f64 = 1.0, "positive";
     }
 }
 

@@ -13,26 +13,17 @@ pub(super) fn rule() -> Rule {
         .when_diverging("rule.lower_bound is far below the losses. Raise it, or rule.c")
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-struct Options {
-    /// Divides the step
-    #[serde(deserialize_with = "positive")]
-    c: f64,
-    /// τ, how much the step may grow in an epoch
-    #[serde(deserialize_with = "at_least_one")]
-    growth: f64,
-    /// The step before the first
-    #[serde(deserialize_with = "positive")]
-    initial_step: f64,
-    /// ℓ, the least that a batch's loss can be
-    #[serde(deserialize_with = "finite")]
-    lower_bound: f64,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { c: 0.5, growth: 2.0, initial_step: 1.0, lower_bound: 0.0 }
+options! {
+    #[derive(Copy)]
+    struct Options {
+        /// Divides the step
+        c: f64 = 0.5, "positive";
+        /// τ, how much the step may grow in an epoch
+        growth: f64 = 2.0, "at_least_one";
+        /// The step before the first
+        initial_step: f64 = 1.0, "positive";
+        /// ℓ, the least that a batch's loss can be
+        lower_bound: f64 = 0.0, "finite";
     }
 }
 

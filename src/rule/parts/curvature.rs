@@ -1,13 +1,12 @@
 //! What the rules that measure curvature share: the change between two points, the first step,
 //! and a value that may grow only so fast.
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
 use tch::Tensor;
 
 use crate::state::State;
 use crate::vector::FlatVector;
 use crate::yaml::number::positive;
+use crate::yaml::options;
 
 pub(crate) const WHEN_DIVERGING: &str = "the step outgrew the curvature estimate. Lower \
     rule.initial_step, rule.alpha or rule.gamma where the rule has them, or raise batch_size";
@@ -60,12 +59,12 @@ impl Trail {
     }
 }
 
-#[derive(Clone, Copy, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct FirstStep {
-    /// λ₀; if unset, √ε·max(1, ‖x‖)/‖g‖
-    #[serde(deserialize_with = "positive")]
-    pub initial_step: Option<f64>,
+options! {
+    #[derive(Copy)]
+    pub(crate) struct FirstStep {
+        /// λ₀; if unset, √ε·max(1, ‖x‖)/‖g‖
+        pub initial_step: Option<f64>, "positive";
+    }
 }
 
 impl FirstStep {

@@ -9,28 +9,21 @@ use serde::{Deserialize, Serialize};
 use crate::rule::Setting;
 use crate::state::State;
 use crate::yaml::number::positive;
+use crate::yaml::options;
 
-#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Schedule {
-    /// The decay
-    name: Decay,
-    /// Steps of linear warm-up before the decay
-    warmup: u64,
-    /// The length of the schedule with its warm-up; if unset, of the run
-    #[serde(deserialize_with = "positive")]
-    steps: Option<u64>,
-    /// For `step`, the steps between cuts; if unset, a third of the decay
-    #[serde(deserialize_with = "positive")]
-    every: Option<u64>,
-    /// For `step`, what each cut multiplies by
-    #[serde(deserialize_with = "positive")]
-    factor: f64,
-}
-
-impl Default for Schedule {
-    fn default() -> Self {
-        Self { name: Decay::Constant, warmup: 0, steps: None, every: None, factor: 0.1 }
+options! {
+    #[derive(Copy)]
+    pub(crate) struct Schedule {
+        /// The decay
+        name: Decay = Decay::Constant;
+        /// Steps of linear warm-up before the decay
+        warmup: u64 = 0;
+        /// The length of the schedule with its warm-up; if unset, of the run
+        steps: Option<u64>, "positive";
+        /// For `step`, the steps between cuts; if unset, a third of the decay
+        every: Option<u64>, "positive";
+        /// For `step`, what each cut multiplies by
+        factor: f64 = 0.1, "positive";
     }
 }
 
