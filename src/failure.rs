@@ -33,12 +33,12 @@ pub(crate) fn blame_input(error: anyhow::Error) -> anyhow::Error {
 /// For `map_err` on anything that writes to `path`.
 pub(crate) fn cannot_write(path: &Path) -> impl Fn(io::Error) -> anyhow::Error {
     move |error| {
-        let mend = match error.kind() {
+        let fix = match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "Free some space",
             io::ErrorKind::FileTooLarge => "Raise the limit on file size",
             _ => "Check that the folder can be written to",
         };
-        Outage(anyhow!("cannot write {}: {error}. {mend}", path.display())).into()
+        Outage(anyhow!("cannot write {}: {error}. {fix}", path.display())).into()
     }
 }
 

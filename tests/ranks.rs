@@ -161,15 +161,15 @@ fn a_batch_may_be_smaller_than_the_ranks_and_keeps_its_augmentation_and_dropout(
 }
 
 #[test]
-fn batch_norm_on_ranks_is_batch_norm_on_pieces_of_that_size() {
+fn batch_norm_on_ranks_is_batch_norm_on_micro_batches_of_that_size() {
     let sandbox = sandbox();
     let spec = "data: {name: digits, train_limit: 64}\ndtype: f64\nbatch_size: 32\nstop: {steps: 20}\n\
         model: [{conv: {channels: 2, bias: no}}, batch_norm, tanh, linear]";
     for (out, rule) in [("sgd", "rule={name: sgd, lr: 0.1}"), ("averaged", "rule=schedule_free")] {
-        let in_pieces = sandbox.run(&format!("{out}/alone"), spec, &[rule, "micro_batch=16"]);
+        let accumulated = sandbox.run(&format!("{out}/alone"), spec, &[rule, "micro_batch=16"]);
         assert_alike(
             &run_on(&sandbox, 2, &format!("{out}/2"), &[rule, "micro_batch=16"]),
-            &in_pieces,
+            &accumulated,
         );
     }
 }

@@ -13,7 +13,7 @@ use crate::rule::{Outcome, Step, StepRule};
 
 /// Trains the variables of a [`VarStore`] by a step rule.
 ///
-/// A rule may look at one batch from several points, so [`step`](Self::step) takes the loss as a
+/// A rule may evaluate one batch at several points, so [`step`](Self::step) takes the loss as a
 /// closure. Each call of it in a step sees the same dropout masks, and BatchNorm's running
 /// statistics move once. Between steps the variables hold the rule's output point. The rule keeps
 /// its own copy of them, so load any weights before making the optimizer.

@@ -1,5 +1,5 @@
 //! Dropout whose mask is a hash of the sample's noise and the unit's position. libtorch's own
-//! draws from a global generator, which can't be rewound for a second look or saved.
+//! draws from a global generator, which can't be rewound for a second evaluation, or saved.
 
 use tch::{Kind, Tensor};
 

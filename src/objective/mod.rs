@@ -38,7 +38,7 @@ pub trait Objective {
     fn samples(&self) -> usize;
 
     /// Draws a batch. A step makes one draw that is not [`Draw::Independent`], and BatchNorm's
-    /// running statistics move at the first look at that batch.
+    /// running statistics move at the first evaluation of that batch.
     fn draw(&mut self, draw: Draw) -> Batch;
 
     /// f at `x`, as the mean over `batch`.

@@ -21,12 +21,12 @@ options! {
 impl Options {
     pub(super) fn build(&self, table: Table) -> Cubic {
         let (count, width) = (table.count() as f64, table.width);
-        let mut slope = vec![0.0; width];
+        let mut g = vec![0.0; width];
         for (row, label) in table.labels.iter().enumerate() {
-            table.add_row(row, -label / (2.0 * count), &mut slope);
+            table.add_row(row, -label / (2.0 * count), &mut g);
         }
         if width * width > table.entries() {
-            return Cubic { m: self.m, slope, hessian: Hessian::Rows(table) };
+            return Cubic { m: self.m, g, hessian: Hessian::Rows(table) };
         }
         let mut matrix = vec![vec![0.0; width]; width];
         for row in 0..table.count() {
@@ -34,7 +34,7 @@ impl Options {
                 table.add_row(row, value / (4.0 * count), &mut matrix[column]);
             }
         }
-        Cubic { m: self.m, slope, hessian: Hessian::Dense(matrix) }
+        Cubic { m: self.m, g, hessian: Hessian::Dense(matrix) }
     }
 }
 
@@ -61,25 +61,24 @@ impl Hessian {
 
 pub(super) struct Cubic {
     m: f64,
-    /// g
-    slope: Vec<f64>,
+    g: Vec<f64>,
     hessian: Hessian,
 }
 
 impl Task for Cubic {
     fn start(&self) -> Tensor {
-        zeros(self.slope.len())
+        zeros(self.g.len())
     }
 
     fn evaluate(&mut self, _: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
         on_slices(x, options, |x, gradient| {
             let (bent, length) = (self.hessian.times(x), dot(x, x).sqrt());
             if let Some(gradient) = gradient {
-                gradient.copy_from_slice(&self.slope);
+                gradient.copy_from_slice(&self.g);
                 add_scaled(gradient, 1.0, &bent);
                 add_scaled(gradient, self.m / 2.0 * length, x);
             }
-            dot(&self.slope, x) + dot(x, &bent) / 2.0 + self.m / 6.0 * length.powi(3)
+            dot(&self.g, x) + dot(x, &bent) / 2.0 + self.m / 6.0 * length.powi(3)
         })
     }
 }

@@ -97,10 +97,10 @@ impl Task for Generated {
             let gradient = gradient.unwrap_or_default();
             match &self.shape {
                 Shape::Quadratic(spectrum) => {
-                    let slopes =
+                    let scaled =
                         Vec::from_iter(spectrum.iter().zip(x).map(|(lambda, x)| lambda * x));
-                    add_scaled(gradient, 1.0, &slopes);
-                    dot(&slopes, x) / 2.0
+                    add_scaled(gradient, 1.0, &scaled);
+                    dot(&scaled, x) / 2.0
                 }
                 Shape::Power(p) => {
                     let length = dot(x, x).sqrt();

@@ -55,7 +55,7 @@ pub(super) enum Loss {
 }
 
 impl Loss {
-    /// One sample's loss, and its slope in the prediction.
+    /// One sample's loss, and its derivative in the prediction.
     #[inline(always)]
     fn at(self, prediction: f64, label: f64) -> (f64, f64) {
         let error = prediction - label;
@@ -66,8 +66,8 @@ impl Loss {
             }
             Self::Squared => (error * error / 2.0, error),
             Self::Power(p) => {
-                let slope = error.abs().powf(p - 1.0).copysign(error);
-                (slope * error / p, slope)
+                let grad = error.abs().powf(p - 1.0).copysign(error);
+                (grad * error / p, grad)
             }
         }
     }
@@ -142,13 +142,13 @@ impl Linear {
         share: f64,
         mut gradient: Option<&mut [f64]>,
     ) -> Total {
-        let (mut totals, mut losses, mut slopes) = ([Total::default(); 8], [0.0; RUN], [0.0; RUN]);
+        let (mut totals, mut losses, mut grads) = ([Total::default(); 8], [0.0; RUN], [0.0; RUN]);
         for rows in Vec::from_iter(batch.rows()).chunks(RUN) {
             // These hold each row's prediction and label until the loss replaces them.
-            for (&row, (loss, slope)) in rows.iter().zip(losses.iter_mut().zip(&mut slopes)) {
-                (*loss, *slope) = (predict(table, row, x), table.labels[row]);
+            for (&row, (loss, grad)) in rows.iter().zip(losses.iter_mut().zip(&mut grads)) {
+                (*loss, *grad) = (predict(table, row, x), table.labels[row]);
             }
-            let pairs = losses[..rows.len()].iter_mut().zip(&mut slopes);
+            let pairs = losses[..rows.len()].iter_mut().zip(&mut grads);
             match self.loss {
                 // Spelled out, so that this loop has no branch and is vectorised.
                 Loss::Logistic => {
@@ -166,8 +166,8 @@ impl Linear {
                 totals.iter_mut().zip(losses).for_each(|(total, &loss)| total.add(loss));
             }
             if let Some(gradient) = &mut gradient {
-                for (&row, slope) in rows.iter().zip(slopes) {
-                    add_row(table, row, share * slope, gradient);
+                for (&row, grad) in rows.iter().zip(grads) {
+                    add_row(table, row, share * grad, gradient);
                 }
             }
         }
@@ -264,11 +264,11 @@ impl Task for Linear {
             let loss = match is_whole.then(|| self.patterns.get_or_init(|| Patterns::find(table))) {
                 Some(Some(patterns)) => {
                     let weights = patterns.weights(x, &x[table.width..]);
-                    let mut slopes = gradient.is_some().then(|| vec![0.0; weights.len()]);
+                    let mut grads = gradient.is_some().then(|| vec![0.0; weights.len()]);
                     let loss =
-                        self.mean_loss(&patterns.shown, batch, &weights, slopes.as_deref_mut());
-                    if let (Some(gradient), Some(slopes)) = (&mut gradient, slopes) {
-                        patterns.spread(&slopes, gradient);
+                        self.mean_loss(&patterns.shown, batch, &weights, grads.as_deref_mut());
+                    if let (Some(gradient), Some(grads)) = (&mut gradient, grads) {
+                        patterns.spread(&grads, gradient);
                     }
                     loss
                 }

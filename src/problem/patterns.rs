@@ -54,11 +54,11 @@ impl Patterns {
     }
 
     /// The transpose of [`Self::weights`], added to `gradient`.
-    pub fn spread(&self, slopes: &[f64], gradient: &mut [f64]) {
-        let (of_patterns, of_intercept) = slopes.split_at(self.columns.count());
-        for (pattern, &slope) in of_patterns.iter().enumerate() {
-            self.columns.add_row(pattern, slope, gradient);
+    pub fn spread(&self, grads: &[f64], gradient: &mut [f64]) {
+        let (of_patterns, of_intercept) = grads.split_at(self.columns.count());
+        for (pattern, &grad) in of_patterns.iter().enumerate() {
+            self.columns.add_row(pattern, grad, gradient);
         }
-        gradient.iter_mut().rev().zip(of_intercept).for_each(|(sum, slope)| *sum += slope);
+        gradient.iter_mut().rev().zip(of_intercept).for_each(|(sum, grad)| *sum += grad);
     }
 }

@@ -107,10 +107,12 @@ fn cubic_is_the_logistic_losss_taylor_model_with_either_form_of_hessian() {
         let data = format!("data: {{name: libsvm, path: rows, train_limit: {rows}}}");
         assert_matches(&data, "cubic, m: 7", |x| {
             let zero = x.zeros_like().set_requires_grad(true);
-            let slope =
+            let derivative =
                 |of: Tensor| Tensor::run_backward(&[of], &[&zero], true, true).remove(0).dot(x);
-            let first = slope((-&signs * a.mv(&zero)).exp().log1p().mean(Kind::Double));
-            slope(first.shallow_clone()) / 2.0 + first + x.norm().pow_tensor_scalar(3) * (7.0 / 6.0)
+            let first = derivative((-&signs * a.mv(&zero)).exp().log1p().mean(Kind::Double));
+            derivative(first.shallow_clone()) / 2.0
+                + first
+                + x.norm().pow_tensor_scalar(3) * (7.0 / 6.0)
         });
     }
 }

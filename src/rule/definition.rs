@@ -93,7 +93,7 @@ impl Rule {
         Self { decays_weights: true, ..self }
     }
 
-    /// The likely cause of a divergence and its mend, for the error message.
+    /// The likely cause of a divergence and its fix, for the error message.
     pub fn when_diverging(self, when_diverging: &'static str) -> Self {
         Self { when_diverging, ..self }
     }

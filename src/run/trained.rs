@@ -164,7 +164,7 @@ impl Predictions {
             let Some(label) = label else { continue };
             let fault = |what: &str| {
                 format!(
-                    "{}, {} {id}: the label {} is {what}. Mend or remove it",
+                    "{}, {} {id}: the label {} is {what}. Fix or remove it",
                     input.display(),
                     self.id_kind,
                     quote(label)

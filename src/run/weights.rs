@@ -95,7 +95,7 @@ pub(super) fn load(
     let faults = faults.join("; ");
     match misfits {
         _ if faults.is_empty() => {}
-        Misfits::Refuse(mend) => bail!("{shown} doesn't fit the model: {faults}. {mend}"),
+        Misfits::Refuse(fix) => bail!("{shown} doesn't fit the model: {faults}. {fix}"),
         Misfits::Note if loaded.is_empty() => {
             bail!("nothing in {shown} fits the model: {faults}. Is it the right file?")
         }

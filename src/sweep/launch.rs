@@ -14,7 +14,7 @@ use crate::cpu::threads;
 use crate::device::DeviceChoice;
 use crate::run::{Signals, folder};
 
-const BETWEEN_LOOKS: Duration = Duration::from_millis(20);
+const BETWEEN_CHECKS: Duration = Duration::from_millis(20);
 /// What a folder's earlier spec may differ in, and must be brought up to date in.
 const REFRESHED_KEYS: [&str; 5] = ["data", "stop", "log", "checkpoint", "micro_batch"];
 
@@ -77,7 +77,7 @@ pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
                     break;
                 }
                 let summary = member.summary();
-                // Another process may have taken the folder between our look and the child's.
+                // Another process may have taken the folder between our check and the child's.
                 if summary.is_none() && folder::is_in_use(&member.folder) {
                     waiting.push_back(member);
                     continue;
@@ -109,7 +109,7 @@ pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
                 }
             }
         }
-        std::thread::sleep(BETWEEN_LOOKS);
+        std::thread::sleep(BETWEEN_CHECKS);
     }
     outcome.signal = signals.signal();
     Ok(outcome)

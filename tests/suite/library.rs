@@ -89,10 +89,10 @@ fn the_optimizer_follows_tchs_adam_and_a_second_look_changes_nothing() {
     optimizer.step(with_dropout).unwrap();
     _ = their_net.forward_t(&x, true);
     assert_alike(&["b.running_var"]);
-    let looks = masks.borrow().len();
+    let calls = masks.borrow().len();
     optimizer.step(with_dropout).unwrap();
     let masks = masks.borrow();
-    assert!(looks > 1 && masks[0].equal(&masks[looks - 1]) && !masks[0].equal(&masks[looks]));
+    assert!(calls > 1 && masks[0].equal(&masks[calls - 1]) && !masks[0].equal(&masks[calls]));
 
     let before = ours.variables()["a.weight"].copy();
     assert!(optimizer.step(|| our_net.forward_t(&x, true).sum(None) * f64::NAN).is_err());

@@ -64,7 +64,7 @@ fn scripted_dropout_is_the_same_at_each_look_and_after_a_resume() {
     let spec =
         format!("{DIGITS}\nmodel: {{torchscript: dropout.pt}}\nrule: adgd\nlog: {{every: 1}}");
     let unbroken = sandbox.run("unbroken", &spec, &["init=plain.safetensors"]);
-    // The first step is tiny, so another mask at the second look would make this about 1,000.
+    // The first step is tiny, so another mask at the second evaluation would make this about 1,000.
     assert!(unbroken.curve("rule/smoothness")[0] < 50.0);
     let without = sandbox.run("without", &spec, &["model.torchscript=plain.pt"]);
     assert_ne!(without.curve("train/loss")[0], unbroken.curve("train/loss")[0]);

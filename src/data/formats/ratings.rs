@@ -143,7 +143,7 @@ impl Layout {
         // A comma that is not the separator can only be a decimal one.
         let value = rating.parse().or_else(|_| parse_real(&rating.replace(',', ".")));
         let value = value.ok().filter(|value| value.is_finite()).with_context(|| {
-            format!("the rating {} is not a finite number. Mend or remove the row", quote(rating))
+            format!("the rating {} is not a finite number. Fix or remove the row", quote(rating))
         })?;
         Ok(Rating { user: id("user", user)?, item: id("item", item)?, value, line: number })
     }

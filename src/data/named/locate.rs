@@ -33,7 +33,7 @@ pub(crate) fn files(source: &Source, root: Option<&Path>, fetch: Fetch) -> Resul
     if let Some(files) = search() {
         return Ok(files);
     }
-    // A copy of the user's that lacks a file is theirs to mend, not ours to mix with the original.
+    // A copy of the user's that lacks a file is theirs to fix, not ours to mix with the original.
     let is_begun = |(format, folder): &&(&Source, PathBuf)| {
         folder.starts_with(&base) && format.files.iter().any(|file| find(folder, file).is_some())
     };

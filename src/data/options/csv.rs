@@ -126,9 +126,9 @@ impl CsvOptions {
             None => survey.is_numeric(),
         };
         if is_numeric {
-            let mend =
-                "Mend the cell, or if the targets are classes, set data.task to classification";
-            let of = |sheet: &Sheet| sheet.numbers(sheet.find(&self.target)?, mend);
+            let fix =
+                "Fix the cell, or if the targets are classes, set data.task to classification";
+            let of = |sheet: &Sheet| sheet.numbers(sheet.find(&self.target)?, fix);
             let targets = sheets.iter().map(of).collect::<Result<_>>()?;
             return Ok((Labels::Numbers { goal: self.task, source }, targets));
         }
@@ -200,7 +200,7 @@ pub(crate) fn read_unseen(
     let labels =
         match target.map(|name| sheet.find(name).map(|column| (name, column))).transpose()? {
             Some((_, column)) if sheet.survey(column).texts == 0 => sheet
-                .numbers(column, "Mend the cell")?
+                .numbers(column, "Fix the cell")?
                 .into_iter()
                 .map(|label| label.map(class_name))
                 .collect(),

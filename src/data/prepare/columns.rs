@@ -16,7 +16,7 @@ const MAX_CATEGORIES: usize = 100_000;
 /// Text with more values than this, most of them in one row only, is names or ids.
 const FEW_CATEGORIES: usize = 20;
 const NOT_A_NUMBER: &str =
-    "Mend or empty the cell, or list the column in data.categorical or data.ignore";
+    "Fix or empty the cell, or list the column in data.categorical or data.ignore";
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(untagged)]
@@ -105,7 +105,7 @@ impl Column {
         let column = sheet.find(self.name())?;
         let (entries, odd_rows, treatment): (Vec<_>, Vec<_>, _) = match self {
             Self::Number { fill, .. } => {
-                let values = sheet.numbers(column, "Mend or empty the cell")?;
+                let values = sheet.numbers(column, "Fix or empty the cell")?;
                 let empty = (0..values.len()).filter(|&row| values[row].is_none()).collect();
                 let entries = values.iter().map(|value| Some((0, value.unwrap_or(*fill))));
                 (entries.collect(), empty, "a missing number is taken as the training mean")

@@ -98,7 +98,7 @@ fn ok(body: &[u8]) -> Vec<u8> {
     response(200, body.len(), body)
 }
 
-/// Looks in `root` for a set whose one file, `rows`, comes in `file` with the checksum of `bytes`.
+/// Searches `root` for a set whose one file, `rows`, comes in `file` with the checksum of `bytes`.
 fn fetch(url: &str, file: &str, bytes: &[u8], root: &Path) -> Result<Vec<PathBuf>> {
     let md5: String = Md5::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect();
     fetch_checked(url, Download { file, check: Check::Md5(&md5) }, root)

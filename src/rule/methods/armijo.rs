@@ -63,14 +63,13 @@ struct Armijo {
 }
 
 impl Armijo {
-    /// `slope` is ‖g‖².
-    fn first_trial(&self, loss: f64, slope: f64) -> f64 {
+    fn first_trial(&self, loss: f64, norm_sq: f64) -> f64 {
         let Options { variant, initial_step, .. } = self.options;
         match (variant, self.last_step) {
             (_, Some(last)) if self.is_cut_short => last,
-            (Variant::WarmStart, None) => 1.0 / slope.sqrt(),
+            (Variant::WarmStart, None) => 1.0 / norm_sq.sqrt(),
             (Variant::WarmStart, Some(_)) => {
-                initial_step.min(2.0 * (self.last_loss - loss) / slope)
+                initial_step.min(2.0 * (self.last_loss - loss) / norm_sq)
             }
             (Variant::Keep, Some(last)) => last,
             (Variant::Grow, Some(last)) => (2.0 * last).min(f64::MAX),
@@ -79,11 +78,11 @@ impl Armijo {
     }
 
     /// `rise` is f_trial − f.
-    fn shrink(&self, a: f64, rise: f64, slope: f64) -> f64 {
+    fn shrink(&self, a: f64, rise: f64, norm_sq: f64) -> f64 {
         match self.options.variant {
             Variant::Interpolate | Variant::WarmStart => {
                 // Unlike `clamp`, `max` turns the NaN of a non-finite trial into the lower bound.
-                (a * a * slope / (2.0 * (rise + a * slope))).max(a / 10.0).min(a / 2.0)
+                (a * a * norm_sq / (2.0 * (rise + a * norm_sq))).max(a / 10.0).min(a / 2.0)
             }
             Variant::Keep | Variant::Reset | Variant::Grow => a / 2.0,
         }
@@ -94,27 +93,28 @@ impl StepRule for Armijo {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
         let (loss, gradient) = objective.gradient(&batch, &self.x)?;
-        let slope = gradient.inner_product(&gradient);
-        if slope == 0.0 {
+        let norm_sq = gradient.inner_product(&gradient);
+        if norm_sq == 0.0 {
             return Ok(Step::converged());
         }
-        let mut a = self.first_trial(loss, slope);
+        let mut a = self.first_trial(loss, norm_sq);
         for trials in 1..=MAX_TRIALS {
             let trial = self.x.plus(-a, &gradient);
             let trial_loss = objective.loss(&batch, &trial)?;
             // Once c·a‖g‖² is lost in rounding, the test alone would pass a step that gains nothing.
-            if search::passes(trial_loss, loss - self.options.c * a * slope) && trial_loss < loss {
+            if search::passes(trial_loss, loss - self.options.c * a * norm_sq) && trial_loss < loss
+            {
                 (self.x, self.last_step, self.last_loss) = (trial, Some(a), loss);
                 self.is_cut_short = false;
                 return Ok(Step::taken().with("step_size", a).with("trials", f64::from(trials)));
             }
-            if search::is_at_precision(&batch, &self.x, loss, a * slope) {
+            if search::is_at_precision(&batch, &self.x, loss, a * norm_sq) {
                 return Ok(Step::converged().with("trials", f64::from(trials)));
             }
-            a = self.shrink(a, trial_loss - loss, slope);
+            a = self.shrink(a, trial_loss - loss, norm_sq);
         }
         (self.last_step, self.is_cut_short) = (Some(a), true);
-        Ok(search::failed(&batch, &self.x, loss, a * slope))
+        Ok(search::failed(&batch, &self.x, loss, a * norm_sq))
     }
 
     fn output(&self) -> &Tensor {

@@ -44,22 +44,22 @@ impl StepRule for Sls {
         let Options { c, shrink, growth, .. } = self.options;
         let batch = objective.draw(Draw::Next);
         let (loss, gradient) = objective.gradient(&batch, &self.x)?;
-        let slope = gradient.length().powi(2);
-        // With no slope every trial would pass, and the step would grow without bound.
-        if slope == 0.0 {
+        let norm_sq = gradient.length().powi(2);
+        // With no gradient every trial would pass, and the step would grow without bound.
+        if norm_sq == 0.0 {
             return Ok(Step::taken().with("trials", 0.0));
         }
         self.step_size *= growth.powf(batch.size() as f64 / objective.samples() as f64);
         for trials in 1..=MAX_TRIALS {
             let trial = objective.loss_after_step(&batch, &self.x, &gradient, self.step_size)?;
-            if search::passes(trial, loss - c * self.step_size * slope) {
+            if search::passes(trial, loss - c * self.step_size * norm_sq) {
                 self.x = self.x.plus(-self.step_size, &gradient);
                 let step = Step::taken().with("step_size", self.step_size);
                 return Ok(step.with("trials", f64::from(trials)));
             }
             self.step_size *= shrink;
         }
-        Ok(search::failed(&batch, &self.x, loss, self.step_size * slope))
+        Ok(search::failed(&batch, &self.x, loss, self.step_size * norm_sq))
     }
 
     fn output(&self) -> &Tensor {

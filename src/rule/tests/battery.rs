@@ -60,7 +60,7 @@ fn every_rule_counts_its_evaluations() {
             let size = solver.oracle.take_record().batch_size as u64;
             evaluations = (evaluations.0 + gradients, evaluations.1 + losses);
             samples = (samples.0 + gradients * size, samples.1 + losses * size);
-            // A look for the log is not the rule's.
+            // An evaluation for the log is not the rule's.
             solver.loss();
         }
         let counts = solver.oracle.counts();

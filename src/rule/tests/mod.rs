@@ -84,7 +84,7 @@ impl Task for OneVariable {
     }
 
     fn evaluate(&mut self, _: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
-        let (value, slope) = (self.function)(x.double_value(&[0]));
-        Ok(Evaluation::new(value, options.with_gradient.then(|| Tensor::from_slice(&[slope]))))
+        let (value, derivative) = (self.function)(x.double_value(&[0]));
+        Ok(Evaluation::new(value, options.with_gradient.then(|| Tensor::from_slice(&[derivative]))))
     }
 }

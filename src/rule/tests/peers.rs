@@ -17,16 +17,16 @@ fn logistic(lines: &str) -> String {
 #[test]
 fn lbfgs_steps_along_the_dense_bfgs_direction_and_meets_wolfes_conditions() {
     let mut solver = Solver::from_spec(&logistic("rule: {name: lbfgs, memory: 3}"));
-    let look = |solver: &mut Solver| {
+    let evaluate = |solver: &mut Solver| {
         let x = solver.rule.output().copy();
         let (loss, gradient) = solver.oracle.exact_gradient(&x).unwrap();
         (x, loss, gradient)
     };
     let mut pairs: Vec<(Tensor, Tensor)> = Vec::new();
     for _ in 0..10 {
-        let (x, loss, gradient) = look(&mut solver);
+        let (x, loss, gradient) = evaluate(&mut solver);
         let step_size = scalar(&solver.step(), "step_size").unwrap();
-        let (next, next_loss, next_gradient) = look(&mut solver);
+        let (next, next_loss, next_gradient) = evaluate(&mut solver);
         let identity = Tensor::eye(x.numel() as i64, (Kind::Double, Device::Cpu));
         let scale = pairs
             .last()
@@ -81,13 +81,13 @@ fn sls_and_sps_follow_their_formulas_on_each_batch() {
         for _ in 0..60 {
             let batch = twin.draw(Draw::Next);
             let (loss, gradient) = twin.gradient(&batch, &x).unwrap();
-            let slope = gradient.inner_product(&gradient);
+            let norm_sq = gradient.inner_product(&gradient);
             step_size *= 2f64.powf(5.0 / twin.samples() as f64);
             if rule == "sps" {
-                step_size = step_size.min(2.0 * loss / slope);
+                step_size = step_size.min(2.0 * loss / norm_sq);
             } else {
                 while twin.loss(&batch, &(&x - &gradient * step_size)).unwrap()
-                    > loss - 0.1 * step_size * slope
+                    > loss - 0.1 * step_size * norm_sq
                 {
                     step_size *= 0.9;
                 }

@@ -119,7 +119,7 @@ fn filled(cells: &[String]) -> usize {
 /// The separator, and the line of the header, which is known by having the column `anchor`.
 pub(crate) fn find_header(
     text: &[u8],
-    (anchor, mend): (&str, &str),
+    (anchor, fix): (&str, &str),
     separator: Option<u8>,
     path: &Path,
 ) -> Result<(u8, usize)> {
@@ -147,7 +147,7 @@ pub(crate) fn find_header(
     }
     match widest(usual, &|_| true) {
         Some((_, line, cells)) => {
-            bail!("{}, line {line}: {}. {mend}", path.display(), no_column(anchor, &cells))
+            bail!("{}, line {line}: {}. {fix}", path.display(), no_column(anchor, &cells))
         }
         None => bail!("{} has no rows. Is it the right file?", path.display()),
     }

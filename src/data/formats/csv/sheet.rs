@@ -162,14 +162,14 @@ impl Sheet {
         })
     }
 
-    /// A column's numbers, with `None` where one is missing. `mend` is for a cell that is neither.
-    pub fn numbers(&self, column: usize, mend: &str) -> Result<Vec<Option<f64>>> {
+    /// A column's numbers, with `None` where one is missing. `fix` is for a cell that is neither.
+    pub fn numbers(&self, column: usize, fix: &str) -> Result<Vec<Option<f64>>> {
         let decimal = self.decimal_of(column)?;
         let read = |row| match self.cell(row, column) {
             cell if numbers::is_missing(cell) => Ok(None),
             cell => numbers::parse(cell, decimal).map(Some).with_context(|| {
                 let mark = if decimal == Decimal::Point { "point" } else { "comma" };
-                let complaint = format!("is not a finite number with a decimal {mark}. {mend}");
+                let complaint = format!("is not a finite number with a decimal {mark}. {fix}");
                 self.fault(row, column, &complaint)
             }),
         };
