@@ -75,7 +75,6 @@ pub(super) fn forward<'a>(
     layer: Affine<'a>,
     (kept, mode): (&Statistics, Mode),
     relu: bool,
-    grads: Option<Grads<'a>>,
 ) -> Output<'a> {
     let x = channels_last(x);
     let (weight, bias) = (values::<f32>(layer.weight), layer.bias.map(values::<f32>));
@@ -114,7 +113,7 @@ pub(super) fn forward<'a>(
             }
         })
     });
-    let backward = grads.map(|grads| {
+    let backward = layer.grads.map(|grads| {
         Box::new(move |grad_output: Tensor| {
             backward(&x, &channels_last(&grad_output), (cut, &map), &precision, grads)
         }) as Backward
@@ -188,8 +187,8 @@ fn backward(
             *entry = (mean(channel) * cut.pixels as f64) as f32;
         }
     };
-    write(grads.parameters.weight, &|channel| tilt[channel] * precision[channel]);
-    grads.parameters.bias.inspect(|bias| write(bias, &|channel| level[channel]));
+    write(grads.weight, &|channel| tilt[channel] * precision[channel]);
+    grads.bias.inspect(|bias| write(bias, &|channel| level[channel]));
     if !grads.needs_input_grad {
         return None;
     }

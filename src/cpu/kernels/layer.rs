@@ -3,16 +3,17 @@
 
 use tch::Tensor;
 
-/// A weight and its bias.
+/// A layer's parameters, and the gradients that its backward pass must give, if one follows.
 pub(super) struct Affine<'a> {
     pub weight: &'a Tensor,
     pub bias: Option<&'a Tensor>,
+    pub grads: Option<Grads<'a>>,
 }
 
-/// The gradients that a backward pass must give.
 pub(super) struct Grads<'a> {
-    /// Where those of the layer's parameters go.
-    pub parameters: Affine<'a>,
+    /// Where the parameters' gradients go.
+    pub weight: &'a Tensor,
+    pub bias: Option<&'a Tensor>,
     pub needs_input_grad: bool,
 }
 

@@ -63,12 +63,7 @@ impl Shape {
     }
 }
 
-pub(super) fn forward<'a>(
-    x: &Tensor,
-    layer: Affine<'a>,
-    window: Window,
-    grads: Option<Grads<'a>>,
-) -> Output<'a> {
+pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>, window: Window) -> Output<'a> {
     let ([_, padding], mut x) = (window.padding, channels_last(x));
     if padding > 0 {
         x = x.constant_pad_nd([0, 0, padding, padding, padding, padding]).contiguous();
@@ -90,7 +85,7 @@ pub(super) fn forward<'a>(
     } else {
         Filters::<2>::new(values(&weight), &bias).apply(shape, jobs);
     }
-    let backward = grads.map(|grads| {
+    let backward = layer.grads.map(|grads| {
         Box::new(move |grad_output: Tensor| {
             let result =
                 backward(shape, [&x, &weight, &channels_last(&grad_output)], &winners, grads)?;
@@ -236,12 +231,8 @@ fn backward(shape: Shape, tensors: [&Tensor; 3], winners: &[u8], grads: Grads) -
     }
     let (grad_filters, grad_bias) = total.split_at(filters.len());
     let grad_filters = Tensor::from_slice(grad_filters).view([-1, wide]).narrow(1, 0, run);
-    grads
-        .parameters
-        .weight
-        .shallow_clone()
-        .copy_(&channels_first(&grad_filters.reshape_as(weight)));
-    if let Some(target) = grads.parameters.bias {
+    grads.weight.shallow_clone().copy_(&channels_first(&grad_filters.reshape_as(weight)));
+    if let Some(target) = grads.bias {
         values_mut(&mut target.shallow_clone()).copy_from_slice(grad_bias);
     }
     result
@@ -287,13 +278,8 @@ impl Group<'_> {
                         gather::<S, K>(simd, hits, &x[strip..], &mut grad_filters[own..], pitches);
                     *grad_bias += if strip == 0 { total } else { 0.0 };
                     if self.result.is_some() {
-                        scatter::<S, K>(
-                            simd,
-                            hits,
-                            &mut grad_input[strip..],
-                            &self.filters[own..],
-                            pitches,
-                        );
+                        let filter = &self.filters[own..];
+                        scatter::<S, K>(simd, hits, &mut grad_input[strip..], filter, pitches);
                     }
                 }
             }

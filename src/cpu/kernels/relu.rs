@@ -23,11 +23,7 @@ pub(super) fn sum(left: &Tensor, right: &Tensor, relu: bool) -> Tensor {
 
 /// The gradient before a ReLU, from the one after it and its output.
 pub(super) fn backward(grad_output: &Tensor, output: &Tensor) -> Tensor {
-    combine(
-        grad_output,
-        output,
-        |grad_output, output| if output <= 0.0 { 0.0 } else { grad_output },
-    )
+    combine(grad_output, output, |grad, output| if output <= 0.0 { 0.0 } else { grad })
 }
 
 fn combine(left: &Tensor, right: &Tensor, rule: impl Fn(f32, f32) -> f32 + Sync + Copy) -> Tensor {

@@ -21,10 +21,7 @@ pub(super) struct Tape<'a>(Vec<Backward<'a>>);
 impl Tape<'_> {
     /// It stops at the first layer with parameters, unless the input's gradient was asked for.
     pub fn backward(self, grad_output: Tensor) -> Option<Tensor> {
-        self.0
-            .into_iter()
-            .rev()
-            .try_fold(grad_output, |grad_output, backward| backward(grad_output))
+        self.0.into_iter().rev().try_fold(grad_output, |grad, backward| backward(grad))
     }
 }
 
@@ -54,40 +51,34 @@ impl<'a> Recorder<'a> {
         let relu = matches!(ops.get(1), Some(Op::Relu));
         let with_relu = 1 + usize::from(relu);
         let affine = |weight: usize, bias: Option<usize>| {
-            let of =
-                |all: &'a [Tensor]| Affine { weight: &all[weight], bias: bias.map(|b| &all[b]) };
-            let grads = self.gradient.map(|all| Grads { parameters: of(all), needs_input_grad });
-            (of(self.pass.weights), grads)
+            let of = |all: &'a [Tensor]| (&all[weight], bias.map(|bias| &all[bias]));
+            let grads = |(weight, bias)| Grads { weight, bias, needs_input_grad };
+            let (weight, bias) = of(self.pass.weights);
+            Affine { weight, bias, grads: self.gradient.map(of).map(grads) }
         };
         match ops[0] {
             Op::Linear { weight, bias } => {
-                let (layer, grads) = affine(weight, bias);
-                (with_relu, linear::linear(x, layer, relu, grads))
+                let layer = affine(weight, bias);
+                (with_relu, linear::linear(x, layer, relu))
             }
             Op::Conv { weight, bias, window } => {
-                let (layer, grads) = affine(weight, bias);
+                let layer = affine(weight, bias);
                 if pooled_conv::suits(layer.weight, window, &ops[1..]) {
-                    (3, pooled_conv::forward(x, layer, window, grads))
+                    (3, pooled_conv::forward(x, layer, window))
                 } else if winograd::suits(x, layer.weight, window) {
-                    (1, winograd::forward(x, layer, grads))
+                    (1, winograd::forward(x, layer))
                 } else if window.is_pointwise() && linear::beats_libtorchs_conv(layer.weight) {
-                    (with_relu, linear::pointwise_conv(x, layer, relu, grads))
+                    (with_relu, linear::pointwise_conv(x, layer, relu))
                 } else {
-                    (
-                        1,
-                        self.in_libtorch(
-                            &ops[0],
-                            &channels_first(&channels_last(x)),
-                            needs_input_grad,
-                        ),
-                    )
+                    let x = channels_first(&channels_last(x));
+                    (1, self.in_libtorch(&ops[0], &x, needs_input_grad))
                 }
             }
             Op::BatchNorm { weight, bias, norm } => {
-                let (layer, grads) = affine(weight, Some(bias));
+                let layer = affine(weight, Some(bias));
                 let (kept, mode) = (&self.pass.statistics[norm], self.pass.mode);
-                debug_assert!(grads.is_none() || matches!(mode, Mode::Train { .. }));
-                (with_relu, batch_norm::forward(x, layer, (kept, mode), relu, grads))
+                debug_assert!(layer.grads.is_none() || matches!(mode, Mode::Train { .. }));
+                (with_relu, batch_norm::forward(x, layer, (kept, mode), relu))
             }
             Op::Relu => {
                 let output = relu::forward(&channels_last(x));
@@ -96,12 +87,7 @@ impl<'a> Recorder<'a> {
             }
             Op::Flatten => {
                 let shape = x.size();
-                (
-                    1,
-                    self.layer(x.flatten(1, -1), move |grad_output| {
-                        Some(grad_output.reshape(shape))
-                    }),
-                )
+                (1, self.layer(x.flatten(1, -1), move |grad| Some(grad.reshape(shape))))
             }
             Op::Residual { ref body, ref shortcut } => {
                 (with_relu, self.residual([body, shortcut], x, relu))
@@ -125,12 +111,9 @@ impl<'a> Recorder<'a> {
         let sum = relu::sum(&channels_last(&body), &channels_last(&shortcut), relu);
         let output = channels_first(&sum);
         self.layer(output, move |grad_output| {
-            let grad_output = if relu { relu_backward(&grad_output, &sum) } else { grad_output };
+            let grad = if relu { relu_backward(&grad_output, &sum) } else { grad_output };
             drop(sum);
-            Some(
-                body_tape.backward(grad_output.shallow_clone())?
-                    + shortcut_tape.backward(grad_output)?,
-            )
+            Some(body_tape.backward(grad.shallow_clone())? + shortcut_tape.backward(grad)?)
         })
     }
 
@@ -158,9 +141,8 @@ impl<'a> Recorder<'a> {
         leaves.extend(needs_input_grad.then_some(x));
         self.layer(output.detach(), move |grad_output| {
             // `tch` starts autograd only from a sum, so `grad_output` comes in as its weights.
-            let [output, grad_output] =
-                [&output, &grad_output].map(|each| channels_last(each).view([-1]));
-            let start = output.dot(&grad_output);
+            let start =
+                channels_last(&output).view([-1]).dot(&channels_last(&grad_output).view([-1]));
             let mut grads = Tensor::run_backward(&[start], &leaves, false, false).into_iter();
             for (index, grad) in own.into_iter().zip(grads.by_ref()) {
                 gradient[index].shallow_clone().copy_(&grad);

@@ -1,6 +1,7 @@
 //! The kernels in float32 against libtorch's layers in float64, from the same weights.
 
-use tch::{Device, Kind, Tensor};
+use tch::kind::{DOUBLE_CPU, FLOAT_CPU};
+use tch::{Kind, Tensor};
 
 use super::images;
 use super::matmul::matrix::{Finish, Matrix};
@@ -39,7 +40,7 @@ fn graph(model: &str, input: [usize; 3]) -> Graph {
 /// Compares the outputs in both modes, each parameter's gradient, the input's, and the statistics.
 fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
     let graph = graph(model, [channels, height, width]);
-    let start = graph.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
+    let start = graph.initial_point(Random::new(1, Purpose::Start), FLOAT_CPU);
     let x = &start + noise(&start.size(), 2) * 0.02;
     let input =
         noise(&[samples, channels, height, width].map(|side| side as i64), 3).clamp_min(-0.1);
@@ -48,14 +49,14 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
     let mode = Mode::Train { batch: &batch, momentum: Some(0.3) };
 
     let leaves = [&x, &input].map(|t| t.to_kind(Kind::Double).set_requires_grad(true));
-    let exact_statistics = graph.initial_statistics((Kind::Double, Device::Cpu));
+    let exact_statistics = graph.initial_statistics(DOUBLE_CPU);
     let exact = Pass { weights: &graph.views(&leaves[0]), statistics: &exact_statistics, mode };
     let exact_output = exact.forward(&graph.ops, &leaves[1]);
     let grads =
         Tensor::run_backward(&[(&exact_output * &grad_output).sum(None)], &leaves, false, false);
 
     for needs_input_grad in [true, false] {
-        let statistics = graph.initial_statistics((Kind::Float, Device::Cpu));
+        let statistics = graph.initial_statistics(FLOAT_CPU);
         let pass = Pass { weights: &graph.views(&x), statistics: &statistics, mode };
         let gradient = graph.views(&x.full_like(f64::NAN));
         let (output, tape) =
@@ -63,11 +64,7 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
         assert_close(&output, &exact_output, &format!("the output of {model}"));
         let grad_input = tape.backward(grad_output.shallow_clone());
         if needs_input_grad {
-            assert_close(
-                &grad_input.unwrap(),
-                &grads[1],
-                &format!("the input's gradient in {model}"),
-            );
+            assert_close(&grad_input.unwrap(), &grads[1], &format!("grad_input of {model}"));
         }
         let parts = gradient.iter().zip(graph.views(&grads[0]));
         for ((ours, exact), parameter) in parts.zip(&graph.parameters) {
@@ -133,9 +130,9 @@ fn layers_without_a_kernel_mix_with_those_that_have_one() {
 #[test]
 fn batch_norm_keeps_the_variance_under_a_large_mean() {
     let graph = graph("[batch_norm, linear]", [3, 40, 40]);
-    let x = graph.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
+    let x = graph.initial_point(Random::new(1, Purpose::Start), FLOAT_CPU);
     let (input, statistics) =
-        (noise(&[30, 3, 40, 40], 1) + 1e4, graph.initial_statistics((Kind::Float, Device::Cpu)));
+        (noise(&[30, 3, 40, 40], 1) + 1e4, graph.initial_statistics(FLOAT_CPU));
     let batch = Batch::whole(30, Random::new(5, Purpose::TrainingBatches));
     let mode = Mode::Train { batch: &batch, momentum: Some(1.0) };
     let pass = Pass { weights: &graph.views(&x), statistics: &statistics, mode };
@@ -150,9 +147,9 @@ fn a_nan_weight_reaches_the_output() {
         [("small_cnn", [3, 32, 32]), ("mlp", [1, 8, 8]), ("[batch_norm, relu, linear]", [2, 3, 3])]
     {
         let graph = graph(model, input);
-        let x = graph.initial_point(Random::new(1, Purpose::Start), (Kind::Float, Device::Cpu));
+        let x = graph.initial_point(Random::new(1, Purpose::Start), FLOAT_CPU);
         _ = x.get(0).fill_(f64::NAN);
-        let statistics = graph.initial_statistics((Kind::Float, Device::Cpu));
+        let statistics = graph.initial_statistics(FLOAT_CPU);
         let pass =
             Pass { weights: &graph.views(&x), statistics: &statistics, mode: Mode::Evaluate };
         let input = noise(&[4, input[0] as i64, input[1] as i64, input[2] as i64], 1);
@@ -184,7 +181,7 @@ fn our_products_match_for_any_shape_layout_and_background() {
         let (a, b, finish) = (a.grid(), b.grid(), Finish { bias: Some(values(&bias)), relu });
         let exact = left.to_kind(Kind::Double).mm(&right.to_kind(Kind::Double)) + &bias;
         let exact = if relu { exact.relu() } else { exact };
-        let mut result = Tensor::full([rows, columns], f64::NAN, (Kind::Float, Device::Cpu));
+        let mut result = Tensor::full([rows, columns], f64::NAN, FLOAT_CPU);
         sparse::product(a, b, background as f32, finish, values_mut(&mut result));
         assert_close(&result, &exact, &format!("skipping in case {case}"));
         if dots::suits(a, b) {

@@ -11,7 +11,7 @@ use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
 use tch::Tensor;
 
-use super::layer::{Affine, Grads, Output, channels_first, channels_last};
+use super::layer::{Affine, Output, channels_first, channels_last};
 use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
 use crate::nn::graph::Window;
 
@@ -64,7 +64,7 @@ pub(super) fn suits(x: &Tensor, weight: &Tensor, window: Window) -> bool {
         && samples * height * width >= 2 * inputs.min(outputs)
 }
 
-pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>, grads: Option<Grads<'a>>) -> Output<'a> {
+pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>) -> Output<'a> {
     let x = channels_last(x);
     let ([samples, height, width, inputs], [outputs, ..]) = (dims(&x), dims::<4>(layer.weight));
     let tiles = height.div_ceil(4) * width.div_ceil(4);
@@ -80,7 +80,7 @@ pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>, grads: Option<Grads<'a>
         m.restore::<Outputs, 4>(&mut output);
     }
     layer.bias.inspect(|&bias| output += bias);
-    let Some(grads) = grads else { return (channels_first(&output), None) };
+    let Some(grads) = layer.grads else { return (channels_first(&output), None) };
 
     let backward = move |grad_output: Tensor| {
         let grad_output = channels_last(&grad_output);
@@ -108,8 +108,8 @@ pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>, grads: Option<Grads<'a>
         }
         let mut grad_weight = empty(&[outputs, 3, 3, inputs]);
         grad_filters.restore::<Filters, 3>(&mut grad_weight);
-        grads.parameters.weight.shallow_clone().copy_(&channels_first(&grad_weight));
-        if let Some(grad_bias) = grads.parameters.bias {
+        grads.weight.shallow_clone().copy_(&channels_first(&grad_weight));
+        if let Some(grad_bias) = grads.bias {
             _ = grad_output.sum_intlist_out(grad_bias, [0, 1, 2].as_slice(), false, None);
         }
         grads.needs_input_grad.then(|| channels_first(&result))

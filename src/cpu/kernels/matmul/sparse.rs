@@ -157,13 +157,8 @@ impl Job<'_> {
             let starts = patch.columns.clone().step_by(WIDTH);
             for ((start, panel), common) in starts.zip(panels.chunks_mut(depth)).zip(&mut common) {
                 let panel = &mut panel[..inner.len()];
-                copy_block(
-                    simd,
-                    right,
-                    inner.start,
-                    start..right.columns.min(start + WIDTH),
-                    panel,
-                );
+                let columns = start..right.columns.min(start + WIDTH);
+                copy_block(simd, right, inner.start, columns, panel);
                 if background != 0.0 {
                     let mut sums = [f32x8::splat(simd, 0.0); VECTORS];
                     for line in &*panel {
