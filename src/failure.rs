@@ -1,33 +1,28 @@
 //! Sorts errors into the user's input and everything else, and keeps panics from reaching users.
 
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::{fmt, io};
 
 use anyhow::{Result, anyhow};
 
 /// An error that lies in the spec, the data or the arguments.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0:#}")]
 pub(crate) struct BadInput(anyhow::Error);
 
 /// An error that lies with the machine or the network, even though it arose while reading input.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0:#}")]
 pub(crate) struct Outage(pub anyhow::Error);
-
-macro_rules! wraps_an_error {
-    ($($wrapper:ty),*) => {$(
-        impl fmt::Display for $wrapper {
-            fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-                write!(f, "{:#}", self.0)
-            }
-        }
-        impl std::error::Error for $wrapper {}
-    )*};
-}
-wraps_an_error!(BadInput, Outage);
 
 pub(crate) fn blame_input(error: anyhow::Error) -> anyhow::Error {
     if error.is::<Outage>() || error.is::<BadInput>() { error } else { BadInput(error).into() }
+}
+
+/// For `with_context` on anything that reads `path`.
+pub(crate) fn cannot_read(path: &Path) -> impl Fn() -> String + Copy {
+    move || format!("cannot read {}", path.display())
 }
 
 /// For `map_err` on anything that writes to `path`.

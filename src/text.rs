@@ -12,6 +12,8 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
+use crate::failure::cannot_read;
+
 /// A dense row of a million features takes about 20 MB.
 const MAX_LINE_BYTES: usize = 64 << 20;
 
@@ -48,7 +50,7 @@ pub(crate) fn read_small(path: &Path, limit: u64) -> Result<String> {
     let mut bytes = Vec::new();
     let read = open(path)?.take(limit + 1).read_to_end(&mut stored);
     read.and_then(|_| decode(stored.as_slice())?.read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {shown}"))?;
+        .with_context(cannot_read(path))?;
     ensure!(
         stored.len() as u64 <= limit,
         "{shown} is over the limit of {limit} bytes. Is it the right file?"
@@ -103,6 +105,11 @@ pub(crate) fn for_each_line(
             return Ok(());
         }
     }
+}
+
+/// An environment variable, unless it is unset or empty.
+pub(crate) fn variable(name: &str) -> Option<std::ffi::OsString> {
+    std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
 /// A user's text in backticks, cut short and with control characters made visible.

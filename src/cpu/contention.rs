@@ -10,9 +10,10 @@ use std::collections::HashMap;
 use std::ffi::OsString;
 use std::sync::{Once, RwLock};
 use std::time::{Duration, Instant};
-use std::{env, fs, io, thread};
+use std::{fs, io, thread};
 
 use super::openmp::{self, OpenMp};
+use crate::text;
 
 /// The time between checks, for every so many threads that there are to check.
 const WINDOW: Duration = Duration::from_millis(20);
@@ -28,8 +29,7 @@ const STACK_BYTES: usize = 8 << 20;
 /// Starts watching for the rest of the process's life, unless the user has chosen how to wait.
 pub(super) fn watch(threads: usize) {
     static STARTED: Once = Once::new();
-    let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
-    let is_chosen = ["OMP_WAIT_POLICY", "GOMP_SPINCOUNT"].into_iter().any(is_set);
+    let is_chosen = ["OMP_WAIT_POLICY", "GOMP_SPINCOUNT"].map(text::variable) != [None, None];
     let Some(open_mp) = openmp::runtime().filter(|_| threads > 1 && !is_chosen) else { return };
     let window = WINDOW * threads.div_ceil(THREADS_A_WINDOW) as u32;
     // Without Linux's /proc, or with no thread to spare, the run merely spins as it would have.

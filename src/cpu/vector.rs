@@ -1,7 +1,7 @@
 //! The flat vector's arithmetic, each operation in one threaded pass. Sums are taken in fixed
 //! blocks, so they don't depend on the number of threads.
 
-use std::ops::{Add, Mul, Sub};
+use num_traits::Float;
 
 use tch::Tensor;
 use tch::kind::Element;
@@ -38,30 +38,9 @@ pub(crate) fn squared_distance(left: &Tensor, right: &Tensor) -> Option<f64> {
     on_cpu!(left, right, sum(|a, b| (a - b) * (a - b)))
 }
 
-trait Real:
-    Element
-    + Copy
-    + Send
-    + Sync
-    + Into<f64>
-    + Add<Output = Self>
-    + Sub<Output = Self>
-    + Mul<Output = Self>
-{
-    fn rounded(value: f64) -> Self;
-}
-
-impl Real for f32 {
-    fn rounded(value: f64) -> Self {
-        value.clamp(f32::MIN.into(), f32::MAX.into()) as f32
-    }
-}
-
-impl Real for f64 {
-    fn rounded(value: f64) -> Self {
-        value
-    }
-}
+trait Real: Element + Float + Send + Sync + Into<f64> {}
+impl Real for f32 {}
+impl Real for f64 {}
 
 /// Two vectors of one length that our loops can read.
 struct Pair<'a, T>(&'a [T], &'a [T]);
@@ -78,7 +57,8 @@ impl<'a, T: Real> Pair<'a, T> {
 
     fn plus(&self, factor: f64) -> Tensor {
         let mut sum = Tensor::empty([self.0.len() as i64], (T::KIND, tch::Device::Cpu));
-        let factor = T::rounded(factor);
+        let largest: f64 = T::max_value().into();
+        let factor = T::from(factor.clamp(-largest, largest)).unwrap_or(T::nan());
         let jobs = values_mut::<T>(&mut sum).chunks_mut(BLOCK).zip(self.blocks());
         threads::for_each(jobs, |(sum, (left, right))| {
             vectorised!(_ => for (sum, (&a, &b)) in sum.iter_mut().zip(left.iter().zip(right)) {
@@ -99,7 +79,7 @@ impl<'a, T: Real> Pair<'a, T> {
 fn sum<T: Real>(left: &[T], right: &[T], term: impl Fn(T, T) -> T) -> f64 {
     let ((left, left_rest), (right, right_rest)) =
         (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
-    let mut lanes = [T::rounded(0.0); LANES];
+    let mut lanes = [T::zero(); LANES];
     for (left, right) in left.iter().zip(right) {
         for lane in 0..LANES {
             lanes[lane] = lanes[lane] + term(left[lane], right[lane]);

@@ -6,6 +6,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+use crate::failure::cannot_read;
+
 pub(crate) const SCRIPT: &str = "start_network.pt";
 pub(crate) const INIT: &str = "start_weights.safetensors";
 
@@ -27,6 +29,6 @@ pub(super) fn read_whole(path: &Path) -> Result<Vec<u8>> {
     let (file, mut bytes) = (crate::text::open(path)?, Vec::new());
     // By its length, since a device would never end.
     let read = file.metadata().and_then(|about| file.take(about.len()).read_to_end(&mut bytes));
-    read.with_context(|| format!("cannot read {}", path.display()))?;
+    read.with_context(cannot_read(path))?;
     Ok(bytes)
 }

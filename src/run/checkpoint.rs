@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::Xxh3;
 use super::folder::{self, Folder};
 use super::tensor_file::TensorFile;
 use super::{Experiment, identity};
+use crate::failure::cannot_read;
 use crate::objective::Solution;
 use crate::state::State;
 
@@ -49,7 +50,7 @@ impl Checkpoint {
                 ensure!(!folder.has_results(), "{shown} is missing. {}", start_again(&path));
                 return Ok(None);
             }
-            read => read.with_context(|| format!("cannot read {shown}"))?,
+            read => read.with_context(cannot_read(&path))?,
         };
         let file = TensorFile::decode(&bytes).map_err(|error| damaged(&path, error))?;
         let version = file.metadata.get("format_version").and_then(|text| text.parse::<u32>().ok());

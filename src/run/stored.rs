@@ -9,6 +9,7 @@ use serde_json::Value as Json;
 
 use super::folder::{CHECKPOINT, CONFIG, METRICS, PREPROCESSING, SUMMARY};
 use crate::data::Preprocessing;
+use crate::failure::cannot_read;
 use crate::yaml;
 
 pub(crate) fn config(folder: &Path) -> Result<Json> {
@@ -17,7 +18,7 @@ pub(crate) fn config(folder: &Path) -> Result<Json> {
     let is_map = !yaml::read(&path)?.entries().is_empty();
     ensure!(is_map, "{} is not a run spec. Restore it from a copy", path.display());
     let read = || anyhow::Ok(serde_yaml::from_slice(&fs::read(&path)?)?);
-    read().with_context(|| format!("cannot read {}", path.display()))
+    read().with_context(cannot_read(&path))
 }
 
 pub(super) fn preprocessing(folder: &Path) -> Result<Preprocessing> {
@@ -60,6 +61,6 @@ pub(crate) fn for_each_row(folder: &Path, mut each: impl FnMut(&Json)) -> Result
     };
     match read() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        result => result.with_context(|| format!("cannot read {}", path.display())),
+        result => result.with_context(cannot_read(&path)),
     }
 }

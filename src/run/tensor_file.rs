@@ -77,19 +77,11 @@ impl<'a> TensorFile<'a> {
         let (_, header) = SafeTensors::read_metadata(bytes)?;
         let views = SafeTensors::deserialize(bytes)?.tensors().into_iter();
         let tensors = views.map(|(name, view)| {
-            (
-                name,
-                Stored {
-                    dtype: view.dtype(),
-                    shape: view.shape().into(),
-                    bytes: view.data().into(),
-                },
-            )
+            let (dtype, shape, bytes) = (view.dtype(), view.shape().into(), view.data().into());
+            (name, Stored { dtype, shape, bytes })
         });
-        Ok(Self {
-            tensors: tensors.collect(),
-            metadata: header.metadata().clone().unwrap_or_default(),
-        })
+        let metadata = header.metadata().clone().unwrap_or_default();
+        Ok(Self { tensors: tensors.collect(), metadata })
     }
 
     pub fn encode(self) -> Result<Vec<u8>> {

@@ -9,7 +9,7 @@ use serde::{Serialize, Serializer};
 use serde_json::Value as Json;
 
 use super::{Row, Sink};
-use crate::failure::cannot_write;
+use crate::failure::{cannot_read, cannot_write};
 use crate::objective::Counts;
 
 pub(crate) struct MetricsFile {
@@ -43,8 +43,7 @@ impl MetricsFile {
         let file = self.file.get_mut();
         let mut lines = BufReader::new(&*file);
         let (mut line, mut position, mut end) = (Vec::new(), 0, 0);
-        let unreadable = || format!("cannot read {}", self.path.display());
-        while lines.read_until(b'\n', &mut line).with_context(unreadable)? > 0 {
+        while lines.read_until(b'\n', &mut line).with_context(cannot_read(&self.path))? > 0 {
             position += line.len() as u64;
             let row = parse(&line).filter(|row| Some(row.step) <= last_step);
             if let Some(row) = row.filter(|_| line.ends_with(b"\n")) {

@@ -6,13 +6,13 @@ mod tests;
 
 use anyhow::Result;
 use schemars::JsonSchema;
-use serde::de::Error as _;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 use tch::Kind;
 
 use crate::data::DataSpec;
 use crate::device::DeviceChoice;
 use crate::problem::ProblemSpec;
+use crate::text::quote;
 use crate::yaml::number::{self, non_negative, positive, small_count};
 use crate::yaml::path::SpecPath;
 use crate::yaml::{Document, Section, de, names, options, write_named, yes};
@@ -127,61 +127,43 @@ pub(crate) enum Kernels {
     Libtorch,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "String", rename_all = "snake_case")]
 pub(crate) enum BatchSize {
     Full,
+    #[serde(untagged)]
     Samples(usize),
 }
 
-impl<'de> Deserialize<'de> for BatchSize {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(input)?;
+impl TryFrom<String> for BatchSize {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
         match number::parse_count(&text) {
             _ if names::same(&text, "full") => Ok(Self::Full),
             Ok(samples @ 1..) => Ok(Self::Samples(samples as usize)),
-            _ => Err(D::Error::custom(format!(
-                "must be `full` or a whole number from 1 up, not {}",
-                crate::text::quote(&text)
-            ))),
-        }
-    }
-}
-
-impl Serialize for BatchSize {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        match self {
-            Self::Full => out.serialize_str("full"),
-            Self::Samples(samples) => samples.serialize(out),
+            _ => Err(format!("must be `full` or a whole number from 1 up, not {}", quote(&text))),
         }
     }
 }
 
 /// The least value of the objective.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "String", rename_all = "snake_case")]
 pub(crate) enum FStar {
     Auto,
+    #[serde(untagged)]
     Known(f64),
 }
 
-impl<'de> Deserialize<'de> for FStar {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(input)?;
+impl TryFrom<String> for FStar {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
         match number::parse_real(&text) {
             _ if names::same(&text, "auto") => Ok(Self::Auto),
             Ok(value) if value.is_finite() => Ok(Self::Known(value)),
-            _ => Err(D::Error::custom(format!(
-                "must be `auto` or a number, not {}",
-                crate::text::quote(&text)
-            ))),
-        }
-    }
-}
-
-impl Serialize for FStar {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        match self {
-            Self::Auto => out.serialize_str("auto"),
-            Self::Known(value) => value.serialize(out),
+            _ => Err(format!("must be `auto` or a number, not {}", quote(&text))),
         }
     }
 }

@@ -19,7 +19,8 @@ pub(crate) fn read<T: DeserializeOwned>(node: &Node, key: &str) -> Result<T, Err
     T::deserialize(reader.clone()).map_err(|error| reader.place(error))
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{}{message}", place.as_ref().map(|place| format!("{place}: ")).unwrap_or_default())]
 pub(crate) struct Error {
     message: String,
     place: Option<String>,
@@ -30,17 +31,6 @@ impl Error {
         Reader::new(node, key.into()).place(Self::custom(message))
     }
 }
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match &self.place {
-            Some(place) => write!(f, "{place}: {}", self.message),
-            None => f.write_str(&self.message),
-        }
-    }
-}
-
-impl std::error::Error for Error {}
 
 impl de::Error for Error {
     fn custom<T: fmt::Display>(message: T) -> Self {

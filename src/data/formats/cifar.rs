@@ -9,6 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::{input, pickle};
 use crate::data::Images;
+use crate::failure::cannot_read;
 
 const SHAPE: [usize; 3] = [3, 32, 32];
 const PIXELS: usize = 3 * 32 * 32;
@@ -36,7 +37,7 @@ impl Labelling {
         for (index, path) in files.iter().enumerate() {
             let images = if index + 1 < files.len() { &mut train } else { &mut test };
             let (shown, mut file) = (path.display(), input::open(path)?);
-            let start = file.fill_buf().with_context(|| format!("cannot read {shown}"))?;
+            let start = file.fill_buf().with_context(cannot_read(path))?;
             ensure!(!start.is_empty(), "{shown} is empty. Get a fresh copy");
             // No label is as high as the byte that opens a pickle.
             let is_named_binary =

@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, bail};
 
+use crate::failure::cannot_read;
 use crate::text;
 
 /// Real data sets compress by less than 50 to 1. Far more is an accident or a trap.
@@ -18,11 +19,10 @@ const ALWAYS_ALLOWED_BYTES: u64 = 64 << 20;
 const MAX_XZ_KIB: u32 = 256 << 10;
 
 pub(crate) fn open(path: &Path) -> Result<Box<dyn BufRead>> {
-    let unreadable = || format!("cannot read {}", path.display());
     let packed_bytes = Rc::new(Cell::new(0));
     let file = Counted { file: text::open(path)?, count: packed_bytes.clone() };
     let mut file = BufReader::with_capacity(1 << 16, file);
-    let unpacked: Box<dyn Read> = match file.fill_buf().with_context(unreadable)? {
+    let unpacked: Box<dyn Read> = match file.fill_buf().with_context(cannot_read(path))? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(file)),
         [b'B', b'Z', b'h', b'1'..=b'9', ..] => Box::new(bzip2::bufread::MultiBzDecoder::new(file)),
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
@@ -41,15 +41,14 @@ pub(crate) fn for_each_line(
     path: &Path,
     each: impl FnMut(&str, usize) -> Result<()>,
 ) -> Result<()> {
-    let unreadable = || format!("cannot read {}", path.display());
-    text::for_each_line(text::decode(open(path)?).with_context(unreadable)?, path, each)
+    text::for_each_line(text::decode(open(path)?).with_context(cannot_read(path))?, path, each)
 }
 
 /// Reads up to `count` bytes, allocating only for those that are really there.
 pub(crate) fn read_up_to(input: &mut impl Read, count: u64, path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = input.take(count).read_to_end(&mut bytes);
-    read.with_context(|| format!("cannot read {}", path.display()))?;
+    read.with_context(cannot_read(path))?;
     Ok(bytes)
 }
 

@@ -1,7 +1,7 @@
 //! Installs a named data set that is not on disk, from its archive or else from its server.
 
+use std::env;
 use std::path::{Path, PathBuf};
-use std::{env, fmt};
 
 use anyhow::{Context, Result, bail};
 
@@ -30,21 +30,14 @@ impl Fetch {
 }
 
 /// A data set that is not on disk, and could be downloaded.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{name} is not on this machine, and AUTOSTEP_OFFLINE forbids downloading it. {instructions}"
+)]
 pub(crate) struct Missing {
     pub name: String,
     pub instructions: String,
 }
-
-impl fmt::Display for Missing {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { name, instructions } = self;
-        write!(f, "{name} is not on this machine, and AUTOSTEP_OFFLINE forbids downloading it. ")?;
-        f.write_str(instructions)
-    }
-}
-
-impl std::error::Error for Missing {}
 
 /// Puts `source` in `target`, and gives what `search` then finds. An archive may lie in `folders`.
 pub(super) fn install(

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::install::install;
 use super::sources::{self, Source};
 use crate::data::Fetch;
+use crate::text;
 use crate::yaml::path::expand_home;
 
 /// Searched when no `root` is given: torchvision's customary root, and Debian's.
@@ -66,7 +67,7 @@ pub(crate) fn sets_at_hand() -> Vec<&'static str> {
 }
 
 pub(crate) fn cache() -> Result<PathBuf> {
-    let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let variable = |name| text::variable(name).map(PathBuf::from);
     if let Some(folder) = variable("AUTOSTEP_DATA") {
         return Ok(expand_home(&folder));
     }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use encoding_rs::WINDOWS_1252;
 
 use crate::data::formats::input;
+use crate::failure::cannot_read;
 use crate::text;
 use crate::yaml::names;
 
@@ -25,7 +26,7 @@ pub(crate) fn read_text(path: &Path) -> Result<Vec<u8>> {
     });
     ensure!(!is_workbook, "{shown} is a workbook. Save its sheet as CSV");
     let read = text::decode(input::open(path)?).and_then(|mut text| text.read_to_end(&mut bytes));
-    read.with_context(|| format!("cannot read {shown}"))?;
+    read.with_context(cannot_read(path))?;
     ensure!(!bytes.contains(&0), "{shown} is binary data, not text. Is it the right file?");
     let mut is_after_return = false;
     bytes.retain_mut(|byte| {

@@ -1,7 +1,6 @@
 //! Fetches one file over a link that may stall or break, going on from the bytes already on disk.
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
@@ -25,27 +24,14 @@ const FIRST_PAUSE: Duration = Duration::from_millis(if cfg!(test) { 1 } else { 1
 const BAR: &str = "{bar:30} {bytes}/{total_bytes} {bytes_per_sec}, {eta} left";
 
 /// The server's word that it won't give this file, which asking again doesn't change.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("the server answers {0}")]
 pub(super) struct Refused(ureq::http::StatusCode);
 
 /// A whole file that fails its check.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 struct WrongFile(String);
-
-impl fmt::Display for Refused {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "the server answers {}", self.0)
-    }
-}
-
-impl fmt::Display for WrongFile {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Refused {}
-impl std::error::Error for WrongFile {}
 
 struct Transfer<'a> {
     download: &'a Download<'a>,
