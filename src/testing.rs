@@ -44,33 +44,10 @@ pub(crate) fn experiment(spec: &str) -> Experiment {
 
 /// `count` seeded corruptions of `original`: bytes changed, inserted, dropped, repeated or cut off.
 pub(crate) fn mutations(original: &[u8], count: u64) -> impl Iterator<Item = Vec<u8>> {
-    const TOKENS: [&[u8]; 24] = [
-        b":",
-        b"::",
-        b",",
-        b"\n",
-        b"\r",
-        b"\t",
-        b" ",
-        b"#",
-        b"-",
-        b"0",
-        b"1e999",
-        b"nan",
-        b"\xff\xfe",
-        b"\0",
-        b"[",
-        b"{",
-        b"}",
-        b"*a",
-        b"&a ",
-        b"<<: ",
-        b"\"",
-        b"~",
-        "é".as_bytes(),
-        b"18446744073709551616",
-    ];
-    (0..count).map(|seed| {
+    const TOKENS: &[u8] = b":|::|,|\n|\r|\t| |#|-|0|1e999|nan|\xff\xfe|\0|[|{|}|*a|&a |<<: |\"|~|\
+        \xc3\xa9|18446744073709551616";
+    let tokens = Vec::from_iter(TOKENS.split(|&byte| byte == b'|'));
+    (0..count).map(move |seed| {
         let (mut random, mut bytes) = (Random::new(seed, Purpose::Data), original.to_vec());
         for _ in 0..=random.below(3) {
             let start = random.below(bytes.len() + 1);
@@ -79,15 +56,9 @@ pub(crate) fn mutations(original: &[u8], count: u64) -> impl Iterator<Item = Vec
                 0 => bytes.truncate(start),
                 1 | 2 => _ = bytes.drain(span),
                 3 => _ = bytes.splice(start..start, bytes[span].to_vec()),
-                4 | 5 => bytes
-                    .iter_mut()
-                    .skip(start)
-                    .take(1)
-                    .for_each(|byte| *byte = random.bits() as u8),
-                _ => {
-                    _ = bytes
-                        .splice(start..start, TOKENS[random.below(TOKENS.len())].iter().copied())
-                }
+                4 | 5 if start < bytes.len() => bytes[start] = random.bits() as u8,
+                4 | 5 => {}
+                _ => _ = bytes.splice(start..start, tokens[random.below(tokens.len())].to_vec()),
             }
         }
         bytes

@@ -27,6 +27,14 @@ pub(crate) fn open(path: &Path) -> Result<File> {
     })
 }
 
+pub(crate) fn read_whole(path: &Path) -> Result<Vec<u8>> {
+    let (file, mut bytes) = (open(path)?, Vec::new());
+    // By its length, since a device would never end.
+    let read = file.metadata().and_then(|about| file.take(about.len()).read_to_end(&mut bytes));
+    read.with_context(cannot_read(path))?;
+    Ok(bytes)
+}
+
 /// Turns a stream of text into UTF-8 without a byte-order mark. Invalid bytes pass unchanged.
 pub(crate) fn decode(mut input: impl BufRead) -> io::Result<impl BufRead> {
     // The formats we read start with ASCII, so the zero bytes give unmarked UTF-16 away.
@@ -122,6 +130,14 @@ pub(crate) fn quote(text: &str) -> String {
     let shown: String = text.chars().take(LONGEST).map(visible).collect();
     let cut = if text.chars().nth(LONGEST).is_some() { "..." } else { "" };
     format!("`{shown}{cut}`")
+}
+
+/// The first `most` of the `names`, and how many more there are.
+pub(crate) fn some_of(names: &[String], most: usize) -> String {
+    match names.split_at(names.len().min(most)) {
+        (shown, []) => shown.join(", "),
+        (shown, others) => format!("{} and {} more", shown.join(", "), others.len()),
+    }
 }
 
 /// One spelling for accents, which macOS stores apart from their letters.

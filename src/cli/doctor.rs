@@ -35,31 +35,22 @@ pub(super) fn examine() -> (String, bool) {
         Fetch::Download => "allowed",
         Fetch::Offline | Fetch::Never => "forbidden by AUTOSTEP_OFFLINE",
     };
+    let mpi = if cfg!(feature = "mpi") { "built in" } else { "not built in (--features mpi)" };
+    let cache = data::cache().map_or_else(|error| error.to_string(), |path| describe_cache(&path));
     let findings = [
         ("autostep", env!("CARGO_PKG_VERSION").into()),
         ("libtorch", format!("{version} in {folder}{moved}; {verdict}")),
         ("CUDA", cuda),
         ("threads", format!("{} by default, of {cores} cores", threads::default_count())),
-        (
-            "MPI",
-            if cfg!(feature = "mpi") { "built in" } else { "not built in (--features mpi)" }.into(),
-        ),
+        ("MPI", mpi.into()),
         ("CPU kernels", kernels.into()),
-        (
-            "data cache",
-            data::cache().map_or_else(|error| error.to_string(), |path| describe_cache(&path)),
-        ),
+        ("data cache", cache),
         ("data at hand", sets),
         ("downloads", downloads.into()),
         ("TensorBoard", tensorboard()),
     ];
-    (
-        findings
-            .iter()
-            .map(|(topic, finding)| format!("{:<14}{finding}\n", format!("{topic}:")))
-            .collect(),
-        works,
-    )
+    let line = |(name, finding): (&str, String)| format!("{:<14}{finding}\n", format!("{name}:"));
+    (findings.map(line).concat(), works)
 }
 
 fn tf32() -> &'static str {

@@ -117,12 +117,8 @@ fn options(schema: &Json, prefix: &str) -> Vec<String> {
             .as_array()
             .filter(|choices| !choices.contains(&Json::Null))
             .map(|choices| format!(": {}", Vec::from_iter(choices.iter().map(plain)).join(" | ")));
-        let setting = format!("{prefix}{key}: {default}");
-        lines.push(format!(
-            "{setting:<31} {}{}",
-            description(property),
-            choices.unwrap_or_default()
-        ));
+        let (setting, choices) = (format!("{prefix}{key}: {default}"), choices.unwrap_or_default());
+        lines.push(format!("{setting:<31} {}{choices}", description(property)));
     }
     lines
 }

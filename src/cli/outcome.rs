@@ -57,10 +57,9 @@ fn headline(summary: &Summary) -> String {
         Ending::Diverged(_) => String::new(),
         _ => format!(" ({reason})"),
     };
+    let (epochs, gradients) = ((epochs * 100.0).round() / 100.0, counts.grad_evals);
     format!(
-        "{status}{why} after {steps} steps, {} epochs, {} gradients, {seconds:.2} s",
-        (epochs * 100.0).round() / 100.0,
-        counts.grad_evals
+        "{status}{why} after {steps} steps, {epochs} epochs, {gradients} gradients, {seconds:.2} s"
     )
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
 
 use super::common::Common;
@@ -12,6 +12,7 @@ use crate::rule::Registry;
 use crate::run::Ending;
 use crate::shard::Shard;
 use crate::sweep::{GridArgument, Sweep, SweepOptions};
+use crate::text;
 use crate::yaml::path::expand_home;
 
 #[derive(Args)]
@@ -68,14 +69,11 @@ impl SweepCommand {
              see the curves: {} --logdir {folder}\n",
             tensorboard()
         ))?;
-        if let [first, others @ ..] = &outcome.failed[..] {
-            let more = if others.is_empty() {
-                String::new()
-            } else {
-                format!(" and {} more", others.len())
-            };
-            bail!("{first}{more} failed, for the reason given above. The same command tries again");
-        }
+        let failed = text::some_of(&outcome.failed, 1);
+        ensure!(
+            failed.is_empty(),
+            "{failed} failed, for the reason given above. The same command tries again"
+        );
         Ok(if ranking.has_only_diverged() { 3 } else { 0 })
     }
 }

@@ -23,7 +23,8 @@ pub(crate) struct Unseen {
 
 impl Unseen {
     pub fn read(path: &Path, input: &Input, with_labels: bool) -> Result<Self> {
-        ensure!(path.exists(), "there is no file or folder {}. Check the path", path.display());
+        let shown = path.display();
+        ensure!(path.exists(), "there is no file or folder {shown}. Check the path");
         let of_lines = |(table, labels): (Table, _)| {
             let ids = (0..table.count()).map(|row| table.line(row).to_string()).collect();
             Ok(Self { data: rows(table, input)?, id_kind: "line", ids, labels })
@@ -38,26 +39,18 @@ impl Unseen {
                 of_lines((table, labels))
             }
             (Form::Images { white }, false) => Self::of_pictures(path, input, *white, with_labels),
-            (Form::Arrays { inputs, targets }, true) => Self::of_arrays(
-                path,
-                input,
-                inputs.as_deref(),
-                with_labels.then_some(targets.as_deref()),
-            ),
+            (Form::Arrays { inputs, targets }, true) => {
+                let targets = with_labels.then_some(targets.as_deref());
+                Self::of_arrays(path, input, inputs.as_deref(), targets)
+            }
             (Form::Images { .. } | Form::Libsvm { .. }, true) => {
                 Self::of_arrays(path, input, None, with_labels.then_some(None))
             }
             (Form::Csv { .. }, true) => {
-                bail!(
-                    "{}: the model was trained on a CSV file. Give one with its columns",
-                    path.display()
-                )
+                bail!("{shown}: the model was trained on a CSV file. Give one with its columns")
             }
             (Form::Arrays { .. }, false) => {
-                bail!(
-                    "{}: the model was trained on arrays. Give a .npz or .npy file",
-                    path.display()
-                )
+                bail!("{shown}: the model was trained on arrays. Give a .npz or .npy file")
             }
         }
     }
@@ -84,20 +77,15 @@ impl Unseen {
         };
         let mut strays = Strays::default();
         let (files, labels): (Vec<_>, Vec<_>) = if with_labels {
-            image_folder::by_class(path, &mut strays)?
-                .into_iter()
-                .map(|(file, class)| (file, Some(class)))
-                .unzip()
+            let by_class = image_folder::by_class(path, &mut strays)?;
+            by_class.into_iter().map(|(file, class)| (file, Some(class))).unzip()
         } else if path.is_dir() {
             (strays.images_in(path)?, Vec::new())
         } else {
             (vec![path.into()], Vec::new())
         };
-        ensure!(
-            !files.is_empty(),
-            "{} holds no PNG or JPEG images. Check the path",
-            path.display()
-        );
+        let shown = path.display();
+        ensure!(!files.is_empty(), "{shown} holds no PNG or JPEG images. Check the path");
         strays.note();
         let ids = files.iter().map(|file| file.display().to_string()).collect();
         let files = Vec::from_iter(files.into_iter().map(|file| (file, 0.0)));

@@ -83,18 +83,15 @@ impl Builder {
     }
 
     pub fn finish(self) -> Result<Graph> {
+        let Self { graph, shape, classes } = self;
+        let wanted =
+            if classes == 1 { "one to regress".into() } else { format!("{classes} classes") };
         ensure!(
-            self.shape == [self.classes] && self.graph.size > 0,
-            "the last layer gives {:?} values, but the data has {}. End with `linear`, with no \
-             size",
-            self.shape,
-            if self.classes == 1 {
-                "one to regress".into()
-            } else {
-                format!("{} classes", self.classes)
-            }
+            shape == [classes] && graph.size > 0,
+            "the last layer gives {shape:?} values, but the data has {wanted}. End with `linear`, \
+             with no size"
         );
-        Ok(self.graph)
+        Ok(graph)
     }
 
     fn branch(&mut self, fill: impl FnOnce(&mut Self) -> Result<()>) -> Result<Vec<Op>> {

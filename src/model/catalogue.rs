@@ -43,18 +43,11 @@ impl Model {
         };
         let node = if matches!(node.value, Value::List(_)) { node.under("layers") } else { node };
         let mut description: Description = de::read(&node, "model")?;
-        if let Some(torchscript) = description.torchscript.clone() {
-            let name = description.name.clone();
-            let is_alone = description
-                == Description { name, torchscript: Some(torchscript), ..Default::default() };
-            anyhow::ensure!(
-                is_alone,
-                de::Error::at(
-                    &node,
-                    "model",
-                    "`torchscript` is the whole model. Remove the keys beside it"
-                )
-            );
+        if description.torchscript.is_some() {
+            let others = Description { name: None, torchscript: None, ..description.clone() };
+            let is_alone = others == Description::default();
+            let message = "`torchscript` is the whole model. Remove the keys beside it";
+            anyhow::ensure!(is_alone, de::Error::at(&node, "model", message));
         }
         let file = written.text().map(Path::new).or(description.torchscript.as_deref());
         let stem = file.and_then(|file| file.file_stem()?.to_str());
@@ -78,8 +71,11 @@ impl Model {
         })
     }
 
+    /// With only the keys that are set.
     pub fn description(&self) -> Result<Json> {
-        Ok(serde_json::to_value(&self.description)?)
+        let mut keys = serde_json::to_value(&self.description)?;
+        keys.as_object_mut().into_iter().for_each(|keys| keys.retain(|_, value| !value.is_null()));
+        Ok(keys)
     }
 
     pub fn torchscript(&self) -> Option<&Path> {

@@ -18,11 +18,8 @@ fn add_all(builder: &mut Builder, prefix: &str, layers: &[(&str, Layer)]) -> Res
 }
 
 pub(super) fn resnet(builder: &mut Builder, blocks: &[usize], width: usize) -> Result<()> {
-    add_all(
-        builder,
-        "",
-        &[("conv1", conv(width, 3, 1)), ("bn1", Layer::BatchNorm), ("", Layer::Relu)],
-    )?;
+    let stem = [("conv1", conv(width, 3, 1)), ("bn1", Layer::BatchNorm), ("", Layer::Relu)];
+    add_all(builder, "", &stem)?;
     for (stage, &count) in blocks.iter().enumerate() {
         for block in 0..count {
             let stride = if stage > 0 && block == 0 { 2 } else { 1 };
@@ -45,10 +42,7 @@ fn basic_block(builder: &mut Builder, prefix: &str, stride: usize) -> Result<()>
     let projection =
         [("downsample.0", conv(channels, 1, stride)), ("downsample.1", Layer::BatchNorm)];
     let shortcut: &[_] = if stride > 1 { &projection } else { &[] };
-    builder.residual(
-        |builder| add_all(builder, prefix, &body),
-        |builder| add_all(builder, prefix, shortcut),
-    )?;
+    builder.residual(|b| add_all(b, prefix, &body), |b| add_all(b, prefix, shortcut))?;
     builder.add("", Layer::Relu)
 }
 

@@ -126,10 +126,8 @@ impl Weights for GraphModule {
                 ("running_var", &kept.variance),
                 ("num_batches_tracked", &self.statistics_updates),
             ];
-            weights.extend(
-                buffers
-                    .map(|(name, value)| (format!("{}.{name}", norm.name), value.shallow_clone())),
-            );
+            let full_name = |name| format!("{}.{name}", norm.name);
+            weights.extend(buffers.map(|(name, value)| (full_name(name), value.shallow_clone())));
         }
         weights
     }

@@ -75,10 +75,6 @@ pub(super) fn cause(error: &TchError) -> String {
     };
     let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
     let raised = lines.clone().filter_map(|line| line.split_once("Error: ")).next_back();
-    raised
-        .map(|(_, message)| message)
-        .or(lines.next())
-        .unwrap_or_default()
-        .trim_end_matches('.')
-        .into()
+    let message = raised.map(|(_, message)| message).or(lines.next());
+    message.unwrap_or_default().trim_end_matches('.').into()
 }

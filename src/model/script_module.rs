@@ -179,10 +179,8 @@ impl ScriptModule {
         })?;
         _ = tch::no_grad(|| self.forward(inputs, seed_of(batch)))?;
         let all = self.live(&self.buffers)?.into_iter().zip(&self.buffers);
-        Ok(all
-            .filter(|(_, slot)| slot.is_statistic())
-            .map(|(live, _)| live.detach().copy())
-            .collect())
+        let statistics = all.filter(|(_, slot)| slot.is_statistic());
+        Ok(statistics.map(|(live, _)| live.detach().copy()).collect())
     }
 }
 
@@ -307,11 +305,8 @@ impl Weights for ScriptModule {
     }
 
     fn statistics(&self) -> Vec<Tensor> {
-        self.buffers
-            .iter()
-            .filter(|slot| slot.is_statistic())
-            .map(|slot| slot.value.shallow_clone())
-            .collect()
+        let statistics = self.buffers.iter().filter(|slot| slot.is_statistic());
+        statistics.map(|slot| slot.value.shallow_clone()).collect()
     }
 
     fn state(&mut self, state: &mut State) {

@@ -41,8 +41,7 @@ impl Supervised {
         let micro_batch = micro_batch.unwrap_or(module.info().default_micro_batch());
         ensure!(
             micro_batch >= 3 || !module.info().needs_two_samples,
-            "micro_batch: {micro_batch} can leave BatchNorm a single sample. Make it 3 \
-             or more"
+            "micro_batch: {micro_batch} can leave BatchNorm a single sample. Make it 3 or more"
         );
         Ok(Self {
             module,

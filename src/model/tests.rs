@@ -155,12 +155,9 @@ fn the_shortcuts_of_a_wide_first_layer_give_what_the_long_ways_give() {
         let (batch, next) = (oracle.draw(Draw::Next), oracle.draw(Draw::Next));
         let (_, gradient) = oracle.gradient(&batch, x).unwrap();
         let other = x.plus(-0.01, &gradient);
-        let has_shortcut = |batch, gradient| {
-            oracle
-                .shortcut
-                .as_ref()
-                .is_some_and(|s| s.loss_after_step(batch, x, gradient, 0.01).is_some())
-        };
+        let quick =
+            |batch, gradient| oracle.shortcut.as_ref()?.loss_after_step(batch, x, gradient, 0.01);
+        let has_shortcut = |batch, gradient| quick(batch, gradient).is_some();
         assert_eq!(has_shortcut(&batch, &gradient), crate::cpu::suits_kernels());
         let copy = gradient.copy();
         assert!(!has_shortcut(&next, &gradient) && !has_shortcut(&batch, &copy));

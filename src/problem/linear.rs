@@ -123,8 +123,7 @@ impl Linear {
         });
         let mut total = Total::default();
         for (loss, part) in parts {
-            total.add(loss.sum);
-            total.add(loss.rounded_off);
+            total.merge(loss);
             if let (Some(gradient), Some(part)) = (&mut gradient, part) {
                 add_scaled(gradient, 1.0, &part);
             }
@@ -172,10 +171,7 @@ impl Linear {
             }
         }
         let mut total = Total::default();
-        totals
-            .iter()
-            .flat_map(|part| [part.sum, part.rounded_off])
-            .for_each(|term| total.add(term));
+        totals.into_iter().for_each(|part| total.merge(part));
         total
     }
 }
@@ -194,6 +190,11 @@ impl Total {
         let taken = sum - self.sum;
         self.rounded_off += (self.sum - (sum - taken)) + (term - taken);
         self.sum = sum;
+    }
+
+    fn merge(&mut self, other: Self) {
+        self.add(other.sum);
+        self.add(other.rounded_off);
     }
 }
 

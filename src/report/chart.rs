@@ -59,10 +59,8 @@ pub(super) fn draw(x: &Axis, y: &Axis, lines: &[Line], style: Style) -> Result<S
         let (plot, legend) = root.split_vertically(PLOT_HEIGHT);
         draw_plot(&plot, x, y, lines, style)?;
         for (line, &(left, middle)) in lines.iter().zip(&places) {
-            legend.draw(&PathElement::new(
-                [(left, middle), (left + 44, middle)],
-                colour(line).stroke_width(5),
-            ))?;
+            let ends = [(left, middle), (left + 44, middle)];
+            legend.draw(&PathElement::new(ends, colour(line).stroke_width(5)))?;
             draw_marker(&legend, line, (left + 22, middle))?;
             draw_text(&legend, &wrap(&line.label, LEGEND_WIDTH), HPos::Left, (left + 54, middle))?;
         }
@@ -166,10 +164,7 @@ fn draw_plot(area: &Area, x: &Axis, y: &Axis, lines: &[Line], style: Style) -> R
         // A curve that runs off the top or the bottom must not be drawn along it.
         let is_hidden = |a: &Point, b: &Point| a.1.min(b.1) > y.high || a.1.max(b.1) < y.low;
         for piece in means.chunk_by(|a, b| !is_hidden(a, b)).filter(|piece| piece.len() > 1) {
-            chart.draw_series(LineSeries::new(
-                piece.iter().copied(),
-                colour(line).stroke_width(4),
-            ))?;
+            chart.draw_series(LineSeries::new(piece.to_vec(), colour(line).stroke_width(4)))?;
         }
         if style != Style::Curves || means.len() == 1 {
             chart.draw_series(means.iter().map(|&at| Circle::new(at, 8, colour(line).filled())))?;

@@ -138,12 +138,8 @@ fn curves(groups: &[Group], quantity: &Quantity, cost: &Cost) -> Result<Figure> 
         }
     }
     // Nor may it flatten the other curves.
-    let y = Axis::over(
-        quantity.title,
-        scale,
-        if sound.is_empty() { wild } else { sound }.into_iter(),
-        0.04,
-    );
+    let extent = if sound.is_empty() { wild } else { sound };
+    let y = Axis::over(quantity.title, scale, extent.into_iter(), 0.04);
     Ok(Figure {
         file_name: file_name(quantity, cost),
         cost: Some(cost.id),

@@ -68,12 +68,8 @@ fn run_cells(groups: &[Group]) -> Vec<Vec<String>> {
             let reason = run.summary.as_ref().and_then(|summary| summary["reason"].as_str());
             let status =
                 reason.map_or(run.status().into(), |why| format!("{}: {why}", run.status()));
-            rows.push(vec![
-                group.label.clone(),
-                plain(run.setting("seed")),
-                status,
-                run.folder.display().to_string(),
-            ]);
+            let folder = run.folder.display().to_string();
+            rows.push(vec![group.label.clone(), plain(run.setting("seed")), status, folder]);
         }
     }
     rows
@@ -86,10 +82,8 @@ fn table(rows: Vec<Vec<String>>) -> String {
         let cells = cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell)));
         format!("<tr>{}</tr>\n", String::from_iter(cells))
     };
-    format!(
-        "<div class=\"scroll\"><table>\n{}</table></div>",
-        String::from_iter(rows.iter().enumerate().map(row))
-    )
+    let rows = String::from_iter(rows.iter().enumerate().map(row));
+    format!("<div class=\"scroll\"><table>\n{rows}</table></div>")
 }
 
 fn escape(text: &str) -> String {

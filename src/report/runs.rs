@@ -24,17 +24,13 @@ pub(super) struct Run {
 pub(super) fn find(folders: &[PathBuf]) -> Result<Vec<Run>> {
     let (mut visited, mut found) = (HashSet::new(), Vec::new());
     for folder in folders {
-        ensure!(
-            folder.is_dir(),
-            "there is no folder {}. Give a run or sweep folder",
-            folder.display()
-        );
+        let shown = folder.display();
+        ensure!(folder.is_dir(), "there is no folder {shown}. Give a run or sweep folder");
         let mut within = Vec::new();
         search(folder, &mut HashSet::new(), &mut within);
         ensure!(
             !within.is_empty(),
-            "{} holds no runs: no folder in it has {CONFIG} and {METRICS}",
-            folder.display()
+            "{shown} holds no runs: no folder in it has {CONFIG} and {METRICS}"
         );
         found.extend(within.into_iter().filter(|run| visited.insert(real(run))));
     }

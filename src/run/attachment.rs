@@ -1,12 +1,11 @@
 //! The files that a run starts from. Its folder keeps copies, so that it can be resumed and used
 //! whatever becomes of the originals.
 
-use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use crate::failure::cannot_read;
+use crate::text::read_whole;
 
 pub(crate) const SCRIPT: &str = "start_network.pt";
 pub(crate) const INIT: &str = "start_weights.safetensors";
@@ -23,12 +22,4 @@ impl Attachment {
         let copy = folder.map(|folder| folder.join(name)).filter(|copy| copy.exists());
         Ok(Self { name, bytes: read_whole(copy.as_deref().unwrap_or(original))? })
     }
-}
-
-pub(super) fn read_whole(path: &Path) -> Result<Vec<u8>> {
-    let (file, mut bytes) = (crate::text::open(path)?, Vec::new());
-    // By its length, since a device would never end.
-    let read = file.metadata().and_then(|about| file.take(about.len()).read_to_end(&mut bytes));
-    read.with_context(cannot_read(path))?;
-    Ok(bytes)
 }

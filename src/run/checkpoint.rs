@@ -67,12 +67,8 @@ impl Checkpoint {
             let identity = serde_json::from_str(field("identity"))?;
             let solution = serde_json::from_str(field("solution"))?;
             let tensors = file.tensors.iter().map(|(name, t)| Ok((name.clone(), t.to_tensor()?)));
-            Ok(Self {
-                path: path.clone(),
-                identity,
-                solution,
-                tensors: tensors.collect::<Result<_>>()?,
-            })
+            let tensors = tensors.collect::<Result<_>>()?;
+            Ok(Self { path: path.clone(), identity, solution, tensors })
         };
         unpack().map(Some).map_err(|error| damaged(&path, error))
     }

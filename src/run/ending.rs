@@ -54,19 +54,12 @@ pub(super) struct Position {
 impl Position {
     /// For each limit that is set, the amount used and the amount allowed.
     fn budgets(self, stop: &Stop) -> impl Iterator<Item = (&'static str, f64, f64)> {
+        let (Counts { grad_evals, grad_samples, .. }, real) = (self.counts, |count| count as f64);
         let budgets = [
             ("stop.epochs", self.epoch, stop.epochs),
-            ("stop.steps", self.step as f64, stop.steps.map(|steps| steps as f64)),
-            (
-                "stop.grad_evals",
-                self.counts.grad_evals as f64,
-                stop.grad_evals.map(|count| count as f64),
-            ),
-            (
-                "stop.grad_samples",
-                self.counts.grad_samples as f64,
-                stop.grad_samples.map(|count| count as f64),
-            ),
+            ("stop.steps", self.step as f64, stop.steps.map(real)),
+            ("stop.grad_evals", grad_evals as f64, stop.grad_evals.map(real)),
+            ("stop.grad_samples", grad_samples as f64, stop.grad_samples.map(real)),
             ("stop.seconds", self.seconds, stop.seconds),
         ];
         budgets.into_iter().filter_map(|(key, used, allowed)| Some((key, used, allowed?)))

@@ -86,11 +86,8 @@ impl<'a> Plan<'a> {
             spec.stop.epochs = (!is_full_batch).then_some(DEFAULT_EPOCHS);
         }
         let message = "a gap needs `f_star`. Add it, as a number or auto";
-        document.refuse_if(
-            spec.stop.gap.is_some() && spec.f_star.is_none(),
-            "stop.gap",
-            message,
-        )?;
+        let lacks_f_star = spec.stop.gap.is_some() && spec.f_star.is_none();
+        document.refuse_if(lacks_f_star, "stop.gap", message)?;
         let message = "auto can't solve a network. Give a number, such as 0";
         document.refuse_if(is_network && spec.f_star == Some(FStar::Auto), "f_star", message)?;
         let message =

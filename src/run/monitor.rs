@@ -84,10 +84,8 @@ impl Monitor<'_> {
         if step.outcome == Outcome::Diverged || (record.has_evaluated && record.loss.is_none()) {
             return Ok(self.diverged(row, "the loss or its gradient"));
         }
-        let settled = self
-            .progress
-            .is_settled
-            .then_some(Ending::Converged("the rule can improve no further"));
+        let converged = Ending::Converged("the rule can improve no further");
+        let settled = self.progress.is_settled.then_some(converged);
         let mut ending = settled.or_else(|| position.limit_reached(&stop));
 
         if self.experiment.logs_exactly {

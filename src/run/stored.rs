@@ -10,6 +10,7 @@ use serde_json::Value as Json;
 use super::folder::{CHECKPOINT, CONFIG, METRICS, PREPROCESSING, SUMMARY};
 use crate::data::Preprocessing;
 use crate::failure::cannot_read;
+use crate::text::read_whole;
 use crate::yaml;
 
 pub(crate) fn config(folder: &Path) -> Result<Json> {
@@ -28,7 +29,7 @@ pub(super) fn preprocessing(folder: &Path) -> Result<Preprocessing> {
         "{} is missing. Only a model, or a logistic, least_squares or lp problem, takes new files",
         path.display()
     );
-    let read = serde_json::from_slice(&super::attachment::read_whole(&path)?).map_err(Into::into);
+    let read = serde_json::from_slice(&read_whole(&path)?).map_err(Into::into);
     read.and_then(Preprocessing::checked).with_context(|| {
         format!("{} is damaged, and --resume {} writes it again", path.display(), folder.display())
     })

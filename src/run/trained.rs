@@ -4,17 +4,17 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::attachment::read_whole;
 use super::task_builder::TaskBuilder;
+use super::tensor_file::TensorFile;
 use super::weights::{self, Misfits};
-use super::{Request, folder, stored, tensor_file};
+use super::{Request, folder, stored};
 use crate::console;
 use crate::cpu::threads;
 use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::DeviceChoice;
 use crate::spec::Spec;
 use crate::task::Metrics;
-use crate::text::quote;
+use crate::text::{quote, read_whole};
 use crate::vector::to_host;
 use crate::yaml::Document;
 
@@ -127,9 +127,7 @@ impl Request<'_> {
 
 /// A `problem`'s x, as a network's outputs. Against a logit of 0, its one output is the other logit.
 fn linear_outputs(weights: &[u8], data: &Data, preprocessing: &Preprocessing) -> Option<Vec<f64>> {
-    let x = to_host(
-        &tensor_file::TensorFile::decode(weights).ok()?.tensors.get("x")?.to_tensor().ok()?,
-    );
+    let x = to_host(&TensorFile::decode(weights).ok()?.tensors.get("x")?.to_tensor().ok()?);
     let Data::Table(tables) = data else { return None };
     let (table, zeros) = (&tables.train, preprocessing.target.outputs() - 1);
     let of_row =
@@ -149,34 +147,28 @@ impl Predictions {
                 let best = (1..outputs.len())
                     .fold(0, |best, at| if outputs[at] > outputs[best] { at } else { best });
                 let odds: f64 = outputs.iter().map(|logit| (logit - outputs[best]).exp()).sum();
-                Prediction::Class(
-                    best,
-                    outputs.iter().map(|logit| logit - outputs[best] - odds.ln()).collect(),
-                )
+                let logs = outputs.iter().map(|logit| logit - outputs[best] - odds.ln());
+                Prediction::Class(best, logs.collect())
             }
         })
     }
 
     /// The scores against the labels that `input` had. A sample with none is left out.
     pub fn scores(&self, input: &Path) -> Result<Vec<(String, f64)>> {
-        let mut metrics = Metrics::default();
+        let (mut metrics, shown, kind) = (Metrics::default(), input.display(), self.id_kind);
         for ((prediction, label), id) in self.each().zip(&self.labels).zip(&self.ids) {
             let Some(label) = label else { continue };
             let fault = |what: &str| {
                 format!(
-                    "{}, {} {id}: the label {} is {what}. Fix or remove it",
-                    input.display(),
-                    self.id_kind,
+                    "{shown}, {kind} {id}: the label {} is {what}. Fix or remove it",
                     quote(label)
                 )
             };
             metrics.samples += 1.0;
             match (prediction, &self.target) {
                 (Prediction::Class(best, logs), Target::Classification { classes }) => {
-                    let class = classes
-                        .iter()
-                        .position(|class| class == label)
-                        .with_context(|| fault("none of the model's classes"))?;
+                    let class = classes.iter().position(|class| class == label);
+                    let class = class.with_context(|| fault("none of the model's classes"))?;
                     metrics.loss -= logs[class];
                     *metrics.correct.get_or_insert(0.0) += f64::from(best == class);
                 }
@@ -187,14 +179,11 @@ impl Predictions {
                 (Prediction::Class(..), Target::Regression { .. }) => {}
             }
         }
-        ensure!(metrics.samples > 0.0, "{} has no labels. Use train predict", input.display());
+        ensure!(metrics.samples > 0.0, "{shown} has no labels. Use train predict");
         // A regression's loss is in the training's own unit, and would only repeat the RMSE.
         let scores =
             metrics.scores().filter(|(name, _)| *name != "loss" || metrics.correct.is_some());
-        Ok([("samples", metrics.samples)]
-            .into_iter()
-            .chain(scores)
-            .map(|(name, value)| (name.into(), value))
-            .collect())
+        let all = [("samples", metrics.samples)].into_iter().chain(scores);
+        Ok(all.map(|(name, value)| (name.into(), value)).collect())
     }
 }

@@ -6,8 +6,8 @@ use anyhow::{Result, anyhow, bail, ensure};
 use tch::{Kind, Tensor};
 
 use super::tensor_file::TensorFile;
-use crate::console;
 use crate::task::{Task, state_dict};
+use crate::{console, text};
 
 const MOST_NAMED: usize = 8;
 /// What wrappers in PyTorch put before every name.
@@ -42,11 +42,8 @@ pub(super) fn load(
         let is_wrapped = |name: &String| name.starts_with(wrapper);
         if file.tensors.keys().all(is_wrapped) && !weights.iter().any(|(name, _)| is_wrapped(name))
         {
-            let unwrapped = file
-                .tensors
-                .into_iter()
-                .map(|(name, stored)| (name[wrapper.len()..].into(), stored));
-            file.tensors = unwrapped.collect();
+            let unwrap = |(name, stored): (String, _)| (name[wrapper.len()..].into(), stored);
+            file.tensors = file.tensors.into_iter().map(unwrap).collect();
         }
     }
     let (mut loaded, mut missing, mut misshapen) = (Vec::new(), Vec::new(), Vec::new());
@@ -58,12 +55,9 @@ pub(super) fn load(
         let value = stored
             .to_tensor()
             .map_err(|error| anyhow!("{shown}: `{name}`: {error}. Save it as float32"))?;
-        if value.size() != weight.size() {
-            misshapen.push(format!(
-                "`{name}` is {:?} and should be {:?}",
-                value.size(),
-                weight.size()
-            ));
+        let (found, wanted) = (value.size(), weight.size());
+        if found != wanted {
+            misshapen.push(format!("`{name}` is {found:?} and should be {wanted:?}"));
             continue;
         }
         let value = value.to_kind(weight.kind());
@@ -84,15 +78,11 @@ pub(super) fn load(
     let kinds = [
         ("of another shape", misshapen),
         ("missing", missing.iter().map(|(name, _)| format!("`{name}`")).collect()),
-        ("not in the model", file.tensors.keys().map(|name| crate::text::quote(name)).collect()),
+        ("not in the model", file.tensors.keys().map(|name| text::quote(name)).collect()),
     ];
-    let faults = Vec::from_iter(
-        kinds
-            .iter()
-            .filter(|(_, names)| !names.is_empty())
-            .map(|(kind, names)| listed(kind, names)),
-    );
-    let faults = faults.join("; ");
+    let found = kinds.iter().filter(|(_, names)| !names.is_empty());
+    let faults = found.map(|(kind, names)| format!("{kind}: {}", text::some_of(names, MOST_NAMED)));
+    let faults = Vec::from_iter(faults).join("; ");
     match misfits {
         _ if faults.is_empty() => {}
         Misfits::Refuse(fix) => bail!("{shown} doesn't fit the model: {faults}. {fix}"),
@@ -105,11 +95,4 @@ pub(super) fn load(
         )),
     }
     Ok(x)
-}
-
-fn listed(kind: &str, names: &[String]) -> String {
-    let (shown, others) = names.split_at(names.len().min(MOST_NAMED));
-    let more =
-        if others.is_empty() { String::new() } else { format!(" and {} more", others.len()) };
-    format!("{kind}: {}{more}", shown.join(", "))
 }

@@ -41,6 +41,7 @@ pub(crate) fn of_spec(registry: &Registry) -> Json {
     });
     let path = json!({"type": "string"});
     let sweep = json!({"seeds": {"type": "integer", "minimum": 1}, "grid": {"type": "object"}});
+    let numbered_gpu = json!({"type": "string", "pattern": "^cuda:[0-9]+$"});
     let sections = [
         ("data", by_name(variants(schema_of::<DataSpec>().as_value()))),
         ("problem", by_name(variants(schema_of::<ProblemSpec>().as_value()))),
@@ -48,13 +49,7 @@ pub(crate) fn of_spec(registry: &Registry) -> Json {
         ("model", model()),
         ("batch_size", vec![json!({"type": "integer", "minimum": 1}), json!({"const": "full"})]),
         ("f_star", vec![json!({"type": "number"}), json!({"const": "auto"})]),
-        (
-            "device",
-            vec![
-                json!({"enum": ["auto", "cpu", "cuda", "mps"]}),
-                json!({"type": "string", "pattern": "^cuda:[0-9]+$"}),
-            ],
-        ),
+        ("device", vec![json!({"enum": ["auto", "cpu", "cuda", "mps"]}), numbered_gpu]),
         ("extends", vec![path.clone(), json!({"type": "array", "items": path})]),
         ("sweep", vec![widened(json!({"type": "object", "properties": sweep}))]),
     ];
@@ -106,12 +101,8 @@ fn model() -> Vec<Json> {
     let layers = json!({"type": "array", "items": {"anyOf": forms}});
     let mut description = widened(description);
     description["properties"]["layers"] = layers.clone();
-    vec![
-        json!({"enum": BUILT_IN.map(|(name, _)| name)}),
-        json!({"type": "string"}),
-        layers,
-        description,
-    ]
+    let built_in = json!({"enum": BUILT_IN.map(|(name, _)| name)});
+    vec![built_in, json!({"type": "string"}), layers, description]
 }
 
 /// Lets each key be absent or null, a lone value stand for a list or a `name`, and no other key in.

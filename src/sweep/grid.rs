@@ -73,10 +73,8 @@ impl Grid {
             Seeds::Count(count) => *count,
             Seeds::Listed(seeds) => seeds.len() as u64,
         };
-        let runs = grid
-            .axes
-            .iter()
-            .fold(repeats, |runs, axis| runs.saturating_mul(axis.cases.len() as u64));
+        let sizes = grid.axes.iter().map(|axis| axis.cases.len() as u64);
+        let runs = sizes.fold(repeats, u64::saturating_mul);
         ensure!(
             runs <= MAX_RUNS,
             "the sweep is over the limit of {MAX_RUNS} runs. Use fewer values or seeds"
@@ -137,11 +135,10 @@ impl Axis {
         let change = |key: &str, node: &Node| Change { key: key.into(), value: node.clone() };
         let mut cases = Vec::new();
         match &node.value {
-            Value::List(values) => cases.extend(
-                values
-                    .iter()
-                    .map(|value| Case { label: label(value), changes: vec![change(&key, value)] }),
-            ),
+            Value::List(values) => {
+                let case = |value| Case { label: label(value), changes: vec![change(&key, value)] };
+                cases.extend(values.iter().map(case));
+            }
             Value::Map(named) => {
                 for (name, case) in named {
                     let message =

@@ -83,11 +83,8 @@ pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
                     continue;
                 }
                 ended += 1;
-                console::note(format!(
-                    "[{ended}/{total}] {}: {}",
-                    member.name,
-                    verdict(summary.as_ref(), status)
-                ));
+                let verdict = verdict(summary.as_ref(), status);
+                console::note(format!("[{ended}/{total}] {}: {verdict}", member.name));
                 outcome.failed.extend(summary.is_none().then(|| member.name.clone()));
             }
             let Some(member) = waiting.pop_front() else { continue };

@@ -88,10 +88,8 @@ impl Member {
         let differs = |file: &&Attachment| {
             std::fs::read(self.folder.join(file.name)).is_ok_and(|copy| copy != file.bytes)
         };
-        let other_file = files
-            .iter()
-            .find(differs)
-            .map(|file| format!("the original of its {} has changed", file.name));
+        let changed = files.iter().find(differs).map(|file| file.name);
+        let other_file = changed.map(|name| format!("the original of its {name} has changed"));
         match identity::change(&then, &now).or(other_data).or(other_file) {
             Some(change) => bail!(
                 "{} holds another run: {change}. Change it back, or choose another --out",

@@ -55,10 +55,7 @@ impl Sweep {
 
     fn members(&self, shard: Shard) -> Vec<&Member> {
         let all = self.points.iter().flat_map(|(_, members)| members);
-        all.enumerate()
-            .filter(|(index, _)| shard.holds(*index as u64))
-            .map(|(_, member)| member)
-            .collect()
+        all.zip(0..).filter_map(|(member, index)| shard.holds(index).then_some(member)).collect()
     }
 
     /// A line for each of the shard's runs, with what a real call would do.

@@ -54,10 +54,10 @@ impl Labelling {
     }
 
     fn checked(&self, label: i64, record: usize) -> Result<f64> {
+        let last = self.classes - 1;
         ensure!(
-            (0..self.classes).contains(&label),
-            "record {record}: the label {label} is out of the range 0 to {}",
-            self.classes - 1
+            (0..=last).contains(&label),
+            "record {record}: the label {label} is out of the range 0 to {last}"
         );
         Ok(label as f64)
     }

@@ -29,20 +29,17 @@ pub(crate) fn load(files: &[PathBuf]) -> Result<(Images, Images)> {
 fn read_pair(images_path: &Path, labels_path: &Path) -> Result<Images> {
     let ([count, height, width], pixels) = read(images_path, "images")?;
     let ([label_count], labels) = read(labels_path, "labels")?;
+    let (of_images, of_labels) = (images_path.display(), labels_path.display());
     ensure!(
         count == label_count,
-        "{} holds {count} images, but {} holds {label_count} labels. Take both files from one \
-         data set",
-        images_path.display(),
-        labels_path.display()
+        "{of_images} holds {count} images, but {of_labels} holds {label_count} labels. Take both \
+         files from one data set"
     );
     if let Some(index) = labels.iter().position(|&label| label >= CLASSES) {
+        let (record, label, last) = (index + 1, labels[index], CLASSES - 1);
         bail!(
-            "{}, record {}: the label {} is out of the range 0 to {}. Is it the right data set?",
-            labels_path.display(),
-            index + 1,
-            labels[index],
-            CLASSES - 1
+            "{of_labels}, record {record}: the label {label} is out of the range 0 to {last}. Is it \
+             the right data set?"
         );
     }
     let labels = labels.into_iter().map(f64::from).collect();

@@ -25,11 +25,8 @@ pub(crate) fn load(
     if !counts_from_zero {
         test.iter_mut().chain([&mut train]).for_each(Table::drop_first_column);
     }
-    ensure!(
-        train.width > 0,
-        "{} has no features. Write each row as `label index:value ...`",
-        train_path.display()
-    );
+    let shown = train_path.display();
+    ensure!(train.width > 0, "{shown} has no features. Write each row as `label index:value ...`");
     // A column that training never saw would keep a weight of zero.
     let test = test.map(|test| test.with_width(train.width));
     Ok((train, test, usize::from(!counts_from_zero)))

@@ -9,7 +9,6 @@ use npyz::{DType, Endianness, NpyFile, NpyHeader, Order, TypeChar};
 use tch::{Kind, Tensor};
 use zip::ZipArchive;
 
-use super::input;
 use crate::text::{self, quote};
 use crate::yaml::names;
 
@@ -70,10 +69,7 @@ impl Archive {
             (self.path.display(), Vec::from_iter(self.names.iter().map(String::as_str)));
         ensure!(valid.contains(&name), "{shown}: {}", names::unknown("array", name, &valid));
         let (source, bytes) = match &mut self.zip {
-            None => (
-                shown.to_string(),
-                input::read_up_to(&mut text::open(&self.path)?, u64::MAX, &self.path)?,
-            ),
+            None => (shown.to_string(), text::read_whole(&self.path)?),
             Some(zip) => {
                 let source = format!("{shown}, array {}", quote(name));
                 let bytes = unpack(zip, name).with_context(|| source.clone())?;

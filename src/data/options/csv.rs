@@ -154,12 +154,8 @@ impl CsvOptions {
         left_out.push(sheet.find(&self.target)?);
         let mut columns = Vec::new();
         for column in (0..sheet.header.len()).filter(|column| !left_out.contains(column)) {
-            columns.extend(Column::fit(
-                sheet,
-                column,
-                training_rows,
-                categorical.contains(&column),
-            )?);
+            let is_categorical = categorical.contains(&column);
+            columns.extend(Column::fit(sheet, column, training_rows, is_categorical)?);
         }
         ensure!(
             !columns.is_empty(),

@@ -61,14 +61,11 @@ pub(crate) fn by_class(root: &Path, strays: &mut Strays) -> Result<Vec<(PathBuf,
 
 impl FolderOptions {
     fn shape(&self) -> Result<[usize; 3]> {
-        ensure!(
-            [1, 3].contains(&self.channels),
-            "data.channels: give 1 or 3, not {}",
-            self.channels
-        );
+        let channels = self.channels;
+        ensure!([1, 3].contains(&channels), "data.channels: give 1 or 3, not {channels}");
         match self.size[..] {
-            [side] => Ok([self.channels, side, side]),
-            [height, width] => Ok([self.channels, height, width]),
+            [side] => Ok([channels, side, side]),
+            [height, width] => Ok([channels, height, width]),
             _ => bail!("data.size: give one side, or [height, width]"),
         }
     }

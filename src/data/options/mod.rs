@@ -93,10 +93,7 @@ impl DataSpec {
 
     /// Whether it names no set to look for, and no file either.
     pub fn lacks_path(&self) -> bool {
-        matches!(
-            self,
-            Self::Libsvm(TableOptions { path: None, .. })
-                | Self::Ratings(RatingsOptions { path: None, .. })
-        )
+        matches!(self, Self::Libsvm(TableOptions { path: None, .. }))
+            || matches!(self, Self::Ratings(RatingsOptions { path: None, .. }))
     }
 }

@@ -199,11 +199,8 @@ impl NpzOptions {
         let test_path = self.test_path.as_deref().or(has_test_arrays.then_some(&self.path));
         if let Some(path) = test_path {
             let is_apart = self.test_path.is_some();
-            parts.push(self.read_part(
-                path,
-                &["test", ""][..1 + usize::from(is_apart)],
-                is_apart,
-            )?);
+            let splits: &[_] = if is_apart { &["test", ""] } else { &["test"] };
+            parts.push(self.read_part(path, splits, is_apart)?);
             let [train, test] = [0, 1].map(|part| parts[part].inputs.size().split_off(1));
             ensure!(
                 train == test,

@@ -131,11 +131,7 @@ impl ImageOptions {
         let Self { train_limit, test_limit, validation, augment, scale, .. } = *self;
         let selection = Selection { train_limit, test_limit, test: 0.0, validation, seed: 0 };
         let labels = Labels::Named(classes.split(' ').map(String::from).collect());
-        Ok(Dataset::of_images(
-            selection.apply(train, Some(test))?,
-            (augment, scale),
-            Form::Images { white },
-            labels,
-        ))
+        let splits = selection.apply(train, Some(test))?;
+        Ok(Dataset::of_images(splits, (augment, scale), Form::Images { white }, labels))
     }
 }

@@ -81,10 +81,8 @@ impl Column {
              it in data.ignore",
             quote(&name)
         );
-        warn_of_look_alikes(
-            categories.iter().map(String::as_str),
-            &format!("{shown}, column {}", quote(&name)),
-        );
+        let source = format!("{shown}, column {}", quote(&name));
+        warn_of_look_alikes(categories.iter().map(String::as_str), &source);
         Ok(Some(Self::Categorical { name, categories: categories.into_iter().collect() }))
     }
 

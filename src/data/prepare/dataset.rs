@@ -100,7 +100,7 @@ impl Dataset {
             Labels::Named(classes) => return Ok(Target::Classification { classes }),
             Labels::Numbers { goal, source } => (goal, source),
         };
-        let (distinct, mut splits) = (self.distinct_labels(), self.each_split());
+        let (distinct, splits) = (self.distinct_labels(), self.each_split());
         let samples = splits.iter().map(|labels| labels.len()).sum();
         let goal = goal.unwrap_or_else(|| guess(&distinct, samples, &source));
         if goal == Goal::Classification {
@@ -120,10 +120,7 @@ impl Dataset {
             "{source}: every training target is the same, so there is nothing to learn. Check them"
         );
         let deviation = variance.sqrt();
-        splits
-            .iter_mut()
-            .flat_map(|labels| labels.iter_mut())
-            .for_each(|label| *label = (*label - mean) / deviation);
+        splits.into_iter().flatten().for_each(|label| *label = (*label - mean) / deviation);
         Ok(Target::Regression { mean, deviation })
     }
 }

@@ -69,10 +69,8 @@ impl Table {
         for (column, value) in entries {
             self.width = self.width.max(column + 1);
             self.uses_first_column |= column == 0;
-            hash = xxh3_64_with_seed(
-                [(column as u64).to_le_bytes(), value.to_le_bytes()].as_flattened(),
-                hash,
-            );
+            let entry = [(column as u64).to_le_bytes(), value.to_le_bytes()];
+            hash = xxh3_64_with_seed(entry.as_flattened(), hash);
             self.push_entry(column, value);
         }
         self.end_row(start, label, Origin { line, hash });

@@ -135,11 +135,9 @@ fn a_damaged_idx_file_is_named_with_its_fault() {
         (2, idx(&[1, 2, 1], &[5, 6]), &["t10k-images", "[2, 1]", "[1, 2]"]),
     ] {
         let scratch = Scratch::new();
-        MNIST
-            .files
-            .iter()
-            .zip(idx_files())
-            .for_each(|(file, bytes)| _ = scratch.write(file, bytes));
+        for (file, bytes) in MNIST.files.iter().zip(idx_files()) {
+            scratch.write(file, bytes);
+        }
         scratch.write(MNIST.files[index], bytes);
         assert_refused(load("mnist", scratch.0.path()), parts);
     }

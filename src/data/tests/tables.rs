@@ -84,15 +84,9 @@ fn train_and_test_share_their_first_index_and_their_width() {
         (dense(&train), dense(&test.unwrap()))
     };
     let (train, test) = both("1 0:1 1:2\n0 2:3", "1 1:5");
-    assert_eq!(
-        (train[0].as_slice(), test[0].as_slice()),
-        (&[1.0, 2.0, 0.0][..], &[0.0, 5.0, 0.0][..])
-    );
+    assert_eq!([&train[0], &test[0]], [&[1.0, 2.0, 0.0], &[0.0, 5.0, 0.0]]);
     let (train, test) = both("1 1:1\n0 2:3", "1 0:7 1:5");
-    assert_eq!(
-        (train[0].as_slice(), test[0].as_slice()),
-        (&[0.0, 1.0, 0.0][..], &[7.0, 5.0, 0.0][..])
-    );
+    assert_eq!([&train[0], &test[0]], [&[0.0, 1.0, 0.0], &[7.0, 5.0, 0.0]]);
     assert_eq!(both("1 1:1\n0 2:3", "1 2:5 9:9").1, [[0.0, 5.0]]);
     // The training labels decide, so a test file may hold one class.
     assert_eq!(load("1 1:1\n2 2:3", Some("1 1:1")).unwrap().test.unwrap().labels, [-1.0]);

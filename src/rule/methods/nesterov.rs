@@ -64,15 +64,8 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
 
 /// With the options that need no tuning.
 pub(super) fn self_tuning(setting: &Setting) -> Result<Box<dyn StepRule>> {
-    build(
-        &mut Options {
-            line_search: true,
-            growth: 1.1,
-            restart: Restart::Function,
-            ..Options::default()
-        },
-        setting,
-    )
+    let (growth, restart) = (1.1, Restart::Function);
+    build(&mut Options { line_search: true, growth, restart, ..Options::default() }, setting)
 }
 
 struct Nesterov {

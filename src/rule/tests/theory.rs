@@ -103,12 +103,8 @@ fn apg_polyaks_estimate_never_falls_under_the_true_strong_convexity() {
             (regression(seed, "{name: least_squares, l2: 0.05, l1: 0.02}"), 0.05),
         ];
         for (problem, convexity) in problems {
-            let f_star = Solution::find(
-                &mut Solver::from_spec(&format!("{problem}\nrule: gd")).oracle,
-                Kind::Double,
-            )
-            .unwrap()
-            .value;
+            let mut oracle = Solver::from_spec(&format!("{problem}\nrule: gd")).oracle;
+            let f_star = Solution::find(&mut oracle, Kind::Double).unwrap().value;
             for variant in ["momentum", "estimate_sequence"] {
                 let rule = format!("rule: {{name: apg_polyak, variant: {variant}}}");
                 let mut solver =

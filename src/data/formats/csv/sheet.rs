@@ -121,14 +121,11 @@ impl Sheet {
             found = matching(&|other| names::same(other, name));
         }
         let place = format!("{}, line {}", self.path.display(), self.header_line);
+        let count = found.len();
         match found[..] {
             [column] => Ok(column),
             [] => bail!("{place}: {}", records::no_column(name, &self.header)),
-            _ => bail!(
-                "{place}: {} columns are called {}. Rename all but one",
-                found.len(),
-                quote(name)
-            ),
+            _ => bail!("{place}: {count} columns are called {}. Rename all but one", quote(name)),
         }
     }
 
@@ -154,11 +151,8 @@ impl Sheet {
         // Where points group thousands, the separator is a semicolon.
         let is_plain = self.cell(row, column).contains('.') && self.dialect.separator != Some(b';');
         self.decimal().or(is_plain.then_some(Decimal::Point)).with_context(|| {
-            self.fault(
-                row,
-                column,
-                "could have decimals or thousands. Set data.decimal to point or comma",
-            )
+            let complaint = "could have decimals or thousands. Set data.decimal to point or comma";
+            self.fault(row, column, complaint)
         })
     }
 
