@@ -28,12 +28,12 @@ struct Entry {
     details: Vec<String>,
 }
 
-pub(super) fn describe(topic: Option<Category>, registry: &Registry) -> String {
-    let Some(topic) = topic else {
-        let names = |topic: &Category| {
-            let title = topic.to_possible_value().unwrap_or_default();
+pub(super) fn describe(category: Option<Category>, registry: &Registry) -> String {
+    let Some(category) = category else {
+        let names = |category: &Category| {
+            let title = category.to_possible_value().unwrap_or_default();
             let names =
-                Vec::from_iter(entries(*topic, registry).into_iter().map(|entry| entry.name));
+                Vec::from_iter(entries(*category, registry).into_iter().map(|entry| entry.name));
             format!("{}: {}\n\n", title.get_name(), names.join(", "))
         };
         let overview: String = Category::value_variants().iter().map(names).collect();
@@ -43,11 +43,11 @@ pub(super) fn describe(topic: Option<Category>, registry: &Registry) -> String {
         let lines: String = details.iter().map(|line| format!("    {line}\n")).collect();
         format!("{name}: {summary}\n{lines}{}", if details.is_empty() { "" } else { "\n" })
     };
-    entries(topic, registry).into_iter().map(show).collect()
+    entries(category, registry).into_iter().map(show).collect()
 }
 
-fn entries(topic: Category, registry: &Registry) -> Vec<Entry> {
-    match topic {
+fn entries(category: Category, registry: &Registry) -> Vec<Entry> {
+    match category {
         Category::Rules => registry.rules().iter().map(rule_entry).collect(),
         Category::Problems => variants::<ProblemSpec>(),
         Category::Data => variants::<DataSpec>(),

@@ -81,7 +81,8 @@ enum Command {
     /// Shows what a spec can name, with options and defaults
     List {
         /// What to show; if left out, the names of everything
-        topic: Option<list::Category>,
+        #[arg(value_name = "TOPIC")]
+        category: Option<list::Category>,
     },
 }
 
@@ -144,7 +145,9 @@ impl Cli {
         }
         console::set_muted(!ranks.is_lead());
         match self.command {
-            Some(Command::List { topic }) => print(&list::describe(topic, registry)).map(|()| 0),
+            Some(Command::List { category }) => {
+                print(&list::describe(category, registry)).map(|()| 0)
+            }
             Some(Command::Eval(eval)) => eval.run(registry).map(|()| 0),
             Some(Command::Predict(predict)) => predict.run(registry).map(|()| 0),
             Some(Command::Init { name }) => print(&init::write(&expand_home(&name))?).map(|()| 0),

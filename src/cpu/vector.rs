@@ -2,7 +2,6 @@
 //! blocks, so they don't depend on the number of threads.
 
 use num_traits::Float;
-
 use tch::Tensor;
 use tch::kind::Element;
 

@@ -50,7 +50,7 @@ struct World {
 }
 
 impl Communicator {
-    /// Joins the other ranks, if a launcher started several. Even after an error, call [`Self::leave`].
+    /// Joins the other ranks, if a launcher started several. It must leave even if this fails.
     pub fn join(&mut self) -> Result<()> {
         let Some(launch) = launch::detect() else { return Ok(()) };
         let link = Link::open(&launch).map_err(blame_input)?;

@@ -267,8 +267,8 @@ impl Module for ScriptModule {
         Ok(())
     }
 
-    /// A pass moves a statistic s to (1 − m)·s + m·(the micro-batch's). The momentum m is the module's
-    /// secret, so a pass from 0 and one from elsewhere find it.
+    /// A pass moves a statistic s to (1 − m)·s + m·(the micro-batch's). The momentum m is the
+    /// module's secret, so a pass from 0 and one from elsewhere find it.
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {
         self.enter(x, true)?;
         let mut collated = micro_batches.collate(&Libtorch);

@@ -40,7 +40,7 @@ pub(crate) trait Backend {
         loss::summed(outputs, targets)
     }
 
-    /// A forward and a backward pass at `_x`, of which the `pass` has views, for a batch of `samples`.
+    /// A forward and a backward pass, on part of a batch of `samples`. `_x` is the flat weights.
     fn gradient(
         &self,
         graph: &Rc<Graph>,

@@ -1,4 +1,4 @@
-//! A network of our own layers, as a pure function of its parameters, which are views into one flat vector.
+//! A network as a pure function of its parameters, which are views into one flat vector.
 
 use tch::{Device, Kind, Tensor};
 

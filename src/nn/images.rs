@@ -1,5 +1,4 @@
-//! Images kept on the device as they are stored, and selected, augmented and standardised there batch
-//! by batch.
+//! Images kept on the device as they are stored, and augmented and standardised batch by batch.
 
 use tch::Tensor;
 

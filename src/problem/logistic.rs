@@ -56,7 +56,7 @@ fn ln_1p(x: f64) -> f64 {
     s * polynomial(&ATANH_SERIES, s * s)
 }
 
-/// log(1 + exp(−margin)), and minus its derivative. Both go by exp(−|margin|), which can't overflow.
+/// log(1 + exp(−margin)), and minus its derivative, by way of exp(−|margin|), which can't overflow.
 #[inline(always)]
 pub(super) fn loss_and_miss(margin: f64) -> (f64, f64) {
     let tail = exp(-margin.abs());

@@ -1,11 +1,12 @@
 //! Declaring a section's keys.
 
 /// Declares a struct of spec keys, each as `name: Type = default, "range";`. Without a default it
-/// has its type's, and the range, if any, is one of [`number`](super::number)'s. A key's doc comment
-/// is what `train list` and the schema say of it.
+/// has its type's, and the range, if any, is one of [`number`](super::number)'s. A key's doc
+/// comment is what `train list` and the schema say of it.
 macro_rules! options {
     ($(#[$meta:meta])* $vis:vis struct $name:ident {$(
-        $(#[$key_meta:meta])* $key_vis:vis $key:ident: $type:ty $(= $default:expr)? $(, $range:literal)?;
+        $(#[$key_meta:meta])*
+        $key_vis:vis $key:ident: $type:ty $(= $default:expr)? $(, $range:literal)?;
     )*}) => {
         #[derive(Clone, serde::Deserialize, serde::Serialize, schemars::JsonSchema)]
         #[serde(default)]

@@ -1,8 +1,8 @@
 //! A thin convolution, a ReLU and a 2×2 max-pool as one layer.
 //!
 //! Few channels can't fill a vector, so in the forward pass its lanes hold eight samples. In the
-//! backward pass only the winner of each pool has a gradient, and only if it is positive: the work for
-//! the other three quarters or more is skipped.
+//! backward pass only the winner of each pool has a gradient, and only if it is positive: the work
+//! for the other three quarters or more is skipped.
 
 use fearless_simd::f32x8;
 use fearless_simd::prelude::*;

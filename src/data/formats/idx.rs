@@ -38,8 +38,8 @@ fn read_pair(images_path: &Path, labels_path: &Path) -> Result<Images> {
     if let Some(index) = labels.iter().position(|&label| label >= CLASSES) {
         let (record, label, last) = (index + 1, labels[index], CLASSES - 1);
         bail!(
-            "{of_labels}, record {record}: the label {label} is out of the range 0 to {last}. Is it \
-             the right data set?"
+            "{of_labels}, record {record}: the label {label} is out of the range 0 to {last}. \
+             Is it the right data set?"
         );
     }
     let labels = labels.into_iter().map(f64::from).collect();

@@ -34,8 +34,8 @@ macro_rules! with_split_options {
                 T: $crate::data::Samples,
             {
                 let Self { train_limit, test_limit, validation, seed, .. } = *self;
-                let share = self.test.unwrap_or(if test.is_none() { 0.2 } else { 0.0 });
-                let selection = Selection { train_limit, test_limit, test: share, validation, seed };
+                let part = self.test.unwrap_or(if test.is_none() { 0.2 } else { 0.0 });
+                let selection = Selection { train_limit, test_limit, test: part, validation, seed };
                 selection.apply(train, test)
             }
         }
