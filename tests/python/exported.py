@@ -22,7 +22,10 @@ def layers(dropout: float = 0.0) -> nn.Module:
 
 
 class Odd(nn.Module):
-    """It takes flat rows, and has a tied, a frozen and an unused layer, and two buffers."""
+    """It takes flat rows, and has a tied, a frozen and an unused layer, and two buffers.
+
+    `ticks` is a frozen parameter that it uses as a buffer.
+    """
 
     calls: Tensor
 
@@ -34,10 +37,12 @@ class Odd(nn.Module):
         self.norm, self.last = nn.BatchNorm1d(32, momentum=None), nn.Linear(32, 10)
         self.register_buffer("mask", torch.arange(32) > 1)
         self.register_buffer("calls", torch.zeros(1))
+        self.ticks = nn.Parameter(torch.zeros(1), requires_grad=False)
 
     def forward(self, x: Tensor) -> Tensor:
         if self.training:
             self.calls = self.calls + 1
+            self.ticks.add_(1)
         hidden = self.second(self.first(self.frozen(x)).tanh()) * self.mask
         return self.last(self.norm(hidden))
 
@@ -87,6 +92,7 @@ def score(case: str) -> dict[str, float]:
         "test_accuracy": (logits.argmax(1) == labels).double().mean().item(),
         "first_probability": logits.softmax(1)[0, 0].item(),
         "calls": float(getattr(net, "calls", 0)),
+        "ticks": float(getattr(net, "ticks", 0)),
     }
 
 

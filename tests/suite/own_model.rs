@@ -109,7 +109,7 @@ fn the_weights_load_strictly_into_pytorch_and_score_the_same_there() {
     }
     // Two layers of 32, of which one weight is shared, one unused layer, BatchNorm and the last.
     assert_eq!(runs[3].result("parameters"), f64::from(2 * 1024 + 3 * 32 + 64 + 330));
-    assert_eq!(found[3]["calls"], 150.0);
+    assert_eq!([&found[3]["calls"], &found[3]["ticks"]], [150.0; 2]);
 }
 
 #[test]
