@@ -16,7 +16,7 @@ const MAX_EXPANSION: u64 = 200;
 /// Any file may unpack to this much.
 const ALWAYS_ALLOWED_BYTES: u64 = 64 << 20;
 /// Four times the largest dictionary of xz's presets.
-const MAX_XZ_KIB: u32 = 256 << 10;
+const MAX_XZ_MEMORY: u64 = 256 << 20;
 
 pub(crate) fn open(path: &Path) -> Result<Box<dyn BufRead>> {
     let packed_bytes = Rc::new(Cell::new(0));
@@ -26,7 +26,9 @@ pub(crate) fn open(path: &Path) -> Result<Box<dyn BufRead>> {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(file)),
         [b'B', b'Z', b'h', b'1'..=b'9', ..] => Box::new(bzip2::bufread::MultiBzDecoder::new(file)),
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
-            Box::new(lzma_rust2::XzReader::new_mem_limit(file, true, MAX_XZ_KIB))
+            let flags = liblzma::stream::CONCATENATED;
+            let stream = liblzma::stream::Stream::new_stream_decoder(MAX_XZ_MEMORY, flags)?;
+            Box::new(liblzma::bufread::XzDecoder::new_stream(file, stream))
         }
         [b'P', b'K', 3, 4, ..] => {
             bail!("{} is a zip archive. Unpack it, and give the file inside", path.display())

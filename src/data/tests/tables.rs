@@ -63,11 +63,7 @@ fn compressed_files_are_known_by_their_content() {
     };
     let bzip2 =
         |bytes: &[u8]| unpack(Box::new(bzip2::read::BzEncoder::new(bytes, Default::default())));
-    let xz = |bytes: &[u8]| {
-        let mut xz = lzma_rust2::XzWriter::new(Vec::new(), Default::default()).unwrap();
-        std::io::Write::write_all(&mut xz, bytes).unwrap();
-        xz.finish().unwrap()
-    };
+    let xz = |bytes: &[u8]| unpack(Box::new(liblzma::read::XzEncoder::new(bytes, 1)));
     for pack in [&gzip as &dyn Fn(&[u8]) -> Vec<u8>, &bzip2, &xz] {
         let packed = pack(ROWS.as_bytes());
         assert_reads_as_rows(&packed);
