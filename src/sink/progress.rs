@@ -1,4 +1,4 @@
-//! ProgressMeter on stderr: a bar on a terminal, and plain lines anywhere else.
+//! Progress on stderr: a bar on a terminal, and plain lines anywhere else.
 
 use std::time::{Duration, Instant};
 

@@ -1,5 +1,5 @@
 //! Prodigy, in its Adam form: Mishchenko and Defazio, "Prodigy: An Expeditiously Adaptive
-//! Parameter-Free Supervised". d grows toward the distance to a solution, and γ is the schedule.
+//! Parameter-Free Learner". d grows toward the distance to a solution, and γ is the schedule.
 //!
 //! ```text
 //! m ← β₁m + (1 − β₁)dg          v ← β₂v + (1 − β₂)d²g²
