@@ -56,8 +56,7 @@ impl<'a, T: Real> Pair<'a, T> {
 
     fn plus(&self, factor: f64) -> Tensor {
         let mut sum = Tensor::empty([self.0.len() as i64], (T::KIND, tch::Device::Cpu));
-        let largest: f64 = T::max_value().into();
-        let factor = T::from(factor.clamp(-largest, largest)).unwrap_or(T::nan());
+        let factor = T::from(factor).unwrap_or(T::nan());
         let jobs = values_mut::<T>(&mut sum).chunks_mut(BLOCK).zip(self.blocks());
         threads::for_each(jobs, |(sum, (left, right))| {
             vectorised!(_ => for (sum, (&a, &b)) in sum.iter_mut().zip(left.iter().zip(right)) {
