@@ -16,6 +16,7 @@ mod report;
 mod resume;
 mod sandbox;
 mod slurm;
+mod stored_own_data;
 mod sweep;
 mod tensorboard;
 mod threads;

@@ -65,6 +65,15 @@ impl Sandbox {
         Self(TempDir::new().unwrap())
     }
 
+    /// One that holds what a folder of the repository does.
+    pub fn with_copy_of(folder: &str) -> Self {
+        let sandbox = Self::new();
+        let copied =
+            sandbox.command("cp").arg("-R").arg(repository(folder).join(".")).arg(".").status();
+        assert!(copied.unwrap().success());
+        sandbox
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
