@@ -9,16 +9,18 @@ mod samples;
 #[cfg(test)]
 mod tests;
 mod unseen;
+mod version;
 
 pub(crate) use self::loader::Loader;
 pub(crate) use self::named::install::{Fetch, Missing};
 pub(crate) use self::named::locate::{cache, sets_at_hand};
 pub(crate) use self::options::DataSpec;
 pub(crate) use self::prepare::dataset::{Data, Dataset};
-pub(crate) use self::prepare::labels::Labels;
+pub(crate) use self::prepare::labels::{Classes, Labels};
 pub(crate) use self::prepare::preprocessing::{Preprocessing, Target};
 pub(crate) use self::prepare::scaling::Scaling;
 pub(crate) use self::samples::images::Images;
 pub(crate) use self::samples::splits::{Samples, Split, Splits};
 pub(crate) use self::samples::table::Table;
 pub(crate) use self::unseen::Unseen;
+pub(crate) use self::version::ReaderVersion;

@@ -7,8 +7,8 @@ use anyhow::{Result, bail, ensure};
 use super::formats::picture::{self, Strays};
 use super::formats::{libsvm, npy};
 use super::options::{csv, image_folder, npz};
-use super::prepare::labels::class_name;
 use super::prepare::preprocessing::{Form, Input};
+use super::prepare::spelling::class_name;
 use super::{Data, Images, Samples, Splits, Table};
 
 pub(crate) struct Unseen {

@@ -11,7 +11,7 @@ use super::attachment::Attachment;
 use super::task_builder::{LoadedTask, TaskBuilder};
 use crate::console;
 use crate::cpu::threads;
-use crate::data::{Loader, Preprocessing};
+use crate::data::{DataSpec, Loader, Preprocessing, ReaderVersion};
 use crate::device::DeviceChoice;
 use crate::distributed::{Communicator, Tag};
 use crate::model::Model;
@@ -24,6 +24,13 @@ use crate::yaml::{Document, Section};
 const DEFAULT_BATCH: usize = 128;
 const DEFAULT_EPOCHS: f64 = 10.0;
 const DEFAULT_FULL_BATCH_STEPS: u64 = 1000;
+
+/// Whose defaults a spec gets, where releases differ. The first release recorded none of those.
+#[derive(Clone, Copy)]
+pub(crate) enum Defaults {
+    Latest,
+    FirstRelease,
+}
 
 /// A spec that has passed every check that needs no data.
 pub(crate) struct Plan<'a> {
@@ -94,6 +101,15 @@ impl<'a> Plan<'a> {
             "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
         document.refuse_if(!is_full_batch && !spec.has_mini_batches(), "batch_size", message)?;
         Ok(Self { spec, document, choice, builder, ranks })
+    }
+
+    /// Records the defaults that releases differ in, so that later ones go on with this run alike.
+    pub fn with_defaults(mut self, defaults: Defaults) -> Self {
+        let version = self.spec.data.as_mut().and_then(DataSpec::reader_version);
+        if let (Some(version), Defaults::Latest) = (version, defaults) {
+            version.get_or_insert(ReaderVersion::LATEST);
+        }
+        self
     }
 
     /// With a `solution`, `f_star: auto` takes that instead of solving.

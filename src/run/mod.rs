@@ -26,7 +26,7 @@ use anyhow::{Result, anyhow};
 use self::checkpoint::Checkpoint;
 pub(crate) use self::ending::Ending;
 use self::engine::Engine;
-pub(crate) use self::experiment::{Experiment, Plan, Validated};
+pub(crate) use self::experiment::{Defaults, Experiment, Plan, Validated};
 use self::folder::Folder;
 pub(crate) use self::signals::Signals;
 pub(crate) use self::summary::Summary;
@@ -92,7 +92,9 @@ impl<'a> Request<'a> {
     pub fn check(&self, config: &Path) -> Result<String> {
         let check = || {
             let document = Document::load(config, &self.overrides)?;
-            let mut spec = self.validate(&document, &mut Loader::new(Fetch::Never), true)?.spec;
+            let mut spec = self
+                .validate(&document, Defaults::Latest, &mut Loader::new(Fetch::Never), true)?
+                .spec;
             spec.threads.get_or_insert_with(crate::cpu::threads::default_count);
             spec.to_yaml()
         };
@@ -104,18 +106,19 @@ impl<'a> Request<'a> {
     pub fn validate(
         &self,
         document: &Document,
+        defaults: Defaults,
         loader: &mut Loader,
         is_dry_run: bool,
     ) -> Result<Validated> {
-        match self.plan(document, None)?.validate(loader) {
+        let plan = || anyhow::Ok(self.plan(document, None)?.with_defaults(defaults));
+        match plan()?.validate(loader) {
             Err(error) if is_dry_run => {
                 let Missing { name, instructions } = error.downcast()?;
                 console::note(format!(
                     "note: {name} is not on this machine, so the spec was checked without it. A \
                      run would download it. {instructions}"
                 ));
-                let spec = self.plan(document, None)?.spec;
-                Ok(Validated { spec, data_hash: None, attachments: Vec::new() })
+                Ok(Validated { spec: plan()?.spec, data_hash: None, attachments: Vec::new() })
             }
             validated => validated,
         }
@@ -133,7 +136,10 @@ impl<'a> Request<'a> {
     ) -> Result<Experiment> {
         let document = Document::load(config, &self.overrides)?;
         let fetch = if self.ranks.is_lead() { Fetch::from_environment() } else { Fetch::Never };
-        self.plan(&document, folder)?.load(&mut Loader::new(fetch), solution)
+        let defaults = if folder.is_some() { Defaults::FirstRelease } else { Defaults::Latest };
+        self.plan(&document, folder)?
+            .with_defaults(defaults)
+            .load(&mut Loader::new(fetch), solution)
     }
 }
 

@@ -10,7 +10,7 @@ use super::weights::{self, Misfits};
 use super::{Request, folder, stored};
 use crate::console;
 use crate::cpu::threads;
-use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
+use crate::data::{Classes, Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::DeviceChoice;
 use crate::spec::Spec;
 use crate::task::Metrics;
@@ -155,28 +155,40 @@ impl Predictions {
 
     /// The scores against the labels that `input` had. A sample with none is left out.
     pub fn scores(&self, input: &Path) -> Result<Vec<(String, f64)>> {
-        let (mut metrics, shown, kind) = (Metrics::default(), input.display(), self.id_kind);
-        for ((prediction, label), id) in self.each().zip(&self.labels).zip(&self.ids) {
-            let Some(label) = label else { continue };
-            let fault = |what: &str| {
+        let (mut metrics, shown) = (Metrics::default(), input.display());
+        let labelled =
+            self.labels.iter().enumerate().filter_map(|(at, label)| Some((at, label.as_ref()?)));
+        let (samples, labels): (Vec<_>, Vec<_>) = labelled.unzip();
+        let place = |at: usize| format!("{shown}, {} {}", self.id_kind, self.ids[samples[at]]);
+        let number = |(at, label): (usize, &&String)| {
+            label.parse().ok().with_context(|| {
                 format!(
-                    "{shown}, {kind} {id}: the label {} is {what}. Fix or remove it",
+                    "{}: the label {} is not a number. Fix or remove it",
+                    place(at),
                     quote(label)
                 )
-            };
+            })
+        };
+        let truths = match &self.target {
+            Target::Classification { classes } => {
+                Classes { names: classes.clone(), source: "the model".into() }
+                    .indices(&labels, place)?
+            }
+            Target::Regression { .. } => {
+                labels.iter().enumerate().map(number).collect::<Result<_>>()?
+            }
+        };
+        let predictions = self.each().zip(&self.labels).filter(|(_, label)| label.is_some());
+        for ((prediction, _), truth) in predictions.zip(truths) {
             metrics.samples += 1.0;
-            match (prediction, &self.target) {
-                (Prediction::Class(best, logs), Target::Classification { classes }) => {
-                    let class = classes.iter().position(|class| class == label);
-                    let class = class.with_context(|| fault("none of the model's classes"))?;
-                    metrics.loss -= logs[class];
-                    *metrics.correct.get_or_insert(0.0) += f64::from(best == class);
+            match prediction {
+                Prediction::Class(best, logs) => {
+                    metrics.loss -= logs[truth as usize];
+                    *metrics.correct.get_or_insert(0.0) += f64::from(best == truth as usize);
                 }
-                (Prediction::Value(value), _) => {
-                    let label: f64 = label.parse().ok().with_context(|| fault("not a number"))?;
-                    *metrics.squared_error.get_or_insert(0.0) += (value - label).powi(2);
+                Prediction::Value(value) => {
+                    *metrics.squared_error.get_or_insert(0.0) += (value - truth).powi(2);
                 }
-                (Prediction::Class(..), Target::Regression { .. }) => {}
             }
         }
         ensure!(metrics.samples > 0.0, "{shown} has no labels. Use train predict");

@@ -12,7 +12,8 @@ use crate::data::{Fetch, Loader};
 use crate::device::DeviceChoice;
 use crate::run::attachment::Attachment;
 use crate::run::folder::{self, Folder};
-use crate::run::{Request, Validated, identity, stored};
+use crate::run::{Defaults, Request, Validated, identity, stored};
+use crate::spec::Spec;
 use crate::yaml::{Document, Override};
 
 pub(super) struct Member {
@@ -33,6 +34,7 @@ pub(super) fn plan(
 ) -> Result<Vec<(Vec<String>, Vec<Member>)>> {
     let fixed = request.overrides.iter().map(Override::parse).collect::<Result<Vec<_>>>()?;
     let mut loader = Loader::new(if is_dry_run { Fetch::Never } else { Fetch::from_environment() });
+    let defaults = defaults_in(parent);
     let (keys, mut taken, mut points) = (grid.keys(), HashSet::new(), Vec::new());
     for cases in grid.points() {
         let labels = Vec::from_iter(cases.iter().map(|case| case.label.clone()));
@@ -41,7 +43,7 @@ pub(super) fn plan(
         let changes = fixed.iter().chain(cases.iter().flat_map(|case| &case.changes));
         let spec = base
             .with(changes)
-            .and_then(|document| request.validate(&document, &mut loader, is_dry_run));
+            .and_then(|document| request.validate(&document, defaults, &mut loader, is_dry_run));
         let Validated { spec, data_hash, attachments } =
             if title.is_empty() { spec? } else { spec.with_context(|| format!("at {title}"))? };
 
@@ -58,6 +60,19 @@ pub(super) fn plan(
         points.push((labels, members));
     }
     Ok(points)
+}
+
+/// A sweep goes on as it began, or its runs could not be compared.
+fn defaults_in(parent: &Path) -> Defaults {
+    let is_of_first_release = |folder: PathBuf| {
+        let document = Document::load(&folder.join(folder::CONFIG), &[]).ok()?;
+        Some(Spec::read(&document).ok()?.data?.reader_version()?.is_none())
+    };
+    let folders = parent.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    match folders.filter_map(is_of_first_release).next() {
+        Some(true) => Defaults::FirstRelease,
+        _ => Defaults::Latest,
+    }
 }
 
 /// The start of a point's folder names. Titles that differ only in what a name can't hold, or in

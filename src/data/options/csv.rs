@@ -8,10 +8,11 @@ use crate::console;
 use crate::data::formats::csv::numbers::Decimal;
 use crate::data::formats::csv::sheet::{Dialect, Sheet};
 use crate::data::prepare::columns::{self, Column};
-use crate::data::prepare::labels::{Goal, class_name};
+use crate::data::prepare::labels::{Goal, Tested};
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
-use crate::data::{Dataset, Labels, Samples, Scaling, Splits, Table};
+use crate::data::prepare::spelling::{category, class_name};
+use crate::data::{Classes, Dataset, Labels, Samples, Scaling, Splits, Table};
 use crate::text::quote;
 use crate::yaml::path::SpecPath;
 
@@ -129,19 +130,32 @@ impl CsvOptions {
             let fix =
                 "Fix the cell, or if the targets are classes, set data.task to classification";
             let of = |sheet: &Sheet| sheet.numbers(sheet.find(&self.target)?, fix);
-            let targets = sheets.iter().map(of).collect::<Result<_>>()?;
-            return Ok((Labels::Numbers { goal: self.task, source }, targets));
+            let targets: Vec<Vec<_>> = sheets.iter().map(of).collect::<Result<_>>()?;
+            let plain = Vec::from_iter(
+                targets.iter().map(|all| Vec::from_iter(all.iter().map(|t| t.unwrap_or(f64::NAN)))),
+            );
+            let tested = plain
+                .get(1)
+                .filter(|_| !self.version().is_first())
+                .map(|labels| Tested { labels, place: Box::new(|row| sheets[1].place(row)) });
+            return Ok((Labels::numbers(self.task, source, &plain[0], tested), targets));
         }
         let texts = sheets.iter().map(|sheet| classes_in(sheet, &self.target));
         let texts = texts.collect::<Result<Vec<_>>>()?;
-        let filled = Vec::from_iter(texts.iter().flatten().flatten());
-        ensure!(!filled.is_empty(), "{source}: it is empty. Choose another data.target");
-        let (labels, indices) = Labels::named(&filled, &source)?;
-        let mut indices = indices.into_iter();
-        let numbered = texts.iter().map(|texts| {
-            texts.iter().map(|text| text.as_ref().and_then(|_| indices.next())).collect()
-        });
-        Ok((labels, numbered.collect()))
+        let filled =
+            Vec::from_iter(texts.iter().map(|texts| Vec::from_iter(texts.iter().flatten())));
+        ensure!(!filled[0].is_empty(), "{source}: it is empty. Choose another data.target");
+        let test = filled.get(1).map_or(&[][..], Vec::as_slice);
+        let classes = Classes::of([&filled[0], test], source, self.version())?;
+        let mut numbered = Vec::new();
+        for ((sheet, texts), filled) in sheets.iter().zip(&texts).zip(&filled) {
+            let rows = Vec::from_iter((0..texts.len()).filter(|&row| texts[row].is_some()));
+            let mut indices = classes.indices(filled, |at| sheet.place(rows[at]))?.into_iter();
+            numbered.push(
+                texts.iter().map(|text| text.as_ref().and_then(|_| indices.next())).collect(),
+            );
+        }
+        Ok((Labels::Named(classes.names), numbered))
     }
 
     fn columns(&self, sheet: &Sheet, training_rows: &[usize]) -> Result<Vec<Column>> {
@@ -170,7 +184,7 @@ impl CsvOptions {
 fn classes_in(sheet: &Sheet, name: &str) -> Result<Vec<Option<String>>> {
     let column = sheet.find(name)?;
     let cells = (0..sheet.rows()).map(|row| sheet.cell(row, column));
-    Ok(cells.map(|cell| (!cell.is_empty()).then(|| columns::category(cell))).collect())
+    Ok(cells.map(|cell| (!cell.is_empty()).then(|| category(cell))).collect())
 }
 
 fn labelled_rows(sheet: &Sheet, targets: &[Option<f64>]) -> Result<Rows> {

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::data::formats::picture::{self, Strays, name_of};
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
-use crate::data::{Dataset, Labels};
+use crate::data::{Classes, Dataset, Labels};
 use crate::random::{Purpose, Random};
 use crate::yaml::number::small_count;
 use crate::yaml::path::SpecPath;
@@ -101,24 +101,16 @@ impl FolderOptions {
         let train = by_class(&train_folder, &mut strays)?;
         let test = test_folder.map(|folder| by_class(&folder, &mut strays)).transpose()?;
         strays.note();
-        let mut classes = Vec::from_iter(train.iter().map(|(_, class)| class.clone()));
-        classes.sort();
-        classes.dedup();
-        let (labels, _) = Labels::named(&classes, &source)?;
+        let names = Vec::from_iter(train.iter().map(|(_, class)| class));
+        let classes = Classes::of([&names, &[]], source.clone(), self.version())?;
+        let labels = Labels::Named(classes.names.clone());
         let read = |files: Vec<(PathBuf, String)>| {
-            let label = |(path, class): &(PathBuf, String)| {
-                let index = classes.binary_search(class).ok().with_context(|| {
-                    format!(
-                        "{}: {source} has no images of its class. Add some, or remove it",
-                        path.display()
-                    )
-                })?;
-                Ok((path.clone(), index as f64))
-            };
+            let (files, names): (Vec<PathBuf>, Vec<_>) = files.into_iter().unzip();
+            let indices = classes.indices(&names, |at| files[at].display().to_string())?;
             // Shuffled, so that a limit keeps some of each class.
             let order = Random::new(self.seed, Purpose::Data).permutation(files.len());
             let files =
-                order.into_iter().map(|index| label(&files[index])).collect::<Result<Vec<_>>>()?;
+                Vec::from_iter(order.into_iter().map(|at| (files[at].clone(), indices[at])));
             picture::read_all(&files, shape)
         };
         let splits = self.split(read(train)?, test.map(read).transpose()?).context(source)?;

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use self::standard::{ImageOptions, RatingsOptions, TableOptions};
 use super::formats::{cifar, idx};
 use super::named::{digits, sources};
-use super::{Dataset, Fetch};
+use super::{Dataset, Fetch, ReaderVersion};
 use crate::shard::Shard;
 
 #[derive(Deserialize, Serialize, JsonSchema)]
@@ -88,6 +88,23 @@ impl DataSpec {
             Self::Movielens(options) => options.load(Some(&sources::MOVIELENS), fetch),
             Self::Gaussian(options) => TableOptions::default().select(options.generate()?, None, 1),
             Self::LowRank(options) => Ok(Dataset::of_ratings(options.generate()?)),
+        }
+    }
+
+    /// The key `reader_version`, if the files are the user's own.
+    pub fn reader_version(&mut self) -> Option<&mut Option<ReaderVersion>> {
+        match self {
+            Self::Csv(options) => Some(&mut options.reader_version),
+            Self::Npz(options) => Some(&mut options.reader_version),
+            Self::ImageFolder(options) => Some(&mut options.reader_version),
+            Self::Libsvm(options)
+            | Self::Mushrooms(options)
+            | Self::W8a(options)
+            | Self::Covtype(options)
+            | Self::Madelon(options) => {
+                options.names_a_file().then_some(&mut options.reader_version)
+            }
+            _ => None,
         }
     }
 

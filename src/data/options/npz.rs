@@ -8,10 +8,11 @@ use serde::{Deserialize, Serialize};
 use tch::{Kind, Tensor};
 
 use crate::data::formats::npy::{Archive, Array, Values};
-use crate::data::prepare::labels::{Goal, class_name};
+use crate::data::prepare::labels::{Goal, Tested};
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
-use crate::data::{Dataset, Images, Labels, Scaling, Table};
+use crate::data::prepare::spelling::class_name;
+use crate::data::{Classes, Dataset, Images, Labels, Scaling, Table};
 use crate::vector::to_host;
 use crate::yaml::names;
 use crate::yaml::path::SpecPath;
@@ -212,27 +213,35 @@ impl NpzOptions {
         Ok(parts)
     }
 
+    /// The training samples' labels, followed by the test samples'.
     fn labels(&self, parts: &[Part]) -> Result<(Labels, Vec<f64>)> {
         let source = self.path.display().to_string();
-        let (mut numbers, mut texts) = (Vec::new(), Vec::new());
-        for part in parts {
-            match &part.targets {
-                Targets::Numbers(values) => numbers.extend(values),
-                Targets::Texts(values) => texts.extend(values),
+        let test_file = self.test_path.as_ref().unwrap_or(&self.path).display();
+        let place = |index| format!("{test_file}, test sample at index {index}");
+        match (&parts[0].targets, parts.get(1).map(|part| &part.targets)) {
+            (Targets::Numbers(_), Some(Targets::Texts(_)))
+            | (Targets::Texts(_), Some(Targets::Numbers(_))) => {
+                bail!(
+                    "{source}: one split's targets are text and the other's numbers. Make them alike"
+                )
+            }
+            (Targets::Numbers(train), test) => {
+                let test = if let Some(Targets::Numbers(test)) = test { &test[..] } else { &[] };
+                let tested = Tested { labels: test, place: Box::new(place) };
+                let tested = (!self.version().is_first() && !test.is_empty()).then_some(tested);
+                Ok((Labels::numbers(self.task, source, train, tested), [train, test].concat()))
+            }
+            (Targets::Texts(train), test) => {
+                ensure!(
+                    self.task != Some(Goal::Regression),
+                    "{source}: its targets are text. Give numbers, or remove data.task"
+                );
+                let test = if let Some(Targets::Texts(test)) = test { &test[..] } else { &[] };
+                let classes = Classes::of([train, test], source, self.version())?;
+                let indices = [classes.indices(train, place)?, classes.indices(test, place)?];
+                Ok((Labels::Named(classes.names), indices.concat()))
             }
         }
-        if texts.is_empty() {
-            return Ok((Labels::Numbers { goal: self.task, source }, numbers));
-        }
-        ensure!(
-            numbers.is_empty(),
-            "{source}: one split's targets are text and the other's numbers. Make them alike"
-        );
-        ensure!(
-            self.task != Some(Goal::Regression),
-            "{source}: its targets are text. Give numbers, or remove data.task"
-        );
-        Labels::named(&texts, &source)
     }
 
     pub(crate) fn load(&self) -> Result<Dataset> {

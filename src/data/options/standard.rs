@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use crate::data::formats::{libsvm, ratings};
 use crate::data::named::locate;
 use crate::data::named::sources::Source;
-use crate::data::prepare::labels::Goal;
+use crate::data::prepare::labels::{Goal, Tested};
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::Selection;
-use crate::data::{Dataset, Fetch, Images, Labels, Scaling, Table};
+use crate::data::{Dataset, Fetch, Images, Labels, ReaderVersion, Scaling, Table};
 use crate::shard::Shard;
 use crate::yaml::number::{fraction, positive};
 use crate::yaml::options;
@@ -66,6 +66,10 @@ options! {
         test_limit: Option<usize>, "positive";
         /// The fraction of the training samples to hold out
         validation: f64, "fraction";
+        /// 1 reads files as the first release did; if unset, a new run takes the latest
+        #[serde(skip_serializing_if = "Option::is_none")]
+        #[schemars(with = "Option<u64>")]
+        pub reader_version: Option<ReaderVersion>;
     }
 }
 
@@ -84,6 +88,10 @@ fn single_file(
 }
 
 impl TableOptions {
+    pub fn names_a_file(&self) -> bool {
+        self.path.is_some() || self.test_path.is_some()
+    }
+
     pub fn load(&self, source: Option<&Source>, fetch: Fetch, shard: Shard) -> Result<Dataset> {
         // Standardising takes all the rows.
         let shard = if self.standardize { Shard::WHOLE } else { shard };
@@ -93,8 +101,18 @@ impl TableOptions {
     }
 
     pub fn select(&self, train: Table, test: Option<Table>, first_index: usize) -> Result<Dataset> {
-        let labels =
-            Labels::Numbers { goal: self.task, source: train.path().display().to_string() };
+        let checked = test.as_ref().filter(|_| !self.reader_version.unwrap_or_default().is_first());
+        let labels = Labels::numbers(
+            self.task,
+            train.path().display().to_string(),
+            &train.labels,
+            checked.map(|test| Tested {
+                labels: &test.labels,
+                place: Box::new(|row| {
+                    format!("{}, line {}", test.path().display(), test.line(row))
+                }),
+            }),
+        );
         let Self { train_limit, test_limit, validation, .. } = *self;
         let selection = Selection { train_limit, test_limit, test: self.test, validation, seed: 0 };
         let tables = selection.apply(train, test)?;

@@ -5,10 +5,10 @@ use std::collections::{BTreeSet, HashMap};
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::labels::{class_name, warn_of_look_alikes};
+use super::spelling::{category, warn_of_look_alikes};
 use crate::console;
 use crate::data::Table;
-use crate::data::formats::csv::numbers::{self, Decimal};
+use crate::data::formats::csv::numbers;
 use crate::data::formats::csv::sheet::Sheet;
 use crate::text::quote;
 
@@ -25,18 +25,6 @@ pub(crate) enum Column {
     Number { name: String, fill: f64 },
     /// A feature for each category: 1 for the row's own, and otherwise 0.
     Categorical { name: String, categories: Vec<String> },
-}
-
-/// A cell as a category or a class, in which `1`, `01` and `1.0` are the same.
-pub(crate) fn category(cell: &str) -> String {
-    let is_plain = cell.len() < 16
-        && !cell.ends_with('-')
-        && cell.bytes().all(|b| b.is_ascii_digit() || b"+-.,".contains(&b));
-    let read = |decimal| numbers::parse(cell, decimal).filter(|_| is_plain);
-    match (read(Decimal::Point), read(Decimal::Comma)) {
-        (Some(number), _) | (None, Some(number)) => class_name(number),
-        (None, None) => cell.into(),
-    }
 }
 
 impl Column {
@@ -82,8 +70,9 @@ impl Column {
             quote(&name)
         );
         let source = format!("{shown}, column {}", quote(&name));
-        warn_of_look_alikes(categories.iter().map(String::as_str), &source);
-        Ok(Some(Self::Categorical { name, categories: categories.into_iter().collect() }))
+        let categories = Vec::from_iter(categories);
+        warn_of_look_alikes(&categories, &source);
+        Ok(Some(Self::Categorical { name, categories }))
     }
 
     pub fn name(&self) -> &str {

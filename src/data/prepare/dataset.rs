@@ -1,9 +1,10 @@
 //! A loaded data set, and its targets.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 
-use super::labels::{Goal, check_class_count, class_name, guess};
+use super::labels::{Goal, check_class_count, distinct, guess};
 use super::preprocessing::{Form, Input};
+use super::spelling::class_name;
 use crate::data::samples::splits::fingerprint;
 use crate::data::{Images, Labels, Scaling, Splits, Table, Target};
 
@@ -53,7 +54,7 @@ impl Dataset {
     pub(crate) fn of_ratings(table: Table) -> Self {
         let form = Form::Arrays { inputs: None, targets: None };
         let input = Input { shape: vec![table.width], scaling: Scaling::none(), form };
-        let labels = Labels::Numbers { goal: None, source: table.path().display().to_string() };
+        let labels = Labels::numbers(None, table.path().display().to_string(), &[], None);
         Self { data: Data::Ratings(table), input, labels }
     }
 
@@ -76,10 +77,7 @@ impl Dataset {
     }
 
     fn distinct_labels(&mut self) -> Vec<f64> {
-        let mut labels = self.each_split().concat();
-        labels.sort_by(f64::total_cmp);
-        labels.dedup();
-        labels
+        distinct(self.each_split().into_iter().flatten().map(|label| *label))
     }
 
     /// The classes, in the order of their labels.
@@ -93,17 +91,18 @@ impl Dataset {
     /// Turns the labels into what a network is trained toward: class indices, or standardised
     /// values, with which the same start and steps suit a target in any unit.
     pub fn encode_labels(&mut self) -> Result<Target> {
-        let (goal, source) = match self.labels.clone() {
+        let (goal, source, not_classes) = match self.labels.clone() {
             _ if matches!(self.data, Data::Ratings(_)) => {
                 bail!("a model needs images or rows of features, and not ratings")
             }
             Labels::Named(classes) => return Ok(Target::Classification { classes }),
-            Labels::Numbers { goal, source } => (goal, source),
+            Labels::Numbers { goal, source, not_classes } => (goal, source, not_classes),
         };
         let (distinct, splits) = (self.distinct_labels(), self.each_split());
         let samples = splits.iter().map(|labels| labels.len()).sum();
         let goal = goal.unwrap_or_else(|| guess(&distinct, samples, &source));
         if goal == Goal::Classification {
+            not_classes.map_or(Ok(()), |reason| Err(anyhow!(reason)))?;
             check_class_count(distinct.len(), &source)?;
             for label in splits.into_iter().flatten() {
                 *label = distinct.partition_point(|class| class < label) as f64;

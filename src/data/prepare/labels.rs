@@ -1,10 +1,16 @@
 //! Deciding what labels mean: classes, or values to regress on.
 
-use anyhow::{Result, ensure};
+use std::cell::LazyCell;
+use std::collections::{BTreeSet, HashMap};
+
+use anyhow::{Context, Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{console, text};
+use super::spelling::{Respellings, class_name, warn_of_look_alikes};
+use crate::console;
+use crate::data::ReaderVersion;
+use crate::text::{quote, some_of};
 
 /// With more distinct labels than this, they are unlikely to be classes.
 const MAX_CLASSES: usize = 100_000;
@@ -24,21 +30,119 @@ pub(crate) enum Labels {
     /// They index these classes.
     Named(Vec<String>),
     /// They are the numbers in `source`, and the spec may have said what for.
-    Numbers { goal: Option<Goal>, source: String },
+    Numbers {
+        goal: Option<Goal>,
+        source: String,
+        /// Why they can't be classes: a test file has one that the training file lacks.
+        not_classes: Option<String>,
+    },
+}
+
+/// The labels of a file of held-out samples.
+pub(crate) struct Tested<'a, T> {
+    pub labels: &'a [T],
+    /// Where each is, for a message.
+    pub place: Box<dyn Fn(usize) -> String + 'a>,
 }
 
 impl Labels {
-    /// Numbers the distinct `texts` in sorted order, and gives each text's number.
-    pub fn named<T: AsRef<str>>(texts: &[T], source: &str) -> Result<(Self, Vec<f64>)> {
-        let mut names = Vec::from_iter(texts.iter().map(T::as_ref));
-        names.sort_unstable();
-        names.dedup();
-        check_class_count(names.len(), source)?;
-        warn_of_look_alikes(names.iter().copied(), source);
-        let index = |text: &T| names.partition_point(|name| *name < text.as_ref()) as f64;
-        let indices = texts.iter().map(index).collect();
-        Ok((Self::Named(names.into_iter().map(String::from).collect()), indices))
+    pub fn numbers(
+        goal: Option<Goal>,
+        source: String,
+        training: &[f64],
+        test: Option<Tested<f64>>,
+    ) -> Self {
+        let not_classes = test.and_then(|Tested { labels, place }| {
+            let known = distinct(training.iter().copied());
+            let is_known =
+                |label: &f64| known.get(known.partition_point(|k| k < label)) == Some(label);
+            let at = labels.iter().position(|label| !label.is_nan() && !is_known(label))?;
+            let names = Vec::from_iter(known.into_iter().take(MAX_CLASSES).map(class_name));
+            let complaint = no_such_class(&class_name(labels[at]), &names, &source);
+            Some(format!(
+                "{}: {complaint}. If they are values, set data.task to regression",
+                place(at)
+            ))
+        });
+        Self::Numbers { goal, source, not_classes }
     }
+}
+
+/// In rising order, and without the NaN that stands for a missing label.
+pub(crate) fn distinct(labels: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut labels = Vec::from_iter(labels.filter(|label| !label.is_nan()));
+    labels.sort_unstable_by(f64::total_cmp);
+    labels.dedup();
+    labels
+}
+
+/// Classes with names, and what they are the classes of.
+pub(crate) struct Classes {
+    pub names: Vec<String>,
+    pub source: String,
+}
+
+impl Classes {
+    /// The training files' labels, in sorted order. The first release added the test files'.
+    pub fn of<T: AsRef<str>>(
+        [training, test]: [&[T]; 2],
+        source: String,
+        version: ReaderVersion,
+    ) -> Result<Self> {
+        let labels = training.iter().chain(test.iter().filter(|_| version.is_first()));
+        let names = BTreeSet::from_iter(labels.map(T::as_ref));
+        check_class_count(names.len(), &source)?;
+        let names = Vec::from_iter(names.into_iter().map(String::from));
+        warn_of_look_alikes(&names, &source);
+        Ok(Self { names, source })
+    }
+
+    /// Each label's class. Another spelling of one gets a note, and any other label is refused.
+    pub fn indices<T: AsRef<str>>(
+        &self,
+        labels: &[T],
+        place: impl Fn(usize) -> String,
+    ) -> Result<Vec<f64>> {
+        let mut known: HashMap<&str, usize> =
+            self.names.iter().map(String::as_str).zip(0..).collect();
+        let respellings = LazyCell::new(|| Respellings::of(&self.names));
+        let (mut indices, mut respelled) = (Vec::new(), Vec::new());
+        for (at, label) in labels.iter().map(T::as_ref).enumerate() {
+            if !known.contains_key(label) {
+                // A file with both `a` and `A` may well mean two letters.
+                let is_other_letter = |class: &str| {
+                    label.chars().count() == 1 && labels.iter().any(|other| other.as_ref() == class)
+                };
+                let index = respellings.find(label).filter(|&i| !is_other_letter(&self.names[i]));
+                let index = index.with_context(|| {
+                    format!("{}: {}", place(at), no_such_class(label, &self.names, &self.source))
+                })?;
+                known.insert(label, index);
+                respelled.push((
+                    at,
+                    format!("{} is taken for {}", quote(label), quote(&self.names[index])),
+                ));
+            }
+            indices.push(known[label] as f64);
+        }
+        if let Some(&(first, _)) = respelled.first() {
+            let pairs = Vec::from_iter(respelled.into_iter().map(|(_, pair)| pair));
+            console::note(format!("note: {}: the label {}", place(first), some_of(&pairs, 3)));
+        }
+        Ok(indices)
+    }
+}
+
+fn no_such_class(label: &str, classes: &[String], source: &str) -> String {
+    let mut nearest_first = Vec::from_iter(classes);
+    nearest_first.sort_by_cached_key(|class| strsim::levenshtein(&quote(class), &quote(label)));
+    let classes = Vec::from_iter(nearest_first.into_iter().map(|class| quote(class)));
+    format!(
+        "the label {} is none of the classes of {source}, which are {}. Spell it as one of them, or \
+         remove its samples",
+        quote(label),
+        some_of(&classes, 10)
+    )
 }
 
 pub(super) fn check_class_count(count: usize, source: &str) -> Result<()> {
@@ -48,21 +152,6 @@ pub(super) fn check_class_count(count: usize, source: &str) -> Result<()> {
         "{source}: {count} classes are over the limit of {MAX_CLASSES}. Check the labels"
     );
     Ok(())
-}
-
-pub(crate) fn warn_of_look_alikes<'a>(names: impl IntoIterator<Item = &'a str>, source: &str) {
-    if let Some([one, other]) = text::look_alikes(names).map(|pair| pair.map(text::quote)) {
-        console::alert(format!(
-            "warning: {source}: {one} and {other} count as different. If they are one, spell them \
-             alike"
-        ));
-    }
-}
-
-/// The name of the class that a number labels.
-pub(crate) fn class_name(label: f64) -> String {
-    // The sum turns −0 into 0.
-    (label + 0.0).to_string()
 }
 
 pub(super) fn guess(distinct: &[f64], samples: usize, source: &str) -> Goal {

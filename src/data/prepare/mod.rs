@@ -6,3 +6,4 @@ pub(crate) mod labels;
 pub(crate) mod preprocessing;
 pub(crate) mod scaling;
 pub(crate) mod selection;
+pub(crate) mod spelling;

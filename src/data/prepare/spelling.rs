@@ -1,0 +1,85 @@
+//! Telling when two spellings of a class or a category are one.
+
+use std::collections::HashMap;
+
+use unicode_normalization::UnicodeNormalization;
+
+use crate::console;
+use crate::data::formats::csv::numbers::{self, Decimal};
+use crate::text;
+
+/// The name of the class that a number labels.
+pub(crate) fn class_name(label: f64) -> String {
+    // The sum turns −0 into 0.
+    (label + 0.0).to_string()
+}
+
+/// A cell as a category or a class, in which `1`, `01` and `1.0` are the same.
+pub(crate) fn category(cell: &str) -> String {
+    let is_plain = cell.len() < 16
+        && !cell.ends_with('-')
+        && cell.bytes().all(|b| b.is_ascii_digit() || b"+-.,".contains(&b));
+    let read = |decimal| is_plain.then(|| numbers::parse(cell, decimal)).flatten();
+    read(Decimal::Point).or_else(|| read(Decimal::Comma)).map_or_else(|| cell.into(), class_name)
+}
+
+/// Without what can't carry meaning: case, quotes, a full stop, and how words are joined. Signs
+/// stay, as in `A-` or `<=50K`.
+fn bare(name: &str) -> String {
+    let name = name.trim().trim_matches(['"', '\'']).trim_end_matches('.').trim();
+    let letters = Vec::from_iter(category(name).nfkc().flat_map(char::to_lowercase));
+    let joins_words = |at: usize| {
+        let is_letter = |at: usize| letters.get(at).is_some_and(|c| c.is_alphabetic());
+        " _-".contains(letters[at]) && is_letter(at.wrapping_sub(1)) && is_letter(at + 1)
+    };
+    let plain = |at| match letters[at] {
+        _ if joins_words(at) => ' ',
+        '’' => '\'',
+        letter => letter,
+    };
+    (0..letters.len()).map(plain).collect()
+}
+
+/// Finds the one known name that another spelling stands for beyond doubt.
+pub(crate) struct Respellings(HashMap<String, Option<usize>>);
+
+impl Respellings {
+    pub fn of(names: &[String]) -> Self {
+        let mut indices = HashMap::new();
+        for (index, name) in names.iter().enumerate() {
+            indices.entry(bare(name)).and_modify(|shared| *shared = None).or_insert(Some(index));
+        }
+        Self(indices)
+    }
+
+    pub fn find(&self, name: &str) -> Option<usize> {
+        *self.0.get(&bare(name))?
+    }
+}
+
+pub(crate) fn warn_of_look_alikes(names: &[String], source: &str) {
+    let pair = text::look_alikes(names.iter().map(String::as_str));
+    if let Some([one, other]) = pair.map(|pair| pair.map(text::quote)) {
+        console::alert(format!(
+            "warning: {source}: {one} and {other} count as different. If they are one, spell them \
+             alike"
+        ));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_respelling_is_found_only_beyond_doubt() {
+        let names = ["<=50K", ">50K", "Iris-setosa", "A", "7", "Mr", "MR"].map(String::from);
+        let known = Respellings::of(&names);
+        for (name, index) in [(">50K.", 1), ("<=50k", 0), ("'iris_setosa'", 2), ("07", 4)] {
+            assert_eq!(known.find(name), Some(index), "{name}");
+        }
+        for name in ["50K", ">=50K", "A-", "A+", "-7", "0.7", "mr", "Iris"] {
+            assert_eq!(known.find(name), None, "{name}");
+        }
+    }
+}
