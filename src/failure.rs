@@ -1,5 +1,6 @@
 //! Sorts errors into the user's input and everything else, and keeps panics from reaching users.
 
+use std::fmt::Display;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
@@ -45,6 +46,14 @@ pub(crate) fn catch_panics<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
         Err(anyhow!(explain_panic(text.unwrap_or("unknown cause"))))
     })
+}
+
+/// Runs another crate's decoder, for which a panic is one more way to refuse a damaged file.
+pub(crate) fn decoding<T, E: Display>(decode: impl FnOnce() -> Result<T, E>) -> Result<T, String> {
+    match catch_unwind(AssertUnwindSafe(decode)) {
+        Ok(decoded) => decoded.map_err(|error| error.to_string()),
+        Err(_) => Err("its parts don't fit together".into()),
+    }
 }
 
 pub(crate) const OUT_OF_MEMORY: &str =

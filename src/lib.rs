@@ -20,6 +20,7 @@ mod device;
 mod distributed;
 mod failure;
 mod library;
+mod memory;
 mod model;
 mod nn;
 mod objective;

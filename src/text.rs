@@ -73,10 +73,10 @@ pub(crate) fn read_small(path: &Path, limit: u64) -> Result<String> {
 }
 
 /// Calls `each` with every line and its number. Errors come back with the file and the line.
-pub(crate) fn for_each_line(
+pub(crate) fn for_each_raw_line(
     mut input: impl BufRead,
     path: &Path,
-    mut each: impl FnMut(&str, usize) -> Result<()>,
+    mut each: impl FnMut(&[u8], usize) -> Result<()>,
 ) -> Result<()> {
     let place = |number: usize| format!("{}, line {number}", path.display());
     let mut line = Vec::new();
@@ -105,7 +105,7 @@ pub(crate) fn for_each_line(
         after_carriage_return = buffer.get(length) == Some(&b'\r');
         input.consume(length + usize::from(ending.is_some()));
         if ending.is_some() || (at_end && !line.is_empty()) {
-            each(&String::from_utf8_lossy(&line), number).with_context(|| place(number))?;
+            each(&line, number).with_context(|| place(number))?;
             line.clear();
             number += 1;
         }
@@ -138,6 +138,20 @@ pub(crate) fn some_of(names: &[String], most: usize) -> String {
         (shown, []) => shown.join(", "),
         (shown, others) => format!("{} and {} more", shown.join(", "), others.len()),
     }
+}
+
+/// The words of a name in lower case, as `passenger` and `id` in `PassengerId` or `passenger_id2`.
+pub(crate) fn words(name: &str) -> Vec<String> {
+    let (mut spaced, mut follows_lower_case) = (String::new(), false);
+    for letter in name.chars() {
+        if std::mem::replace(&mut follows_lower_case, letter.is_lowercase())
+            && letter.is_uppercase()
+        {
+            spaced.push(' ');
+        }
+        spaced.push(if letter.is_alphabetic() { letter } else { ' ' });
+    }
+    spaced.split_whitespace().map(str::to_lowercase).collect()
 }
 
 /// One spelling for accents, which macOS stores apart from their letters.

@@ -8,17 +8,6 @@ pub(super) fn prepare() {
     // A file over the size limit becomes a failed write, which can be reported, and not a kill.
     #[cfg(unix)]
     let _ = signal_hook::flag::register(libc::SIGXFSZ, std::sync::Arc::default());
-    keep_freed_memory();
+    crate::memory::keep_freed();
     crate::cpu::threads::match_openmp();
-}
-
-/// Every step frees and allocates the same large buffers. By default glibc hands each back to the
-/// kernel, and the next step pays to fault it in again.
-fn keep_freed_memory() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: mallopt takes no pointers, and only sets the allocator's thresholds.
-    unsafe {
-        libc::mallopt(libc::M_MMAP_MAX, 0);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, -1);
-    }
 }

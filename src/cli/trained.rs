@@ -91,8 +91,8 @@ fn check_out(out: &Path, input: &Path) -> Result<()> {
     ensure!(!out.exists() || out.is_file(), "--out: {shown} is not a file. Give a file's name");
     let old = std::fs::read(out).unwrap_or_default();
     let old = old.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&old);
-    let headers =
-        ["file", "line", "index"].map(|id| [format!("{id},label,"), format!("{id},prediction\n")]);
+    let headers = ["file", "line", "row", "index"]
+        .map(|id| [format!("{id},label,"), format!("{id},prediction\n")]);
     let is_ours = headers.as_flattened().iter().any(|header| old.starts_with(header.as_bytes()));
     ensure!(
         old.is_empty() || is_ours,

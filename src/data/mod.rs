@@ -16,7 +16,7 @@ pub(crate) use self::named::install::{Fetch, Missing};
 pub(crate) use self::named::locate::{cache, sets_at_hand};
 pub(crate) use self::options::DataSpec;
 pub(crate) use self::prepare::dataset::{Data, Dataset};
-pub(crate) use self::prepare::labels::{Classes, Labels};
+pub(crate) use self::prepare::labels::{Classes, Goal, Labels};
 pub(crate) use self::prepare::preprocessing::{Preprocessing, Target};
 pub(crate) use self::prepare::scaling::Scaling;
 pub(crate) use self::samples::images::Images;

@@ -3,13 +3,19 @@
 use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
+use tch::Kind;
 
-use super::formats::picture::{self, Strays};
+use super::formats::pictures::decode::{self, FORMAT_NAMES};
+use super::formats::pictures::walk::Walk;
+use super::formats::tabular::sheet::Dialect;
 use super::formats::{libsvm, npy};
-use super::options::{csv, image_folder, npz};
+use super::options::{image_folder, npz, table};
+use super::prepare::columns::Encoder;
+use super::prepare::pixels::PixelOrder;
 use super::prepare::preprocessing::{Form, Input};
 use super::prepare::spelling::class_name;
-use super::{Data, Images, Samples, Splits, Table};
+use super::prepare::targets;
+use super::{Data, DataSpec, Images, ReaderVersion, Samples, Splits, Table};
 
 pub(crate) struct Unseen {
     /// All in its training split, with labels that mean nothing.
@@ -22,23 +28,54 @@ pub(crate) struct Unseen {
 }
 
 impl Unseen {
-    pub fn read(path: &Path, input: &Input, with_labels: bool) -> Result<Self> {
+    /// `training` is the run's own `data`, which says how its files were read.
+    pub fn read(
+        path: &Path,
+        mut training: Option<DataSpec>,
+        input: &Input,
+        with_labels: bool,
+    ) -> Result<Self> {
         let shown = path.display();
         ensure!(path.exists(), "there is no file or folder {shown}. Check the path");
-        let of_lines = |(table, labels): (Table, _)| {
+        // A named set records no version, and gains from the latest.
+        let version = training
+            .as_mut()
+            .and_then(DataSpec::reader_version)
+            .map_or(ReaderVersion::LATEST, |version| version.unwrap_or_default());
+        let of_rows = |table: Table, id_kind, labels| {
             let ids = (0..table.count()).map(|row| table.line(row).to_string()).collect();
-            Ok(Self { data: rows(table, input)?, id_kind: "line", ids, labels })
+            Ok(Self { data: rows(table, input)?, id_kind, ids, labels })
         };
         match (&input.form, npy::is_numpy(path)) {
-            (Form::Csv { target, columns, decimal }, false) => {
-                of_lines(csv::read_unseen(path, columns, with_labels.then_some(target), *decimal)?)
+            (Form::Csv { target, columns, decimal, width }, false) => {
+                let dialect = match &training {
+                    Some(DataSpec::Table(options) | DataSpec::Csv(options)) => options.dialect()?,
+                    _ => Dialect::default(),
+                };
+                let dialect = Dialect { likely_decimal: dialect.decimal.or(*decimal), ..dialect };
+                let sheet = table::read_unseen(path, (columns, target, *width), dialect)?;
+                let labels = if with_labels {
+                    targets::spelled(&sheet, sheet.find(target)?)?
+                } else {
+                    Vec::new()
+                };
+                let table = Encoder::new(&sheet, columns)?.noted().table(0..sheet.rows(), |_| 0.0);
+                of_rows(table, sheet.unit, labels)
             }
             (Form::Libsvm { first_index }, false) => {
-                let table = libsvm::read_unseen(path, *first_index, input.shape[0], with_labels)?;
+                let width = input.shape.iter().product();
+                let table = libsvm::read_unseen(path, *first_index, width, with_labels, version)?;
                 let labels = table.labels.iter().map(|&label| Some(class_name(label))).collect();
-                of_lines((table, labels))
+                of_rows(table, "line", labels)
             }
-            (Form::Images { white }, false) => Self::of_pictures(path, input, *white, with_labels),
+            (Form::Images { white }, false) => {
+                let target = if let Some(DataSpec::ImageFolder(options)) = &training {
+                    options.target.as_deref()
+                } else {
+                    None
+                };
+                Self::of_pictures(path, input, (*white, version), with_labels.then_some(target))
+            }
             (Form::Arrays { inputs, targets }, true) => {
                 let targets = with_labels.then_some(targets.as_deref());
                 Self::of_arrays(path, input, inputs.as_deref(), targets)
@@ -47,7 +84,7 @@ impl Unseen {
                 Self::of_arrays(path, input, None, with_labels.then_some(None))
             }
             (Form::Csv { .. }, true) => {
-                bail!("{shown}: the model was trained on a CSV file. Give one with its columns")
+                bail!("{shown}: the model was trained on a table. Give one with its columns")
             }
             (Form::Arrays { .. }, false) => {
                 bail!("{shown}: the model was trained on arrays. Give a .npz or .npy file")
@@ -71,34 +108,50 @@ impl Unseen {
         Ok(Self { data, id_kind: "index", ids, labels })
     }
 
-    fn of_pictures(path: &Path, input: &Input, white: u8, with_labels: bool) -> Result<Self> {
+    /// With labels if a `target` is given at all.
+    fn of_pictures(
+        path: &Path,
+        input: &Input,
+        (white, version): (u8, ReaderVersion),
+        target: Option<Option<&str>>,
+    ) -> Result<Self> {
         let [channels @ (1 | 3), height, width] = input.shape[..] else {
             bail!("the model takes samples of shape {:?}, which no image has", input.shape)
         };
-        let mut strays = Strays::default();
-        let (files, labels): (Vec<_>, Vec<_>) = if with_labels {
-            let by_class = image_folder::by_class(path, &mut strays)?;
-            by_class.into_iter().map(|(file, class)| (file, Some(class))).unzip()
-        } else if path.is_dir() {
-            (strays.images_in(path)?, Vec::new())
-        } else {
-            (vec![path.into()], Vec::new())
+        let mut walk = Walk::new(version);
+        let (files, labels) = match target {
+            Some(target) => image_folder::find_labelled(path, target, &mut walk)?,
+            None if path.is_dir() => (walk.images_in(path)?, Vec::new()),
+            None => (vec![path.into()], Vec::new()),
         };
-        let shown = path.display();
-        ensure!(!files.is_empty(), "{shown} holds no PNG or JPEG images. Check the path");
-        strays.note();
+        ensure!(
+            !files.is_empty(),
+            "{} holds no {FORMAT_NAMES} images. Check the path",
+            path.display()
+        );
+        walk.note_skipped();
         let ids = files.iter().map(|file| file.display().to_string()).collect();
         let files = Vec::from_iter(files.into_iter().map(|file| (file, 0.0)));
-        let mut read = picture::read_all(&files, [channels, height, width])?;
-        for pixel in &mut read.pixels {
-            *pixel = ((u32::from(*pixel) * u32::from(white) + 127) / 255) as u8;
+        let mut read = decode::read_all(&files, [channels, height, width], version)?;
+        if read.kind == Kind::Float {
+            read.scale(f32::from(white) / 255.0);
+        } else {
+            let dim = |pixel: &mut u8| {
+                *pixel = ((u32::from(*pixel) * u32::from(white) + 127) / 255) as u8
+            };
+            read.pixels.iter_mut().for_each(dim);
         }
         Ok(Self { data: images(read), id_kind: "file", ids, labels })
     }
 }
 
 fn rows(table: Table, input: &Input) -> Result<Data> {
-    Ok(Data::Table(Splits::training_only(input.scaling.apply(table)?)))
+    Ok(match input.shape[..].try_into() {
+        Ok(shape) => {
+            images(PixelOrder { shape, has_channels_last: input.channels_last }.images(&table)?)
+        }
+        Err(_) => Data::Table(Splits::training_only(input.scaling.apply(table)?)),
+    })
 }
 
 fn images(images: Images) -> Data {

@@ -118,10 +118,19 @@ impl Builder {
     fn image(&self) -> Result<[usize; 3]> {
         match self.shape[..] {
             [channels, height, width] => Ok([channels, height, width]),
-            _ => bail!(
-                "this layer needs an image. Move it before `flatten` and `linear`, or for rows of \
-                 features remove it"
-            ),
+            [features] if self.graph.ops.is_empty() && self.graph.activations == features => {
+                let sides = [1, 3].into_iter().find_map(|channels| {
+                    let side = (features / channels).isqrt();
+                    (channels * side * side == features)
+                        .then(|| format!("[{channels}, {side}, {side}]"))
+                });
+                bail!(
+                    "this layer needs an image, and the data has rows of {features} features. If they \
+                     are pixels, set data.shape, as in {}. Otherwise use a model such as mlp",
+                    sides.unwrap_or("[height, width]".into())
+                )
+            }
+            _ => bail!("this layer needs an image. Move it before `flatten` and `linear`"),
         }
     }
 

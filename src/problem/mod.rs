@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::linear::predict;
 use self::linear::{Linear, Loss};
-use crate::data::{Data, Dataset, Labels, Splits, Table, Target};
+use crate::data::{Data, Dataset, Goal, Labels, Splits, Table, Target};
 use crate::shard::Shard;
 use crate::task::Task;
 
@@ -66,6 +66,11 @@ impl ProblemSpec {
                 classes.len()
             );
         }
+        dataset.settle_goal(Some(if takes_two_classes {
+            Goal::Classification
+        } else {
+            Goal::Regression
+        }))?;
         Ok(match self {
             Self::Logistic(_) => Some(Target::Classification { classes: dataset.classes() }),
             Self::LeastSquares(_) | Self::Lp(_) => {

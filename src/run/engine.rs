@@ -62,6 +62,7 @@ impl Engine {
         signals: &Signals,
     ) -> Result<Summary> {
         let mut sinks = folder.begin(&mut self.experiment, resumed_at, self.progress.seconds)?;
+        self.experiment.overview.iter().for_each(console::note);
         console::note(&self.experiment.headline);
         let verb =
             resumed_at.map_or("writing to".into(), |step| format!("resuming at step {step} in"));

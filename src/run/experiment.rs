@@ -46,6 +46,7 @@ pub(crate) struct Validated {
     pub spec: Spec,
     /// As a checkpoint records it. `None` if the data was not at hand.
     pub data_hash: Option<Json>,
+    pub overview: Option<String>,
     pub attachments: Vec<Attachment>,
 }
 
@@ -65,6 +66,7 @@ pub(crate) struct Experiment {
     pub when_diverging: &'static str,
     /// What must be the same for a checkpoint to belong to this run.
     pub identity: Json,
+    pub overview: Option<String>,
     pub headline: String,
     /// For whatever can predict.
     pub preprocessing: Option<Preprocessing>,
@@ -122,9 +124,9 @@ impl<'a> Plan<'a> {
     /// Makes every check that [`Self::load`] does, without solving for `f_star` or occupying a GPU.
     pub fn validate(self, loader: &mut Loader) -> Result<Validated> {
         self.device()?;
-        let Experiment { spec, mut identity, attachments, .. } =
+        let Experiment { spec, mut identity, overview, attachments, .. } =
             self.load_on((Device::Cpu, None), loader, Some(Solution::default()))?;
-        Ok(Validated { spec, data_hash: Some(identity["data"].take()), attachments })
+        Ok(Validated { spec, data_hash: Some(identity["data"].take()), overview, attachments })
     }
 
     /// The objective with no rule, and the hash of its data.
@@ -145,7 +147,7 @@ impl<'a> Plan<'a> {
         loader: &mut Loader,
         solution: Option<Solution>,
     ) -> Result<Experiment> {
-        let LoadedTask { mut parallel, preprocessing, data_hash } =
+        let LoadedTask { mut parallel, preprocessing, data_hash, overview } =
             self.builder.load(&mut self.spec, device, loader, &self.ranks)?;
         let start = self.builder.start(&self.spec, &mut *parallel.task)?;
         self.check_ranks_agree(&data_hash, device)?;
@@ -201,6 +203,7 @@ impl<'a> Plan<'a> {
             f_star,
             solution,
             logs_exactly,
+            overview,
             headline,
             preprocessing,
             ranks: self.ranks,

@@ -92,9 +92,9 @@ impl<'a> Request<'a> {
     pub fn check(&self, config: &Path) -> Result<String> {
         let check = || {
             let document = Document::load(config, &self.overrides)?;
-            let mut spec = self
-                .validate(&document, Defaults::Latest, &mut Loader::new(Fetch::Never), true)?
-                .spec;
+            let Validated { mut spec, overview, .. } =
+                self.validate(&document, Defaults::Latest, &mut Loader::new(Fetch::Never), true)?;
+            overview.iter().for_each(console::note);
             spec.threads.get_or_insert_with(crate::cpu::threads::default_count);
             spec.to_yaml()
         };
@@ -118,7 +118,12 @@ impl<'a> Request<'a> {
                     "note: {name} is not on this machine, so the spec was checked without it. A \
                      run would download it. {instructions}"
                 ));
-                Ok(Validated { spec: plan()?.spec, data_hash: None, attachments: Vec::new() })
+                Ok(Validated {
+                    spec: plan()?.spec,
+                    data_hash: None,
+                    overview: None,
+                    attachments: Vec::new(),
+                })
             }
             validated => validated,
         }

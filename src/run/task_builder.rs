@@ -32,6 +32,8 @@ pub(super) struct LoadedTask {
     pub preprocessing: Option<Preprocessing>,
     /// As a checkpoint records it.
     pub data_hash: Json,
+    /// What was read from a user's files.
+    pub overview: Option<String>,
 }
 
 impl<'a> TaskBuilder<'a> {
@@ -53,9 +55,11 @@ impl<'a> TaskBuilder<'a> {
         let load = |data| load_data(loader, data, shard, ranks);
         let mut dataset = spec.data.as_ref().map(load).transpose()?;
         let data_hash = json!(dataset.as_ref().map(|data| format!("{:016x}", data.fingerprint())));
+        let overview;
         let (task, preprocessing) = if let Some(problem) = &spec.problem {
             let fault = |error| self.document.error_at("problem", error);
             let target = dataset.as_mut().map_or(Ok(None), |data| problem.target(data));
+            overview = dataset.as_ref().and_then(Dataset::describe);
             let (data, input) = dataset.map(|dataset| (dataset.data, dataset.input)).unzip();
             let both = target.map_err(fault)?.zip(input);
             let preprocessing = both.map(|(target, input)| Preprocessing { target, input });
@@ -63,13 +67,20 @@ impl<'a> TaskBuilder<'a> {
         } else {
             let message = "is missing. A model needs some, as in `data: digits`";
             let mut dataset = dataset.ok_or_else(|| self.document.error_at("data", message))?;
+            dataset.settle_goal(None)?;
+            overview = dataset.describe();
             let preprocessing =
                 Preprocessing { target: dataset.encode_labels()?, input: dataset.input };
             let network = self.network(spec, device, dataset.data, &preprocessing)?;
             spec.micro_batch = Some(network.micro_batch);
             (Box::new(network) as _, Some(preprocessing))
         };
-        Ok(LoadedTask { parallel: DataParallel { task, ranks: sharers }, preprocessing, data_hash })
+        Ok(LoadedTask {
+            parallel: DataParallel { task, ranks: sharers },
+            preprocessing,
+            data_hash,
+            overview,
+        })
     }
 
     pub fn network(

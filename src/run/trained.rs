@@ -94,12 +94,12 @@ impl Request<'_> {
     pub fn predict(&self, folder: &Path, input: &Path, with_labels: bool) -> Result<Predictions> {
         let bytes = read_weights(folder)?;
         let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
-        let (spec, preprocessing) = (Spec::read(&document)?, stored::preprocessing(folder)?);
+        let (mut spec, preprocessing) = (Spec::read(&document)?, stored::preprocessing(folder)?);
         // Where it was trained says nothing of this machine.
         let choice = if self.names_device() { spec.device } else { DeviceChoice::Auto };
         let device = spec.model.as_ref().map(|_| choice.resolve()).transpose()?;
         let Unseen { data, id_kind, ids, labels } =
-            Unseen::read(input, &preprocessing.input, with_labels)?;
+            Unseen::read(input, spec.data.take(), &preprocessing.input, with_labels)?;
         threads::set_count(threads::default_count());
         let path = folder.join(folder::MODEL);
         let outputs = match device {

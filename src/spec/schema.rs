@@ -113,7 +113,17 @@ fn widened(mut schema: Json) -> Json {
         return schema;
     };
     for property in properties.values_mut().filter(|property| property.is_object()) {
-        let whole = widened(property.take());
+        let mut whole = widened(property.take());
+        // A column is given by its name or by its position.
+        for text in ["/type", "/type/0", "/items/type"] {
+            match whole.pointer_mut(text).filter(|kind| **kind == "string") {
+                Some(_) if text == "/type/0" => {
+                    whole["type"] = json!(["string", "integer", "null"])
+                }
+                Some(kind) => *kind = json!(["string", "integer"]),
+                None => {}
+            }
+        }
         let lone = [&whole["items"], &whole["properties"]["name"], &whole["properties"]["path"]];
         let mut forms = Vec::from_iter(lone.into_iter().filter(|form| form.is_object()).cloned());
         let notes = ["description", "default"].map(|key| (key, whole[key].clone()));

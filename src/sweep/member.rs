@@ -8,6 +8,7 @@ use serde_json::Value as Json;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::grid::Grid;
+use crate::console;
 use crate::data::{Fetch, Loader};
 use crate::device::DeviceChoice;
 use crate::run::attachment::Attachment;
@@ -34,7 +35,7 @@ pub(super) fn plan(
 ) -> Result<Vec<(Vec<String>, Vec<Member>)>> {
     let fixed = request.overrides.iter().map(Override::parse).collect::<Result<Vec<_>>>()?;
     let mut loader = Loader::new(if is_dry_run { Fetch::Never } else { Fetch::from_environment() });
-    let defaults = defaults_in(parent);
+    let (defaults, mut shown) = (defaults_in(parent), HashSet::new());
     let (keys, mut taken, mut points) = (grid.keys(), HashSet::new(), Vec::new());
     for cases in grid.points() {
         let labels = Vec::from_iter(cases.iter().map(|case| case.label.clone()));
@@ -44,8 +45,9 @@ pub(super) fn plan(
         let spec = base
             .with(changes)
             .and_then(|document| request.validate(&document, defaults, &mut loader, is_dry_run));
-        let Validated { spec, data_hash, attachments } =
+        let Validated { spec, data_hash, overview, attachments } =
             if title.is_empty() { spec? } else { spec.with_context(|| format!("at {title}"))? };
+        overview.filter(|text| shown.insert(text.clone())).iter().for_each(console::note);
 
         let stem = unique_stem(&title, &mut taken);
         let mut members = Vec::new();

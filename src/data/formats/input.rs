@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 use std::rc::Rc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 
 use crate::failure::cannot_read;
 use crate::text;
@@ -18,7 +18,20 @@ const ALWAYS_ALLOWED_BYTES: u64 = 64 << 20;
 /// Four times the largest dictionary of xz's presets.
 const MAX_XZ_MEMORY: u64 = 256 << 20;
 
+/// What a file of so many bytes may unpack to.
+pub(crate) fn most_unpacked(packed_bytes: u64) -> u64 {
+    ALWAYS_ALLOWED_BYTES.max(MAX_EXPANSION * packed_bytes)
+}
+
 pub(crate) fn open(path: &Path) -> Result<Box<dyn BufRead>> {
+    let mut file = unpack(path)?;
+    let is_zip = file.fill_buf().with_context(cannot_read(path))?.starts_with(b"PK\x03\x04");
+    ensure!(!is_zip, "{} is a zip archive. Unpack it, and give the file inside", path.display());
+    Ok(file)
+}
+
+/// As [`open`], for a file that may rightly be a zip archive.
+pub(crate) fn unpack(path: &Path) -> Result<Box<dyn BufRead>> {
     let packed_bytes = Rc::new(Cell::new(0));
     let file = Counted { file: text::open(path)?, count: packed_bytes.clone() };
     let mut file = BufReader::with_capacity(1 << 16, file);
@@ -30,9 +43,6 @@ pub(crate) fn open(path: &Path) -> Result<Box<dyn BufRead>> {
             let stream = liblzma::stream::Stream::new_stream_decoder(MAX_XZ_MEMORY, flags)?;
             Box::new(liblzma::bufread::XzDecoder::new_stream(file, stream))
         }
-        [b'P', b'K', 3, 4, ..] => {
-            bail!("{} is a zip archive. Unpack it, and give the file inside", path.display())
-        }
         _ => return Ok(Box::new(file)),
     };
     Ok(Box::new(BufReader::with_capacity(1 << 16, Unpacked { unpacked, packed_bytes, so_far: 0 })))
@@ -41,9 +51,10 @@ pub(crate) fn open(path: &Path) -> Result<Box<dyn BufRead>> {
 /// Calls `each` with every line of a text file, and its number.
 pub(crate) fn for_each_line(
     path: &Path,
-    each: impl FnMut(&str, usize) -> Result<()>,
+    mut each: impl FnMut(&str, usize) -> Result<()>,
 ) -> Result<()> {
-    text::for_each_line(text::decode(open(path)?).with_context(cannot_read(path))?, path, each)
+    let text = text::decode(open(path)?).with_context(cannot_read(path))?;
+    text::for_each_raw_line(text, path, |line, number| each(&String::from_utf8_lossy(line), number))
 }
 
 /// Reads up to `count` bytes, allocating only for those that are really there.
@@ -80,7 +91,7 @@ impl Read for Unpacked {
         })?;
         self.so_far += count as u64;
         // Against the bytes read so far and not the whole file, so that a bomb is caught early.
-        if self.so_far > ALWAYS_ALLOWED_BYTES.max(MAX_EXPANSION * self.packed_bytes.get()) {
+        if self.so_far > most_unpacked(self.packed_bytes.get()) {
             return Err(io::Error::other(format!(
                 "it unpacks to over the limit of {MAX_EXPANSION} times its size. If that is \
                  right, unpack it yourself"

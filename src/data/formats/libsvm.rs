@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::input;
-use crate::data::{Samples, Table};
+use crate::console;
+use crate::data::{ReaderVersion, Samples, Table};
 use crate::shard::Shard;
 use crate::text::quote;
 
@@ -14,12 +15,13 @@ const MAX_INDEX: usize = 100_000_000;
 
 /// The training rows, the test rows, and the index that the files give the first column.
 pub(crate) fn load(
-    train_path: &Path,
-    test_path: Option<&Path>,
+    (train_path, test_path): (&Path, Option<&Path>),
+    least_width: usize,
+    version: ReaderVersion,
     shard: Shard,
 ) -> Result<(Table, Option<Table>, usize)> {
-    let mut train = read(train_path, true, shard)?;
-    let mut test = test_path.map(|path| read(path, true, shard)).transpose()?;
+    let mut train = read(train_path, true, version, shard)?;
+    let mut test = test_path.map(|path| read(path, true, version, shard)).transpose()?;
     // Deciding for each file alone would shift one of them whenever it never uses index 0.
     let counts_from_zero = test.iter().chain([&train]).any(Table::uses_first_column);
     if !counts_from_zero {
@@ -27,6 +29,7 @@ pub(crate) fn load(
     }
     let shown = train_path.display();
     ensure!(train.width > 0, "{shown} has no features. Write each row as `label index:value ...`");
+    train.width = train.width.max(least_width);
     // A column that training never saw would keep a weight of zero.
     let test = test.map(|test| test.with_width(train.width));
     Ok((train, test, usize::from(!counts_from_zero)))
@@ -38,8 +41,9 @@ pub(crate) fn read_unseen(
     first_index: usize,
     width: usize,
     needs_labels: bool,
+    version: ReaderVersion,
 ) -> Result<Table> {
-    let mut table = read(path, needs_labels, Shard::WHOLE)?;
+    let mut table = read(path, needs_labels, version, Shard::WHOLE)?;
     if first_index == 1 {
         ensure!(
             !table.uses_first_column(),
@@ -51,36 +55,108 @@ pub(crate) fn read_unseen(
     Ok(table.with_width(width))
 }
 
-fn read(path: &Path, needs_labels: bool, shard: Shard) -> Result<Table> {
+/// Some collections start a file with its numbers of rows, columns and labels.
+fn read(path: &Path, needs_labels: bool, version: ReaderVersion, shard: Shard) -> Result<Table> {
+    let read = |counts_line| read_rows(path, needs_labels, counts_line, shard);
+    let Rows { mut table, mut counts, starts_bare } = read(None)?;
+    // One count alone is spelled as a row with no entries.
+    let others = (table.count() - 1) as f64;
+    let is_count =
+        table.labels[0] == others && others > 2.0 && !table.labels[1..].contains(&others);
+    if is_count && starts_bare && counts.is_none() && !version.is_first() {
+        Rows { table, counts, .. } = read(Some(table.line(0)))?;
+    }
+    if let Some((line, rows)) = counts {
+        let (place, found) = (format!("{}, line {line}", path.display()), table.count());
+        ensure!(
+            rows == found,
+            "{place}: this looks like a line of counts that promises {rows} rows, and {found} follow. \
+             Get the whole file, or remove the line"
+        );
+        console::note(format!("note: {place}: the line of counts is passed over"));
+    }
+    Ok(table)
+}
+
+struct Rows {
+    table: Table,
+    /// The line of counts, and the rows that it promises.
+    counts: Option<(usize, usize)>,
+    /// Whether the first row has no entries.
+    starts_bare: bool,
+}
+
+fn read_rows(
+    path: &Path,
+    needs_labels: bool,
+    counts_line: Option<usize>,
+    shard: Shard,
+) -> Result<Rows> {
     let mut table = Table::empty(path).kept_for(shard);
-    let mut entries = Vec::new();
+    let (mut entries, mut counts, mut starts_bare) = (Vec::new(), None, false);
     input::for_each_line(path, |line, number| {
-        let content = line.split('#').next().unwrap_or(line);
         // A byte-order mark lands mid-file when files are joined with `cat`.
-        let mut words = content.trim_start_matches('\u{feff}').split_whitespace().peekable();
+        let content = line.split('#').next().unwrap_or(line).trim_start_matches('\u{feff}');
+        let mut words = content.split_whitespace().peekable();
         if words.peek().is_none() {
             return Ok(());
         }
-        let label = words.next_if(|word| needs_labels || !word.contains(':')).unwrap_or("0");
-        let label = finite(label).with_context(|| {
+        if table.count() == 0 && counts.is_none() {
+            starts_bare = !content.contains(':');
+            let wholes =
+                content.split_whitespace().map(str::parse).collect::<Result<Vec<usize>, _>>();
+            let wholes = wholes
+                .ok()
+                .filter(|wholes| (2..=3).contains(&wholes.len()) || counts_line == Some(number));
+            if let Some(wholes) = wholes {
+                counts = Some((number, wholes[0]));
+                return Ok(());
+            }
+        }
+        let add_row = || {
+            let label = words.next_if(|word| needs_labels || !word.contains(':')).unwrap_or("0");
+            let label = finite(label).with_context(|| {
             format!(
                 "the label {} is not a finite number. Write each row as `label index:value ...`",
                 quote(label)
             )
         })?;
-        entries.clear();
-        for word in words.filter(|word| !word.starts_with("qid:")) {
-            entries.push(entry(word)?);
-        }
-        entries.sort_unstable_by_key(|&(index, _)| index);
-        if let Some(pair) = entries.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-            bail!("the index {} is repeated. Keep one value for it", pair[0].0);
-        }
-        table.push(label, entries.iter().copied(), number);
-        Ok(())
+            entries.clear();
+            for word in words.filter(|word| !word.starts_with("qid:")) {
+                entries.push(entry(word)?);
+            }
+            entries.sort_unstable_by_key(|&(index, _)| index);
+            if let Some(pair) = entries.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+                bail!("the index {} is repeated. Keep one value for it", pair[0].0);
+            }
+            table.push(label, entries.iter().copied(), number);
+            Ok(())
+        };
+        add_row().map_err(|error: anyhow::Error| {
+            other_format(content).map_or(error, |what| anyhow!(what))
+        })
     })?;
     ensure!(table.count() > 0, "{} has no rows. Is it the right file?", path.display());
-    Ok(table)
+    Ok(Rows { table, counts, starts_bare })
+}
+
+/// What a line is that is no row.
+fn other_format(line: &str) -> Option<String> {
+    let words = Vec::from_iter(line.split_whitespace());
+    let labels =
+        words[..words.iter().position(|word| word.contains(':')).unwrap_or(words.len())].join(" ");
+    let each = Vec::from_iter(labels.split([',', ' ']).filter(|label| !label.is_empty()));
+    match line.contains(':') {
+        _ if each.len() < 2 && !labels.contains(';') => None,
+        true => each.iter().all(|label| label.parse::<i64>().is_ok()).then(|| {
+            format!(
+                "the row has several labels, {}, and multi-label data is not supported. Give each \
+                 row one label, with a point if it has decimals",
+                quote(&labels)
+            )
+        }),
+        false => Some("this is no row of the form `label index:value ...`. For a CSV file, set data.name to table".into()),
+    }
 }
 
 fn entry(word: &str) -> Result<(usize, f64)> {

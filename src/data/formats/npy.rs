@@ -26,6 +26,7 @@ pub(crate) enum Values {
 
 pub(crate) struct Array {
     pub values: Values,
+    pub name: String,
     /// The file and the array's name.
     pub source: String,
 }
@@ -76,7 +77,11 @@ impl Archive {
                 (source, bytes)
             }
         };
-        Ok(Array { values: decode(bytes).with_context(|| source.clone())?, source })
+        Ok(Array {
+            values: decode(bytes).with_context(|| source.clone())?,
+            name: name.into(),
+            source,
+        })
     }
 }
 

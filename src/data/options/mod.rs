@@ -1,17 +1,17 @@
 //! The spec's `data:` section. Each name has its options, and loads by joining a format to its
 //! preparation.
 
-pub(super) mod csv;
 pub(super) mod image_folder;
 pub(super) mod npz;
 mod standard;
 mod synthetic;
+pub(super) mod table;
 
 use anyhow::{Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use self::standard::{ImageOptions, RatingsOptions, TableOptions};
+use self::standard::{ImageOptions, LibsvmOptions, RatingsOptions};
 use super::formats::{cifar, idx};
 use super::named::{digits, sources};
 use super::{Dataset, Fetch, ReaderVersion};
@@ -30,22 +30,24 @@ pub(crate) enum DataSpec {
     Cifar10(ImageOptions),
     /// 60,000 colour images of 32×32 pixels in 100 classes
     Cifar100(ImageOptions),
-    /// Your own table with a header
-    Csv(csv::CsvOptions),
+    /// Your own table: a CSV, Parquet, Excel or ARFF file
+    Table(table::TableOptions),
+    /// The same as `table`
+    Csv(table::TableOptions),
     /// Your own NumPy arrays of rows or images
     Npz(npz::NpzOptions),
-    /// Your own PNG and JPEG files, in a folder for each class
+    /// Your own image files, labelled by their folders or by a table
     ImageFolder(image_folder::FolderOptions),
     /// Your own file of sparse rows in LIBSVM's format
-    Libsvm(TableOptions),
+    Libsvm(LibsvmOptions),
     /// LIBSVM's mushrooms: 8,124 rows of 112 features
-    Mushrooms(TableOptions),
+    Mushrooms(LibsvmOptions),
     /// LIBSVM's w8a: 49,749 rows of 300 features
-    W8a(TableOptions),
+    W8a(LibsvmOptions),
     /// LIBSVM's binary covtype, scaled: 581,012 rows of 54 features
-    Covtype(TableOptions),
+    Covtype(LibsvmOptions),
     /// LIBSVM's madelon: 2,000 rows of 500 features
-    Madelon(TableOptions),
+    Madelon(LibsvmOptions),
     /// Your own file of users, items and ratings
     Ratings(RatingsOptions),
     /// MovieLens 100K: 100,000 ratings of 1,682 films by 943 users
@@ -76,7 +78,7 @@ impl DataSpec {
             Self::Cifar100(options) => {
                 options.load(&sources::CIFAR100, CIFAR100, fetch, cifar::load_100)
             }
-            Self::Csv(options) => options.load(),
+            Self::Table(options) | Self::Csv(options) => options.load(),
             Self::Npz(options) => options.load(),
             Self::ImageFolder(options) => options.load(),
             Self::Libsvm(options) => options.load(None, fetch, shard),
@@ -86,7 +88,9 @@ impl DataSpec {
             Self::Madelon(options) => options.load(Some(&sources::MADELON), fetch, shard),
             Self::Ratings(options) => options.load(None, fetch),
             Self::Movielens(options) => options.load(Some(&sources::MOVIELENS), fetch),
-            Self::Gaussian(options) => TableOptions::default().select(options.generate()?, None, 1),
+            Self::Gaussian(options) => {
+                LibsvmOptions::default().select(options.generate()?, None, 1)
+            }
             Self::LowRank(options) => Ok(Dataset::of_ratings(options.generate()?)),
         }
     }
@@ -94,7 +98,7 @@ impl DataSpec {
     /// The key `reader_version`, if the files are the user's own.
     pub fn reader_version(&mut self) -> Option<&mut Option<ReaderVersion>> {
         match self {
-            Self::Csv(options) => Some(&mut options.reader_version),
+            Self::Table(options) | Self::Csv(options) => Some(&mut options.reader_version),
             Self::Npz(options) => Some(&mut options.reader_version),
             Self::ImageFolder(options) => Some(&mut options.reader_version),
             Self::Libsvm(options)
@@ -110,7 +114,7 @@ impl DataSpec {
 
     /// Whether it names no set to look for, and no file either.
     pub fn lacks_path(&self) -> bool {
-        matches!(self, Self::Libsvm(TableOptions { path: None, .. }))
+        matches!(self, Self::Libsvm(LibsvmOptions { path: None, .. }))
             || matches!(self, Self::Ratings(RatingsOptions { path: None, .. }))
     }
 }

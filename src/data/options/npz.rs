@@ -8,11 +8,15 @@ use serde::{Deserialize, Serialize};
 use tch::{Kind, Tensor};
 
 use crate::data::formats::npy::{Archive, Array, Values};
+use crate::data::prepare::dataset::ImageSettings;
+use crate::data::prepare::ids::warn_of_row_numbers;
 use crate::data::prepare::labels::{Goal, Tested};
+use crate::data::prepare::overview::Overview;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::prepare::spelling::class_name;
 use crate::data::{Classes, Dataset, Images, Labels, Scaling, Table};
+use crate::text::{quote, some_of};
 use crate::vector::to_host;
 use crate::yaml::names;
 use crate::yaml::path::SpecPath;
@@ -36,6 +40,9 @@ with_split_options! {
         /// Where images have their channels, first or last; if unset, as the shape shows
         #[serde(default)]
         channels: Option<ChannelAxis>,
+        /// For rows of pixels, an image's [height, width], with any channels first or last
+        #[serde(default, deserialize_with = "crate::yaml::number::small_count")]
+        shape: Option<Vec<usize>>,
         /// Give each column, or each channel of images, mean 0 and deviation 1
         #[serde(default = "crate::yaml::yes")]
         standardize: bool,
@@ -60,6 +67,7 @@ struct Part {
     /// `[samples, features]` or `[samples, channels, height, width]`.
     inputs: Tensor,
     targets: Targets,
+    names: [String; 2],
 }
 
 enum Targets {
@@ -102,7 +110,7 @@ fn read_role(
     archive.read(&name)
 }
 
-fn finite_numbers(Array { values, source }: Array) -> Result<(Tensor, String)> {
+fn finite_numbers(Array { values, source, .. }: Array) -> Result<(Tensor, String)> {
     let Values::Numbers(numbers) = values else { bail!("{source}: it holds text. Give numbers") };
     ensure!(numbers.dim() > 0, "{source}: it is a single number. Give an entry for each sample");
     let are_finite = numbers.isfinite().reshape([numbers.size()[0], -1]).all_dim(1, false);
@@ -187,9 +195,10 @@ impl NpzOptions {
         let [inputs, targets] =
             [&self.inputs, &self.targets].map(|name| name.as_deref().filter(|_| is_named));
         let inputs = read_role((&mut archive, path), ("inputs", inputs), splits)?;
-        let (inputs, source) = inputs_of(inputs, |_| self.channels)?;
         let targets = read_role((&mut archive, path), ("targets", targets), splits)?;
-        Ok(Part { targets: targets_of(targets, (inputs.size()[0], &source))?, inputs })
+        let names = [&inputs, &targets].map(|array| array.name.clone());
+        let (inputs, source) = inputs_of(inputs, |_| self.channels)?;
+        Ok(Part { targets: targets_of(targets, (inputs.size()[0], &source))?, inputs, names })
     }
 
     /// The training arrays, and any test arrays.
@@ -244,6 +253,21 @@ impl NpzOptions {
         }
     }
 
+    fn overview(&self, parts: &[Part]) -> Result<Overview> {
+        let mut overview = Overview::of(&self.path, "NumPy arrays");
+        let [inputs, targets] = &parts[0].names;
+        overview.target = format!("target {}", quote(targets));
+        overview.details.push(format!("inputs: {}", quote(inputs)));
+        let own_parts = &parts[..if self.test_path.is_some() { 1 } else { parts.len() }];
+        let mut unused = Archive::open(&self.path)?.names;
+        unused.retain(|name| own_parts.iter().all(|part| !part.names.contains(name)));
+        let unused = Vec::from_iter(unused.iter().map(|name| quote(name)));
+        overview
+            .details
+            .extend((!unused.is_empty()).then(|| format!("not used: {}", some_of(&unused, 10))));
+        Ok(overview)
+    }
+
     pub(crate) fn load(&self) -> Result<Dataset> {
         let parts = self.read_parts()?;
         let (labels, values) = self.labels(&parts)?;
@@ -251,28 +275,29 @@ impl NpzOptions {
         let (train_labels, test_labels) = values.split_at(train.size()[0] as usize);
         let form = Form::Arrays { inputs: self.inputs.clone(), targets: self.targets.clone() };
         let file = || self.path.display().to_string();
-        if train.dim() == 4 {
+        let settings =
+            ImageSettings { augment: self.augment, standardize: self.standardize, scale: None };
+        let dataset = if train.dim() == 4 {
+            ensure!(
+                self.shape.is_none(),
+                "{}: its images have a shape already. Remove data.shape",
+                file()
+            );
             let test = test.map(|test| images_of(test, test_labels));
             let splits = self.split(images_of(train, train_labels), test).with_context(file)?;
-            let mut dataset = Dataset::of_images(splits, (self.augment, None), form, labels);
-            if !self.standardize {
-                let channels = dataset.input.shape[0];
-                dataset.input.scaling =
-                    Scaling { mean: vec![0.0; channels], factor: vec![1.0; channels] };
-            }
-            return Ok(dataset);
-        }
-        ensure!(
-            !self.augment,
-            "{}: it holds rows, and only images can be augmented. Remove data.augment",
-            file()
-        );
-        let test = test
-            .map(|test| table_of(test, test_labels, self.test_path.as_ref().unwrap_or(&self.path)));
-        let tables =
-            self.split(table_of(train, train_labels, &self.path), test).with_context(file)?;
-        let scaling = Scaling::fit(&tables.train, |_| self.standardize)?;
-        Dataset::of_tables(tables, scaling, form, labels)
+            Dataset::of_images(splits, settings, form, labels)
+        } else {
+            let test_path = self.test_path.as_ref().unwrap_or(&self.path);
+            let (train, test) = (
+                table_of(train, train_labels, &self.path),
+                test.map(|test| table_of(test, test_labels, test_path)),
+            );
+            warn_of_row_numbers(&train, 0);
+            let tables = self.split(train, test).with_context(file)?;
+            let fit = |train: &Table| Scaling::fit(train, |_| self.standardize);
+            Dataset::of_rows(tables, (self.shape.as_deref(), settings), fit, form, labels)?
+        };
+        Ok(Dataset { overview: Some(self.overview(&parts)?), ..dataset })
     }
 }
 
@@ -292,8 +317,9 @@ pub(crate) fn read_unseen(
     };
     let (inputs, source) = inputs_of(array, axis)?;
     let found = inputs.size();
+    let is_flat = found[1..] == [shape.iter().product::<i64>()];
     ensure!(
-        found[1..] == shape,
+        found[1..] == shape || is_flat,
         "{source}: a sample's shape is {:?}, and the model takes {shape:?}",
         &found[1..]
     );

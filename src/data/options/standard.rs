@@ -9,12 +9,16 @@ use serde::{Deserialize, Serialize};
 use crate::data::formats::{libsvm, ratings};
 use crate::data::named::locate;
 use crate::data::named::sources::Source;
+use crate::data::prepare::dataset::ImageSettings;
+use crate::data::prepare::ids::warn_of_row_numbers;
 use crate::data::prepare::labels::{Goal, Tested};
+use crate::data::prepare::overview::Overview;
+use crate::data::prepare::pixels::PixelOrder;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::Selection;
 use crate::data::{Dataset, Fetch, Images, Labels, ReaderVersion, Scaling, Table};
 use crate::shard::Shard;
-use crate::yaml::number::{fraction, positive};
+use crate::yaml::number::{fraction, positive, small_count};
 use crate::yaml::options;
 use crate::yaml::path::SpecPath;
 
@@ -45,7 +49,7 @@ pub(crate) struct RatingsOptions {
 }
 
 options! {
-    pub(crate) struct TableOptions {
+    pub(crate) struct LibsvmOptions {
         /// The training file, plain or compressed; a named set needs none
         pub path: Option<SpecPath>;
         /// For a named set, the folder with its file; if unset, the usual places
@@ -56,6 +60,9 @@ options! {
         standardize: bool;
         /// Multiplies the inputs, after any standardising
         scale: Option<f64>, "positive";
+        /// For rows of pixels, an image's [height, width], with any channels first or last
+        #[serde(skip_serializing_if = "Option::is_none")]
+        shape: Option<Vec<usize>>, "small_count";
         /// A test file
         test_path: Option<SpecPath>;
         /// Without a test file, the fraction of the rows to test on
@@ -87,7 +94,7 @@ fn single_file(
     }
 }
 
-impl TableOptions {
+impl LibsvmOptions {
     pub fn names_a_file(&self) -> bool {
         self.path.is_some() || self.test_path.is_some()
     }
@@ -96,8 +103,20 @@ impl TableOptions {
         // Standardising takes all the rows.
         let shard = if self.standardize { Shard::WHOLE } else { shard };
         let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
-        let (train, test, first_index) = libsvm::load(&path, self.test_path.as_deref(), shard)?;
-        self.select(train, test, first_index)
+        let files = (&*path, self.test_path.as_deref());
+        // The last pixels may be 0 in every row.
+        let least_width =
+            self.shape.as_deref().map(PixelOrder::of).transpose()?.map_or(0, PixelOrder::size);
+        let (train, test, first_index) =
+            libsvm::load(files, least_width, self.reader_version.unwrap_or_default(), shard)?;
+        if !self.names_a_file() {
+            return self.select(train, test, first_index);
+        }
+        warn_of_row_numbers(&train, first_index);
+        Ok(Dataset {
+            overview: Some(Overview::of(&path, "LIBSVM")),
+            ..self.select(train, test, first_index)?
+        })
     }
 
     pub fn select(&self, train: Table, test: Option<Table>, first_index: usize) -> Result<Dataset> {
@@ -116,16 +135,26 @@ impl TableOptions {
         let Self { train_limit, test_limit, validation, .. } = *self;
         let selection = Selection { train_limit, test_limit, test: self.test, validation, seed: 0 };
         let tables = selection.apply(train, test)?;
-        let scaling =
-            if self.standardize { Scaling::fit(&tables.train, |_| true)? } else { Scaling::none() };
-        Dataset::of_tables(tables, scaling.times(self.scale), Form::Libsvm { first_index }, labels)
+        let settings =
+            ImageSettings { augment: false, standardize: self.standardize, scale: self.scale };
+        let fit = |train: &Table| {
+            if self.standardize { Scaling::fit(train, |_| true) } else { Ok(Scaling::none()) }
+        };
+        Dataset::of_rows(
+            tables,
+            (self.shape.as_deref(), settings),
+            fit,
+            Form::Libsvm { first_index },
+            labels,
+        )
     }
 }
 
 impl RatingsOptions {
     pub fn load(&self, source: Option<&Source>, fetch: Fetch) -> Result<Dataset> {
         let path = single_file(self.path.as_deref(), source, self.root.as_deref(), fetch)?;
-        Ok(Dataset::of_ratings(ratings::load(&path)?))
+        let overview = self.path.as_ref().map(|path| Overview::of(path, "ratings"));
+        Ok(Dataset { overview, ..Dataset::of_ratings(ratings::load(&path)?) })
     }
 }
 
@@ -150,6 +179,11 @@ impl ImageOptions {
         let selection = Selection { train_limit, test_limit, test: 0.0, validation, seed: 0 };
         let labels = Labels::Named(classes.split(' ').map(String::from).collect());
         let splits = selection.apply(train, Some(test))?;
-        Ok(Dataset::of_images(splits, (augment, scale), Form::Images { white }, labels))
+        Ok(Dataset::of_images(
+            splits,
+            ImageSettings { augment, standardize: true, scale },
+            Form::Images { white },
+            labels,
+        ))
     }
 }

@@ -1,22 +1,20 @@
-//! What each column is taken for, and the features that it becomes.
+//! The features that a table's columns become.
 
-use std::collections::{BTreeSet, HashMap};
+use std::borrow::Cow;
+use std::cell::LazyCell;
+use std::collections::HashMap;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::spelling::{category, warn_of_look_alikes};
+use super::calendar::Part;
+use super::spelling::{Respellings, category};
 use crate::console;
+use crate::cpu::threads;
 use crate::data::Table;
-use crate::data::formats::csv::numbers;
-use crate::data::formats::csv::sheet::Sheet;
+use crate::data::formats::tabular::dates::DateOrder;
+use crate::data::formats::tabular::sheet::Sheet;
 use crate::text::quote;
-
-const MAX_CATEGORIES: usize = 100_000;
-/// Text with more values than this, most of them in one row only, is names or ids.
-const FEW_CATEGORIES: usize = 20;
-const NOT_A_NUMBER: &str =
-    "Fix or empty the cell, or list the column in data.categorical or data.ignore";
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(untagged)]
@@ -25,58 +23,22 @@ pub(crate) enum Column {
     Number { name: String, fill: f64 },
     /// A feature for each category: 1 for the row's own, and otherwise 0.
     Categorical { name: String, categories: Vec<String> },
+    /// The features of each part. `origin` is in seconds since 1970.
+    Time { name: String, parts: Vec<Part>, origin: f64, date_order: Option<DateOrder> },
+}
+
+/// A column's cells as they were understood.
+enum Values<'a> {
+    /// Or times. NaN is an empty cell.
+    Numbers(Cow<'a, [f64]>),
+    /// Each row's place among the distinct cells, and the category of each of those.
+    Categories(Vec<u32>, Vec<Option<usize>>),
 }
 
 impl Column {
-    /// Learns a column from the training `rows`. `None` is one that is left out, with a note.
-    pub(crate) fn fit(
-        sheet: &Sheet,
-        column: usize,
-        rows: &[usize],
-        is_listed_as_categorical: bool,
-    ) -> Result<Option<Self>> {
-        let (name, shown) = (sheet.header[column].clone(), sheet.path.display());
-        let leave_out = |reason: &str| {
-            let which = if name.is_empty() { (column + 1).to_string() } else { quote(&name) };
-            console::note(format!("note: {shown}: column {which} is left out: {reason}"));
-            Ok(None)
-        };
-        // pandas and R write row numbers under no name, and pandas reads that back as this one.
-        if name.is_empty() || name.starts_with("Unnamed: ") {
-            return leave_out("it has no name");
-        }
-        sheet.find(&name)?;
-        if rows.iter().all(|&row| numbers::is_missing(sheet.cell(row, column))) {
-            return leave_out("it is empty");
-        }
-        if sheet.survey(column).is_numeric() && !is_listed_as_categorical {
-            let values = sheet.numbers(column, NOT_A_NUMBER)?;
-            let known = Vec::from_iter(rows.iter().filter_map(|&row| values[row]));
-            let fill = known.iter().map(|value| value / known.len() as f64).sum();
-            return Ok(Some(Self::Number { name, fill }));
-        }
-        let categories =
-            BTreeSet::from_iter(rows.iter().map(|&row| category(sheet.cell(row, column))));
-        let count = categories.len();
-        if count > FEW_CATEGORIES.max(rows.len() / 2) && !is_listed_as_categorical {
-            return leave_out(
-                "its text differs in most rows. To use it, list it in data.categorical",
-            );
-        }
-        ensure!(
-            count <= MAX_CATEGORIES,
-            "{shown}: column {} has {count} categories, over the limit of {MAX_CATEGORIES}. List \
-             it in data.ignore",
-            quote(&name)
-        );
-        let source = format!("{shown}, column {}", quote(&name));
-        let categories = Vec::from_iter(categories);
-        warn_of_look_alikes(&categories, &source);
-        Ok(Some(Self::Categorical { name, categories }))
-    }
-
     pub fn name(&self) -> &str {
-        let (Self::Number { name, .. } | Self::Categorical { name, .. }) = self;
+        let (Self::Number { name, .. } | Self::Categorical { name, .. } | Self::Time { name, .. }) =
+            self;
         name
     }
 
@@ -84,55 +46,125 @@ impl Column {
         match self {
             Self::Number { .. } => 1,
             Self::Categorical { categories, .. } => categories.len(),
+            Self::Time { parts, .. } => parts.iter().map(|part| part.features()).sum(),
         }
     }
 
-    /// For each row, which of this column's features is not 0, and its value.
-    fn entries(&self, sheet: &Sheet) -> Result<Vec<Option<(usize, f64)>>> {
+    /// For each feature, whether it has a unit, which standardising takes away.
+    pub fn have_units(&self) -> impl Iterator<Item = bool> {
+        let first_has = match self {
+            Self::Number { .. } => true,
+            Self::Categorical { .. } => false,
+            Self::Time { parts, .. } => parts.first() == Some(&Part::Time),
+        };
+        (0..self.features()).map(move |feature| first_has && feature == 0)
+    }
+
+    fn values<'a>(&self, sheet: &'a Sheet) -> Result<Values<'a>> {
         let column = sheet.find(self.name())?;
-        let (entries, odd_rows, treatment): (Vec<_>, Vec<_>, _) = match self {
-            Self::Number { fill, .. } => {
-                let values = sheet.numbers(column, "Fix or empty the cell")?;
-                let empty = (0..values.len()).filter(|&row| values[row].is_none()).collect();
-                let entries = values.iter().map(|value| Some((0, value.unwrap_or(*fill))));
-                (entries.collect(), empty, "a missing number is taken as the training mean")
-            }
+        Ok(match self {
+            Self::Number { .. } => Values::Numbers(sheet.numbers(column, "Fix or empty the cell")?),
+            Self::Time { parts, date_order, .. } => Values::Numbers(
+                sheet.times(column, parts.contains(&Part::Time), *date_order)?.into(),
+            ),
             Self::Categorical { categories, .. } => {
                 // A spreadsheet saves `true` as `TRUE`. The exact spellings come last, and so win.
                 let lowered = categories.iter().map(|name| name.to_lowercase()).zip(0..);
                 let indices: HashMap<_, usize> =
                     lowered.chain(categories.iter().cloned().zip(0..)).collect();
-                let entry = |row| {
-                    let name = category(sheet.cell(row, column));
+                let respellings = LazyCell::new(|| Respellings::of(categories));
+                let index = |cell: &Cow<str>| {
+                    let name = category(cell);
                     let index = indices.get(&name).or_else(|| indices.get(&name.to_lowercase()));
-                    index.map(|&index| (index, 1.0))
+                    index.copied().or_else(|| {
+                        respellings.find(&name).filter(|_| !sheet.dialect.version.is_first())
+                    })
                 };
-                let entries = Vec::from_iter((0..sheet.rows()).map(entry));
-                let unseen = (0..entries.len()).filter(|&row| entries[row].is_none()).collect();
-                (entries, unseen, "a category that training lacks counts as none")
+                let levels = sheet.cells(column)?.levels();
+                Values::Categories(levels.codes, levels.distinct.iter().map(index).collect())
             }
-        };
-        if let Some(&first) = odd_rows.first() {
-            let (place, name, count) = (sheet.place(first), quote(self.name()), odd_rows.len());
-            console::note(format!("note: {place}, column {name}: {treatment} ({count} in all)"));
+        })
+    }
+
+    /// Gives `put` each feature of a row that may not be 0.
+    fn encode(&self, values: &Values, row: usize, mut put: impl FnMut(usize, f64)) {
+        match (self, values) {
+            (Self::Number { fill, .. }, Values::Numbers(values)) => {
+                put(0, if values[row].is_nan() { *fill } else { values[row] });
+            }
+            (Self::Time { parts, origin, .. }, Values::Numbers(times)) => {
+                let mut start = 0;
+                for part in parts {
+                    part.encode(times[row], *origin, |feature, value| put(start + feature, value));
+                    start += part.features();
+                }
+            }
+            (_, values) => values.category(row).into_iter().for_each(|feature| put(feature, 1.0)),
         }
-        Ok(entries)
     }
 }
 
-/// Every row of `sheet` as features, labelled 0.
-pub(crate) fn encode(sheet: &Sheet, columns: &[Column]) -> Result<Table> {
-    let (mut width, mut parts) = (0, Vec::new());
-    for column in columns {
-        parts.push((width, column.entries(sheet)?));
-        width += column.features();
+impl Values<'_> {
+    fn category(&self, row: usize) -> Option<usize> {
+        let Self::Categories(codes, categories) = self else { return None };
+        categories[codes[row] as usize]
     }
-    let mut table = Table::empty(&sheet.path).with_width(width);
-    for (row, &line) in sheet.lines.iter().enumerate() {
-        let entries = parts.iter().filter_map(|(start, entries)| {
-            entries[row].map(|(feature, value)| (start + feature, value))
-        });
-        table.push(0.0, entries, line);
+
+    fn is_unknown(&self, row: usize) -> bool {
+        if let Self::Numbers(values) = self {
+            values[row].is_nan()
+        } else {
+            self.category(row).is_none()
+        }
     }
-    Ok(table)
+}
+
+/// Turns a sheet's rows into features.
+pub(crate) struct Encoder<'a> {
+    sheet: &'a Sheet,
+    columns: &'a [Column],
+    values: Vec<Values<'a>>,
+}
+
+impl<'a> Encoder<'a> {
+    pub fn new(sheet: &'a Sheet, columns: &'a [Column]) -> Result<Self> {
+        let values = threads::map(columns, |column| column.values(sheet));
+        Ok(Self { sheet, columns, values: values.into_iter().collect::<Result<_>>()? })
+    }
+
+    /// Notes the cells that the features say nothing of.
+    pub fn noted(self) -> Self {
+        for (column, values) in self.columns.iter().zip(&self.values) {
+            let mut rows = (0..self.sheet.rows()).filter(|&row| values.is_unknown(row));
+            let Some(first) = rows.next() else { continue };
+            let treatment = match column {
+                Column::Number { .. } => "a missing number is taken as the training mean",
+                Column::Time { .. } => "a missing time is taken as the training mean",
+                Column::Categorical { .. } => "a category that training lacks counts as none",
+            };
+            let (place, name, count) =
+                (self.sheet.place(first), quote(column.name()), 1 + rows.count());
+            console::note(format!("note: {place}, column {name}: {treatment} ({count} in all)"));
+        }
+        self
+    }
+
+    pub fn table(
+        &self,
+        rows: impl IntoIterator<Item = usize>,
+        label: impl Fn(usize) -> f64,
+    ) -> Table {
+        let widths = Vec::from_iter(self.columns.iter().map(Column::features));
+        let mut table = Table::empty(&self.sheet.path).with_width(widths.iter().sum());
+        let mut entries = Vec::new();
+        for row in rows {
+            let mut start = 0;
+            for ((column, values), width) in self.columns.iter().zip(&self.values).zip(&widths) {
+                column.encode(values, row, |feature, value| entries.push((start + feature, value)));
+                start += width;
+            }
+            table.push_numbered(row, label(row), entries.drain(..), self.sheet.lines[row]);
+        }
+        table
+    }
 }

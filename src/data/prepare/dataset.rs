@@ -1,12 +1,14 @@
 //! A loaded data set, and its targets.
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::labels::{Goal, check_class_count, distinct, guess};
+use super::overview::{Overview, counts};
+use super::pixels::PixelOrder;
 use super::preprocessing::{Form, Input};
 use super::spelling::class_name;
 use crate::data::samples::splits::fingerprint;
-use crate::data::{Images, Labels, Scaling, Splits, Table, Target};
+use crate::data::{Images, Labels, Samples, Scaling, Splits, Table, Target};
 
 #[derive(Clone)]
 #[expect(clippy::large_enum_variant, reason = "a run makes one")]
@@ -26,36 +28,90 @@ pub(crate) struct Dataset {
     pub data: Data,
     pub input: Input,
     pub labels: Labels,
+    /// For a user's own files.
+    pub overview: Option<Overview>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct ImageSettings {
+    pub augment: bool,
+    pub standardize: bool,
+    pub scale: Option<f64>,
 }
 
 impl Dataset {
-    pub(crate) fn of_tables(
+    /// With the spec's `shape` the rows are images. Otherwise they get the scaling that `fit` gives.
+    pub(crate) fn of_rows(
         tables: Splits<Table>,
-        scaling: Scaling,
+        (shape, settings): (Option<&[usize]>, ImageSettings),
+        fit: impl FnOnce(&Table) -> Result<Scaling>,
         form: Form,
         labels: Labels,
     ) -> Result<Self> {
-        let shape = vec![tables.train.width];
+        if let Some(order) = shape.map(PixelOrder::of).transpose()? {
+            let mut dataset = Self::of_images(
+                tables.try_map(|table| order.images(&table))?,
+                settings,
+                form,
+                labels,
+            );
+            dataset.input.channels_last = order.has_channels_last;
+            return Ok(dataset);
+        }
+        ensure!(
+            !settings.augment,
+            "{}: it holds rows, and only images can be augmented. Remove data.augment, or set \
+             data.shape",
+            tables.train.path().display()
+        );
+        let (shape, scaling) =
+            (vec![tables.train.width], fit(&tables.train)?.times(settings.scale));
         let data = Data::Table(tables.try_map(|table| scaling.apply(table))?);
-        Ok(Self { data, input: Input { shape, scaling, form }, labels })
+        Ok(Self { data, input: Input::new(shape, scaling, form), labels, overview: None })
     }
 
     pub(crate) fn of_images(
         splits: Splits<Images>,
-        (augment, scale): (bool, Option<f64>),
+        ImageSettings { augment, standardize, scale }: ImageSettings,
         form: Form,
         labels: Labels,
     ) -> Self {
-        let scaling = Scaling::fit_channels(&splits.train).times(scale);
-        let input = Input { shape: splits.train.shape.into(), scaling, form };
-        Self { data: Data::Images { splits, augment }, input, labels }
+        let shape = splits.train.shape;
+        let scaling = match standardize {
+            true => Scaling::fit_channels(&splits.train),
+            false => Scaling { mean: vec![0.0; shape[0]], factor: vec![1.0; shape[0]] },
+        };
+        let input = Input::new(shape.into(), scaling.times(scale), form);
+        Self { data: Data::Images { splits, augment }, input, labels, overview: None }
     }
 
     pub(crate) fn of_ratings(table: Table) -> Self {
         let form = Form::Arrays { inputs: None, targets: None };
-        let input = Input { shape: vec![table.width], scaling: Scaling::none(), form };
+        let input = Input::new(vec![table.width], Scaling::none(), form);
         let labels = Labels::numbers(None, table.path().display().to_string(), &[], None);
-        Self { data: Data::Ratings(table), input, labels }
+        Self { data: Data::Ratings(table), input, labels, overview: None }
+    }
+
+    /// What was read from a user's files. It is for before the labels are encoded.
+    pub fn describe(&self) -> Option<String> {
+        let (samples, training) = match &self.data {
+            Data::Images { splits, .. } => {
+                let [channels, height, width] = splits.train.shape;
+                (
+                    counts(splits, &format!("images of {channels}×{height}×{width}")),
+                    &splits.train.labels[..],
+                )
+            }
+            Data::Table(splits) => (
+                counts(splits, &format!("rows of {} features", splits.train.width)),
+                &splits.train.labels[..],
+            ),
+            Data::Ratings(table) => (
+                format!("{} by {} users of {} items", table.entries(), table.count(), table.width),
+                &[][..],
+            ),
+        };
+        Some(self.overview.as_ref()?.text(&samples, &self.labels, training, self.all_labels()))
     }
 
     /// A hash of the samples as loaded, whatever files they came from.
@@ -76,40 +132,60 @@ impl Dataset {
         }
     }
 
-    fn distinct_labels(&mut self) -> Vec<f64> {
-        distinct(self.each_split().into_iter().flatten().map(|label| *label))
+    pub(super) fn all_labels(&self) -> impl Iterator<Item = f64> {
+        let splits: Vec<&Vec<f64>> = match &self.data {
+            Data::Images { splits, .. } => splits.iter().map(|split| &split.labels).collect(),
+            Data::Table(splits) => splits.iter().map(|split| &split.labels).collect(),
+            Data::Ratings(table) => vec![&table.labels],
+        };
+        splits.into_iter().flatten().copied()
     }
 
     /// The classes, in the order of their labels.
-    pub fn classes(&mut self) -> Vec<String> {
+    pub fn classes(&self) -> Vec<String> {
         match &self.labels {
             Labels::Named(names) => names.clone(),
-            Labels::Numbers { .. } => self.distinct_labels().into_iter().map(class_name).collect(),
+            Labels::Numbers { .. } => {
+                distinct(self.all_labels()).into_iter().map(class_name).collect()
+            }
         }
     }
 
+    /// Settles what labels that are numbers mean: as a problem `needs` them, or else as the spec
+    /// says, or else as they suggest.
+    pub fn settle_goal(&mut self, needs: Option<Goal>) -> Result<()> {
+        let Labels::Numbers { goal, source, not_classes } = self.labels.clone() else {
+            return Ok(());
+        };
+        let suggested = || guess(&distinct(self.all_labels()), self.all_labels().count(), &source);
+        let goal = needs.or(goal).unwrap_or_else(suggested);
+        if let (Goal::Classification, Some(reason), None) = (goal, &not_classes, needs) {
+            bail!("{reason}");
+        }
+        self.labels = Labels::Numbers { goal: Some(goal), source, not_classes };
+        Ok(())
+    }
+
     /// Turns the labels into what a network is trained toward: class indices, or standardised
-    /// values, with which the same start and steps suit a target in any unit.
+    /// values, with which the same start and steps suit a target in any unit. Their goal is settled.
     pub fn encode_labels(&mut self) -> Result<Target> {
-        let (goal, source, not_classes) = match self.labels.clone() {
+        let (goal, source) = match self.labels.clone() {
             _ if matches!(self.data, Data::Ratings(_)) => {
                 bail!("a model needs images or rows of features, and not ratings")
             }
             Labels::Named(classes) => return Ok(Target::Classification { classes }),
-            Labels::Numbers { goal, source, not_classes } => (goal, source, not_classes),
+            Labels::Numbers { goal, source, .. } => (goal, source),
         };
-        let (distinct, splits) = (self.distinct_labels(), self.each_split());
-        let samples = splits.iter().map(|labels| labels.len()).sum();
-        let goal = goal.unwrap_or_else(|| guess(&distinct, samples, &source));
-        if goal == Goal::Classification {
-            not_classes.map_or(Ok(()), |reason| Err(anyhow!(reason)))?;
+        if goal == Some(Goal::Classification) {
+            let distinct = distinct(self.all_labels());
             check_class_count(distinct.len(), &source)?;
-            for label in splits.into_iter().flatten() {
+            for label in self.each_split().into_iter().flatten() {
                 *label = distinct.partition_point(|class| class < label) as f64;
             }
             let classes = distinct.into_iter().map(class_name).collect();
             return Ok(Target::Classification { classes });
         }
+        let splits = self.each_split();
         let count = splits[0].len() as f64;
         let mean = splits[0].iter().sum::<f64>() / count;
         let variance = splits[0].iter().map(|label| (label - mean).powi(2)).sum::<f64>() / count;

@@ -39,20 +39,20 @@ pub(crate) enum Labels {
 }
 
 /// The labels of a file of held-out samples.
-pub(crate) struct Tested<'a, T> {
-    pub labels: &'a [T],
+pub(crate) struct Tested<'a> {
+    pub labels: &'a [f64],
     /// Where each is, for a message.
     pub place: Box<dyn Fn(usize) -> String + 'a>,
 }
 
 impl Labels {
-    pub fn numbers(
+    pub fn numbers<'a>(
         goal: Option<Goal>,
         source: String,
         training: &[f64],
-        test: Option<Tested<f64>>,
+        held_out: impl IntoIterator<Item = Tested<'a>>,
     ) -> Self {
-        let not_classes = test.and_then(|Tested { labels, place }| {
+        let not_classes = held_out.into_iter().find_map(|Tested { labels, place }| {
             let known = distinct(training.iter().copied());
             let is_known =
                 |label: &f64| known.get(known.partition_point(|k| k < label)) == Some(label);

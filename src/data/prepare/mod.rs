@@ -1,9 +1,15 @@
 //! From samples as they were read to what a model is trained on, whatever their format.
 
+pub(crate) mod calendar;
 pub(crate) mod columns;
 pub(crate) mod dataset;
+pub(crate) mod ids;
 pub(crate) mod labels;
+pub(crate) mod overview;
+pub(crate) mod pixels;
 pub(crate) mod preprocessing;
+pub(crate) mod roles;
 pub(crate) mod scaling;
 pub(crate) mod selection;
 pub(crate) mod spelling;
+pub(crate) mod targets;

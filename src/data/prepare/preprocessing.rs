@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::columns::Column;
 use crate::data::Scaling;
-use crate::data::formats::csv::numbers::Decimal;
+use crate::data::formats::tabular::numbers::Decimal;
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(crate) struct Preprocessing {
@@ -16,14 +16,16 @@ pub(crate) struct Preprocessing {
 impl Preprocessing {
     /// For one that was read from a file.
     pub fn checked(self) -> Result<Self> {
-        let Input { shape, scaling: Scaling { mean, factor }, form } = &self.input;
+        let Input { shape, scaling: Scaling { mean, factor }, form, .. } = &self.input;
         let is_shaped =
             matches!(shape[..], [1..=1_000_000_000] | [1..=100_000, 1..=100_000, 1..=100_000]);
         let is_scaled =
             mean.len() == factor.len() && (mean[..] == [0.0] || shape.first() == Some(&mean.len()));
         let has_its_features = match form {
             Form::Csv { columns, .. } => {
-                shape[..] == [columns.iter().map(Column::features).sum::<usize>()]
+                is_shaped
+                    && shape.iter().product::<usize>()
+                        == columns.iter().map(Column::features).sum::<usize>()
             }
             _ => true,
         };
@@ -62,6 +64,15 @@ pub(crate) struct Input {
     pub scaling: Scaling,
     #[serde(flatten)]
     pub form: Form,
+    /// For images that were rows, whether a pixel's channels lay side by side there.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub channels_last: bool,
+}
+
+impl Input {
+    pub fn new(shape: Vec<usize>, scaling: Scaling, form: Form) -> Self {
+        Self { shape, scaling, form, channels_last: false }
+    }
 }
 
 /// What the training samples were read from.
@@ -79,11 +90,15 @@ pub(crate) enum Form {
     Libsvm {
         first_index: usize,
     },
+    /// A table in any format.
     Csv {
         target: String,
         /// In the order of their features.
         columns: Vec<Column>,
         /// As the training file showed it, for files whose own numbers leave it open.
         decimal: Option<Decimal>,
+        /// With no header, the file's number of columns. They are then named by their positions.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        width: Option<usize>,
     },
 }

@@ -88,6 +88,13 @@ impl Scaling {
             return Ok(table.scaled(*factor));
         }
         let shifted = Vec::from_iter((0..table.width).filter(|&column| self.mean[column] != 0.0));
+        let scale = |column: usize, value: f64| (value - self.mean[column]) * self.factor[column];
+        let entries = (0..table.count()).flat_map(|row| table.row(row));
+        if entries.filter(|&(column, _)| self.mean[column] != 0.0).count()
+            == table.count() * shifted.len()
+        {
+            return Ok(table.map_values(scale));
+        }
         ensure!(
             table.count() * shifted.len() <= MAX_DENSE_ENTRIES,
             "{}: as dense rows it is over the limit of {MAX_DENSE_ENTRIES} entries. Set \
@@ -102,9 +109,8 @@ impl Scaling {
             // Stable, so a stored value comes before the zero that stands in for it.
             entries.sort_by_key(|&(column, _)| column);
             entries.dedup_by_key(|&mut (column, _)| column);
-            let scale =
-                |&(at, value): &(usize, f64)| (at, (value - self.mean[at]) * self.factor[at]);
-            scaled.push(table.labels[row], entries.iter().map(scale), table.line(row));
+            let entries = entries.iter().map(|&(column, value)| (column, scale(column, value)));
+            scaled.push(table.labels[row], entries, table.line(row));
         }
         Ok(scaled)
     }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use unicode_normalization::UnicodeNormalization;
 
 use crate::console;
-use crate::data::formats::csv::numbers::{self, Decimal};
+use crate::data::formats::tabular::numbers::{self, Decimal};
 use crate::text;
 
 /// The name of the class that a number labels.

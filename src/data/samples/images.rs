@@ -5,6 +5,8 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::data::Samples;
 
+pub(crate) const MAX_SET_BYTES: usize = 16 << 30;
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Images {
     /// Channels, height and width.
@@ -23,6 +25,28 @@ impl Images {
     pub fn push(&mut self, pixels: &[u8], label: f64) {
         self.pixels.extend_from_slice(pixels);
         self.labels.push(label);
+    }
+
+    /// If either holds floats, all become floats.
+    pub fn append(&mut self, mut other: Self) {
+        if self.kind != other.kind {
+            self.scale(1.0);
+            other.scale(1.0);
+        }
+        self.pixels.append(&mut other.pixels);
+        self.labels.append(&mut other.labels);
+    }
+
+    /// Multiplies the values, which makes them floats.
+    pub fn scale(&mut self, factor: f32) {
+        if std::mem::replace(&mut self.kind, Kind::Float) == Kind::Uint8 {
+            self.pixels =
+                self.pixels.iter().flat_map(|&byte| f32::from(byte).to_ne_bytes()).collect();
+        }
+        if factor != 1.0 {
+            let values = self.pixels.as_chunks_mut().0.iter_mut();
+            values.for_each(|bytes| *bytes = (f32::from_ne_bytes(*bytes) * factor).to_ne_bytes());
+        }
     }
 }
 

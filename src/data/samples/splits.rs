@@ -58,6 +58,10 @@ impl<T> Splits<T> {
     }
 
     /// The training split comes first.
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        std::iter::once(&self.train).chain(&self.validation).chain(&self.test)
+    }
+
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
         std::iter::once(&mut self.train).chain(&mut self.validation).chain(&mut self.test)
     }

@@ -37,6 +37,10 @@ struct Origin {
     hash: u64,
 }
 
+fn hash_entry(hash: u64, column: usize, value: f64) -> u64 {
+    xxh3_64_with_seed([(column as u64).to_le_bytes(), value.to_le_bytes()].as_flattened(), hash)
+}
+
 impl Table {
     pub fn empty(path: &Path) -> Self {
         Self {
@@ -65,15 +69,39 @@ impl Table {
 
     /// Adds a row, whose columns must be in rising order.
     pub fn push(&mut self, label: f64, entries: impl Iterator<Item = (usize, f64)>, line: usize) {
-        let (start, mut hash) = (self.columns.len(), self.count() as u64);
+        self.push_numbered(self.count(), label, entries, line);
+    }
+
+    /// For a row that had this `number` among those it was selected from.
+    pub fn push_numbered(
+        &mut self,
+        number: usize,
+        label: f64,
+        entries: impl Iterator<Item = (usize, f64)>,
+        line: usize,
+    ) {
+        let (start, mut hash) = (self.columns.len(), number as u64);
         for (column, value) in entries {
             self.width = self.width.max(column + 1);
             self.uses_first_column |= column == 0;
-            let entry = [(column as u64).to_le_bytes(), value.to_le_bytes()];
-            hash = xxh3_64_with_seed(entry.as_flattened(), hash);
+            hash = hash_entry(hash, column, value);
             self.push_entry(column, value);
         }
         self.end_row(start, label, Origin { line, hash });
+    }
+
+    /// The table that pushing each row with its values changed would give, without a copy.
+    pub fn map_values(mut self, change: impl Fn(usize, f64) -> f64) -> Self {
+        for (row, origin) in self.origins.iter_mut().enumerate() {
+            origin.hash = row as u64;
+            for at in self.starts[row]..self.starts[row + 1] {
+                let (column, value) = (self.columns[at] as usize, &mut self.values[at]);
+                *value = change(column, *value);
+                origin.hash = hash_entry(origin.hash, column, *value);
+            }
+        }
+        self.is_binary = self.values.iter().all(|&value| value == 1.0);
+        self
     }
 
     fn push_entry(&mut self, column: usize, value: f64) {

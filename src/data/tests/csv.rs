@@ -14,7 +14,7 @@ fn load(file: impl AsRef<[u8]>, options: &str) -> Result<Dataset> {
     let scratch = Scratch::new();
     scratch.write("rows.csv", file);
     let spec = format!(
-        "data: {{name: csv, path: rows.csv, target: kind, test: 0, standardize: no, {options}}}"
+        "data: {{name: csv, path: rows.csv, target: kind, test: 0, standardize: no, reader_version: 2, {options}}}"
     );
     let document = Document::load(&scratch.write("spec.yaml", spec), &[])?;
     de::read::<DataSpec>(document.root.get("data").unwrap(), "data")?
@@ -49,7 +49,7 @@ fn every_way_of_saving_a_table_gives_the_same_rows() {
         .map(Vec::from),
     );
     for file in files {
-        let (shown, mut dataset) = (String::from_utf8_lossy(&file), load(&file, "").unwrap());
+        let (shown, dataset) = (String::from_utf8_lossy(&file), load(&file, "").unwrap());
         assert_eq!(
             dense(table(&dataset)),
             [[1.5, 0.0, 1.0], [-2.0, 1.0, 0.0], [1200.25, 0.0, 1.0]],

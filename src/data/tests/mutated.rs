@@ -8,7 +8,7 @@ use super::images::{self, cifar_record, idx_files, write_cifar10};
 use super::{gzip, tables};
 use crate::data::formats::{libsvm, ratings};
 use crate::data::named::sources::MNIST;
-use crate::data::{Images, Samples, Table};
+use crate::data::{Images, ReaderVersion, Samples, Table};
 use crate::shard::Shard;
 use crate::testing::{Scratch, mutations};
 
@@ -37,7 +37,8 @@ fn assert_sound_images(images: &Images) {
 #[test]
 fn libsvm() {
     let read = |path: &Path| {
-        libsvm::load(path, None, Shard::WHOLE).map(|(train, ..)| assert_sound_table(&train))
+        libsvm::load((path, None), 0, ReaderVersion::LATEST, Shard::WHOLE)
+            .map(|(train, ..)| assert_sound_table(&train))
     };
     feed(&Scratch::new(), "rows.txt", tables::ROWS.as_bytes(), read);
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::gzip;
 use crate::data::formats::{libsvm, ratings};
-use crate::data::{Samples, Splits, Table};
+use crate::data::{ReaderVersion, Samples, Splits, Table};
 use crate::shard::Shard;
 use crate::testing::{Scratch, assert_refused, encodings};
 
@@ -25,8 +25,12 @@ pub fn dense(table: &Table) -> Vec<Vec<f64>> {
 fn load(train: impl AsRef<[u8]>, test: Option<&str>) -> Result<Splits<Table>> {
     let scratch = Scratch::new();
     let test = test.map(|test| scratch.write("test.txt", test));
-    let (train, test, _) =
-        libsvm::load(&scratch.write("train.txt", train), test.as_deref(), Shard::WHOLE)?;
+    let (train, test, _) = libsvm::load(
+        (&scratch.write("train.txt", train), test.as_deref()),
+        0,
+        ReaderVersion::LATEST,
+        Shard::WHOLE,
+    )?;
     Splits { train, validation: None, test }.with_signed_labels()
 }
 
@@ -163,7 +167,11 @@ fn standardizing_uses_the_training_rows_statistics() {
 fn each_rank_reads_the_entries_of_its_own_rows_alone_and_all_get_one_hash() {
     let scratch = Scratch::new();
     let path = scratch.write("rows", ROWS.repeat(300) + "-1 0:1 9:1");
-    let read = |share| Splits::training_only(libsvm::load(&path, None, share).unwrap().0);
+    let read = |share| {
+        Splits::training_only(
+            libsvm::load((&path, None), 0, ReaderVersion::LATEST, share).unwrap().0,
+        )
+    };
     let (whole, parts) =
         (read(Shard::WHOLE), [0, 1, 2].map(|index| read(Shard { index, count: 3 })));
     assert_eq!(parts.iter().map(|part| part.train.entries()).sum::<usize>(), whole.train.entries());

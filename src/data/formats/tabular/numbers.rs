@@ -23,13 +23,71 @@ pub(crate) fn is_missing(cell: &str) -> bool {
 }
 
 pub(crate) fn parse(cell: &str, decimal: Decimal) -> Option<f64> {
-    let is_plain = decimal == Decimal::Point || !cell.contains('.');
-    let plain = cell.parse().ok().filter(|_| is_plain);
-    plain.or_else(|| parse_formatted(cell, decimal)).filter(|number: &f64| number.is_finite())
+    let number = match decimal {
+        Decimal::Point => cell.parse().ok(),
+        Decimal::Comma if cell.contains('.') => None,
+        Decimal::Comma => {
+            let is_plain = plain_parts(cell, b',').is_some();
+            if is_plain { cell.replace(',', ".").parse().ok() } else { cell.parse().ok() }
+        }
+    };
+    number.or_else(|| parse_formatted(cell, decimal)).filter(|number: &f64| number.is_finite())
+}
+
+/// The digits before and after the `mark`, of a number that has no more than those and a minus.
+fn plain_parts(cell: &str, mark: u8) -> Option<(&[u8], &[u8])> {
+    let digits = cell.strip_prefix('-').unwrap_or(cell).as_bytes();
+    let (whole, rest) =
+        digits.split_at(digits.iter().take_while(|byte| byte.is_ascii_digit()).count());
+    let fraction = if rest.is_empty() {
+        rest
+    } else {
+        rest.strip_prefix(&[mark]).filter(|rest| !rest.is_empty())?
+    };
+    ((1..300).contains(&whole.len()) && fraction.iter().all(u8::is_ascii_digit))
+        .then_some((whole, fraction))
+}
+
+/// Which decimal marks make a number of a cell.
+#[derive(Debug, PartialEq)]
+enum Explained {
+    Neither,
+    OnlyBy(Decimal),
+    Differently,
+    Alike,
+}
+
+impl Explained {
+    fn by_parsing(cell: &str) -> Self {
+        match (parse(cell, Decimal::Point), parse(cell, Decimal::Comma)) {
+            (None, None) => Self::Neither,
+            (Some(_), None) => Self::OnlyBy(Decimal::Point),
+            (None, Some(_)) => Self::OnlyBy(Decimal::Comma),
+            (by_point, by_comma) if by_point != by_comma => Self::Differently,
+            _ => Self::Alike,
+        }
+    }
+
+    /// The same for a plain number, and several times as fast.
+    fn at_sight(cell: &str) -> Option<Self> {
+        let by = |mark, decimal| plain_parts(cell, mark).map(|parts| (parts, decimal));
+        Some(match by(b'.', Decimal::Point).or_else(|| by(b',', Decimal::Comma))? {
+            ((_, []), _) => Self::Alike,
+            ((whole @ [b'1'..=b'9', ..], [_, _, _]), _) if whole.len() <= 3 => Self::Differently,
+            (_, decimal) => Self::OnlyBy(decimal),
+        })
+    }
 }
 
 fn parse_formatted(cell: &str, decimal: Decimal) -> Option<f64> {
-    if !cell.contains(|c: char| c.is_ascii_digit()) {
+    // Most text, and every date, ends here.
+    let count = |is_kind: fn(&u8) -> bool| cell.bytes().filter(is_kind).count();
+    if count(u8::is_ascii_digit) == 0
+        || count(
+            |byte| matches!(byte, b':' | b'/' | b'a'..=b'd' | b'f'..=b'z' | b'A'..=b'D' | b'F'..=b'Z'),
+        ) > 0
+        || count(|byte| *byte == b'-') > 1 + count(|byte| matches!(byte, b'e' | b'E'))
+    {
         return None;
     }
     let text = cell.trim_start_matches('\'').replace('\u{2212}', "-").replacen(CURRENCIES, "", 1);
@@ -64,7 +122,6 @@ fn parse_formatted(cell: &str, decimal: Decimal) -> Option<f64> {
 pub(crate) struct Survey {
     pub numbers: usize,
     pub texts: usize,
-    pub first_text: Option<usize>,
     /// A number that only a decimal point explains, and one that only a comma does.
     pub only_point: Option<usize>,
     pub only_comma: Option<usize>,
@@ -73,21 +130,31 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
-    pub fn of<'a>(cells: impl Iterator<Item = &'a str>) -> Self {
+    pub fn of(cells: impl Iterator<Item = impl AsRef<str>>) -> Self {
         let mut survey = Self::default();
-        for (row, cell) in cells.enumerate().filter(|(_, cell)| !is_missing(cell)) {
-            let readings = (parse(cell, Decimal::Point), parse(cell, Decimal::Comma));
-            *if readings == (None, None) { &mut survey.texts } else { &mut survey.numbers } += 1;
-            let first = match readings {
-                (None, None) => &mut survey.first_text,
-                (Some(_), None) => &mut survey.only_point,
-                (None, Some(_)) => &mut survey.only_comma,
-                (by_point, by_comma) if by_point != by_comma => &mut survey.ambiguous,
-                _ => continue,
+        for (row, cell) in cells.enumerate() {
+            let cell = cell.as_ref();
+            let slowly = || (!is_missing(cell)).then(|| Explained::by_parsing(cell));
+            let Some(explained) = Explained::at_sight(cell).or_else(slowly) else { continue };
+            *if explained == Explained::Neither {
+                &mut survey.texts
+            } else {
+                &mut survey.numbers
+            } += 1;
+            let first = match explained {
+                Explained::OnlyBy(Decimal::Point) => &mut survey.only_point,
+                Explained::OnlyBy(Decimal::Comma) => &mut survey.only_comma,
+                Explained::Differently => &mut survey.ambiguous,
+                Explained::Neither | Explained::Alike => continue,
             };
             first.get_or_insert(row);
         }
         survey
+    }
+
+    /// Numbers that a file stores as such say nothing of how its text writes them.
+    pub fn of_numbers(values: &[f64]) -> Self {
+        Self { numbers: values.iter().filter(|value| !value.is_nan()).count(), ..Self::default() }
     }
 
     /// A few stray words among numbers are mistakes, and not a reason to make categories.
@@ -107,6 +174,20 @@ impl Survey {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_plain_number_is_judged_at_sight_as_parsing_would() {
+        for whole in ["0", "-0", "7", "-12", "012", "999", "1000"] {
+            for rest in ["", ".5", ",5", ".000", ",250", ".2500", ",00"] {
+                let cell = format!("{whole}{rest}");
+                assert_eq!(
+                    Explained::at_sight(&cell),
+                    Some(Explained::by_parsing(&cell)),
+                    "{cell}"
+                );
+            }
+        }
+    }
 
     #[test]
     fn a_cell_is_read_under_each_decimal_mark_that_explains_it() {

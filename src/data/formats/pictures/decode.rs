@@ -1,0 +1,144 @@
+//! Image files of any size and colour mode, as planes of one shape with values from 0 to 255.
+
+use std::io::Cursor;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use image::imageops::{self, FilterType};
+use image::{DynamicImage, ImageDecoder, ImageError, ImageFormat, ImageReader};
+use tch::Kind;
+
+use crate::cpu::threads;
+use crate::data::formats::input;
+use crate::data::samples::images::MAX_SET_BYTES;
+use crate::data::{Images, ReaderVersion};
+use crate::failure::decoding;
+use crate::text;
+
+pub(crate) const FORMAT_NAMES: &str = "PNG, JPEG, BMP, GIF, TIFF, WebP or PNM";
+const MAX_FILE_BYTES: u64 = 1 << 30;
+const MAX_PIXELS: u64 = 1 << 28;
+
+pub(super) fn format_of(bytes: &[u8]) -> Option<ImageFormat> {
+    // BigTIFF, which the crate reads and does not recognise.
+    let is_big_tiff = bytes.starts_with(b"II+\0") || bytes.starts_with(b"MM\0+");
+    image::guess_format(bytes)
+        .ok()
+        .or(is_big_tiff.then_some(ImageFormat::Tiff))
+        .filter(ImageFormat::reading_enabled)
+}
+
+/// Reads each file with its label. If any has more than 8 bits a value, all are kept as floats.
+pub(crate) fn read_all(
+    files: &[(PathBuf, f64)],
+    shape: [usize; 3],
+    version: ReaderVersion,
+) -> Result<Images> {
+    let check_size = |kind: Kind| {
+        let bytes =
+            files.len().saturating_mul(shape.iter().product::<usize>() * kind.elt_size_in_bytes());
+        ensure!(
+            bytes <= MAX_SET_BYTES,
+            "{} images of {shape:?} are over the limit of {MAX_SET_BYTES} bytes. Lower data.size",
+            files.len()
+        );
+        Ok(())
+    };
+    check_size(Kind::Uint8)?;
+    let mut images = Images::empty(shape);
+    for some in files.chunks(1024) {
+        for one in threads::map(some, |(path, label)| read(path, *label, shape, version)) {
+            let one = one?;
+            check_size(one.kind)?;
+            images.append(one);
+        }
+    }
+    Ok(images)
+}
+
+fn read(path: &Path, label: f64, shape: [usize; 3], version: ReaderVersion) -> Result<Images> {
+    let bytes = input::read_up_to(&mut text::open(path)?, MAX_FILE_BYTES, path)?;
+    let planes = |image: DynamicImage| {
+        let is_deep = image.color().bytes_per_pixel() > image.color().channel_count();
+        match is_deep && !version.is_first() {
+            true => Ok((
+                Kind::Float,
+                float_planes(image, shape)?.into_iter().flat_map(f32::to_ne_bytes).collect(),
+            )),
+            false => Ok((Kind::Uint8, byte_planes(image, shape))),
+        }
+    };
+    let (kind, pixels) = decoding(|| decode(&bytes).and_then(planes))
+        .map_err(|cause| anyhow!("{}: {cause}. Replace or remove it", path.display()))?;
+    Ok(Images { shape, kind, pixels, labels: vec![label] })
+}
+
+fn byte_planes(image: DynamicImage, [channels, height, width]: [usize; 3]) -> Vec<u8> {
+    let mut rgba = image.into_rgba8();
+    // What shows through a transparent pixel is white, as on a page.
+    for pixel in rgba.pixels_mut() {
+        let cover = u32::from(pixel[3]);
+        pixel.0 = pixel
+            .0
+            .map(|value| ((u32::from(value) * cover + 255 * (255 - cover) + 127) / 255) as u8);
+    }
+    let small = imageops::resize(&rgba, width as u32, height as u32, FilterType::Triangle);
+    let value = |[red, green, blue, _]: [u8; 4], channel: usize| match channels {
+        // ITU-R BT.601, as in Pillow and torchvision.
+        1 => {
+            ((299 * u32::from(red) + 587 * u32::from(green) + 114 * u32::from(blue) + 500) / 1000)
+                as u8
+        }
+        _ => [red, green, blue][channel],
+    };
+    let plane = |channel| small.pixels().map(move |pixel| value(pixel.0, channel));
+    (0..channels).flat_map(plane).collect()
+}
+
+/// As [`byte_planes`], without its rounding.
+fn float_planes(image: DynamicImage, [channels, height, width]: [usize; 3]) -> Result<Vec<f32>> {
+    let mut rgba = image.into_rgba32f();
+    ensure!(rgba.iter().all(|value| value.abs() < 1e30), "it has a NaN or an infinity");
+    rgba.pixels_mut()
+        .for_each(|pixel| pixel.0 = pixel.0.map(|value| value * pixel[3] + (1.0 - pixel[3])));
+    // Resizing clips to the range from 0 to 1, which a file of floats need not keep to.
+    let (low, high) =
+        rgba.iter().fold((0f32, 1f32), |(low, high), &value| (low.min(value), high.max(value)));
+    rgba.iter_mut().for_each(|value| *value = (*value - low) / (high - low));
+    let small = imageops::resize(&rgba, width as u32, height as u32, FilterType::Triangle);
+    let value = |[red, green, blue, _]: [f32; 4], channel: usize| match channels {
+        1 => 0.299 * red + 0.587 * green + 0.114 * blue,
+        _ => [red, green, blue][channel],
+    };
+    let plane = |channel| {
+        small.pixels().map(move |pixel| 255.0 * (value(pixel.0, channel) * (high - low) + low))
+    };
+    Ok((0..channels).flat_map(plane).collect())
+}
+
+fn decode(bytes: &[u8]) -> Result<DynamicImage> {
+    let format = format_of(bytes).with_context(|| format!("it is not a {FORMAT_NAMES} image"))?;
+    // The JPEG decoder would fill in what is missing with grey.
+    let last_scan = memchr::memmem::rfind(bytes, b"\xff\xda").unwrap_or(0);
+    // An end past the 64 KiB that a thumbnail can take is the image's own, before a phone's video.
+    let is_whole =
+        memchr::memmem::rfind(bytes, b"\xff\xd9").is_some_and(|end| end > last_scan.min(1 << 16));
+    let damaged = |error| match error {
+        ImageError::Unsupported(_) => {
+            anyhow!("the image is of a kind that can't be read ({error})")
+        }
+        _ => anyhow!("the image is damaged or too large ({error})"),
+    };
+    ensure!(format != ImageFormat::Jpeg || is_whole, "the image is truncated");
+    let reader = ImageReader::with_format(Cursor::new(bytes), format);
+    let mut decoder = reader.into_decoder().map_err(damaged)?;
+    let (width, height) = decoder.dimensions();
+    ensure!(
+        (1..=MAX_PIXELS).contains(&(u64::from(width) * u64::from(height))),
+        "{width}×{height} pixels are none, or over the limit of {MAX_PIXELS}"
+    );
+    let orientation = decoder.orientation().ok();
+    let mut image = DynamicImage::from_decoder(decoder).map_err(damaged)?;
+    orientation.into_iter().for_each(|orientation| image.apply_orientation(orientation));
+    Ok(image)
+}

@@ -1,0 +1,6 @@
+//! Image files, and the ways that folders and tables label them.
+
+pub(crate) mod decode;
+pub(crate) mod label_table;
+pub(crate) mod layout;
+pub(crate) mod walk;

@@ -1,0 +1,288 @@
+//! Your own table: its target, its columns and its splits.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::cpu::threads;
+use crate::data::formats::tabular;
+use crate::data::formats::tabular::dates::DateOrder;
+use crate::data::formats::tabular::numbers::Decimal;
+use crate::data::formats::tabular::sheet::{Dialect, Sheet};
+use crate::data::prepare::columns::{Column, Encoder};
+use crate::data::prepare::dataset::ImageSettings;
+use crate::data::prepare::labels::Goal;
+use crate::data::prepare::overview::Overview;
+use crate::data::prepare::preprocessing::Form;
+use crate::data::prepare::roles::{self, Fitter, Listed, Role};
+use crate::data::prepare::selection::{Selection, with_split_options};
+use crate::data::prepare::targets;
+use crate::data::{Dataset, Labels, Samples, Scaling, Splits, Table};
+use crate::text::quote;
+use crate::yaml::number::small_count;
+use crate::yaml::path::SpecPath;
+
+with_split_options! {
+    pub(crate) struct TableOptions {
+        /// The CSV, Parquet, Excel or ARFF file, plain or compressed
+        path: SpecPath,
+        /// The column to predict: its name, or its position from 0 or from -1 backwards
+        target: String,
+        /// classification or regression; if unset, as the target's values suggest
+        #[serde(default)]
+        task: Option<Goal>,
+        /// Columns to take as categories, even if they hold numbers or dates
+        #[serde(default)]
+        categorical: Vec<String>,
+        /// Columns to take as numbers, even if they look like ids or dates
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        numeric: Vec<String>,
+        /// Columns to leave out
+        #[serde(default)]
+        ignore: Vec<String>,
+        /// false if the first row is data; if unset, such a file is refused
+        #[serde(default)]
+        header: Option<bool>,
+        /// One character, comma, semicolon, tab or space; if unset, as the file shows
+        #[serde(default)]
+        separator: Option<String>,
+        /// point or comma; if unset, as the numbers show
+        #[serde(default)]
+        decimal: Option<Decimal>,
+        /// dmy, mdy or ymd, for dates such as 01/02/2024; if unset, as the dates show
+        #[serde(default)]
+        date_order: Option<DateOrder>,
+        /// A workbook's sheet, by name or position; if unset, the one that has the target
+        #[serde(default)]
+        sheet: Option<String>,
+        /// For rows of pixels, an image's [height, width], with any channels first or last
+        #[serde(default, deserialize_with = "small_count")]
+        shape: Option<Vec<usize>>,
+        /// With a shape, pad by 4, crop at random, and flip half of the training images
+        #[serde(default)]
+        augment: Option<bool>,
+        /// Give each column of numbers, or each channel of images, mean 0 and deviation 1
+        #[serde(default = "crate::yaml::yes")]
+        standardize: bool,
+        /// A test file with the same columns
+        #[serde(default)]
+        test_path: Option<SpecPath>,
+        /// The sheet with the test rows, in the same workbook unless there is a test_path
+        #[serde(default)]
+        test_sheet: Option<String>,
+    }
+}
+
+/// Some rows of a sheet.
+struct Rows(Vec<usize>);
+
+impl Samples for Rows {
+    fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    fn select(&self, rows: &[usize]) -> Self {
+        Self(rows.iter().map(|&row| self.0[row]).collect())
+    }
+
+    fn digest(&self, hasher: &mut xxhash_rust::xxh3::Xxh3) {
+        self.0.iter().for_each(|&row| hasher.update(&(row as u64).to_le_bytes()));
+    }
+}
+
+impl TableOptions {
+    pub(crate) fn load(&self) -> Result<Dataset> {
+        let (tables, form, labels, overview) = self.read()?;
+        let settings = ImageSettings {
+            augment: self.augment == Some(true),
+            standardize: self.standardize,
+            scale: None,
+        };
+        let columns = if let Form::Csv { columns, .. } = &form { &columns[..] } else { &[] };
+        let have_units = Vec::from_iter(columns.iter().flat_map(Column::have_units));
+        let fit =
+            |train: &Table| Scaling::fit(train, |feature| self.standardize && have_units[feature]);
+        let dataset =
+            Dataset::of_rows(tables, (self.shape.as_deref(), settings), fit, form, labels)?;
+        Ok(Dataset { overview: Some(overview), ..dataset })
+    }
+
+    fn read(&self) -> Result<(Splits<Table>, Form, Labels, Overview)> {
+        let mut sheet = tabular::read(&self.path, &self.dialect()?)?;
+        let listed = self.listed(&sheet)?;
+        let target = sheet.fields[sheet.locate(&self.target)?].name.clone();
+        sheet.parse_numbers(|column| {
+            !matches!(listed[column], Some(Listed::Categorical | Listed::Ignored))
+        });
+        let test_sheet = self.read_test(&sheet, &target)?;
+        let sheets = Vec::from_iter([&sheet].into_iter().chain(&test_sheet));
+        let (labels, targets) = targets::read(&sheets, &target, self.task)?;
+        let labelled = |at: usize| targets::labelled_rows(sheets[at], &targets[at]).map(Rows);
+        let rows = self.split(labelled(0)?, test_sheet.as_ref().map(|_| labelled(1)).transpose()?);
+        let rows = rows.with_context(|| sheet.source.clone())?;
+
+        let roles = fit(&sheet, &rows.train, &listed)?;
+        let overview = Overview {
+            source: describe(&sheet),
+            target: format!("target {}", quote(&target)),
+            details: roles::describe(&roles),
+        };
+        let columns = Vec::from_iter(roles.into_iter().filter_map(|role| role.column));
+        ensure!(
+            !columns.is_empty(),
+            "{} has no column to learn from beside the target. {}",
+            sheet.source,
+            if overview.details.is_empty() {
+                "Check data.separator".into()
+            } else {
+                format!("They are {}", overview.details.join("; "))
+            }
+        );
+        let mut encoders = vec![Encoder::new(&sheet, &columns)?];
+        encoders.extend(
+            test_sheet
+                .as_ref()
+                .map(|test| Encoder::new(test, &columns))
+                .transpose()?
+                .map(Encoder::noted),
+        );
+        let table = |at: usize, rows: Rows| encoders[at].table(rows.0, |row| targets[at][row]);
+        let tables = Splits {
+            train: table(0, rows.train),
+            validation: rows.validation.map(|rows| table(0, rows)),
+            test: rows.test.map(|rows| table(sheets.len() - 1, rows)),
+        };
+        let width = (!sheet.has_names()).then_some(sheet.fields.len());
+        Ok((
+            tables,
+            Form::Csv { target, columns, decimal: sheet.decimal(), width },
+            labels,
+            overview,
+        ))
+    }
+
+    /// How the training file is written.
+    pub(in crate::data) fn dialect(&self) -> Result<Dialect> {
+        Ok(Dialect {
+            version: self.version(),
+            anchor: Some((self.target.clone(), "Set data.target to one of them")),
+            header: self.header,
+            separator: self.separator.as_deref().map(separator).transpose()?,
+            decimal: self.decimal,
+            likely_decimal: None,
+            date_order: self.date_order,
+            sheet: self.sheet.clone(),
+            is_hint: false,
+        })
+    }
+
+    fn read_test(&self, training: &Sheet, target: &str) -> Result<Option<Sheet>> {
+        let Some(path) = self.test_path.as_ref().or(self.test_sheet.as_ref().map(|_| &self.path))
+        else {
+            return Ok(None);
+        };
+        let dialect = Dialect {
+            anchor: Some((
+                target.into(),
+                "Give it the training file's columns. For rows with no target, use train predict",
+            )),
+            header: Some(training.has_names()),
+            likely_decimal: training.decimal(),
+            sheet: self.test_sheet.clone().or(self.sheet.clone()),
+            is_hint: true,
+            ..self.dialect()?
+        };
+        let mut sheet = tabular::read(path, &dialect)?;
+        ensure!(
+            self.test_sheet.is_none() || sheet.source != training.source,
+            "{} is the training sheet. Name another in data.test_sheet",
+            sheet.source
+        );
+        if !training.has_names() {
+            sheet.align(training.fields.len(), None)?;
+        }
+        Ok(Some(sheet))
+    }
+
+    fn listed(&self, sheet: &Sheet) -> Result<Vec<Option<Listed>>> {
+        let mut listed = vec![None; sheet.fields.len()];
+        // The later ones win.
+        for (key, names, role) in [
+            ("numeric", &self.numeric[..], Listed::Numeric),
+            ("categorical", &self.categorical, Listed::Categorical),
+            ("ignore", &self.ignore, Listed::Ignored),
+            ("target", std::slice::from_ref(&self.target), Listed::Target),
+        ] {
+            for name in names {
+                listed[sheet.locate(name).with_context(|| format!("data.{key}"))?] = Some(role);
+            }
+        }
+        Ok(listed)
+    }
+}
+
+fn separator(typed: &str) -> Result<u8> {
+    match (typed, typed.as_bytes()) {
+        ("tab" | "\\t", _) => Ok(b'\t'),
+        ("space", _) => Ok(b' '),
+        ("comma", _) => Ok(b','),
+        ("semicolon", _) => Ok(b';'),
+        (_, &[byte]) if !b"\"\n\r".contains(&byte) => Ok(byte),
+        _ => bail!(
+            "data.separator: give one ASCII character, comma, tab or space, not {}",
+            quote(typed)
+        ),
+    }
+}
+
+fn fit(sheet: &Sheet, training: &Rows, listed: &[Option<Listed>]) -> Result<Vec<Role>> {
+    let mut is_training = vec![false; sheet.rows()];
+    training.0.iter().for_each(|&row| is_training[row] = true);
+    let fitter = Fitter { sheet, is_training, listed };
+    let columns = (0..listed.len()).filter(|&column| listed[column] != Some(Listed::Target));
+    threads::map(columns, |column| fitter.fit(column)).into_iter().collect()
+}
+
+/// The file, and what was decided about how it is written.
+fn describe(sheet: &Sheet) -> String {
+    let start = sheet.start.as_ref().filter(|start| start.line > 1);
+    let remarks = [
+        (!sheet.has_names()).then(|| "no header".into()),
+        start.map(|start| format!("from {} {}", sheet.unit, start.line)),
+        (sheet.decimal() == Some(Decimal::Comma)).then(|| "decimal commas".into()),
+        sheet
+            .fields
+            .iter()
+            .any(|field| !field.guessed_rows.is_empty())
+            .then(|| "text in Windows-1252".into()),
+    ];
+    remarks
+        .into_iter()
+        .flatten()
+        .fold(format!("{} as {}", sheet.source, sheet.format), |text, remark: String| {
+            format!("{text}, {remark}")
+        })
+}
+
+/// A new file for a model that was trained on these `columns`. With no header, the training file
+/// had a `width`.
+pub(crate) fn read_unseen(
+    path: &Path,
+    (columns, target, width): (&[Column], &str, Option<usize>),
+    training: Dialect,
+) -> Result<Sheet> {
+    let anchor = columns.iter().map(Column::name).find(|name| !name.is_empty());
+    let dialect = Dialect {
+        anchor: anchor.map(|name| (name.into(), "Give it the training file's columns")),
+        header: Some(width.is_none()),
+        separator: None,
+        decimal: None,
+        is_hint: true,
+        ..training
+    };
+    let mut sheet = tabular::read(path, &dialect)?;
+    if let Some(width) = width {
+        sheet.align(width, target.parse().ok())?;
+    }
+    Ok(sheet)
+}

@@ -1,0 +1,198 @@
+//! What each of a table's columns is taken for.
+
+use std::collections::HashSet;
+
+use anyhow::{Result, ensure};
+
+use super::calendar::{Part, bounds};
+use super::columns::Column;
+use super::ids;
+use super::spelling::{category, warn_of_look_alikes};
+use crate::console;
+use crate::data::formats::tabular::cells::Cells;
+use crate::data::formats::tabular::sheet::{Declared, Sheet};
+use crate::data::formats::tabular::times::Times;
+use crate::data::formats::tabular::{dates, numbers};
+use crate::text::{quote, some_of};
+
+const MAX_CATEGORIES: usize = 100_000;
+/// Text with more values than this, most of them in one row only, is names or ids.
+const FEW_CATEGORIES: usize = 20;
+const NOT_A_NUMBER: &str =
+    "Fix or empty the cell, or list the column in data.categorical or data.ignore";
+
+/// What the spec says of a column.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Listed {
+    Target,
+    Ignored,
+    Categorical,
+    Numeric,
+}
+
+pub(crate) struct Role {
+    /// `None` if it is left out.
+    pub column: Option<Column>,
+    /// What it is, or why it is left out. Columns with the same one share a line.
+    heading: String,
+    /// Its name, and whatever else is worth a look.
+    shown: String,
+}
+
+/// Learns columns from a sheet's training rows.
+pub(crate) struct Fitter<'a> {
+    pub sheet: &'a Sheet,
+    pub is_training: Vec<bool>,
+    pub listed: &'a [Option<Listed>],
+}
+
+impl Fitter<'_> {
+    fn of_training<T>(&self, all: impl IntoIterator<Item = T>) -> impl Iterator<Item = T> {
+        all.into_iter()
+            .zip(&self.is_training)
+            .filter_map(|(one, is_training)| is_training.then_some(one))
+    }
+
+    fn role(&self, at: usize, column: Option<Column>, heading: &str, remarks: &[String]) -> Role {
+        let name = &self.sheet.fields[at].name;
+        let name = if name.is_empty() { format!("position {at}") } else { quote(name) };
+        let shown =
+            if remarks.is_empty() { name } else { format!("{name} ({})", remarks.join("; ")) };
+        Role { column, heading: heading.into(), shown }
+    }
+
+    fn left_out(&self, at: usize, reason: &str) -> Role {
+        self.role(at, None, &format!("left out, as {reason}"), &[])
+    }
+
+    pub fn fit(&self, at: usize) -> Result<Role> {
+        let (field, listed) = (&self.sheet.fields[at], self.listed[at]);
+        // The first release knew no dates, ids or codes.
+        let guesses = listed.is_none() && !self.sheet.dialect.version.is_first();
+        let is_empty = match &field.cells {
+            Cells::Numbers(values) => self.of_training(values).all(|value| value.is_nan()),
+            cells => self.of_training(cells.iter()).all(|cell| numbers::is_missing(&cell)),
+        };
+        let may_be_times = guesses && field.declared != Declared::Categories;
+        // pandas and R write row numbers under no name, and pandas reads that back as this one.
+        let is_unnamed = field.name.is_empty() || field.name.starts_with("Unnamed: ");
+        match (listed, field.declared) {
+            (Some(Listed::Ignored), _) => return Ok(self.left_out(at, "data.ignore says")),
+            (_, Declared::Unreadable(kind)) => {
+                return Ok(self.left_out(at, &format!("it holds {kind}")));
+            }
+            _ if !is_unnamed => _ = self.sheet.find(&field.name)?,
+            _ => {}
+        }
+        if !is_empty
+            && may_be_times
+            && let Some(times) = self.sheet.find_times(at)?
+        {
+            return Ok(self.times(at, times));
+        }
+        let is_numeric = match listed {
+            Some(listed) => listed == Listed::Numeric,
+            None => {
+                let are_codes =
+                    || guesses && field.survey().texts > 0 && ids::are_codes(&field.cells);
+                field.declared != Declared::Categories
+                    && field.survey().is_numeric()
+                    && !are_codes()
+            }
+        };
+        match () {
+            () if is_unnamed && listed != Some(Listed::Numeric) => {
+                Ok(self.left_out(at, "it has no name"))
+            }
+            () if is_empty => Ok(self.left_out(at, "it is empty")),
+            () if is_numeric => self.numbers(at, guesses),
+            () => self.categories(at),
+        }
+    }
+
+    fn known(&self, values: &[f64]) -> (Vec<f64>, f64, Option<String>) {
+        let known =
+            Vec::from_iter(self.of_training(values).copied().filter(|value| !value.is_nan()));
+        let mean = known.iter().map(|value| value / known.len() as f64).sum();
+        let empty = values.iter().filter(|value| value.is_nan()).count();
+        (known, mean, (empty > 0).then(|| format!("{empty} empty, taken as the mean")))
+    }
+
+    fn numbers(&self, at: usize, may_be_id: bool) -> Result<Role> {
+        let (name, values) =
+            (self.sheet.fields[at].name.clone(), self.sheet.numbers(at, NOT_A_NUMBER)?);
+        let is_feature =
+            |listed: &&Option<Listed>| !matches!(listed, Some(Listed::Target | Listed::Ignored));
+        let is_only = self.listed.iter().filter(is_feature).nth(1).is_none();
+        if may_be_id && let Some(reason) = ids::why_an_id(&name, &values, is_only) {
+            return Ok(self.left_out(at, &format!("{reason} (data.numeric keeps it)")));
+        }
+        let (_, fill, empty) = self.known(&values);
+        Ok(self.role(at, Some(Column::Number { name, fill }), "numbers", empty.as_slice()))
+    }
+
+    fn times(&self, at: usize, Times { seconds, has_dates, order }: Times) -> Role {
+        let (known, origin, empty) = self.known(&seconds);
+        let (parts, (first, last)) = (Part::all_for(&known, has_dates), bounds(&seconds));
+        let spell = if has_dates { dates::iso } else { dates::iso_clock };
+        let remarks = [
+            order.map(|order| order.to_string()),
+            Some(format!("{} to {}", spell(first.floor()), spell(last.floor()))),
+            Some(format!("as {}", Vec::from_iter(parts.iter().map(|part| part.name())).join(", "))),
+            empty,
+        ];
+        let name = self.sheet.fields[at].name.clone();
+        let column = Column::Time { name, parts, origin, date_order: order };
+        self.role(at, Some(column), "times", &Vec::from_iter(remarks.into_iter().flatten()))
+    }
+
+    fn categories(&self, at: usize) -> Result<Role> {
+        let (sheet, is_listed) = (self.sheet, self.listed[at].is_some());
+        let (name, levels) = (sheet.fields[at].name.clone(), sheet.fields[at].cells.levels());
+        let source = format!("{}, column {}", sheet.source, quote(&name));
+        if !is_listed && sheet.resembles_dates(at) {
+            console::alert(format!(
+                "warning: {source} is taken for text. If it holds dates, write them in full, as in \
+                 2024-01-31"
+            ));
+        }
+        let mut is_used = vec![false; levels.distinct.len()];
+        self.of_training(&levels.codes).for_each(|&code| is_used[code as usize] = true);
+        let used = levels.distinct.iter().zip(is_used).filter(|(_, is_used)| *is_used);
+        let categories = HashSet::<_>::from_iter(used.map(|(cell, _)| category(cell)));
+        let (count, rows) = (categories.len(), self.of_training(0..).count());
+        if count > FEW_CATEGORIES.max(rows / 2) && !is_listed {
+            return Ok(
+                self.left_out(at, "its text differs in most rows (data.categorical keeps it)")
+            );
+        }
+        ensure!(
+            count <= MAX_CATEGORIES,
+            "{source} has {count} categories, over the limit of {MAX_CATEGORIES}. List it in data.ignore"
+        );
+        let mut categories = Vec::from_iter(categories);
+        categories.sort_unstable();
+        warn_of_look_alikes(&categories, &source);
+        if let Some(garbled) = sheet.garbled_value(at, &levels) {
+            console::alert(format!("warning: {garbled}"));
+        }
+        let column = Column::Categorical { name, categories };
+        Ok(self.role(at, Some(column), "categories", &[count.to_string()]))
+    }
+}
+
+/// A line for each kind of column, with those that are left out last.
+pub(crate) fn describe(roles: &[Role]) -> Vec<String> {
+    let mut groups: Vec<(&Role, Vec<String>)> = Vec::new();
+    for role in roles {
+        match groups.iter_mut().find(|(first, _)| first.heading == role.heading) {
+            Some((_, shown)) => shown.push(role.shown.clone()),
+            None => groups.push((role, vec![role.shown.clone()])),
+        }
+    }
+    groups.sort_by_key(|(first, _)| first.column.is_none());
+    groups
+        .iter()
+        .map(|(first, shown)| format!("{}: {}", first.heading, some_of(shown, 30)))
+        .collect()
+}
