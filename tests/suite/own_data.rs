@@ -211,7 +211,7 @@ fn a_folder_of_mixed_images_trains_and_each_is_then_labelled_rightly() {
     }
     sandbox
         .try_run("split_run", spec, &["data.path=split", "stop.steps=0"])
-        .expect(0, &["val is not used", " 2 samples"]);
+        .expect(0, &["2 to train, 2 to validate, 2 to test"]);
 
     for (name, cause) in [("7_RGB.jpg", "truncated"), ("1_L.png", "damaged")] {
         let path = sandbox.path(&format!("images/top/{name}"));

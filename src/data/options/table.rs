@@ -146,11 +146,16 @@ impl TableOptions {
                 .transpose()?
                 .map(Encoder::noted),
         );
-        let table = |at: usize, rows: Rows| encoders[at].table(rows.0, |row| targets[at][row]);
+        let parts = [(0, Some(rows.train)), (0, rows.validation), (sheets.len() - 1, rows.test)];
+        let table = |(at, rows): (usize, Option<Rows>)| {
+            Some(encoders[at].table(rows?.0, |row| targets[at][row]))
+        };
+        let mut tables = threads::map(parts, table).into_iter();
+        let mut next = || tables.next().flatten();
         let tables = Splits {
-            train: table(0, rows.train),
-            validation: rows.validation.map(|rows| table(0, rows)),
-            test: rows.test.map(|rows| table(sheets.len() - 1, rows)),
+            train: next().context("no rows were encoded")?,
+            validation: next(),
+            test: next(),
         };
         let width = (!sheet.has_names()).then_some(sheet.fields.len());
         Ok((
@@ -238,9 +243,15 @@ fn separator(typed: &str) -> Result<u8> {
 fn fit(sheet: &Sheet, training: &Rows, listed: &[Option<Listed>]) -> Result<Vec<Role>> {
     let mut is_training = vec![false; sheet.rows()];
     training.0.iter().for_each(|&row| is_training[row] = true);
-    let fitter = Fitter { sheet, is_training, listed };
-    let columns = (0..listed.len()).filter(|&column| listed[column] != Some(Listed::Target));
-    threads::map(columns, |column| fitter.fit(column)).into_iter().collect()
+    let fit_all = |fitter: &Fitter| {
+        let columns = (0..listed.len()).filter(|&column| listed[column] != Some(Listed::Target));
+        threads::map(columns, |column| fitter.fit(column)).into_iter().collect::<Result<Vec<_>>>()
+    };
+    let fitter = Fitter { sheet, is_training, listed, needs_a_feature: false };
+    match fit_all(&fitter)? {
+        roles if roles.iter().any(|role| role.column.is_some()) => Ok(roles),
+        _ => fit_all(&Fitter { needs_a_feature: true, ..fitter }),
+    }
 }
 
 /// The file, and what was decided about how it is written.

@@ -22,7 +22,12 @@ pub(crate) enum Part {
 
 fn weekday(seconds: f64) -> usize {
     // 1970 began on a Thursday.
-    ((seconds / DAY).floor() + 3.0).rem_euclid(7.0) as usize
+    ((seconds / DAY).floor() as i64 + 3).rem_euclid(7) as usize
+}
+
+/// How far through its `period` a time is, from 0 to 1.
+fn phase(seconds: f64, period: f64) -> f64 {
+    (seconds - (seconds / period).floor() * period) / period
 }
 
 impl Part {
@@ -47,7 +52,7 @@ impl Part {
                 last - first >= 13.0 * DAY && !is_monthly && varies(&|time| weekday(time) as f64),
             ),
             (Self::Season, last - first >= 0.9 * YEAR && !is_yearly),
-            (Self::TimeOfDay, last - first >= 0.9 * DAY && varies(&|time| time.rem_euclid(DAY))),
+            (Self::TimeOfDay, last - first >= 0.9 * DAY && varies(&|time| phase(time, DAY))),
         ];
         parts.into_iter().filter_map(|(part, is_taught)| is_taught.then_some(part)).collect()
     }
@@ -73,7 +78,7 @@ impl Part {
             Self::Season | Self::TimeOfDay => {
                 let period = if self == Self::Season { YEAR } else { DAY };
                 // The system's may round by the processor, and a resume compares the data's hash.
-                let (sine, cosine) = libm::sincos(TAU * seconds.rem_euclid(period) / period);
+                let (sine, cosine) = libm::sincos(TAU * phase(seconds, period));
                 put(0, sine);
                 put(1, cosine);
             }

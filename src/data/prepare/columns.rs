@@ -64,9 +64,9 @@ impl Column {
         let column = sheet.find(self.name())?;
         Ok(match self {
             Self::Number { .. } => Values::Numbers(sheet.numbers(column, "Fix or empty the cell")?),
-            Self::Time { parts, date_order, .. } => Values::Numbers(
-                sheet.times(column, parts.contains(&Part::Time), *date_order)?.into(),
-            ),
+            Self::Time { parts, date_order, .. } => {
+                Values::Numbers(sheet.times(column, parts.contains(&Part::Time), *date_order)?)
+            }
             Self::Categorical { categories, .. } => {
                 // A spreadsheet saves `true` as `TRUE`. The exact spellings come last, and so win.
                 let lowered = categories.iter().map(|name| name.to_lowercase()).zip(0..);

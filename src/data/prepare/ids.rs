@@ -15,12 +15,14 @@ const LAST_WORDS: [&str; 12] = [
     "index", "idx", "row", "rownames", "rownum", "no", "nr", "num", "number", "serial", "key",
     "code",
 ];
+/// A column of these is a feature however evenly it rises, as a date is.
+const TIME_WORDS: [&str; 7] = ["time", "date", "day", "week", "month", "year", "age"];
 /// An id with so few values is a group's, and tells a model something.
 const FEW_GROUPS: usize = 20;
 
-/// Why a column of numbers, with NaN for an empty cell, is no feature. The `only` column of a table
-/// is one unless its name says otherwise.
-pub(super) fn why_an_id(name: &str, values: &[f64], is_only: bool) -> Option<&'static str> {
+/// Why a column of numbers, with NaN for an empty cell, is no feature. If it `is_needed`, only its
+/// name counts against it.
+pub(super) fn why_an_id(name: &str, values: &[f64], is_needed: bool) -> Option<&'static str> {
     if values.iter().any(|value| value.fract().abs() > 0.0) {
         return None;
     }
@@ -30,8 +32,10 @@ pub(super) fn why_an_id(name: &str, values: &[f64], is_only: bool) -> Option<&'s
         words.last().is_none_or(|last| LAST_WORDS.contains(&&**last) || last.ends_with("id"));
     let values = Vec::from_iter(values.iter().copied().filter(|value| !value.is_nan()));
     let ((low, high), count) = (bounds(&values), values.len() as f64);
-    let are_years = low >= 1800.0 && high <= 2100.0;
-    if !is_named_id && (high - low + 1.0 < 0.9 * count || (!is_hinted && (is_only || are_years))) {
+    let are_times =
+        (low >= 1800.0 && high <= 2100.0) || words.iter().any(|word| TIME_WORDS.contains(&&**word));
+    if !is_named_id && (high - low + 1.0 < 0.9 * count || (!is_hinted && (is_needed || are_times)))
+    {
         return None;
     }
     let mut sorted = values.clone();
@@ -98,6 +102,7 @@ pub(super) fn are_codes(cells: &Cells) -> bool {
                         .chars()
                         .all(|c| c.is_ascii_digit() || c.is_uppercase() || "-/+_".contains(c))
             }
+            Some('a'..='z') => cell[1..].parse::<u64>().is_ok(),
             first => {
                 first.is_some_and(char::is_uppercase) && cell.contains(|c: char| c.is_ascii_digit())
             }
@@ -158,7 +163,7 @@ mod tests {
             ("amount paid", spread.clone(), false),
             ("number of people", spread, false),
             ("uv index", of(&mut |row| shuffled[row] % 11), false),
-            ("age", of(&mut |_| random.below(200)), false),
+            ("score", of(&mut |_| random.below(200)), false),
             ("hour", of(&mut |row| row % 24), false),
             ("year", of(&mut |row| 1820 + row), false),
             ("population", of(&mut |row| 1.08f64.powi(row as i32 + 50) as usize), false),
@@ -172,9 +177,13 @@ mod tests {
     fn codes_are_told_from_mistakes_among_numbers() {
         let are =
             |odd: &str| are_codes(&Cells::Text(format!("17|205|3|44|5|{odd}|").replace('|', "\0")));
-        for codes in
-            ["A/5 21171|PC 17599|LINE", "85123A|71053B", "3+|3+|3+", "10001-2345|02134-0001"]
-        {
+        for codes in [
+            "A/5 21171|PC 17599|LINE",
+            "85123A|71053B",
+            "3+|3+|3+",
+            "c168|c203",
+            "10001-2345|02134-0001",
+        ] {
             assert!(are(codes), "{codes}");
         }
         for mistakes in

@@ -10,8 +10,7 @@ use super::ids;
 use super::spelling::{category, warn_of_look_alikes};
 use crate::console;
 use crate::data::formats::tabular::cells::Cells;
-use crate::data::formats::tabular::sheet::{Declared, Sheet};
-use crate::data::formats::tabular::times::Times;
+use crate::data::formats::tabular::sheet::{Declared, Sheet, Times};
 use crate::data::formats::tabular::{dates, numbers};
 use crate::text::{quote, some_of};
 
@@ -44,6 +43,8 @@ pub(crate) struct Fitter<'a> {
     pub sheet: &'a Sheet,
     pub is_training: Vec<bool>,
     pub listed: &'a [Option<Listed>],
+    /// With nothing else to learn from, a column that counts up is meant, as x is in y = f(x).
+    pub needs_a_feature: bool,
 }
 
 impl Fitter<'_> {
@@ -121,19 +122,16 @@ impl Fitter<'_> {
     fn numbers(&self, at: usize, may_be_id: bool) -> Result<Role> {
         let (name, values) =
             (self.sheet.fields[at].name.clone(), self.sheet.numbers(at, NOT_A_NUMBER)?);
-        let is_feature =
-            |listed: &&Option<Listed>| !matches!(listed, Some(Listed::Target | Listed::Ignored));
-        let is_only = self.listed.iter().filter(is_feature).nth(1).is_none();
-        if may_be_id && let Some(reason) = ids::why_an_id(&name, &values, is_only) {
+        if may_be_id && let Some(reason) = ids::why_an_id(&name, &values, self.needs_a_feature) {
             return Ok(self.left_out(at, &format!("{reason} (data.numeric keeps it)")));
         }
         let (_, fill, empty) = self.known(&values);
         Ok(self.role(at, Some(Column::Number { name, fill }), "numbers", empty.as_slice()))
     }
 
-    fn times(&self, at: usize, Times { seconds, has_dates, order }: Times) -> Role {
-        let (known, origin, empty) = self.known(&seconds);
-        let (parts, (first, last)) = (Part::all_for(&known, has_dates), bounds(&seconds));
+    fn times(&self, at: usize, &Times { ref seconds, has_dates, order }: &Times) -> Role {
+        let (known, origin, empty) = self.known(seconds);
+        let (parts, (first, last)) = (Part::all_for(&known, has_dates), bounds(seconds));
         let spell = if has_dates { dates::iso } else { dates::iso_clock };
         let remarks = [
             order.map(|order| order.to_string()),

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
+use crate::cpu::threads;
 use crate::data::{Samples, Splits};
 use crate::shard::Shard;
 
@@ -37,6 +38,7 @@ struct Origin {
     hash: u64,
 }
 
+#[inline(always)]
 fn hash_entry(hash: u64, column: usize, value: f64) -> u64 {
     xxh3_64_with_seed([(column as u64).to_le_bytes(), value.to_le_bytes()].as_flattened(), hash)
 }
@@ -91,15 +93,27 @@ impl Table {
     }
 
     /// The table that pushing each row with its values changed would give, without a copy.
-    pub fn map_values(mut self, change: impl Fn(usize, f64) -> f64) -> Self {
-        for (row, origin) in self.origins.iter_mut().enumerate() {
-            origin.hash = row as u64;
-            for at in self.starts[row]..self.starts[row + 1] {
-                let (column, value) = (self.columns[at] as usize, &mut self.values[at]);
-                *value = change(column, *value);
-                origin.hash = hash_entry(origin.hash, column, *value);
+    pub fn map_values(mut self, change: impl Fn(usize, f64) -> f64 + Sync) -> Self {
+        const ROWS_A_JOB: usize = 4096;
+        let mut rest = &mut self.values[..];
+        let jobs = self.origins.chunks_mut(ROWS_A_JOB).zip((0..).step_by(ROWS_A_JOB)).map(
+            |(origins, first)| {
+                let length = self.starts[first + origins.len()] - self.starts[first];
+                (first, origins, rest.split_off_mut(..length).unwrap_or_default())
+            },
+        );
+        threads::for_each(jobs, |(first, origins, values)| {
+            let mut values = values.iter_mut();
+            for (row, origin) in (first..).zip(origins) {
+                origin.hash = row as u64;
+                for (&column, value) in
+                    self.columns[self.starts[row]..self.starts[row + 1]].iter().zip(&mut values)
+                {
+                    *value = change(column as usize, *value);
+                    origin.hash = hash_entry(origin.hash, column as usize, *value);
+                }
             }
-        }
+        });
         self.is_binary = self.values.iter().all(|&value| value == 1.0);
         self
     }

@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use super::cells::Cells;
-use super::encoding::decode;
+use super::encoding::{decode, tidy};
 use super::header::{Row, Top};
 use super::sheet::{Dialect, Sheet};
 use crate::failure::cannot_read;
@@ -23,10 +23,13 @@ pub(super) fn read(path: &Path, top: &[u8], rest: impl Read, dialect: &Dialect) 
     let source = path.display().to_string();
     let top_by = |separator| {
         let mut records = Records::new(top, separator, dialect);
-        Top::new(std::iter::from_fn(|| {
-            let line = records.advance().ok()??;
-            Some(Row { line, cells: records.cells().map(|(cell, _)| cell.into()).collect() })
-        }))
+        Top::new(
+            std::iter::from_fn(|| {
+                let line = records.advance().ok()??;
+                Some(Row { line, cells: records.cells().map(|(cell, _)| cell.into()).collect() })
+            }),
+            dialect,
+        )
     };
     let (separator, header_line) = find_separator(top_by, dialect);
     let rows = top_by(separator);
@@ -57,15 +60,21 @@ pub(super) fn read(path: &Path, top: &[u8], rest: impl Read, dialect: &Dialect) 
 fn add_row(sheet: &mut Sheet, record: &Records<impl Read>, line: usize) -> Result<()> {
     ensure!(!record.has_open_quote(), "a quote opens here and is not closed. Close it");
     let mut cells = Vec::with_capacity(record.record.len());
-    cells.extend(record.cells().map(|(cell, _)| cell));
+    let mut guessed = Vec::new();
+    for (column, (cell, is_guess)) in record.cells().enumerate() {
+        cells.push(cell);
+        guessed.extend(is_guess.then_some(column));
+    }
     if !sheet.takes_row(&cells)? {
         return Ok(());
     }
     sheet.fields.iter_mut().zip(&cells).for_each(|(field, cell)| field.cells.push_text(cell));
-    if str::from_utf8(record.record.as_slice()).is_err() {
-        let guessed =
-            sheet.fields.iter_mut().zip(record.cells()).filter(|(_, (_, is_guess))| *is_guess);
-        guessed.for_each(|(field, _)| field.guessed_rows.push(sheet.lines.len()));
+    for column in guessed {
+        sheet
+            .fields
+            .get_mut(column)
+            .into_iter()
+            .for_each(|field| field.guessed_rows.push(sheet.lines.len()));
     }
     sheet.lines.push(line);
     Ok(())
@@ -233,8 +242,17 @@ impl<R: Read> Records<R> {
 
     /// As [`decode`] gives them.
     fn cells(&self) -> impl Iterator<Item = (Cow<'_, str>, bool)> {
+        // Most records are ASCII throughout, and one look at the whole is quicker than many.
+        let whole = self.record.as_slice();
+        let ascii = whole.is_ascii().then(|| str::from_utf8(whole).ok()).flatten();
+        let ranges = (0..self.record.len()).filter_map(|index| self.record.range(index));
         // Spaces line columns up, so a run of them is one separator.
-        self.record.iter().filter(|cell| self.separator != b' ' || !cell.is_empty()).map(decode)
+        ranges.filter(|range| self.separator != b' ' || !range.is_empty()).map(move |range| {
+            match ascii {
+                Some(text) => (tidy(&text[range]).into(), false),
+                None => decode(&whole[range]),
+            }
+        })
     }
 
     /// Whether a quote that opens in this record has swallowed the lines after it.

@@ -22,7 +22,8 @@ pub(super) fn decode(bytes: &[u8]) -> (Cow<'_, str>, bool) {
 }
 
 /// Without padding, quotes that padding hid from the parser, or Excel's `="…"`.
-fn tidy(cell: &str) -> &str {
+#[inline]
+pub(super) fn tidy(cell: &str) -> &str {
     if let [b'-' | b'0'..=b'9', .., b'0'..=b'9'] = cell.as_bytes() {
         return cell;
     }

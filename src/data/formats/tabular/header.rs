@@ -46,6 +46,7 @@ pub(crate) struct Start {
 pub(super) struct Top {
     pub rows: Vec<Row>,
     usually_filled: usize,
+    knows_series: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -97,16 +98,23 @@ fn are_names(numbers: &[f64]) -> bool {
 }
 
 impl Top {
-    pub fn new(rows: impl Iterator<Item = Row>) -> Self {
+    pub fn new(rows: impl Iterator<Item = Row>, dialect: &Dialect) -> Self {
         let rows = Vec::from_iter(rows.take(TOP_ROWS));
         let mut counts = Vec::from_iter(rows.iter().map(Row::filled));
         counts.sort_unstable();
-        Self { rows, usually_filled: counts.get(counts.len() / 2).copied().unwrap_or(0) }
+        Self {
+            rows,
+            usually_filled: counts.get(counts.len() / 2).copied().unwrap_or(0),
+            knows_series: !dialect.version.is_first(),
+        }
     }
 
     /// Whether it is wide enough to be the header, unlike a title.
     fn is_wide(&self, row: &Row) -> bool {
-        2 * row.filled() > self.usually_filled
+        // pandas gives its index no name.
+        let is_series =
+            self.knows_series && matches!(&row.cells[..], [index, _] if index.is_empty());
+        is_series || 2 * row.filled() > self.usually_filled
     }
 
     pub fn wide_rows(&self) -> impl Iterator<Item = &Row> {

@@ -26,10 +26,15 @@ pub(crate) fn parse(cell: &str, decimal: Decimal) -> Option<f64> {
     let number = match decimal {
         Decimal::Point => cell.parse().ok(),
         Decimal::Comma if cell.contains('.') => None,
-        Decimal::Comma => {
-            let is_plain = plain_parts(cell, b',').is_some();
-            if is_plain { cell.replace(',', ".").parse().ok() } else { cell.parse().ok() }
+        Decimal::Comma if cell.len() <= 32 && plain_parts(cell, b',').is_some() => {
+            // On the stack, since millions of cells come this way.
+            let mut copy = [0; 32];
+            copy.iter_mut()
+                .zip(cell.bytes())
+                .for_each(|(to, byte)| *to = if byte == b',' { b'.' } else { byte });
+            str::from_utf8(&copy[..cell.len()]).ok().and_then(|text| text.parse().ok())
         }
+        Decimal::Comma => cell.parse().ok(),
     };
     number.or_else(|| parse_formatted(cell, decimal)).filter(|number: &f64| number.is_finite())
 }

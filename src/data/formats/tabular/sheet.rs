@@ -44,6 +44,14 @@ pub(crate) enum Declared {
     Unreadable(&'static str),
 }
 
+pub(crate) struct Times {
+    /// Since 1970, or without dates since midnight. NaN where the cell is empty.
+    pub seconds: Vec<f64>,
+    pub has_dates: bool,
+    /// If the cells needed one.
+    pub order: Option<DateOrder>,
+}
+
 pub(crate) struct Field {
     pub name: String,
     pub cells: Cells,
@@ -51,11 +59,20 @@ pub(crate) struct Field {
     /// The rows whose cell is not UTF-8, and was read as Windows-1252.
     pub guessed_rows: Vec<usize>,
     survey: OnceLock<Survey>,
+    /// Kept from when the column was found to hold them.
+    pub(super) times: OnceLock<Times>,
 }
 
 impl Field {
     pub fn new(name: String, cells: Cells, declared: Declared) -> Self {
-        Self { name, cells, declared, guessed_rows: Vec::new(), survey: OnceLock::new() }
+        Self {
+            name,
+            cells,
+            declared,
+            guessed_rows: Vec::new(),
+            survey: OnceLock::new(),
+            times: OnceLock::new(),
+        }
     }
 
     pub fn survey(&self) -> &Survey {

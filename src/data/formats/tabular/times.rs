@@ -1,11 +1,13 @@
 //! A whole column as times, which settles what its single cells leave open.
 
+use std::borrow::Cow;
+
 use anyhow::{Context, Result, bail};
 use chrono::{Datelike, NaiveDate};
 
 use super::dates::{self, DAY, DateOrder, FIRST_SHORT_YEAR, Form, Stamp};
 use super::numbers;
-use super::sheet::{Declared, Sheet};
+use super::sheet::{Declared, Sheet, Times};
 use crate::console;
 use crate::text::{self, quote};
 
@@ -13,14 +15,6 @@ use crate::text::{self, quote};
 const TIME_WORDS: [&str; 5] = ["date", "datetime", "timestamp", "datum", "fecha"];
 const NOT_A_TIME: &str =
     "Fix or empty the cell, or list the column in data.categorical or data.ignore";
-
-pub(crate) struct Times {
-    /// Since 1970, or without dates since midnight. NaN where the cell is empty.
-    pub seconds: Vec<f64>,
-    pub has_dates: bool,
-    /// If the cells needed one.
-    pub order: Option<DateOrder>,
-}
 
 /// A column's filled cells with their rows.
 type Stamps = Vec<(usize, Stamp)>;
@@ -76,7 +70,7 @@ impl Sheet {
     }
 
     /// The column as times, if that is what it holds.
-    pub fn find_times(&self, column: usize) -> Result<Option<Times>> {
+    pub fn find_times(&self, column: usize) -> Result<Option<&Times>> {
         let field = &self.fields[column];
         let is_declared = matches!(field.declared, Declared::Dates(_));
         let is_named_so = text::words(&field.name).iter().any(|word| TIME_WORDS.contains(&&**word));
@@ -90,7 +84,10 @@ impl Sheet {
                 let is_clock = |(_, stamp): &(usize, Stamp)| stamp.form == Form::Clock;
                 match stamps.iter().find(|stamp| is_clock(stamp) != is_clock(&stamps[0])) {
                     Some(&(row, _)) => row,
-                    None => return self.times_of(column, &stamps, None).map(Some),
+                    None => {
+                        let times = self.times_of(column, &stamps, None)?;
+                        return Ok(Some(field.times.get_or_init(|| times)));
+                    }
                 }
             }
             Err(row) => row,
@@ -121,7 +118,10 @@ impl Sheet {
         column: usize,
         has_dates: bool,
         trained: Option<DateOrder>,
-    ) -> Result<Vec<f64>> {
+    ) -> Result<Cow<'_, [f64]>> {
+        if let Some(found) = self.fields[column].times.get() {
+            return Ok((&found.seconds).into());
+        }
         self.cells(column)?;
         let parse = |cell: &str| match has_dates {
             true => written_or_number(cell).filter(|stamp| stamp.form != Form::Clock),
@@ -135,7 +135,7 @@ impl Sheet {
             };
             anyhow::anyhow!(self.fault(row, column, &format!("is no {kind}, or empty the cell")))
         })?;
-        Ok(self.times_of(column, &stamps, trained)?.seconds)
+        Ok(self.times_of(column, &stamps, trained)?.seconds.into())
     }
 
     fn times_of(

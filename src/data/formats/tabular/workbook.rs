@@ -35,7 +35,7 @@ pub(super) fn read(path: &Path, bytes: &[u8], dialect: &Dialect) -> Result<Sheet
     let source = format!("{}, sheet {}", path.display(), quote(&name));
     fill_merged(&mut range, &merged_cells(&mut workbook, &name).context(source.clone())?);
 
-    let top = top_of(&range);
+    let top = top_of(&range, dialect);
     let start = top.start(top.anchored(dialect, |_| true), dialect, &source, "row")?;
     let first_line = start.line + usize::from(start.is_header);
     let sheet = Sheet::new(path, ("a workbook", "row"), Vec::new(), dialect);
@@ -124,7 +124,7 @@ fn choose(workbook: &mut Workbook, dialect: &Dialect) -> Result<(String, Range<D
         filled.extend(Some(load(&sheet.name)?).filter(|(_, range)| !range.is_empty()));
     }
     let is_anchored = |(_, range): &(String, Range<Data>)| {
-        top_of(range).anchored(dialect, |row| row.filled() > 1).is_some()
+        top_of(range, dialect).anchored(dialect, |row| row.filled() > 1).is_some()
     };
     if filled.iter().any(is_anchored) {
         filled.retain(is_anchored);
@@ -163,10 +163,10 @@ fn rows_of(range: &Range<Data>) -> impl Iterator<Item = (usize, &[Data])> {
     (range.start().map_or(1, |(row, _)| row as usize + 1)..).zip(range.rows())
 }
 
-fn top_of(range: &Range<Data>) -> Top {
+fn top_of(range: &Range<Data>, dialect: &Dialect) -> Top {
     let rows =
         rows_of(range).map(|(line, row)| Row { line, cells: row.iter().map(text_of).collect() });
-    Top::new(rows.filter(|row| row.filled() > 0))
+    Top::new(rows.filter(|row| row.filled() > 0), dialect)
 }
 
 fn text_of(cell: &Data) -> String {
