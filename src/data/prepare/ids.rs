@@ -104,7 +104,8 @@ pub(super) fn are_codes(cells: &Cells) -> bool {
             }
             Some('a'..='z') => cell[1..].parse::<u64>().is_ok(),
             first => {
-                first.is_some_and(char::is_uppercase) && cell.contains(|c: char| c.is_ascii_digit())
+                first.is_some_and(char::is_uppercase)
+                    && (cell.len() == 1 || cell.contains(|c: char| c.is_ascii_digit()))
             }
         };
         texts += 1;
@@ -113,7 +114,9 @@ pub(super) fn are_codes(cells: &Cells) -> bool {
             distinct_codes.insert(cell);
         }
     }
-    2 * codes > texts && (distinct_codes.len() >= 2 || codes >= 3)
+    // One letter again and again is a remark, as `T` is for a trace of rain.
+    let is_repeated_code = codes >= 3 && distinct_codes.iter().any(|code| code.len() > 1);
+    2 * codes > texts && (distinct_codes.len() >= 2 || is_repeated_code)
 }
 
 /// For formats whose columns have no names to leave them out by. The first has the `first_index`.
@@ -182,13 +185,21 @@ mod tests {
             "85123A|71053B",
             "3+|3+|3+",
             "c168|c203",
+            "A|B|13 15|C",
             "10001-2345|02134-0001",
         ] {
             assert!(are(codes), "{codes}");
         }
-        for mistakes in
-            ["1O5", "12 kg|13 kg", "12kg|7kg", "<5|<10", "5K|3M", "unknown|missing", "2.5|A1|A2"]
-        {
+        for mistakes in [
+            "1O5",
+            "T|T|T",
+            "12 kg|13 kg",
+            "12kg|7kg",
+            "<5|<10",
+            "5K|3M",
+            "unknown|missing",
+            "2.5|A1|A2",
+        ] {
             assert!(!are(mistakes), "{mistakes}");
         }
     }

@@ -144,6 +144,9 @@ impl Parser {
             }
             ("numeric" | "real" | "integer", _) => (Type::Number, Declared::Nothing),
             ("string", _) => (Type::Text, Declared::Nothing),
+            ("date", _) if pattern.trim().trim_matches(['"', '\'']) == "yyyy" => {
+                (Type::Number, Declared::Nothing)
+            }
             ("date", _) => (Type::Text, Declared::Dates(order_in(pattern))),
             _ => bail!(
                 "the attribute {} has the type {}. Make it numeric, string, date or a list of values",

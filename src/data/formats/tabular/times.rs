@@ -12,7 +12,8 @@ use crate::console;
 use crate::text::{self, quote};
 
 /// Words in a name that make a column of numbers one of times.
-const TIME_WORDS: [&str; 5] = ["date", "datetime", "timestamp", "datum", "fecha"];
+const TIME_WORDS: [&str; 8] =
+    ["date", "datetime", "timestamp", "day", "created", "updated", "datum", "fecha"];
 const NOT_A_TIME: &str =
     "Fix or empty the cell, or list the column in data.categorical or data.ignore";
 
@@ -74,7 +75,7 @@ impl Sheet {
         let field = &self.fields[column];
         let is_declared = matches!(field.declared, Declared::Dates(_));
         let is_named_so = text::words(&field.name).iter().any(|word| TIME_WORDS.contains(&&**word));
-        let parse = if is_declared || is_named_so { written_or_number } else { dates::parse };
+        let parse = if is_named_so && !is_declared { written_or_number } else { dates::parse };
         let stamps = self
             .stamps(column, parse)
             .or_else(|row| self.stamps(column, dotted_clock).map_err(|_| row));
@@ -100,7 +101,7 @@ impl Sheet {
             bail!(self.fault(
                 odd_row,
                 column,
-                &format!("is no date, unlike most of the column. {NOT_A_TIME}")
+                &format!("is no date, in a column of dates. {NOT_A_TIME}")
             ));
         }
         Ok(None)
