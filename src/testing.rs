@@ -66,6 +66,18 @@ pub(crate) fn mutations(original: &[u8], count: u64) -> impl Iterator<Item = Vec
     })
 }
 
+/// `count` seeded corruptions that keep the length, and so get past a binary format's offsets.
+pub(crate) fn overwritten(original: &[u8], count: u64) -> impl Iterator<Item = Vec<u8>> {
+    (0..count).map(move |seed| {
+        let (mut random, mut bytes) = (Random::new(seed, Purpose::Data), original.to_vec());
+        for _ in 0..=random.below(3) {
+            bytes[random.below(original.len())] =
+                [0, 0x7f, 0xff, random.below(256) as u8][random.below(4)];
+        }
+        bytes
+    })
+}
+
 /// `text` as Windows and old Macs save it.
 pub(crate) fn encodings(text: &str) -> Vec<Vec<u8>> {
     let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));

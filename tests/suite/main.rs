@@ -12,6 +12,7 @@ mod own_data;
 mod own_model;
 mod problems;
 mod pytorch;
+mod real_files;
 mod report;
 mod resume;
 mod sandbox;

@@ -177,7 +177,8 @@ impl TableOptions {
             likely_decimal: None,
             date_order: self.date_order,
             sheet: self.sheet.clone(),
-            is_hint: false,
+            likely_sheet: self.sheet.clone(),
+            is_other_file: false,
         })
     }
 
@@ -193,8 +194,8 @@ impl TableOptions {
             )),
             header: Some(training.has_names()),
             likely_decimal: training.decimal(),
-            sheet: self.test_sheet.clone().or(self.sheet.clone()),
-            is_hint: true,
+            sheet: self.test_sheet.clone(),
+            is_other_file: true,
             ..self.dialect()?
         };
         let mut sheet = tabular::read(path, &dialect)?;
@@ -288,7 +289,8 @@ pub(crate) fn read_unseen(
         header: Some(width.is_none()),
         separator: None,
         decimal: None,
-        is_hint: true,
+        sheet: None,
+        is_other_file: true,
         ..training
     };
     let mut sheet = tabular::read(path, &dialect)?;

@@ -124,7 +124,7 @@ impl Dataset {
     }
 
     /// Each split's labels, the training split's first.
-    fn each_split(&mut self) -> Vec<&mut [f64]> {
+    fn label_splits_mut(&mut self) -> Vec<&mut [f64]> {
         match &mut self.data {
             Data::Images { splits, .. } => splits.iter_mut().map(|s| &mut s.labels[..]).collect(),
             Data::Table(splits) => splits.iter_mut().map(|s| &mut s.labels[..]).collect(),
@@ -132,13 +132,16 @@ impl Dataset {
         }
     }
 
-    pub(super) fn all_labels(&self) -> impl Iterator<Item = f64> {
-        let splits: Vec<&Vec<f64>> = match &self.data {
-            Data::Images { splits, .. } => splits.iter().map(|split| &split.labels).collect(),
-            Data::Table(splits) => splits.iter().map(|split| &split.labels).collect(),
+    fn label_splits(&self) -> Vec<&[f64]> {
+        match &self.data {
+            Data::Images { splits, .. } => splits.iter().map(|split| &split.labels[..]).collect(),
+            Data::Table(splits) => splits.iter().map(|split| &split.labels[..]).collect(),
             Data::Ratings(table) => vec![&table.labels],
-        };
-        splits.into_iter().flatten().copied()
+        }
+    }
+
+    fn all_labels(&self) -> impl Iterator<Item = f64> {
+        self.label_splits().into_iter().flatten().copied()
     }
 
     /// The classes, in the order of their labels.
@@ -157,7 +160,13 @@ impl Dataset {
         let Labels::Numbers { goal, source, not_classes } = self.labels.clone() else {
             return Ok(());
         };
-        let suggested = || guess(&distinct(self.all_labels()), self.all_labels().count(), &source);
+        let suggested = || {
+            // Stray test labels must not turn classes into values.
+            let count =
+                if not_classes.is_some() { self.label_splits()[0].len() } else { usize::MAX };
+            let labels = Vec::from_iter(self.all_labels().take(count));
+            guess(&distinct(labels.iter().copied()), labels.len(), &source)
+        };
         let goal = needs.or(goal).unwrap_or_else(suggested);
         if let (Goal::Classification, Some(reason), None) = (goal, &not_classes, needs) {
             bail!("{reason}");
@@ -179,13 +188,13 @@ impl Dataset {
         if goal == Some(Goal::Classification) {
             let distinct = distinct(self.all_labels());
             check_class_count(distinct.len(), &source)?;
-            for label in self.each_split().into_iter().flatten() {
+            for label in self.label_splits_mut().into_iter().flatten() {
                 *label = distinct.partition_point(|class| class < label) as f64;
             }
             let classes = distinct.into_iter().map(class_name).collect();
             return Ok(Target::Classification { classes });
         }
-        let splits = self.each_split();
+        let splits = self.label_splits_mut();
         let count = splits[0].len() as f64;
         let mean = splits[0].iter().sum::<f64>() / count;
         let variance = splits[0].iter().map(|label| (label - mean).powi(2)).sum::<f64>() / count;

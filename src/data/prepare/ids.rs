@@ -32,8 +32,11 @@ pub(super) fn why_an_id(name: &str, values: &[f64], is_needed: bool) -> Option<&
         words.last().is_none_or(|last| LAST_WORDS.contains(&&**last) || last.ends_with("id"));
     let values = Vec::from_iter(values.iter().copied().filter(|value| !value.is_nan()));
     let ((low, high), count) = (bounds(&values), values.len() as f64);
-    let are_times =
-        (low >= 1800.0 && high <= 2100.0) || words.iter().any(|word| TIME_WORDS.contains(&&**word));
+    // Years, or the days from 1990 to 2040 as a spreadsheet counts them.
+    let are_times = [(1800.0, 2100.0), (32_874.0, 51_136.0)]
+        .iter()
+        .any(|&(first, last)| first <= low && high <= last)
+        || words.iter().any(|word| TIME_WORDS.contains(&&**word));
     if !is_named_id && (high - low + 1.0 < 0.9 * count || (!is_hinted && (is_needed || are_times)))
     {
         return None;

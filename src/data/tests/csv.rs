@@ -2,26 +2,21 @@
 
 use anyhow::Result;
 
+use super::load_with;
 use super::tables::dense;
-use crate::data::{Data, DataSpec, Dataset, Fetch, Table};
-use crate::shard::Shard;
-use crate::testing::{Scratch, assert_refused, encodings, mutations};
-use crate::yaml::{Document, de};
+use crate::data::{Data, Dataset, Table};
+use crate::testing::{assert_refused, encodings, mutations};
 
 const CLEAN: &str = "size,city,kind\n1.5,Zürich,b\n-2,Oslo,a\n1200.25,Zürich,a\n";
 
-fn load(file: impl AsRef<[u8]>, options: &str) -> Result<Dataset> {
-    let scratch = Scratch::new();
-    scratch.write("rows.csv", file);
-    let spec = format!(
-        "data: {{name: csv, path: rows.csv, target: kind, test: 0, standardize: no, reader_version: 2, {options}}}"
-    );
-    let document = Document::load(&scratch.write("spec.yaml", spec), &[])?;
-    de::read::<DataSpec>(document.root.get("data").unwrap(), "data")?
-        .load(Fetch::Never, Shard::WHOLE)
+pub(super) fn load(file: impl AsRef<[u8]>, options: &str) -> Result<Dataset> {
+    load_with(
+        &[("rows.csv", file.as_ref())],
+        &format!("name: csv, path: rows.csv, target: kind, test: 0, standardize: no, {options}"),
+    )
 }
 
-fn table(dataset: &Dataset) -> &Table {
+pub(super) fn table(dataset: &Dataset) -> &Table {
     let Data::Table(tables) = &dataset.data else { panic!("not rows") };
     &tables.train
 }
@@ -123,4 +118,133 @@ fn a_mutated_file_is_read_or_refused_by_name() {
             refused => assert_refused(refused, &["rows.csv"]),
         }
     }
+}
+
+fn rows_of(file: &str, options: &str) -> Result<Vec<Vec<f64>>> {
+    let options = format!("name: table, path: rows.csv, test: 0, standardize: no, {options}");
+    load_with(&[("rows.csv", file.as_bytes())], &options).map(|dataset| dense(table(&dataset)))
+}
+
+const BARE: &str = "1.5,7,a\n-2,8,b\n0.25,1,a\n3,1,b\n";
+
+#[test]
+fn a_file_with_no_header_keeps_every_row_under_any_separator() {
+    let spaced = BARE.replace(',', "  \t");
+    let german = BARE.replace(',', ";").replace('.', ",");
+    let titled = format!("|1x3 Cross validator\n{}", BARE.replace(',', ", "));
+    for file in
+        [BARE, &spaced, &german, &titled, &BARE.replace('\n', ",\n"), &BARE.replace(',', "|")]
+    {
+        for target in ["-1", "2"] {
+            let rows = rows_of(file, &format!("header: false, target: {target}")).unwrap();
+            assert_eq!(rows, [[1.5, 7.0], [-2.0, 8.0], [0.25, 1.0], [3.0, 1.0]], "{file}");
+        }
+    }
+    assert_eq!(
+        rows_of(BARE, "header: false, target: -1, ignore: -3").unwrap(),
+        [[7.0], [8.0], [1.0], [1.0]]
+    );
+    assert_refused(rows_of(BARE, "header: false, target: 3"), &["from 0 to 2"]);
+    assert_refused(
+        rows_of(&format!("x,z,y\n{BARE}"), "header: false, target: 2"),
+        &["line 1", "looks like a header"],
+    );
+}
+
+#[test]
+fn a_row_of_data_is_never_taken_for_the_header_or_passed_over() {
+    for target in ["y", "a", "b", "1", "8", "-2", "-1", "0.25"] {
+        assert_refused(
+            rows_of(BARE, &format!("target: {target}")),
+            &["line 1", "no header", "data.header"],
+        );
+    }
+    assert_refused(rows_of("u,x,a\nv,x,b\nu,y,a\nv,y,b\nu,x,b\n", "target: a"), &["no header"]);
+    assert_refused(
+        rows_of(&format!("9,9,b\nx,z,y\n{BARE}"), "target: y"),
+        &["line 1", "above the header on line 2"],
+    );
+    // A position is not looked for among the cells.
+    assert_eq!(
+        rows_of(&format!("x,z,y\n{BARE}"), "target: 1, ignore: y").unwrap(),
+        [[1.5], [-2.0], [0.25], [3.0]]
+    );
+}
+
+#[test]
+fn numbers_may_name_columns() {
+    for (header, options) in
+        [("0,1,2", "target: 2"), ("2023,2024,y", "target: y"), ("5,3,a", "target: a, header: true")]
+    {
+        assert_eq!(rows_of(&format!("{header}\n{BARE}"), options).unwrap().len(), 4, "{header}");
+    }
+}
+
+#[test]
+fn lines_are_counted_across_the_pieces_that_a_file_is_read_in() {
+    let rows = "1,\"two\r\nlines\",a\r\n\r\n2,one,b\r\n".repeat(20_000);
+    assert_refused(
+        load(format!("x,note,kind\r\n{rows}3,\"open,a\r\n4,b,b"), ""),
+        &["line 80002", "quote"],
+    );
+}
+
+#[test]
+fn a_stray_byte_makes_no_class_and_a_code_page_is_no_stray() {
+    let file = |classes: &[&[u8]]| {
+        [
+            b"x,kind\n".to_vec(),
+            classes.iter().flat_map(|class| [b"1,", *class, b"\n"].concat()).collect(),
+        ]
+        .concat()
+    };
+    let zurich = "Zürich".as_bytes();
+    for stray in [
+        &b"Oslo\xff"[..],
+        b"O\xe9lo",
+        b"Z\x9frich",
+        b"Z\xc3\xbcrich\x85",
+        "Z\u{fffd}rich".as_bytes(),
+        "ZÃ¼rich".as_bytes(),
+    ] {
+        let refused = load(file(&[zurich, b"Oslo", stray, b"Oslo"]), "");
+        assert_refused(refused, &["line 4", "another encoding", "UTF-8"]);
+    }
+    assert_eq!(
+        load(file(&[zurich, b"Z\xfcrich", b"Oslo\xa0"]), "").unwrap().classes(),
+        ["Oslo", "Zürich"]
+    );
+    assert_eq!(load(file(&[b"g", b"\xb5g", b"g", b"\xb5g"]), "").unwrap().classes(), ["g", "µg"]);
+}
+
+#[test]
+fn an_id_is_left_out_unless_the_spec_keeps_it() {
+    let rows: String =
+        (0..30).map(|i| format!("{},{},{}\n", i + 1, i % 4, ["a", "b"][i / 15])).collect();
+    let last =
+        |options| dense(table(&load(format!("n,x,kind\n{rows}"), options).unwrap())).pop().unwrap();
+    assert_eq!(
+        (last(""), last("numeric: n"), last("ignore: x")),
+        (vec![1.0], vec![30.0, 1.0], vec![30.0])
+    );
+}
+
+#[test]
+fn a_test_files_label_is_matched_to_a_class_or_refused_with_both_spellings() {
+    let labels = |train: &str, test: &str| {
+        let [train, test] =
+            [train, test].map(|labels| format!("x,y\n1,{}\n", labels.replace(' ', "\n1,")));
+        let files = [("rows.csv", train.as_bytes()), ("test.csv", test.as_bytes())];
+        let mut dataset =
+            load_with(&files, "name: table, path: rows.csv, test_path: test.csv, target: y")?;
+        dataset.settle_goal(None)?;
+        let Data::Table(tables) = dataset.data else { panic!("not rows") };
+        anyhow::Ok(tables.test.unwrap().labels)
+    };
+    assert_eq!(labels("no yes", "YES. No").unwrap(), [1.0, 0.0]);
+    assert_eq!(labels("0.5 1.5", "7 2").unwrap(), [7.0, 2.0]);
+    assert_refused(labels("no yes", "no y"), &["test.csv, line 3", "`y`", "`yes`"]);
+    assert_refused(labels("A B", "A a"), &["line 3", "`a`", "`A`"]);
+    assert_refused(labels("0 1 0 1", "1 -1"), &["test.csv, line 3", "`-1`", "`1`", "data.task"]);
+    assert_refused(labels("no yes", "0 1"), &["line 2", "`0`", "`no`"]);
 }

@@ -185,3 +185,30 @@ fn each_rank_reads_the_entries_of_its_own_rows_alone_and_all_get_one_hash() {
         }
     }
 }
+
+#[test]
+fn a_first_line_of_counts_is_checked_and_passed_over_and_several_labels_are_refused() {
+    let rows = "1 1:1\n0 2:1\n1 2:3\n";
+    let load = |train: &str, test: &str| {
+        let files = [("rows", train.as_bytes()), ("test", test.as_bytes())];
+        let mut dataset = super::load_with(&files, "name: libsvm, path: rows, test_path: test")?;
+        dataset.settle_goal(None).map(|()| dense(super::csv::table(&dataset)))
+    };
+    for counts in ["3 2 2\n", "3 2\n", "# about\n3\n", ""] {
+        assert_eq!(
+            load(&format!("{counts}{rows}"), rows).unwrap(),
+            [[1.0, 0.0], [0.0, 1.0], [0.0, 3.0]]
+        );
+    }
+    assert_refused(
+        load(&format!("9 2 2\n{rows}"), rows),
+        &["line 1", "promises 9 rows", "3 follow"],
+    );
+    for labels in ["0,2", "0, 2", "0 2"] {
+        assert_refused(
+            load(&format!("4 2 3\n{rows}{labels} 1:1"), rows),
+            &["line 5", "multi-label"],
+        );
+    }
+    assert_refused(load(rows, "1 1:1\n-1 1:2"), &["test, line 2", "`-1`", "`0`"]);
+}

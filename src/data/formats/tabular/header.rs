@@ -230,14 +230,14 @@ impl Top {
     fn check_unanchored(&self, first: &Row, dialect: &Dialect) -> Result<()> {
         let Some((anchor, fix)) = &dialect.anchor else { return Ok(()) };
         let cells = some_of(&Vec::from_iter(first.cells.iter().map(|cell| quote(cell))), 8);
-        let is_position = !dialect.is_hint && position(anchor, first.width()).is_some();
+        let is_position = !dialect.is_other_file && position(anchor, first.width()).is_some();
         match (dialect.header, self.evidence(first, first.line).verdict()) {
             (None, Ordering::Less) => bail!(
                 "the file seems to have no header, since this row looks like data: {cells}. Set \
                  data.header to false, and data.target to the column's position, from 0 or from -1 \
                  backwards. If the row is the header, set data.header to true"
             ),
-            (Some(_), Ordering::Less) if dialect.is_hint => bail!(
+            (Some(_), Ordering::Less) if dialect.is_other_file => bail!(
                 "the file seems to have no header, since this row looks like data: {cells}. {fix}"
             ),
             (None, Ordering::Equal) if is_position => {

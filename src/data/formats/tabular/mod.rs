@@ -44,7 +44,7 @@ pub(crate) fn read(path: &Path, dialect: &Dialect) -> Result<Sheet> {
     let (is_workbook, is_parquet) =
         (workbook::starts_like_one(&start), parquet::starts_like_one(&start));
     ensure!(
-        is_workbook || dialect.sheet.is_none() || dialect.is_hint,
+        is_workbook || dialect.sheet.is_none(),
         "{shown} is no workbook, so it has no sheets. Remove data.sheet"
     );
     let mut file = Cursor::new(start).chain(file);

@@ -30,8 +30,10 @@ pub(crate) struct Dialect {
     pub likely_decimal: Option<Decimal>,
     pub date_order: Option<DateOrder>,
     pub sheet: Option<String>,
-    /// Whether `date_order` and `sheet` were given for another file, and may not suit this one.
-    pub is_hint: bool,
+    /// The training file's sheet, which this workbook may have too.
+    pub likely_sheet: Option<String>,
+    /// Whether this is another file than the one that `anchor` and `date_order` were given for.
+    pub is_other_file: bool,
 }
 
 /// What a format that has types says of a column.

@@ -172,7 +172,7 @@ impl Sheet {
         let declared =
             if let Declared::Dates(order) = self.fields[column].declared { order } else { None };
         let given = self.dialect.date_order;
-        if let Some(order) = declared.or(given.filter(|_| !self.dialect.is_hint)) {
+        if let Some(order) = declared.or(given.filter(|_| !self.dialect.is_other_file)) {
             let complaint = format!("is no date as {order}. Fix the cell, or data.date_order");
             return misfit(order)
                 .map_or(Ok(Some(order)), |row| bail!(self.fault(row, column, &complaint)));
@@ -209,7 +209,7 @@ impl Sheet {
             let complaint = format!("can be read in several orders, as can the whole column. Set data.date_order to {readings}");
             self.fault(*row, column, &complaint)
         })?;
-        if self.dialect.is_hint {
+        if self.dialect.is_other_file {
             console::note(format!(
                 "note: {}",
                 self.fault(*row, column, &format!("is read as {order}"))

@@ -107,14 +107,14 @@ fn choose(workbook: &mut Workbook, dialect: &Dialect) -> Result<(String, Range<D
             decoding(|| workbook.worksheet_range(name)).map_err(damaged)?,
         ))
     };
-    if let Some(typed) = &dialect.sheet {
+    if let Some(typed) = dialect.sheet.as_ref().or(dialect.likely_sheet.as_ref()) {
         let exact = all.iter().position(|name| name == typed);
         match exact
             .or_else(|| header::position(typed, all.len()))
             .map_or_else(|| names::find("sheet", typed, &all), Ok)
         {
             Ok(index) => return load(all[index]),
-            Err(message) => ensure!(dialect.is_hint, "{message}"),
+            Err(message) => ensure!(dialect.sheet.is_none(), "{message}"),
         }
     }
     let mut filled = Vec::new();
