@@ -188,6 +188,10 @@ class Bench:
         arguments = [self.options.train.resolve(), self.cifar, self.options.rounds]
         return "\n" + execute([sys.executable, HERE / "side_by_side.py", *arguments]).output
 
+    def tables(self) -> str:
+        arguments = [self.options.train.resolve(), self.options.rounds]
+        return "\n" + execute([sys.executable, HERE / "load_tables.py", *arguments]).output
+
     def overhead(self) -> str:
         spec = {"data": self.data_for("mlp"), "model": "mlp", "rule": "adgd"}
         spec["stop"] = {"epochs": 5}
@@ -207,7 +211,8 @@ class Bench:
 
 
 def main() -> None:
-    works = [*NETWORKS, "armijo", "mushrooms", "sklearn", "start", "overhead", "side_by_side"]
+    works = [*NETWORKS, "armijo", "mushrooms", "sklearn", "start", "overhead"]
+    works += ["side_by_side", "tables"]
     default_cache = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")) / "autostep/data"
     cache = Path(os.environ.get("AUTOSTEP_DATA", default_cache)).expanduser()
     fashions = [Path("/usr/share/datasets/fashion-mnist"), cache / "fashion_mnist"]

@@ -1,7 +1,7 @@
 # This spec runs as it is, on the built-in digits. `train list` shows what else it can name.
 
 # Paths are relative to this file. For data of your own, use one of these in its place:
-#   data: {name: csv, path: table.csv, target: COLUMN}
+#   data: {name: table, path: a.csv, target: NAME}   # or Parquet, Excel or ARFF
 #   data: {name: npz, path: arrays.npz}              # from numpy.savez(FILE, x=..., y=...)
 #   data: {name: image_folder, path: images}         # a folder for each class
 #   data: {name: cifar10, augment: true}             # downloaded once

@@ -1,6 +1,5 @@
 //! Your own images, labelled by their folders or by a table.
 
-use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -8,8 +7,10 @@ use tch::Kind;
 
 use crate::console;
 use crate::data::formats::pictures::decode;
-use crate::data::formats::pictures::label_table::{ImageIndex, LabelTable};
-use crate::data::formats::pictures::layout::{Layout, with_a_test};
+use crate::data::formats::pictures::label_table::{
+    ImageIndex, LabelTable, LabelTables, check_agrees_with_folders,
+};
+use crate::data::formats::pictures::layout::Layout;
 use crate::data::formats::pictures::walk::{ByClass, Walk};
 use crate::data::prepare::dataset::ImageSettings;
 use crate::data::prepare::labels::Goal;
@@ -17,7 +18,7 @@ use crate::data::prepare::overview::Overview;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::prepare::targets;
-use crate::data::{Classes, Dataset, Images, Labels, ReaderVersion, Splits};
+use crate::data::{Classes, Dataset, Images, Labels, Split, Splits};
 use crate::random::{Purpose, Random};
 use crate::text::quote;
 use crate::yaml::number::small_count;
@@ -147,7 +148,7 @@ impl FolderOptions {
         let found = layout.folders.clone().try_map(|folder| walk.by_class(&folder, &excluded))?;
         if !self.version().is_first() {
             layout.check_classes()?;
-            check_tables_agree(layout, &found.train, self.version())?;
+            check_agrees_with_folders(layout, &found.train)?;
         }
         walk.note_skipped();
         let source = layout.folders.train.display().to_string();
@@ -156,7 +157,8 @@ impl FolderOptions {
             let indices = classes.indices(&labels, |at| files[at].display().to_string())?;
             Ok(files.into_iter().zip(indices).collect())
         })?;
-        let mut details = sources(&layout.folders);
+        let mut details =
+            sources([layout.folders.validation.as_ref(), layout.folders.test.as_ref()]);
         details.extend(
             layout.unused().iter().map(|folder| format!("{} is not used", folder.display())),
         );
@@ -166,89 +168,53 @@ impl FolderOptions {
     }
 
     fn by_tables(&self, paths: Splits<PathBuf>) -> Result<Labelled> {
-        let (images, mut details) = (ImageIndex::of(&self.path, self.version())?, Vec::new());
-        let train = LabelTable::read(&paths.train, &images)?;
-        let target = train.sheet.fields[train.label_column(self.target.as_deref())?].name.clone();
-        let mut held_out = |path: Option<PathBuf>| {
-            let Some(path) = path else { return Ok(None) };
-            let table = LabelTable::read(&path, &images)?;
-            // A competition's test table has the names alone.
-            if table.sheet.find(&target).is_err() && self.test_path.as_deref() != Some(&path) {
-                details.push(format!("{} is not used, as it has no labels", path.display()));
-                return Ok(None);
-            }
-            table.label_column(Some(&target)).map(|_| Some(table))
-        };
-        let tables = with_a_test(Splits {
-            validation: held_out(paths.validation)?,
-            test: held_out(paths.test)?,
-            train,
-        });
-        let (labels, values) = targets::read(
-            &Vec::from_iter(tables.iter().map(|table| &table.sheet)),
-            &target,
-            self.task,
-        )?;
+        let images = ImageIndex::of(&self.path)?;
+        let LabelTables { splits, target, unlabelled } =
+            LabelTables::read(paths, &images, self.target.as_deref())?;
+        if let Some(path) =
+            self.test_path.as_deref().filter(|&path| unlabelled.iter().any(|other| other == path))
+        {
+            bail!(
+                "{} has no column {}. For images with no labels, use train predict",
+                path.display(),
+                quote(&target)
+            );
+        }
+        let sheets = Vec::from_iter(splits.iter().map(|table| &table.sheet));
+        let (labels, values) = targets::read(&sheets, &target, self.task)?;
+
+        let mut details = sources(
+            [&splits.validation, &splits.test].map(|table| Some(&table.as_ref()?.sheet.path)),
+        );
+        details.extend(
+            unlabelled
+                .iter()
+                .map(|path| format!("{} is not used, as it has no labels", path.display())),
+        );
         let unnamed =
-            images.count.saturating_sub(tables.iter().map(|table| table.files.len()).sum());
+            images.count.saturating_sub(splits.iter().map(|table| table.files.len()).sum());
         details.extend(
             (unnamed > 0).then(|| format!("{unnamed} images that no table labels are not used")),
         );
-        let source = format!("target {} of {}", quote(&target), tables.train.sheet.source);
+        let target = format!("target {} of {}", quote(&target), splits.train.sheet.source);
+        let overview = Overview { source: self.path.display().to_string(), target, details };
+
         let mut values = values.into_iter();
-        let files = tables.try_map(|LabelTable { sheet, files, .. }| {
+        let files = splits.try_map(|LabelTable { sheet, files, .. }| {
             let values = values.next().unwrap_or_default();
             let rows = targets::labelled_rows(&sheet, &values)?;
-            Ok((
-                sheet.path,
-                Vec::from_iter(rows.into_iter().map(|row| (files[row].clone(), values[row]))),
-            ))
+            Ok(rows.into_iter().map(|row| (files[row].clone(), values[row])).collect())
         })?;
-        details.splice(..0, sources(&files.clone().try_map(|(path, _)| Ok(path))?));
-        let overview =
-            Overview { source: self.path.display().to_string(), target: source, details };
-        Ok((files.try_map(|(_, files)| Ok(files))?, labels, overview))
+        Ok((files, labels, overview))
     }
 }
 
-fn sources(splits: &Splits<PathBuf>) -> Vec<String> {
-    let held_out = [("validation", &splits.validation), ("test", &splits.test)].into_iter();
+/// Where the validation and the test images are from.
+fn sources(paths: [Option<&PathBuf>; 2]) -> Vec<String> {
+    let held_out = Split::ALL.into_iter().zip(paths);
     held_out
-        .filter_map(|(split, path)| Some(format!("{split} images: {}", path.as_ref()?.display())))
+        .filter_map(|((_, split), path)| Some(format!("{split} images: {}", path?.display())))
         .collect()
-}
-
-/// Folders may be mere parts of a set whose labels are in a table.
-fn check_tables_agree(layout: &Layout, found: &ByClass, version: ReaderVersion) -> Result<()> {
-    let Ok(Some(Splits { train: path, .. })) = layout.label_tables() else { return Ok(()) };
-    let Ok(table) = LabelTable::read(&path, &ImageIndex::of(&layout.root, version)?) else {
-        return Ok(());
-    };
-    let folders: HashMap<_, _> = found.files.iter().zip(&found.labels).collect();
-    let follows_folders = |column: usize| {
-        let (mut first_labels, labels) =
-            (HashMap::new(), table.sheet.fields[column].cells.levels().codes);
-        let mut rows = table
-            .files
-            .iter()
-            .zip(labels)
-            .filter_map(|(file, label)| Some((folders.get(file)?, label)));
-        rows.all(|(folder, label)| *first_labels.entry(folder).or_insert(label) == label)
-    };
-    let doubt = format!(
-        "the folders are taken for the classes, though {} names the images. If it has their labels, give it as data.labels",
-        path.display()
-    );
-    match table.named_label_column().map(follows_folders) {
-        Some(true) => {}
-        Some(false) => bail!(
-            "{} labels the images otherwise than their folders do. Give it as data.labels, or to \
-             use the folders, move it away",
-            path.display()
-        ),
-        None => console::alert(format!("warning: {doubt}")),
-    }
-    Ok(())
 }
 
 /// The labelled images in a folder that is laid out as for training, or in a table beside them. Of
@@ -258,25 +224,24 @@ pub(crate) fn find_labelled(
     target: Option<&str>,
     walk: &mut Walk,
 ) -> Result<(Vec<PathBuf>, Vec<Option<String>>)> {
-    let by_table = |table: &Path, root: &Path, version| {
-        let table = LabelTable::read(table, &ImageIndex::of(root, version)?)?;
-        let labels = targets::spelled(&table.sheet, table.label_column(target)?)?;
-        Ok((table.files, labels))
+    let by_tables = |paths, root: &Path| {
+        let LabelTables { splits, target, .. } =
+            LabelTables::read(paths, &ImageIndex::of(root)?, target)?;
+        let LabelTable { sheet, files, .. } = splits.test.unwrap_or(splits.train);
+        console::note(format!("note: the labels are those of {}", sheet.source));
+        Ok((files, targets::spelled(&sheet, sheet.find(&target)?)?))
     };
     if path.is_file() && !walk.is_image(path) {
-        return by_table(path, std::path::absolute(path)?.parent().unwrap_or(path), walk.version);
+        let folder = path.parent().filter(|folder| *folder != Path::new(""));
+        return by_tables(Splits::training_only(path.into()), folder.unwrap_or(Path::new(".")));
     }
     let mut folder = path.to_path_buf();
     if !walk.version.is_first() {
         let layout = Layout::find(path, None, walk)?;
         if layout.lacks_classes() || target.is_some() {
-            let tables = layout
-                .label_tables()?
-                .map(|tables| tables.train)
-                .or_else(|| layout.tables.first().cloned());
-            if let Some(table) = tables {
-                console::note(format!("note: the labels are those of {}", table.display()));
-                return by_table(&table, path, walk.version);
+            let held_out_alone = || layout.tables.first().cloned().map(Splits::training_only);
+            if let Some(paths) = layout.label_tables()?.or_else(held_out_alone) {
+                return by_tables(paths, path);
             }
         }
         folder = layout.folders.test.unwrap_or(layout.folders.train);

@@ -160,7 +160,11 @@ fn every_format_and_depth_has_its_place_on_one_scale() {
     }
     let deep = |format| encoded(ImageBuffer::from_pixel(3, 2, Luma([60u16])), format);
     let bright = encoded(ImageBuffer::from_pixel(3, 2, Rgb([4f32; 3])), ImageFormat::Tiff);
+    let mut signed = Cursor::new(Vec::new());
+    let mut encoder = tiff::encoder::TiffEncoder::new(&mut signed).unwrap();
+    encoder.write_image::<tiff::encoder::colortype::GrayI16>(1, 1, &[-1028]).unwrap();
     for (file, value) in [
+        (signed.into_inner(), -4.0),
         (deep(ImageFormat::Png), 60.0 / 257.0),
         (deep(ImageFormat::Tiff), 60.0 / 257.0),
         (bright, 1020.0),
@@ -174,6 +178,12 @@ fn every_format_and_depth_has_its_place_on_one_scale() {
         assert!(splits.train.kind == Kind::Float && read.contains(&1.0), "{read:?}");
         assert!(read.iter().any(|read| (read / value - 1.0).abs() < 1e-5), "{read:?}");
     }
+}
+
+#[test]
+fn a_flat_image_that_would_take_gigabytes_to_resize_is_refused() {
+    let flat = encoded(GrayImage::new(2_000_000, 1), ImageFormat::Png);
+    assert_refused(load("a/0.png", &[("b/1.png", &flat)], ""), &["1.png", "100000 a side"]);
 }
 
 #[test]

@@ -5,8 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use image::imageops::{self, FilterType};
-use image::{DynamicImage, ImageDecoder, ImageError, ImageFormat, ImageReader};
+use image::{DynamicImage, ImageDecoder, ImageError, ImageFormat, ImageReader, Rgb32FImage};
+use num_traits::AsPrimitive;
 use tch::Kind;
+use tiff::ColorType;
+use tiff::decoder::DecodingResult;
 
 use crate::cpu::threads;
 use crate::data::formats::input;
@@ -18,6 +21,8 @@ use crate::text;
 pub(crate) const FORMAT_NAMES: &str = "PNG, JPEG, BMP, GIF, TIFF, WebP or PNM";
 const MAX_FILE_BYTES: u64 = 1 << 30;
 const MAX_PIXELS: u64 = 1 << 28;
+/// Resizing takes memory for the whole width, however flat the image is.
+const MAX_SIDE: u32 = 100_000;
 
 pub(super) fn format_of(bytes: &[u8]) -> Option<ImageFormat> {
     // BigTIFF, which the crate reads and does not recognise.
@@ -125,20 +130,51 @@ fn decode(bytes: &[u8]) -> Result<DynamicImage> {
         memchr::memmem::rfind(bytes, b"\xff\xd9").is_some_and(|end| end > last_scan.min(1 << 16));
     let damaged = |error| match error {
         ImageError::Unsupported(_) => {
-            anyhow!("the image is of a kind that can't be read ({error})")
+            anyhow!("the image is of a kind that can't be read, and would be as a PNG ({error})")
         }
         _ => anyhow!("the image is damaged or too large ({error})"),
     };
     ensure!(format != ImageFormat::Jpeg || is_whole, "the image is truncated");
     let reader = ImageReader::with_format(Cursor::new(bytes), format);
-    let mut decoder = reader.into_decoder().map_err(damaged)?;
+    let mut decoder = match reader.into_decoder() {
+        Ok(decoder) => decoder,
+        Err(error) => return measurements(bytes).ok_or_else(|| damaged(error)),
+    };
     let (width, height) = decoder.dimensions();
-    ensure!(
-        (1..=MAX_PIXELS).contains(&(u64::from(width) * u64::from(height))),
-        "{width}×{height} pixels are none, or over the limit of {MAX_PIXELS}"
-    );
+    check_sides(width, height)?;
     let orientation = decoder.orientation().ok();
     let mut image = DynamicImage::from_decoder(decoder).map_err(damaged)?;
     orientation.into_iter().for_each(|orientation| image.apply_orientation(orientation));
     Ok(image)
+}
+
+fn check_sides(width: u32, height: u32) -> Result<()> {
+    ensure!(
+        (1..=MAX_PIXELS).contains(&(u64::from(width) * u64::from(height)))
+            && width.max(height) <= MAX_SIDE,
+        "{width}×{height} pixels are none, or over the limit of {MAX_PIXELS} in all and {MAX_SIDE} a side"
+    );
+    Ok(())
+}
+
+/// A TIFF of one channel of floats, or of signed or 32-bit counts, as instruments write it. `image`
+/// has no such type. Counts get the scale of 16 bits.
+fn measurements(bytes: &[u8]) -> Option<DynamicImage> {
+    fn of<T: AsPrimitive<f32>>(values: Vec<T>, white: f32) -> Vec<f32> {
+        values.into_iter().flat_map(|value| [value.as_() / white; 3]).collect()
+    }
+    let mut decoder = tiff::decoder::Decoder::new(Cursor::new(bytes)).ok()?;
+    let (width, height) = decoder.dimensions().ok()?;
+    check_sides(width, height)
+        .ok()
+        .filter(|()| matches!(decoder.colortype(), Ok(ColorType::Gray(_))))?;
+    let values = match decoder.read_image().ok()? {
+        DecodingResult::I16(counts) => of(counts, 65_535.0),
+        DecodingResult::I32(counts) => of(counts, 65_535.0),
+        DecodingResult::U32(counts) => of(counts, 65_535.0),
+        DecodingResult::F32(values) => of(values, 1.0),
+        DecodingResult::F64(values) => of(values, 1.0),
+        _ => return None,
+    };
+    Rgb32FImage::from_raw(width, height, values).map(Into::into)
 }

@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::layout::{Purpose, purpose_within};
-use super::walk::{Walk, name_of};
-use crate::data::ReaderVersion;
+use super::layout::{Layout, Purpose, purpose_within, with_a_test};
+use super::walk::{ByClass, Walk, name_of};
+use crate::console;
 use crate::data::formats::tabular;
 use crate::data::formats::tabular::sheet::{Dialect, Sheet};
+use crate::data::{ReaderVersion, Splits};
 use crate::text::{self, quote, some_of};
 
 const LABEL_WORDS: [&str; 6] = ["label", "labels", "class", "category", "target", "y"];
@@ -22,9 +23,9 @@ pub(crate) struct ImageIndex {
 }
 
 impl ImageIndex {
-    pub fn of(root: &Path, version: ReaderVersion) -> Result<Self> {
+    pub fn of(root: &Path) -> Result<Self> {
         let (images, mut by_name) =
-            (Walk::new(version).images_in(root)?, HashMap::<_, Vec<_>>::new());
+            (Walk::new(ReaderVersion::LATEST).images_in(root)?, HashMap::<_, Vec<_>>::new());
         for image in &images {
             let mut names = vec![name_of(image), name_of(&image.with_extension(""))];
             names.dedup();
@@ -61,7 +62,7 @@ pub(crate) struct LabelTable {
 }
 
 impl LabelTable {
-    pub fn read(path: &Path, images: &ImageIndex) -> Result<Self> {
+    fn read(path: &Path, images: &ImageIndex) -> Result<Self> {
         let purpose = purpose_within(path, &images.root).unwrap_or(Purpose::Train);
         let is_image = |cell: &str| !images.find(cell, purpose).is_empty();
         let read = |header| {
@@ -125,7 +126,7 @@ impl LabelTable {
     }
 
     /// The one column whose name says that it holds the labels.
-    pub fn named_label_column(&self) -> Option<usize> {
+    fn named_label_column(&self) -> Option<usize> {
         let is_named_so = |&column: &usize| {
             text::words(&self.sheet.fields[column].name)
                 .iter()
@@ -136,7 +137,7 @@ impl LabelTable {
     }
 
     /// The column of labels: the `typed` one, or else the only one that could be.
-    pub fn label_column(&self, typed: Option<&str>) -> Result<usize> {
+    fn label_column(&self, typed: Option<&str>) -> Result<usize> {
         let (others, source) = (self.other_columns(), &self.sheet.source);
         let column = match (typed, &others[..]) {
             (Some(typed), _) => self.sheet.locate(typed).context("data.target")?,
@@ -165,4 +166,70 @@ impl LabelTable {
         }
         Ok(column)
     }
+}
+
+/// The tables of a set's splits.
+pub(crate) struct LabelTables {
+    pub splits: Splits<LabelTable>,
+    /// The name of their column of labels.
+    pub target: String,
+    /// Held-out tables that lack it, as a competition's do.
+    pub unlabelled: Vec<PathBuf>,
+}
+
+impl LabelTables {
+    pub fn read(
+        paths: Splits<PathBuf>,
+        images: &ImageIndex,
+        typed_target: Option<&str>,
+    ) -> Result<Self> {
+        let train = LabelTable::read(&paths.train, images)?;
+        let target = train.sheet.fields[train.label_column(typed_target)?].name.clone();
+        let mut unlabelled = Vec::new();
+        let mut held_out = |path: Option<PathBuf>| {
+            let Some(path) = path else { return Ok(None) };
+            let table = LabelTable::read(&path, images)?;
+            if table.sheet.find(&target).is_err() {
+                unlabelled.push(path);
+                return Ok(None);
+            }
+            table.label_column(Some(&target)).map(|_| Some(table))
+        };
+        let splits = with_a_test(Splits {
+            validation: held_out(paths.validation)?,
+            test: held_out(paths.test)?,
+            train,
+        });
+        Ok(Self { splits, target, unlabelled })
+    }
+}
+
+/// Refuses folders that are mere parts of a set whose labels are in a table.
+pub(crate) fn check_agrees_with_folders(layout: &Layout, found: &ByClass) -> Result<()> {
+    let Ok(Some(Splits { train: path, .. })) = layout.label_tables() else { return Ok(()) };
+    let Ok(table) = LabelTable::read(&path, &ImageIndex::of(&layout.root)?) else { return Ok(()) };
+    let folders: HashMap<_, _> = found.files.iter().zip(&found.labels).collect();
+    let follows_folders = |column: usize| {
+        let (mut first_labels, labels) =
+            (HashMap::new(), table.sheet.fields[column].cells.levels().codes);
+        let mut rows = table
+            .files
+            .iter()
+            .zip(labels)
+            .filter_map(|(file, label)| Some((folders.get(file)?, label)));
+        rows.all(|(folder, label)| *first_labels.entry(folder).or_insert(label) == label)
+    };
+    let shown = path.display();
+    match table.named_label_column().map(follows_folders) {
+        Some(true) => {}
+        Some(false) => bail!(
+            "{shown} labels the images otherwise than their folders do. Give it as data.labels, or \
+             to use the folders, move it away"
+        ),
+        None => console::alert(format!(
+            "warning: the folders are taken for the classes, though {shown} names the images. If it \
+             has their labels, give it as data.labels"
+        )),
+    }
+    Ok(())
 }
