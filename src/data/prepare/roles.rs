@@ -148,7 +148,7 @@ impl Fitter<'_> {
         let (sheet, is_listed) = (self.sheet, self.listed[at].is_some());
         let (name, levels) = (sheet.fields[at].name.clone(), sheet.fields[at].cells.levels());
         let source = format!("{}, column {}", sheet.source, quote(&name));
-        if !is_listed && sheet.resembles_dates(at) {
+        if !is_listed && !sheet.dialect.version.is_first() && sheet.resembles_dates(at) {
             console::alert(format!(
                 "warning: {source} is taken for text. If it holds dates, write them in full, as in \
                  2024-01-31"

@@ -183,6 +183,13 @@ impl Layout {
         let inner = Vec::from_iter(classes.iter().map(|class| inner_names(class)));
         let is_alike =
             inner.len() > 1 && inner[0].len() > 1 && inner.iter().all(|names| *names == inner[0]);
+        if is_alike && inner[0].iter().all(|name| purpose_of(Path::new(name)).is_some()) {
+            console::alert(format!(
+                "warning: {train}: each class has its own folders for splits, which are pooled. To \
+                 keep them apart, put the classes' folders inside the splits'"
+            ));
+            return Ok(());
+        }
         let is_named_so = |class: &&&PathBuf| purpose_of(class).is_some();
         let complaint = format!(
             "{train}: {} look like splits or parts, and not like classes. If they are, give one as \

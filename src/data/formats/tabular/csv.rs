@@ -153,8 +153,9 @@ impl<R: BufRead> Read for PlainLines<R> {
         if memchr::memchr(0, &buffer[..count]).is_some() {
             return Err(io::Error::other("it is binary data, not text. Is it the right file?"));
         }
-        let mut kept = memchr::memchr(b'\r', &buffer[..count]).unwrap_or(count);
-        for at in kept..count {
+        let first_return = memchr::memchr(b'\r', &buffer[..count]).unwrap_or(count);
+        let mut kept = first_return;
+        for at in first_return..count {
             let byte = buffer[at];
             if !(std::mem::replace(&mut self.is_after_return, byte == b'\r') && byte == b'\n') {
                 buffer[kept] = if byte == b'\r' { b'\n' } else { byte };

@@ -94,10 +94,14 @@ impl Sheet {
             Err(row) => row,
         };
         // A few stray words among dates are mistakes, and not a reason to make categories.
-        let sample = Vec::from_iter(field.cells.iter().take(1000).filter(|cell| !is_missing(cell)));
-        let is_date = |stamp: &Stamp| matches!(stamp.form, Form::Date | Form::Numbers { .. });
-        let dates = sample.iter().filter_map(|cell| dates::parse(cell)).filter(is_date).count();
-        if is_declared || (2 * dates > sample.len() && field.survey().texts > 0) {
+        let is_mostly_dates = || {
+            let sample =
+                Vec::from_iter(field.cells.iter().take(1000).filter(|cell| !is_missing(cell)));
+            let is_date = |stamp: &Stamp| matches!(stamp.form, Form::Date | Form::Numbers { .. });
+            2 * sample.iter().filter_map(|cell| dates::parse(cell)).filter(is_date).count()
+                > sample.len()
+        };
+        if is_declared || (field.survey().texts > 0 && is_mostly_dates()) {
             bail!(self.fault(
                 odd_row,
                 column,
