@@ -7,7 +7,7 @@ use tch::Kind;
 
 use super::formats::pictures::decode::{self, FORMAT_NAMES};
 use super::formats::pictures::walk::Walk;
-use super::formats::tabular::sheet::Dialect;
+use super::formats::tabular::dialect::Dialect;
 use super::formats::{libsvm, npy};
 use super::options::{image_folder, npz, table};
 use super::prepare::columns::Encoder;

@@ -1,5 +1,5 @@
-//! Runs on users' files that the first release stored, and that it read in ways we no longer do.
-//! `answers` has what that release printed for them.
+//! Stored runs on users' files. Those named `v2_` are of `reader_version: 2`, and the others of the
+//! first release. `answers` has what was printed for each when it was stored.
 
 use std::fs;
 
@@ -35,7 +35,9 @@ fn assert_alike(now: &str, then: &str) {
 #[test]
 fn they_score_predict_and_resume_as_they_did() {
     let sandbox = stored();
-    for name in ["dates_and_ids", "no_header", "one_column", "libsvm", "arrays", "images"] {
+    let runs = Vec::from_iter(sandbox.path("runs").read_dir().unwrap());
+    assert!(runs.len() >= 10);
+    for name in runs.into_iter().map(|run| run.unwrap().file_name().into_string().unwrap()) {
         let (answers, run) = (Run(sandbox.path("answers")), format!("runs/{name}"));
         let then = answers.json(&format!("{name}.json"));
         let input = then["input"].as_str().unwrap();

@@ -7,8 +7,9 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::cpu::threads;
 use crate::data::formats::tabular;
 use crate::data::formats::tabular::dates::DateOrder;
+use crate::data::formats::tabular::dialect::Dialect;
 use crate::data::formats::tabular::numbers::Decimal;
-use crate::data::formats::tabular::sheet::{Dialect, Sheet};
+use crate::data::formats::tabular::sheet::Sheet;
 use crate::data::prepare::columns::{Column, Encoder};
 use crate::data::prepare::dataset::ImageSettings;
 use crate::data::prepare::labels::Goal;
@@ -266,7 +267,7 @@ fn describe(sheet: &Sheet) -> String {
             .fields
             .iter()
             .any(|field| !field.guessed_rows.is_empty())
-            .then(|| "text in Windows-1252".into()),
+            .then(|| "some text in Windows-1252".into()),
     ];
     remarks
         .into_iter()

@@ -9,7 +9,8 @@ use super::layout::{Layout, Purpose, purpose_within, with_a_test};
 use super::walk::{ByClass, Walk, name_of};
 use crate::console;
 use crate::data::formats::tabular;
-use crate::data::formats::tabular::sheet::{Dialect, Sheet};
+use crate::data::formats::tabular::dialect::Dialect;
+use crate::data::formats::tabular::sheet::Sheet;
 use crate::data::{ReaderVersion, Splits};
 use crate::text::{self, quote, some_of};
 

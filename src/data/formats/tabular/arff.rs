@@ -8,8 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::cells::Cells;
 use super::dates::DateOrder;
+use super::dialect::Dialect;
 use super::encoding::decode;
-use super::sheet::{Declared, Dialect, Field, Sheet};
+use super::sheet::{Declared, Field, Sheet};
 use crate::data::samples::table::MAX_DENSE_ENTRIES;
 use crate::text::{self, quote, some_of};
 

@@ -7,9 +7,10 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use super::cells::Cells;
+use super::dialect::Dialect;
 use super::encoding::{decode, tidy};
 use super::header::{Row, Top};
-use super::sheet::{Dialect, Sheet};
+use super::sheet::Sheet;
 use crate::failure::cannot_read;
 use crate::text;
 

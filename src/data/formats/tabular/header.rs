@@ -6,8 +6,8 @@ use std::collections::HashSet;
 use anyhow::{Result, bail};
 
 use super::dates;
+use super::dialect::Dialect;
 use super::numbers::{self, Decimal};
-use super::sheet::Dialect;
 use crate::text::{quote, some_of};
 use crate::yaml::names;
 

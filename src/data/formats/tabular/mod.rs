@@ -4,6 +4,7 @@ mod arff;
 pub(crate) mod cells;
 mod csv;
 pub(crate) mod dates;
+pub(crate) mod dialect;
 mod encoding;
 pub(crate) mod header;
 pub(crate) mod numbers;
@@ -17,7 +18,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use self::sheet::{Dialect, Sheet};
+use self::dialect::Dialect;
+use self::sheet::Sheet;
 use super::input;
 use crate::failure::cannot_read;
 

@@ -1,25 +1,26 @@
-//! Parquet files, read column by column without Arrow, which would double the first build.
+//! Parquet files, read column by column.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use ::parquet::basic::{ConvertedType, LogicalType, TimeUnit, Type};
-use ::parquet::column::page::{Page, PageMetadata, PageReader};
-use ::parquet::column::reader::ColumnReaderImpl;
-use ::parquet::data_type::{
+use anyhow::{Context, Result, anyhow, ensure};
+use bytes::Bytes;
+use parquet::basic::{ConvertedType, LogicalType, TimeUnit, Type};
+use parquet::column::page::{Page, PageMetadata, PageReader};
+use parquet::column::reader::ColumnReaderImpl;
+use parquet::data_type::{
     BoolType, ByteArrayType, DataType, DoubleType, FixedLenByteArrayType, FloatType, Int32Type,
     Int64Type, Int96Type,
 };
-use ::parquet::errors::{ParquetError, Result as ParquetResult};
-use ::parquet::file::reader::{FileReader, SerializedFileReader};
-use ::parquet::schema::types::{ColumnDescPtr, ColumnDescriptor};
-use anyhow::{Context, Result, anyhow, ensure};
-use bytes::Bytes;
+use parquet::errors::{ParquetError, Result as ParquetResult};
+use parquet::file::reader::{FileReader, SerializedFileReader};
+use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor};
 
 use super::cells::Cells;
 use super::dates;
+use super::dialect::Dialect;
 use super::encoding::decode;
-use super::sheet::{Declared, Dialect, Field, Sheet};
+use super::sheet::{Declared, Field, Sheet};
 use crate::cpu::threads;
 use crate::data::formats::input;
 use crate::failure::decoding;

@@ -10,9 +10,10 @@ use zip::ZipArchive;
 
 use super::cells::Cells;
 use super::dates;
+use super::dialect::Dialect;
 use super::encoding::decode;
 use super::header::{self, Row, Top};
-use super::sheet::{Dialect, Sheet};
+use super::sheet::Sheet;
 use crate::data::formats::input;
 use crate::failure::decoding;
 use crate::text::{quote, some_of};
