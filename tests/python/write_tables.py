@@ -59,7 +59,9 @@ pq.write_table(
 )
 pq.write_table(table, "pyarrow_int96.parquet", flavor="spark", store_schema=False)
 zoned = floats.assign(at=frame["at"].dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"))
-zoned.set_axis(random.sample(range(99), 12)).astype({"city": "category"}).to_parquet("pandas.parquet")
+zoned.set_axis(random.sample(range(99), 12)).astype({"city": "category"}).to_parquet(
+    "pandas.parquet"
+)
 plain = floats.astype({"opens": str, "day": "datetime64[ns]"})
 plain.to_parquet("fastparquet.parquet", engine="fastparquet")
 polars.from_arrow(table).write_parquet("polars.parquet")
@@ -80,7 +82,9 @@ for row in range(5, 8):
     book.active[f"H{row}"] = "Zürich"
 book.save("libreoffice.xlsx")
 for ending in ["xls", "ods", "csv:Text - txt - csv (StarCalc):59,34,1"]:
-    subprocess.run(["soffice", "--headless", "--convert-to", ending, "libreoffice.xlsx"], check=True)
+    subprocess.run(
+        ["soffice", "--headless", "--convert-to", ending, "libreoffice.xlsx"], check=True
+    )
 Path("libreoffice.xlsx").unlink()
 
 book = openpyxl.Workbook()

@@ -155,7 +155,11 @@ fn other_format(line: &str) -> Option<String> {
                 quote(&labels)
             )
         }),
-        false => Some("this is no row of the form `label index:value ...`. For a CSV file, set data.name to table".into()),
+        false => Some(
+            "this is no row of the form `label index:value ...`. For a CSV file, set data.name \
+             to table"
+                .into(),
+        ),
     }
 }
 

@@ -125,7 +125,8 @@ impl FolderOptions {
             (Some(tables), _) => {
                 ensure!(
                     test_folder.is_none(),
-                    "data.test_path: a table labels the training images. Give a table of the test images too"
+                    "data.test_path: a table labels the training images. Give a table of the \
+                     test images too"
                 );
                 self.by_tables(Splits { test: test_table.or(tables.test), ..tables })
             }
@@ -134,7 +135,10 @@ impl FolderOptions {
                     || self.task == Some(Goal::Regression)
                     || test_table.is_some();
                 let layout = layout.filter(|_| !has_table_keys).with_context(|| {
-                    format!("{shown} has no table of labels, which the spec takes for granted. Name it in data.labels")
+                    format!(
+                        "{shown} has no table of labels, and the spec has keys for one. Name it \
+                         in data.labels"
+                    )
                 })?;
                 self.by_folders(&layout, &mut walk)
             }

@@ -231,7 +231,8 @@ impl NpzOptions {
             (Targets::Numbers(_), Some(Targets::Texts(_)))
             | (Targets::Texts(_), Some(Targets::Numbers(_))) => {
                 bail!(
-                    "{source}: one split's targets are text and the other's numbers. Make them alike"
+                    "{source}: one split's targets are text and the other's numbers. Make them \
+                     alike"
                 )
             }
             (Targets::Numbers(train), test) => {

@@ -135,7 +135,8 @@ pub(crate) fn warn_of_row_numbers(table: &Table, first_index: usize) {
         && let Some((column, _)) = table.row(1).take(100).find(counts_up)
     {
         console::alert(format!(
-            "warning: {}: feature {} numbers the rows, so a model can learn the file's order. Remove it",
+            "warning: {}: feature {} numbers the rows, so a model can learn the file's order. \
+             Remove it",
             table.path().display(),
             column + first_index
         ));

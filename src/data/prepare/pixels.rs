@@ -24,7 +24,8 @@ impl PixelOrder {
             }
             [channels, height, width] => ([channels, height, width], false),
             _ => bail!(
-                "data.shape: give [height, width], [channels, height, width] or [height, width, channels]"
+                "data.shape: give [height, width], [channels, height, width] or [height, width, \
+                 channels]"
             ),
         };
         Ok(Self { shape, has_channels_last })

@@ -166,7 +166,8 @@ impl Fitter<'_> {
         }
         ensure!(
             count <= MAX_CATEGORIES,
-            "{source} has {count} categories, over the limit of {MAX_CATEGORIES}. List it in data.ignore"
+            "{source} has {count} categories, over the limit of {MAX_CATEGORIES}. List it in \
+             data.ignore"
         );
         let mut categories = Vec::from_iter(categories);
         categories.sort_unstable();

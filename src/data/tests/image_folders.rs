@@ -100,6 +100,7 @@ fn a_layout_that_leaves_the_classes_open_is_refused() {
         ("train/0.png test/1.png", &["no folders with images", "data.labels"][..]),
         ("train/a/0.png train/b/1.png other/a/2.png other/b/3.png", &["look like splits"]),
         ("val/a/0.png val/b/1.png test/a/2.png test/b/3.png", &["look like splits"]),
+        ("train_images/0.png test_images/1.png masks/2.png", &["look like splits"]),
         ("train1/a/0.png train2/a/1.png test/a/2.png", &["`train1`, `train2`"]),
         (
             "train/cat/0.png train/dog/1.png val/cats/2.png val/dog/3.png",

@@ -152,7 +152,8 @@ fn check_sides(width: u32, height: u32) -> Result<()> {
     ensure!(
         (1..=MAX_PIXELS).contains(&(u64::from(width) * u64::from(height)))
             && width.max(height) <= MAX_SIDE,
-        "{width}×{height} pixels are none, or over the limit of {MAX_PIXELS} in all and {MAX_SIDE} a side"
+        "{width}×{height} pixels are none, or over the limit of {MAX_PIXELS} in all and \
+         {MAX_SIDE} a side"
     );
     Ok(())
 }

@@ -197,7 +197,13 @@ impl Layout {
             names(&classes)
         );
         let named = classes.iter().filter(is_named_so).count();
-        ensure!(!is_alike || named == 0, "{complaint}. If they are classes, rename them");
+        let has = |purpose| classes.iter().any(|class| purpose_of(class) == Some(purpose));
+        // Among many classes, there may well be a `train` and a `test_tube`.
+        let has_both = has(Purpose::Train) && has(Purpose::Test) && classes.len() <= 5;
+        ensure!(
+            !(has_both || (is_alike && named > 0)),
+            "{complaint}. If they are classes, rename them"
+        );
         let has_test_folder = classes
             .iter()
             .any(|class| name_of(class).to_lowercase().starts_with("test") && is_named_so(&class));

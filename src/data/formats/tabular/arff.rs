@@ -150,7 +150,8 @@ impl Parser {
             }
             ("date", _) => (Type::Text, Declared::Dates(order_in(pattern))),
             _ => bail!(
-                "the attribute {} has the type {}. Make it numeric, string, date or a list of values",
+                "the attribute {} has the type {}. Make it numeric, string, date or a list of \
+                 values",
                 quote(&name),
                 quote(rest)
             ),
@@ -208,7 +209,8 @@ impl Parser {
         let width = self.fields.len();
         ensure!(
             (self.lines.len() + 1) * width <= MAX_DENSE_ENTRIES,
-            "as dense rows it is over the limit of {MAX_DENSE_ENTRIES} entries. Save it in LIBSVM's format"
+            "as dense rows it is over the limit of {MAX_DENSE_ENTRIES} entries. Save it in \
+             LIBSVM's format"
         );
         let (entries, rest) = list(entries, |text| {
             let (index, rest) = text.split_once(char::is_whitespace).unwrap_or((text, ""));

@@ -254,7 +254,8 @@ impl Top {
         let (first, evidence) = (rows[0], self.evidence(rows[0], rows[0].line));
         if evidence.unlike > evidence.alike {
             bail!(
-                "{}: this row looks like a header, and data.header is false. Remove the row or the key",
+                "{}: this row looks like a header, and data.header is false. Remove the row or \
+                 the key",
                 place(first)
             );
         }

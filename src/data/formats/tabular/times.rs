@@ -188,7 +188,8 @@ impl Sheet {
             rows.sort_unstable();
             let other = quote(&self.fields[column].cells.get(rows[0]));
             let complaint = format!(
-                "has its day and month in another order than {other} above it. Write all alike, as in 2024-01-31"
+                "has its day and month in another order than {other} above it. Write all alike, \
+                 as in 2024-01-31"
             );
             bail!(self.fault(rows[1], column, &complaint));
         };
@@ -210,7 +211,10 @@ impl Sheet {
                 format!("{key} for {}", dates::iso(stamp.instant(order).unwrap_or_default()))
             };
             let readings = Vec::from_iter(orders.iter().map(reading)).join(", or ");
-            let complaint = format!("can be read in several orders, as can the whole column. Set data.date_order to {readings}");
+            let complaint = format!(
+                "can be read in several orders, as can the whole column. Set data.date_order to \
+                 {readings}"
+            );
             self.fault(*row, column, &complaint)
         })?;
         if self.dialect.is_other_file {

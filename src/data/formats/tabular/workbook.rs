@@ -46,7 +46,11 @@ pub(super) fn read(path: &Path, bytes: &[u8], dialect: &Dialect) -> Result<Sheet
         let texts = Vec::from_iter(row.iter().map(text_of));
         let is_data = texts.iter().any(|text| !text.is_empty())
             && sheet.takes_row(&texts).map_err(|_| {
-                anyhow!("{}, row {line}: it has a cell beyond the last column. Name that column, or clear the cell", sheet.source)
+                anyhow!(
+                    "{}, row {line}: it has a cell beyond the last column. Name that column, or \
+                     clear the cell",
+                    sheet.source
+                )
             })?;
         if is_data {
             for ((field, cell), text) in sheet.fields.iter_mut().zip(row).zip(&texts) {
