@@ -70,7 +70,7 @@ pub(super) enum Form {
     /// It means one day.
     Date,
     /// Three numbers whose order it doesn't show.
-    Numbers { is_dotted: bool },
+    Numbers,
     /// A month, a quarter or a week, which codes and ranges may look like.
     Period,
     /// A time of day alone.
@@ -322,12 +322,9 @@ fn date(tokens: &[Token]) -> Option<Stamp> {
             let is_padded = b.text.len() == 2 && c.text.len() == 2;
             let days =
                 [on(c, small(b), a), on(c, small(a), b), on(a, small(b), c).filter(|_| is_padded)];
-            let (form, days) = (
-                Form::Numbers { is_dotted: b.mark == '.' },
-                days.map(|date| Some(date?.to_epoch_days())),
-            );
+            let days = days.map(|date| Some(date?.to_epoch_days()));
             let is_date = days != [None; 3] && !(has_short_year && b.mark == ' ');
-            is_date.then_some(Stamp { form, days, has_short_year, seconds: 0.0 })
+            is_date.then_some(Stamp { form: Form::Numbers, days, has_short_year, seconds: 0.0 })
         }
         _ => None,
     }

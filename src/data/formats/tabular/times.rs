@@ -49,9 +49,7 @@ fn possible_orders(stamps: &Stamps) -> Vec<DateOrder> {
             .filter_map(NaiveDate::from_epoch_days)
             .map(|date| date.year())
             .max();
-        let is_dotted =
-            stamps.iter().any(|(_, stamp)| stamp.form == Form::Numbers { is_dotted: true });
-        if span(other) < span(DateOrder::Ymd) && (is_dotted || as_year >= Some(2028)) {
+        if span(other) < span(DateOrder::Ymd) && as_year >= Some(2028) {
             orders.pop();
         }
     }
@@ -97,7 +95,7 @@ impl Sheet {
         let is_mostly_dates = || {
             let sample =
                 Vec::from_iter(field.cells.iter().take(1000).filter(|cell| !is_missing(cell)));
-            let is_date = |stamp: &Stamp| matches!(stamp.form, Form::Date | Form::Numbers { .. });
+            let is_date = |stamp: &Stamp| matches!(stamp.form, Form::Date | Form::Numbers);
             2 * sample.iter().filter_map(|cell| dates::parse(cell)).filter(is_date).count()
                 > sample.len()
         };
@@ -149,8 +147,7 @@ impl Sheet {
         stamps: &Stamps,
         trained: Option<DateOrder>,
     ) -> Result<Times> {
-        let needs_order =
-            stamps.iter().any(|(_, stamp)| matches!(stamp.form, Form::Numbers { .. }));
+        let needs_order = stamps.iter().any(|(_, stamp)| matches!(stamp.form, Form::Numbers));
         let order = if needs_order { self.order_of(column, stamps, trained)? } else { None };
         let mut seconds = vec![f64::NAN; self.rows()];
         for (row, stamp) in stamps {
