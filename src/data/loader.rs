@@ -23,8 +23,7 @@ impl Loader {
         let earlier = self.last.take().filter(|(last, _)| *last == section);
         let is_repeat = earlier.is_some();
         let kept = earlier.and_then(|(_, kept)| kept);
-        let dataset = kept
-            .map_or_else(|| crate::memory::without_keeping(|| spec.load(self.fetch, shard)), Ok)?;
+        let dataset = kept.map_or_else(|| spec.load(self.fetch, shard), Ok)?;
         self.last = Some((section, is_repeat.then(|| dataset.clone())));
         Ok(dataset)
     }

@@ -15,6 +15,7 @@ use self::standard::{ImageOptions, LibsvmOptions, RatingsOptions};
 use super::formats::{cifar, idx};
 use super::named::{digits, sources};
 use super::{Dataset, Fetch, ReaderVersion};
+use crate::memory;
 use crate::shard::Shard;
 
 #[derive(Deserialize, Serialize, JsonSchema)]
@@ -78,7 +79,7 @@ impl DataSpec {
             Self::Cifar100(options) => {
                 options.load(&sources::CIFAR100, CIFAR100, fetch, cifar::load_100)
             }
-            Self::Table(options) | Self::Csv(options) => options.load(),
+            Self::Table(options) | Self::Csv(options) => memory::without_keeping(|| options.load()),
             Self::Npz(options) => options.load(),
             Self::ImageFolder(options) => options.load(),
             Self::Libsvm(options) => options.load(None, fetch, shard),
