@@ -40,7 +40,7 @@ fn codes_and_row_numbers_are_left_out() {
         &["differs in most rows (data.categorical keeps it): `code`"],
     );
     assert!(run.result("test_accuracy") > 0.9);
-    let (_, run) =
+    let (_sandbox, run) =
         trained("numeric_id_leaks", &[], &["it numbers the rows (data.numeric keeps it): `Id`"]);
     assert!(run.result("test_accuracy") < 0.7);
     let (_sandbox, run) =
