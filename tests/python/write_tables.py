@@ -95,7 +95,7 @@ for name, part in [("2023", rows[:8]), ("2024", rows[8:])]:
 book.save("../two_sheets.xlsx")
 
 types = {"day": "STRING", "at": "STRING", "opens": "STRING", "kind": ["b", "a"]}
-types["city"] = sorted({row["city"] for row in rows})
+types["city"] = sorted({str(row["city"]) for row in rows})
 attributes = [(name, types.get(name, "NUMERIC")) for name in rows[0]]
 data = [[None if value is None else str(value) for value in row.values()] for row in rows]
 text = arff.dumps({"relation": "shops", "attributes": attributes, "data": data})
