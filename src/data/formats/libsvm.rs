@@ -97,8 +97,7 @@ fn read_rows(
     input::for_each_line(path, |line, number| {
         // A byte-order mark lands mid-file when files are joined with `cat`.
         let content = line.split('#').next().unwrap_or(line).trim_start_matches('\u{feff}');
-        let mut words = content.split_whitespace().peekable();
-        if words.peek().is_none() {
+        if content.trim().is_empty() {
             return Ok(());
         }
         if table.count() == 0 && counts.is_none() {
@@ -113,31 +112,35 @@ fn read_rows(
                 return Ok(());
             }
         }
-        let add_row = || {
-            let label = words.next_if(|word| needs_labels || !word.contains(':')).unwrap_or("0");
-            let label = finite(label).with_context(|| {
-            format!(
-                "the label {} is not a finite number. Write each row as `label index:value ...`",
-                quote(label)
-            )
-        })?;
-            entries.clear();
-            for word in words.filter(|word| !word.starts_with("qid:")) {
-                entries.push(entry(word)?);
-            }
-            entries.sort_unstable_by_key(|&(index, _)| index);
-            if let Some(pair) = entries.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-                bail!("the index {} is repeated. Keep one value for it", pair[0].0);
-            }
-            table.push(label, entries.iter().copied(), number);
-            Ok(())
-        };
-        add_row().map_err(|error: anyhow::Error| {
-            other_format(content).map_or(error, |what| anyhow!(what))
-        })
+        let label = parse_row(content, needs_labels, &mut entries);
+        let label =
+            label.map_err(|error| other_format(content).map_or(error, |what| anyhow!(what)))?;
+        table.push(label, entries.iter().copied(), number);
+        Ok(())
     })?;
     ensure!(table.count() > 0, "{} has no rows. Is it the right file?", path.display());
     Ok(Rows { table, counts, starts_bare })
+}
+
+/// Gives a row's label, and leaves its `entries` in the order of their indices.
+fn parse_row(content: &str, needs_label: bool, entries: &mut Vec<(usize, f64)>) -> Result<f64> {
+    let mut words = content.split_whitespace().peekable();
+    let label = words.next_if(|word| needs_label || !word.contains(':')).unwrap_or("0");
+    let label = finite(label).with_context(|| {
+        format!(
+            "the label {} is not a finite number. Write each row as `label index:value ...`",
+            quote(label)
+        )
+    })?;
+    entries.clear();
+    for word in words.filter(|word| !word.starts_with("qid:")) {
+        entries.push(entry(word)?);
+    }
+    entries.sort_unstable_by_key(|&(index, _)| index);
+    if let Some(pair) = entries.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+        bail!("the index {} is repeated. Keep one value for it", pair[0].0);
+    }
+    Ok(label)
 }
 
 /// What a line is that is no row.

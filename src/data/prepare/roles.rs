@@ -10,15 +10,13 @@ use super::ids;
 use super::spelling::{category, warn_of_look_alikes};
 use crate::console;
 use crate::data::formats::tabular::cells::Cells;
-use crate::data::formats::tabular::sheet::{Declared, Sheet, Times};
+use crate::data::formats::tabular::sheet::{Declared, ODD_CELL_FIX, Sheet, Times};
 use crate::data::formats::tabular::{dates, numbers};
 use crate::text::{quote, some_of};
 
 const MAX_CATEGORIES: usize = 100_000;
 /// Text with more values than this, most of them in one row only, is names or ids.
 const FEW_CATEGORIES: usize = 20;
-const NOT_A_NUMBER: &str =
-    "Fix or empty the cell, or list the column in data.categorical or data.ignore";
 
 /// What the spec says of a column.
 #[derive(Clone, Copy, PartialEq)]
@@ -121,7 +119,7 @@ impl Fitter<'_> {
 
     fn numbers(&self, at: usize, may_be_id: bool) -> Result<Role> {
         let (name, values) =
-            (self.sheet.fields[at].name.clone(), self.sheet.numbers(at, NOT_A_NUMBER)?);
+            (self.sheet.fields[at].name.clone(), self.sheet.numbers(at, ODD_CELL_FIX)?);
         if may_be_id && let Some(reason) = ids::why_an_id(&name, &values, self.needs_a_feature) {
             return Ok(self.left_out(at, &format!("{reason} (data.numeric keeps it)")));
         }

@@ -50,8 +50,13 @@ impl ImageIndex {
             )
         };
         let named = self.by_name.get(parts[0]).map_or(&[][..], Vec::as_slice);
-        let best = named.iter().map(merit).max();
-        named.iter().filter(|image| Some(merit(image)) == best).collect()
+        let merits = Vec::from_iter(named.iter().map(merit));
+        let best = merits.iter().max();
+        named
+            .iter()
+            .zip(&merits)
+            .filter_map(|(image, merit)| (Some(merit) == best).then_some(image))
+            .collect()
     }
 }
 
@@ -81,14 +86,13 @@ impl LabelTable {
             sheet = read(false)?;
         }
         // Labels such as `0` and `1` may name files too, but few different ones.
-        let images_named = |&column: &usize| {
+        let images_named = |column: usize| {
             let (field, levels) = (&sheet.fields[column], sheet.fields[column].cells.levels());
             (levels.distinct.iter().filter(|cell| is_image(cell)).count(), !field.name.is_empty())
         };
-        let file_column = (0..sheet.fields.len())
-            .rev()
-            .max_by_key(images_named)
-            .filter(|column| images_named(column).0 > 0);
+        let merits = (0..sheet.fields.len()).rev().map(|column| (images_named(column), column));
+        let best = merits.max_by_key(|&(merit, _)| merit);
+        let file_column = best.and_then(|((named, _), column)| (named > 0).then_some(column));
         let file_column = file_column.with_context(|| {
             format!(
                 "{}: no column names images in {}. Check data.path and data.labels",

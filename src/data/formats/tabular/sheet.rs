@@ -17,6 +17,10 @@ use crate::cpu::threads;
 use crate::text::quote;
 use crate::yaml::names;
 
+/// The fix for a cell that is unlike the rest of a feature's column.
+pub(crate) const ODD_CELL_FIX: &str =
+    "Fix or empty the cell, or list the column in data.categorical or data.ignore";
+
 /// What a format that has types says of a column.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Declared {

@@ -7,15 +7,13 @@ use chrono::{Datelike, NaiveDate};
 
 use super::dates::{self, DAY, DateOrder, FIRST_SHORT_YEAR, Form, Stamp};
 use super::numbers;
-use super::sheet::{Declared, Sheet, Times};
+use super::sheet::{Declared, ODD_CELL_FIX, Sheet, Times};
 use crate::console;
 use crate::text::{self, quote};
 
 /// Words in a name that make a column of numbers one of times.
 const TIME_WORDS: [&str; 8] =
     ["date", "datetime", "timestamp", "day", "created", "updated", "datum", "fecha"];
-const NOT_A_TIME: &str =
-    "Fix or empty the cell, or list the column in data.categorical or data.ignore";
 
 /// A column's filled cells with their rows.
 type Stamps = Vec<(usize, Stamp)>;
@@ -103,7 +101,7 @@ impl Sheet {
             bail!(self.fault(
                 odd_row,
                 column,
-                &format!("is no date, in a column of dates. {NOT_A_TIME}")
+                &format!("is no date, in a column of dates. {ODD_CELL_FIX}")
             ));
         }
         Ok(None)
