@@ -37,11 +37,8 @@ impl Unseen {
     ) -> Result<Self> {
         let shown = path.display();
         ensure!(path.exists(), "there is no file or folder {shown}. Check the path");
-        // A named set records no version, and gains from the latest.
-        let version = training
-            .as_mut()
-            .and_then(DataSpec::reader_version)
-            .map_or(ReaderVersion::LATEST, |version| version.unwrap_or_default());
+        let recorded = training.as_mut().and_then(|data| *data.reader_version()?);
+        let version = recorded.unwrap_or_default();
         let of_rows = |table: Table, id_kind, labels| {
             let ids = (0..table.count()).map(|row| table.line(row).to_string()).collect();
             Ok(Self { data: rows(table, input)?, id_kind, ids, labels })

@@ -62,7 +62,11 @@ impl Run {
         if let Some(model) = config.get_mut("model").filter(|model| model.is_string()) {
             *model = serde_json::json!({ "name": model });
         }
-        let settings = yaml::flatten(&config);
+        let mut settings = yaml::flatten(&config);
+        // A named set of images trains alike under every reader.
+        if config["data"].get("path").is_none() {
+            settings.retain(|(key, _)| key != "data.reader_version");
+        }
         let summary = stored::summary(&folder).filter(|summary| summary["status"] != "interrupted");
         let (mut columns, mut rows) = (HashMap::<String, Vec<f64>>::new(), 0);
         stored::for_each_row(&folder, |row| {

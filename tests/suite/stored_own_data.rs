@@ -5,7 +5,7 @@ use std::fs;
 
 use serde_json::Value as Json;
 
-use crate::sandbox::{Run, Sandbox};
+use crate::sandbox::{Run, Sandbox, repository};
 
 /// The fixtures, with their specs pointed at the sandbox's copy of the data.
 fn stored() -> Sandbox {
@@ -67,4 +67,15 @@ fn a_stored_sweep_goes_on_and_its_new_runs_read_the_data_alike() {
         Run(sandbox.path(&format!("sweep/rule.lr={lr},seed=0"))).json("preprocessing.json")
     });
     assert_eq!(old, new);
+}
+
+#[test]
+fn a_stored_run_on_a_named_set_reads_new_images_as_it_did() {
+    let sandbox = stored();
+    let old = repository("tests/fixtures/format-1/network_auto");
+    sandbox.run("new", "data: digits\nmodel: linear\nstop: {steps: 1}", &[]);
+    // Five of the 13 images are BMP files, which the first release skipped.
+    for (run, images) in [(old.to_str().unwrap(), 8), ("new", 13)] {
+        assert_eq!(sandbox.predict(run, "data/photos").len(), 1 + images, "{run}");
+    }
 }

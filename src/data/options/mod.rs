@@ -96,10 +96,15 @@ impl DataSpec {
         }
     }
 
-    /// The key `reader_version`, if the files are the user's own.
+    /// The key `reader_version`, if training or `predict` may read a user's files differently by it.
     pub fn reader_version(&mut self) -> Option<&mut Option<ReaderVersion>> {
         match self {
             Self::Table(options) | Self::Csv(options) => Some(&mut options.reader_version),
+            Self::Digits(options)
+            | Self::Mnist(options)
+            | Self::FashionMnist(options)
+            | Self::Cifar10(options)
+            | Self::Cifar100(options) => Some(&mut options.reader_version),
             Self::Npz(options) => Some(&mut options.reader_version),
             Self::ImageFolder(options) => Some(&mut options.reader_version),
             Self::Libsvm(options)

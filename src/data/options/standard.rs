@@ -36,6 +36,10 @@ options! {
         test_limit: Option<usize>, "positive";
         /// The fraction of the training samples to hold out
         validation: f64, "fraction";
+        /// For predict, 1 reads images as the first release did; if unset, a new run takes the latest
+        #[serde(skip_serializing_if = "Option::is_none")]
+        #[schemars(with = "Option<u64>")]
+        pub reader_version: Option<ReaderVersion>;
     }
 }
 

@@ -14,6 +14,8 @@ use crate::data::formats::tabular::sheet::Sheet;
 use crate::data::{ReaderVersion, Splits};
 use crate::text::{self, quote, some_of};
 
+/// The one that brought tables of labels. The latest would change under a stored run.
+const VERSION: ReaderVersion = ReaderVersion::V2;
 const LABEL_WORDS: [&str; 6] = ["label", "labels", "class", "category", "target", "y"];
 
 /// The images under a folder, by their names with and without the ending.
@@ -26,7 +28,7 @@ pub(crate) struct ImageIndex {
 impl ImageIndex {
     pub fn of(root: &Path) -> Result<Self> {
         let (images, mut by_name) =
-            (Walk::new(ReaderVersion::LATEST).images_in(root)?, HashMap::<_, Vec<_>>::new());
+            (Walk::new(VERSION).images_in(root)?, HashMap::<_, Vec<_>>::new());
         for image in &images {
             let mut names = vec![name_of(image), name_of(&image.with_extension(""))];
             names.dedup();
@@ -74,11 +76,7 @@ impl LabelTable {
         let read = |header| {
             tabular::read(
                 path,
-                &Dialect {
-                    version: ReaderVersion::LATEST,
-                    header: Some(header),
-                    ..Dialect::default()
-                },
+                &Dialect { version: VERSION, header: Some(header), ..Dialect::default() },
             )
         };
         let mut sheet = read(true)?;
