@@ -29,7 +29,7 @@ pub(super) fn why_an_id(name: &str, values: &[f64], is_needed: bool) -> Option<&
     let words = text::words(name);
     let is_named_id = words.iter().any(|word| ID_WORDS.contains(&&**word));
     let is_hinted =
-        words.last().is_none_or(|last| LAST_WORDS.contains(&&**last) || last.ends_with("id"));
+        words.last().is_some_and(|last| LAST_WORDS.contains(&&**last) || last.ends_with("id"));
     let values = Vec::from_iter(values.iter().copied().filter(|value| !value.is_nan()));
     let ((low, high), count) = (bounds(&values), values.len() as f64);
     // Years, or the days from 1990 to 2040 as a spreadsheet counts them.
@@ -167,6 +167,9 @@ mod tests {
             ("patient_id", of(&mut |row| row / 4), true),
             ("store_id", of(&mut |row| row % 5), false),
             ("price", spread.clone(), false),
+            ("3", spread.clone(), false),
+            ("1", of(&mut |row| 45_231 + 2 * row), false),
+            ("0", of(&mut |row| row), true),
             ("amount paid", spread.clone(), false),
             ("number of people", spread, false),
             ("uv index", of(&mut |row| shuffled[row] % 11), false),
