@@ -4,6 +4,7 @@
 //! v ← v + g²     x ← x − s/(1 + (t − 1)·lr_decay) · g/(√v + eps)
 //! ```
 
+use crate::rule::parts::clipping::Clipping;
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 
@@ -23,12 +24,16 @@ options! {
         /// Added to the denominator
         eps: f64 = 1e-10, "positive";
         schedule: Schedule;
+        /// The longest gradient; a longer one is scaled down to it
+        #[serde(skip_serializing_if = "Option::is_none")]
+        clip_norm: Option<f64>, "positive";
     }
 }
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
     Ok(Box::new(Adagrad {
         options: *options,
+        clipping: Clipping { max_norm: options.clip_norm, weight_decay: setting.weight_decay },
         step_sizes: options.schedule.start(options.step_size, setting)?,
         x: setting.start(),
         squares: setting.start.zeros_like() + options.initial_accumulator_value,
@@ -37,6 +42,7 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
 
 struct Adagrad {
     options: Options,
+    clipping: Clipping,
     step_sizes: StepSizes,
     x: Tensor,
     squares: Tensor,
@@ -46,6 +52,7 @@ impl StepRule for Adagrad {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let gradient = self.clipping.apply(gradient, &self.x);
         let slowing = 1.0 + self.step_sizes.taken() * self.options.lr_decay;
         let step_size = self.step_sizes.advance() / slowing;
         _ = self.squares.addcmul_(&gradient, &gradient);

@@ -7,6 +7,7 @@
 //!
 //! AdamW first shrinks x by 1 − s·`weight_decay`, where Adam has the decay in g.
 
+use crate::rule::parts::clipping::Clipping;
 use crate::rule::parts::moments::{self, BiasCorrection, SecondMoment};
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
@@ -30,6 +31,9 @@ options! {
         /// Added to the denominator
         eps: f64 = 1e-8, "positive";
         schedule: Schedule;
+        /// The longest gradient; a longer one is scaled down to it
+        #[serde(skip_serializing_if = "Option::is_none")]
+        clip_norm: Option<f64>, "positive";
     }
 }
 
@@ -39,6 +43,10 @@ fn build(options: &mut Options, setting: &Setting, decay: f64) -> Result<Box<dyn
         beta1,
         eps: options.eps,
         decay,
+        clipping: Clipping {
+            max_norm: options.clip_norm,
+            weight_decay: setting.weight_decay - decay,
+        },
         step_sizes: options.schedule.start(options.step_size, setting)?,
         x: setting.start(),
         mean: setting.start.zeros_like(),
@@ -50,6 +58,7 @@ struct Adam {
     beta1: f64,
     eps: f64,
     decay: f64,
+    clipping: Clipping,
     step_sizes: StepSizes,
     x: Tensor,
     mean: Tensor,
@@ -60,6 +69,7 @@ impl StepRule for Adam {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let gradient = self.clipping.apply(gradient, &self.x);
         let step_size = self.step_sizes.advance();
         let t = self.step_sizes.taken();
         if self.decay > 0.0 {

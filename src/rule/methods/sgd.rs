@@ -5,6 +5,7 @@
 //! x ← x − s·b, or with `nesterov`, x ← x − s·(g + momentum·b)
 //! ```
 
+use crate::rule::parts::clipping::Clipping;
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 
@@ -24,6 +25,9 @@ options! {
         /// Nesterov's form of momentum
         nesterov: bool;
         schedule: Schedule;
+        /// The longest gradient; a longer one is scaled down to it
+        #[serde(skip_serializing_if = "Option::is_none")]
+        clip_norm: Option<f64>, "positive";
     }
 }
 
@@ -33,11 +37,19 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
         "`nesterov` needs a `momentum` above 0, and no `dampening`"
     );
     let step_sizes = options.schedule.start(options.step_size, setting)?;
-    Ok(Box::new(Sgd { options: *options, step_sizes, x: setting.start(), velocity: None }))
+    let clipping = Clipping { max_norm: options.clip_norm, weight_decay: setting.weight_decay };
+    Ok(Box::new(Sgd {
+        options: *options,
+        clipping,
+        step_sizes,
+        x: setting.start(),
+        velocity: None,
+    }))
 }
 
 struct Sgd {
     options: Options,
+    clipping: Clipping,
     step_sizes: StepSizes,
     x: Tensor,
     velocity: Option<Tensor>,
@@ -47,7 +59,8 @@ impl StepRule for Sgd {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let Options { momentum, dampening, nesterov, .. } = self.options;
         let batch = objective.draw(Draw::Next);
-        let (_, mut direction) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let mut direction = self.clipping.apply(gradient, &self.x);
         if momentum > 0.0 {
             let velocity = match &self.velocity {
                 None => direction.shallow_clone(),

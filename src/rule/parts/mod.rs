@@ -1,6 +1,7 @@
 //! What several methods are made of.
 
 pub(super) mod averaging;
+pub(super) mod clipping;
 pub(super) mod curvature;
 pub(super) mod moments;
 pub(super) mod momentum;
