@@ -30,6 +30,7 @@ pub(super) struct GraphModule {
 
 impl GraphModule {
     pub fn new(graph: Graph, options: ModuleOptions) -> Self {
+        let graph = Graph { label_smoothing: options.label_smoothing, ..graph };
         let placement = (options.kind, options.device);
         let faster = cpu::backend(&graph, placement).filter(|_| options.allows_kernels);
         Self {
@@ -81,7 +82,8 @@ impl Module for GraphModule {
                 gradient.add(part.gradient);
                 shortcut = part.shortcut;
             } else {
-                loss.add(self.backend.loss(&self.forward(weights, &labelled.0, mode), &labelled.1));
+                let outputs = self.forward(weights, &labelled.0, mode);
+                loss.add(self.backend.loss(&self.graph, &outputs, &labelled.1));
             }
         }
         if options.tracks_statistics && !self.statistics.is_empty() {

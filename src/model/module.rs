@@ -16,6 +16,7 @@ pub(crate) struct ModuleOptions<'a> {
     pub device: Device,
     /// Whether our own kernels may stand in for libtorch's.
     pub allows_kernels: bool,
+    pub label_smoothing: f64,
     /// The content of the model's TorchScript file.
     pub script: Option<&'a [u8]>,
 }

@@ -47,6 +47,7 @@ pub(super) struct ScriptModule {
     /// One sample's, as the module takes it, and its outputs.
     input_shape: Vec<i64>,
     outputs: i64,
+    label_smoothing: f64,
     info: ModuleInfo,
 }
 
@@ -74,6 +75,7 @@ impl ScriptModule {
             frozen: Vec::new(),
             input_shape: Vec::new(),
             outputs: outputs as i64,
+            label_smoothing: options.label_smoothing,
             info,
         };
         script.probe(shape, (options.kind, options.device))?;
@@ -232,7 +234,8 @@ impl Module for ScriptModule {
             if done > 0.0 {
                 self.set_buffers()?;
             }
-            let summed = loss::summed(&self.forward(&inputs, seed_of(&micro_batch))?, &targets);
+            let outputs = self.forward(&inputs, seed_of(&micro_batch))?;
+            let summed = loss::summed(&outputs, &targets, self.label_smoothing);
             if options.with_gradient {
                 let grads = Tensor::run_backward(&[&summed / samples], &live, false, false);
                 gradient.add(flat::flatten_grads(grads, &live));

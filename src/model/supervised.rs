@@ -125,7 +125,7 @@ impl HeldOut for Supervised {
         let micro_batches = batcher.micro_batches(batch, self.micro_batch, false);
         let (mut loss, mut correct) = (Sum::default(), Sum::default());
         self.module.infer(&x.detach().contiguous(), micro_batches, &mut |outputs, targets| {
-            loss.add(loss::summed(&outputs, &targets));
+            loss.add(loss::summed(&outputs, &targets, 0.0));
             if loss::are_classes(&targets) {
                 correct.add(outputs.argmax(1, false).eq_tensor(&targets).sum(Kind::Int64));
             }

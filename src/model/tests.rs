@@ -129,18 +129,20 @@ fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
 
 #[test]
 fn either_choice_of_kernels_gives_the_same_loss_and_gradient() {
-    let evaluate = |kernels: &str| {
+    let evaluate = |kernels: &str, smoothing: f64| {
         let mut run = experiment(&format!(
             "data: {{name: digits, augment: true}}\n{WITH_BATCH_NORM}\nmicro_batch: 50\nkernels: \
-             {kernels}"
+             {kernels}\nlabel_smoothing: {smoothing}"
         ));
         let batch = run.oracle.draw(Draw::Next);
         run.oracle.gradient(&batch, run.rule.output()).unwrap()
     };
-    let (ours, theirs) = (evaluate("auto"), evaluate("libtorch"));
-    assert!((ours.0 - theirs.0).abs() < 1e-5);
-    assert!(ours.1.distance(&theirs.1) < 1e-5 * theirs.1.length());
-    assert_eq!(ours.1.equal(&theirs.1), !crate::cpu::suits_kernels());
+    for smoothing in [0.0, 0.3] {
+        let (ours, theirs) = (evaluate("auto", smoothing), evaluate("libtorch", smoothing));
+        assert!((ours.0 - theirs.0).abs() < 1e-5);
+        assert!(ours.1.distance(&theirs.1) < 1e-5 * theirs.1.length());
+        assert_eq!(ours.1.equal(&theirs.1), !crate::cpu::suits_kernels());
+    }
 }
 
 #[test]

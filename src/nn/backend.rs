@@ -36,8 +36,8 @@ pub(crate) trait Backend {
         pass.forward(&graph.ops, inputs)
     }
 
-    fn loss(&self, outputs: &Tensor, targets: &Tensor) -> Tensor {
-        loss::summed(outputs, targets)
+    fn loss(&self, graph: &Graph, outputs: &Tensor, targets: &Tensor) -> Tensor {
+        loss::summed(outputs, targets, graph.label_smoothing)
     }
 
     /// A forward and a backward pass, on part of a batch of `samples`. `_x` is the flat weights.
@@ -51,7 +51,8 @@ pub(crate) trait Backend {
     ) -> Gradient {
         let track = |view: &Tensor| view.detach().set_requires_grad(true);
         let weights = &Vec::from_iter(pass.weights.iter().map(track));
-        let loss = self.loss(&self.forward(graph, &Pass { weights, ..*pass }, &inputs), &targets);
+        let loss =
+            self.loss(graph, &self.forward(graph, &Pass { weights, ..*pass }, &inputs), &targets);
         let grads = Tensor::run_backward(&[&loss / samples as f64], weights, false, false);
         let gradient = flat::flatten_grads(grads, weights);
         Gradient { loss: loss.detach(), gradient, shortcut: None }

@@ -21,6 +21,8 @@ pub(crate) struct Graph {
     pub dropouts: u64,
     /// Some BatchNorm sees one value a channel from each sample.
     pub needs_two_samples: bool,
+    /// That of its training loss.
+    pub label_smoothing: f64,
 }
 
 pub(crate) struct Parameter {

@@ -8,7 +8,7 @@ use tch::{Device, Tensor};
 
 use super::attachment::{self, Attachment};
 use super::weights::{self, Misfits};
-use crate::data::{Data, DataSpec, Dataset, Loader, Missing, Preprocessing};
+use crate::data::{Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
 use crate::distributed::{Communicator, Tag};
 use crate::model::{Model, ModuleOptions, Supervised};
 use crate::objective::DataParallel;
@@ -94,11 +94,20 @@ impl<'a> TaskBuilder<'a> {
         let read = |path| Attachment::read(attachment::SCRIPT, path, self.folder);
         let fault = |error| self.document.error_at("model.torchscript", error);
         let script = model.torchscript().map(read).transpose().map_err(fault)?;
+        let label_smoothing = spec.label_smoothing.unwrap_or(0.0);
+        let is_regression = matches!(preprocessing.target, Target::Regression { .. });
+        let message = "is for classes, and this data's targets are values. Remove it";
+        self.document.refuse_if(
+            is_regression && label_smoothing > 0.0,
+            "label_smoothing",
+            message,
+        )?;
         let options = ModuleOptions {
             seed: spec.seed,
             kind: spec.kind(),
             device,
             allows_kernels: spec.kernels == Kernels::Auto,
+            label_smoothing,
             script: script.as_ref().map(|script| &script.bytes[..]),
         };
         let network = Supervised::new(model, data, preprocessing, spec.micro_batch, options)?;

@@ -13,7 +13,7 @@ use crate::data::DataSpec;
 use crate::device::DeviceChoice;
 use crate::problem::ProblemSpec;
 use crate::text::quote;
-use crate::yaml::number::{self, non_negative, positive, small_count};
+use crate::yaml::number::{self, fraction, non_negative, positive, small_count};
 use crate::yaml::path::SpecPath;
 use crate::yaml::{Document, Section, de, names, options, write_named, yes};
 
@@ -49,6 +49,9 @@ pub(crate) struct Spec {
     /// Adds (weight_decay/2)·‖x‖² to the loss
     #[serde(deserialize_with = "non_negative")]
     pub weight_decay: f64,
+    /// The share of each training label that is spread evenly over the classes
+    #[serde(deserialize_with = "fraction", skip_serializing_if = "Option::is_none")]
+    pub label_smoothing: Option<f64>,
     /// The least value of the objective, or auto to solve for it first
     #[schemars(with = "()")]
     pub f_star: Option<FStar>,
@@ -101,6 +104,9 @@ impl Spec {
         document.refuse_if(spec.model.is_some() && spec.problem.is_some(), "problem", message)?;
         let message = "is missing. Add a network, as in `model: mlp`, or a `problem:` in its place";
         document.refuse_if(spec.model.is_none() && spec.problem.is_none(), "model", message)?;
+        let (is_problem, message) = (spec.problem.is_some(), "is only for a `model`. Remove it");
+        let smooths = spec.label_smoothing.is_some_and(|share| share > 0.0);
+        document.refuse_if(is_problem && smooths, "label_smoothing", message)?;
         Ok(spec)
     }
 

@@ -66,13 +66,16 @@ def replay(folder: Path, case: dict[str, Any], train: Samples, test: Samples) ->
 
     options, decay = dict(case["rule"]), case.get("weight_decay", 0.0)
     name, schedule = options.pop("name"), options.pop("schedule", {})
+    clip_norm, smoothing = options.pop("clip_norm", None), case.get("label_smoothing", 0.0)
     optimizer = OPTIMIZERS[name](net.parameters(), weight_decay=decay, **options)
     step_sizes = scheduler(optimizer, schedule, case["steps"])
     loss_errors = []
     for step in range(case["steps"]):
         optimizer.zero_grad()
-        loss = cross_entropy(net(train[0]), train[1])
+        loss = cross_entropy(net(train[0]), train[1], label_smoothing=smoothing)
         loss.backward()
+        if clip_norm:
+            torch.nn.utils.clip_grad_norm_(net.parameters(), clip_norm)
         squares = sum(float(weight.detach().square().sum()) for weight in net.parameters())
         objective = loss.item() + (0 if name == "adamw" else decay / 2 * squares)
         loss_errors.append(abs(rows[step]["train/loss"] - objective))

@@ -21,8 +21,8 @@ fn compare(cases: &[Json]) -> Vec<Json> {
         };
         let spec = format!(
             "data: {{name: cifar10, root: cifar}}\nmodel: {model}\nrule: {}\nweight_decay: {}\n\
-             dtype: f64\nbatch_size: full\ndevice: cpu\nstop: {{steps: {}}}",
-            case["rule"], case["weight_decay"], case["steps"]
+             dtype: f64\nbatch_size: full\ndevice: cpu\nstop: {{steps: {}}}\nlabel_smoothing: {}",
+            case["rule"], case["weight_decay"], case["steps"], case["label_smoothing"]
         );
         sandbox.run(&format!("{index}/start"), &spec, &["stop.steps=0"]);
         sandbox.run(&format!("{index}/end"), &spec, &[]);
@@ -72,11 +72,21 @@ fn baselines_match_torch_optim_and_its_schedulers() {
         json!({"name": "adam", "betas": [0.8, 0.9], "eps": 1e-4, "schedule": {"name": "inverse"}}),
         json!({"name": "adamw", "lr": 0.003, "schedule": {"name": "cosine", "warmup": 3}}),
         json!({"name": "adagrad"}),
+        json!({"name": "sgd", "lr": 0.5, "momentum": 0.9, "clip_norm": 0.4}),
+        json!({"name": "adam", "clip_norm": 0.5}),
+        json!({"name": "adamw", "clip_norm": 0.5}),
+        json!({"name": "adagrad", "clip_norm": 0.5}),
         json!({"name": "adagrad", "lr_decay": 0.1, "initial_accumulator_value": 0.2}),
     ];
     let case =
         |rule| json!({"model": "small_cnn", "rule": rule, "steps": 12, "weight_decay": 0.03});
     compare(&rules.map(case));
+}
+
+#[test]
+fn label_smoothing_is_pytorchs_in_training_and_stays_out_of_the_test_loss() {
+    let rule = json!({"name": "sgd", "lr": 0.05});
+    compare(&[json!({"model": "small_cnn", "rule": rule, "steps": 3, "label_smoothing": 0.2})]);
 }
 
 #[test]

@@ -97,7 +97,7 @@ impl Shortcut for LowRank {
         let weights = graph.views_after(layer.parameters, &rest);
         let (pass, later) = (self.pass(&weights), &graph.ops[layer.ops..]);
         let logits = Recorder::new(&pass, None).forward(later, &outputs, false).0;
-        Some(loss::with_grad(&logits, &self.targets, 0.0).0 / batch.size() as f64)
+        Some(loss::with_grad(graph, &logits, &self.targets, 0.0).0 / batch.size() as f64)
     }
 
     fn gradient_change(&self, batch: &Batch, gradient: &Tensor, other: &Tensor) -> Option<f64> {
@@ -109,7 +109,7 @@ impl Shortcut for LowRank {
         let grads = graph.views_after(layer.parameters, &rest);
         let (logits, tape) = Recorder::new(&pass, Some(&grads)).forward(later, &outputs, true);
         let share = 1.0 / batch.size() as f64;
-        let there = tape.backward(loss::with_grad(&logits, &self.targets, share).1)?;
+        let there = tape.backward(loss::with_grad(graph, &logits, &self.targets, share).1)?;
         let change = plus(&there.reshape([-1]), -1.0, &grad_output.view([-1]))?.view_as(&there);
         let of_first = inner_product(&gram(&change, 0.0).view([-1]), &self.gram().view([-1]))?;
         let of_rest = squared_distance(&rest, &layer.rest(&self.gradient))?.sqrt();

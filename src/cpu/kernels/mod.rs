@@ -55,8 +55,8 @@ impl Backend for Kernels {
         Recorder::new(pass, None).forward(&graph.ops, inputs, false).0
     }
 
-    fn loss(&self, outputs: &Tensor, targets: &Tensor) -> Tensor {
-        Tensor::from(loss::with_grad(outputs, targets, 0.0).0)
+    fn loss(&self, graph: &Graph, outputs: &Tensor, targets: &Tensor) -> Tensor {
+        Tensor::from(loss::with_grad(graph, outputs, targets, 0.0).0)
     }
 
     fn gradient(
@@ -79,7 +79,7 @@ impl Backend for Kernels {
         let (first, later) = graph.ops.split_at(wide.map_or(0, |(layer, _)| layer.ops));
         let (outputs, first_tape) = recorder.forward(first, &inputs, false);
         let (logits, later_tape) = recorder.forward(later, &outputs, wide.is_some());
-        let (loss, grad_logits) = loss::with_grad(&logits, &targets, 1.0 / samples as f64);
+        let (loss, grad_logits) = loss::with_grad(graph, &logits, &targets, 1.0 / samples as f64);
         let shortcut = wide.zip(later_tape.backward(grad_logits)).map(|((layer, batch), grad)| {
             first_tape.backward(grad.shallow_clone());
             Box::new(LowRank {
