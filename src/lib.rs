@@ -24,6 +24,7 @@ mod memory;
 mod model;
 mod nn;
 mod objective;
+mod patterns;
 mod problem;
 mod random;
 mod report;

@@ -11,6 +11,7 @@ mod tests;
 mod unseen;
 mod version;
 
+pub(crate) use self::formats::pickle::state_dict;
 pub(crate) use self::loader::Loader;
 pub(crate) use self::named::install::{Fetch, Missing};
 pub(crate) use self::named::locate::{cache, sets_at_hand};

@@ -117,12 +117,17 @@ impl<'a> TaskBuilder<'a> {
 
     /// The first point: the task's own, or the spec's `init`.
     pub fn start(&mut self, spec: &Spec, task: &mut dyn Task) -> Result<Tensor> {
-        const STRICT: Misfits = Misfits::Refuse("To load the rest, set init.strict to false");
+        const STRICT: Misfits = Misfits::Refuse(
+            "To load the rest, name these in init.skip, or set init.strict to false",
+        );
         let Some(init) = &spec.init else { return Ok(task.start().to_kind(spec.kind())) };
         let fault = |error| self.document.error_at("init", error);
-        let file = Attachment::read(attachment::INIT, &init.path, self.folder).map_err(fault)?;
+        let mut file =
+            Attachment::read(attachment::INIT, &init.path, self.folder).map_err(fault)?;
+        file.bytes = weights::as_safetensors(&init.path, file.bytes).map_err(fault)?;
         let misfits = if init.strict { STRICT } else { Misfits::Note };
-        let start = weights::load(task, spec.kind(), &init.path, &file.bytes, misfits);
+        let start =
+            weights::load(task, spec.kind(), &init.path, &file.bytes, (&init.skip, misfits));
         self.attachments.push(file);
         start.map_err(fault)
     }

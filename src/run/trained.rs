@@ -18,8 +18,8 @@ use crate::text::{quote, read_whole};
 use crate::vector::to_host;
 use crate::yaml::Document;
 
-const CHANGED_MODEL: Misfits =
-    Misfits::Refuse("Has the model in config.yaml changed since the run?");
+const WHOLE: (&[String], Misfits) =
+    (&[], Misfits::Refuse("Has the model in config.yaml changed since the run?"));
 
 /// A model's answers for some samples.
 pub(crate) struct Predictions {
@@ -74,7 +74,7 @@ impl Request<'_> {
             folder.display()
         );
         let path = folder.join(folder::MODEL);
-        let x = weights::load(oracle.task(), plan.spec.kind(), &path, &bytes, CHANGED_MODEL)?;
+        let x = weights::load(oracle.task(), plan.spec.kind(), &path, &bytes, WHOLE)?;
         let mut scores = Vec::new();
         if plan.logs_exactly(&oracle) {
             scores.push(("train_loss".into(), oracle.measure(&x, false)?.0));
@@ -106,7 +106,7 @@ impl Request<'_> {
             Some((device, _)) => {
                 let mut builder = TaskBuilder::new(&document, Some(folder))?;
                 let mut task = builder.network(&spec, device, data, &preprocessing)?;
-                let x = weights::load(&mut task, spec.kind(), &path, &bytes, CHANGED_MODEL)?;
+                let x = weights::load(&mut task, spec.kind(), &path, &bytes, WHOLE)?;
                 task.outputs(&x)?
             }
             None => linear_outputs(&bytes, &data, &preprocessing).with_context(|| {

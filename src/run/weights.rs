@@ -1,17 +1,19 @@
-//! Loading a safetensors file into a task's weights, by PyTorch's names.
+//! Loading a file into a task's weights, by PyTorch's names.
 
 use std::path::Path;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use tch::{Kind, Tensor};
 
-use super::tensor_file::TensorFile;
+use super::tensor_file::{TensorFile, encode_weights};
+use crate::patterns::Patterns;
 use crate::task::{Task, state_dict};
 use crate::{console, text};
 
+const SAVE: &str = "Write it with torch.save(net.state_dict(), FILE)";
 const MOST_NAMED: usize = 8;
 /// What wrappers in PyTorch put before every name.
-const WRAPPERS: [&str; 2] = ["module.", "_orig_mod."];
+const WRAPPERS: [&str; 3] = ["module.", "model.", "_orig_mod."];
 
 /// What to do with weights that are missing, left over or of another shape.
 #[derive(Clone, Copy)]
@@ -21,24 +23,35 @@ pub(super) enum Misfits {
     Note,
 }
 
-/// Sets the task's buffers from the file's `bytes`, and gives the point in `kind`.
+/// A file of weights as safetensors, if it is from `torch.save` too.
+pub(super) fn as_safetensors(path: &Path, bytes: Vec<u8>) -> Result<Vec<u8>> {
+    let read = TensorFile::decode(&bytes).err().and_then(|_| crate::data::state_dict::read(&bytes));
+    let Some(read) = read else { return Ok(bytes) };
+    let shown = path.display();
+    let read = read.map_err(|error| anyhow!("{shown}: {error:#}. {SAVE}"))?;
+    if let Some(key) = read.key {
+        console::note(format!("note: the weights in {shown} are its entry {}", text::quote(&key)));
+    }
+    encode_weights(read.tensors)
+}
+
+/// Sets the task's buffers from a safetensors file's `bytes`, and gives the point in `kind`. The
+/// weights that `skip` chooses stay as they are.
 pub(super) fn load(
     task: &mut dyn Task,
     kind: Kind,
     path: &Path,
     bytes: &[u8],
-    misfits: Misfits,
+    (skip, misfits): (&[String], Misfits),
 ) -> Result<Tensor> {
     let shown = path.display();
     let mut file = TensorFile::decode(bytes).map_err(|error| {
-        anyhow!(
-            "{shown} is not a whole safetensors file ({error}). Write it with \
-             safetensors.torch.save_file(net.state_dict(), FILE)"
-        )
+        anyhow!("{shown} is neither a state dict nor a whole safetensors file ({error}). {SAVE}")
     })?;
     let x = task.start().to_kind(kind).copy();
-    let weights = state_dict(task, &x);
-    for wrapper in WRAPPERS {
+    let mut weights = state_dict(task, &x);
+    // Twice, since they may nest in any order.
+    for wrapper in WRAPPERS.repeat(2) {
         let is_wrapped = |name: &String| name.starts_with(wrapper);
         if file.tensors.keys().all(is_wrapped) && !weights.iter().any(|(name, _)| is_wrapped(name))
         {
@@ -46,6 +59,10 @@ pub(super) fn load(
             file.tensors = file.tensors.into_iter().map(unwrap).collect();
         }
     }
+    let names = weights.iter().map(|(name, _)| name).chain(file.tensors.keys());
+    let skipped = Patterns::new(skip, &Vec::from_iter(names.cloned())).context("skip")?;
+    weights.retain(|(name, _)| !skipped.choose(name));
+    file.tensors.retain(|name, _| !skipped.choose(name));
     let (mut loaded, mut missing, mut misshapen) = (Vec::new(), Vec::new(), Vec::new());
     for (name, weight) in &weights {
         let Some(stored) = file.tensors.remove(name) else {

@@ -35,7 +35,7 @@ pub(crate) struct Spec {
     /// An objective in place of a model; `train list problems` has the options
     #[serde(serialize_with = "write_named", skip_serializing_if = "Option::is_none")]
     pub problem: Option<ProblemSpec>,
-    /// A safetensors file of weights to start from
+    /// Weights to start from: a safetensors file, or a state dict from torch.save
     pub init: Option<Init>,
     /// The step rule; `train list rules` has the options
     #[schemars(with = "()")]
@@ -90,6 +90,9 @@ pub(crate) struct Init {
     /// If false, weights that don't fit are named and skipped, as for a new last layer
     #[serde(default = "yes")]
     pub strict: bool,
+    /// Patterns for the weights that keep their usual start, whatever the file has
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub skip: Vec<String>,
 }
 
 impl Spec {

@@ -138,9 +138,6 @@ fn files_that_do_not_fit_are_named_with_the_cause() {
     sandbox
         .try_run("run", DIGITS, &[LAYERS, "init=nan.safetensors"])
         .expect(2, &["nan.safetensors", "`5.bias`"]);
-    sandbox
-        .try_run("run", DIGITS, &[LAYERS, "init=pickle.pt"])
-        .expect(2, &["pickle.pt", "save_file"]);
     assert!(!sandbox.path("run").exists());
 
     let partly = [other, "init=plain.safetensors", "init.strict=no", "stop.steps=0"];
@@ -150,4 +147,47 @@ fn files_that_do_not_fit_are_named_with_the_cause() {
     });
     assert_eq!(tensor(&Run(sandbox.path("partly")), "0.weight"), tensor(&whole, "0.weight"));
     assert!((whole.result("test_loss") - wrapped.result("test_loss")).abs() < 1e-2);
+}
+
+#[test]
+fn a_state_dict_from_torch_save_is_read_as_data() {
+    let sandbox = with_exports();
+    sandbox.python("write_state_dicts.py", &[]);
+    let start = |file: &str| {
+        sandbox.try_run(
+            &format!("runs/{file}"),
+            DIGITS,
+            &[LAYERS, &format!("init={file}"), "stop.steps=0"],
+        )
+    };
+    let weights = |file: &str| {
+        start(file).expect(0, &[]);
+        let run = Run(sandbox.path(&format!("runs/{file}")));
+        assert!(SafeTensors::deserialize(&run.bytes("start_weights.safetensors")).is_ok());
+        run.bytes("model.safetensors")
+    };
+    let wanted = weights("plain.safetensors");
+    for name in ["zipped", "protocol_4", "older", "parameters", "wrapped", "views", "checkpoint"] {
+        assert!(weights(&format!("{name}.pth")) == wanted, "{name}");
+    }
+    for (file, cause) in [
+        ("code.pth", "posix.mkdir"),
+        ("module.pth", "torch.nn.modules.container.Sequential"),
+        ("two.pth", "`generator`, `critic`"),
+        ("list.pth", "no dict of tensors"),
+        ("expanded.pth", "limit"),
+        ("plain.pt", "model.torchscript"),
+        ("cut.pt", "truncated"),
+        ("digits.npz", "not torch.save's"),
+    ] {
+        start(file).expect(2, &[file, cause, "net.state_dict()"]);
+    }
+    assert!(!sandbox.path("ran").exists());
+
+    let skipping = [LAYERS, "init={path: zipped.pth, skip: 5}", "stop.steps=0"];
+    let [skipped, fresh] = [("skipped", &skipping[..]), ("fresh", &[LAYERS, "stop.steps=0"])]
+        .map(|(name, changes)| sandbox.run(name, DIGITS, changes));
+    let whole = Run(sandbox.path("runs/zipped.pth"));
+    assert_eq!(tensor(&skipped, "5.weight"), tensor(&fresh, "5.weight"));
+    assert_eq!(tensor(&skipped, "0.weight"), tensor(&whole, "0.weight"));
 }

@@ -94,3 +94,17 @@ fn a_corrupted_pickle_gives_sound_images_or_is_named() {
         }
     }
 }
+
+#[test]
+fn a_corrupted_state_dict_is_read_or_refused() {
+    let zipped = include_bytes!("../../../tests/fixtures/state_dicts/zipped.pth");
+    let older = include_bytes!("../../../tests/fixtures/state_dicts/older.pth");
+    for good in [&zipped[..], older] {
+        let read = |bytes: &[u8]| crate::data::state_dict::read(bytes)?.ok();
+        assert_eq!(read(good).unwrap().tensors.len(), 7);
+        let damaged = mutations(good, 2000).chain(crate::testing::overwritten(good, 2000));
+        // Summing visits every entry, so a view past its storage would show.
+        let sums = damaged.map(|bytes| Some(read(&bytes)?.tensors[0].1.sum(tch::Kind::Double)));
+        assert!((1..3000).contains(&sums.flatten().count()));
+    }
+}

@@ -4,6 +4,8 @@ use std::borrow::Cow;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use tch::Kind;
+
 use crate::text::quote;
 
 /// An object's place in [`Pickle::objects`]. Objects point to each other by these, so that sharing,
@@ -22,6 +24,8 @@ pub(super) enum Object<'a> {
     /// Keys and values in turn.
     Dict(Vec<Id>),
     Name(Name),
+    /// Stands for what is stored outside the pickle, as this object describes it.
+    External(Id),
     Call {
         name: Name,
         arguments: Id,
@@ -40,10 +44,57 @@ pub(super) enum Name {
     /// How Python 3 spells bytes in protocols 0 to 2.
     Encode,
     EmptyBytes,
+    OrderedDict,
+    /// Takes a storage, an offset, a shape and strides.
+    RebuildTensor,
+    /// Takes a tensor.
+    RebuildParameter,
+    Storage(Kind),
+    /// Of a value that checkpoints hold beside their weights.
+    Unread,
 }
 
+/// Finds a name by its module, or refuses it.
+pub(super) type Names = fn(&str, &str) -> Result<Name>;
+
+const STORAGES: [(&str, Kind); 10] = [
+    ("FloatStorage", Kind::Float),
+    ("DoubleStorage", Kind::Double),
+    ("HalfStorage", Kind::Half),
+    ("BFloat16Storage", Kind::BFloat16),
+    ("LongStorage", Kind::Int64),
+    ("IntStorage", Kind::Int),
+    ("ShortStorage", Kind::Int16),
+    ("CharStorage", Kind::Int8),
+    ("ByteStorage", Kind::Uint8),
+    ("BoolStorage", Kind::Bool),
+];
+
 impl Name {
-    pub fn find(module: &str, name: &str) -> Result<Self> {
+    pub fn of_torch(module: &str, name: &str) -> Result<Self> {
+        let storage = STORAGES.iter().find(|(known, _)| *known == name);
+        Ok(match (module, name, storage) {
+            ("torch" | "torch.cuda", _, Some(&(_, kind))) => Self::Storage(kind),
+            ("torch._utils", "_rebuild_tensor" | "_rebuild_tensor_v2", _) => Self::RebuildTensor,
+            ("torch._utils", "_rebuild_parameter", _) => Self::RebuildParameter,
+            ("collections", "OrderedDict", _) => Self::OrderedDict,
+            ("torch", "Size" | "device" | "float16" | "bfloat16" | "float32" | "float64", _)
+            | ("torch.torch_version", "TorchVersion", _)
+            | ("collections", "Counter", _)
+            | ("argparse", "Namespace", _)
+            | ("pathlib" | "pathlib._local", "PosixPath" | "WindowsPath", _)
+            | ("__builtin__" | "builtins", "set", _) => Self::Unread,
+            _ => Self::of_numpy(module, name).ok().with_context(|| {
+                format!(
+                    "it asks for the Python object {}, and only plain values and dense tensors \
+                     are read, since anything else is code",
+                    quote(&format!("{module}.{name}"))
+                )
+            })?,
+        })
+    }
+
+    pub fn of_numpy(module: &str, name: &str) -> Result<Self> {
         // NumPy 2 renamed its core.
         Ok(match (module.replace("._core.", ".core.").as_str(), name) {
             ("numpy", "ndarray") => Self::Ndarray,
@@ -91,11 +142,11 @@ impl<'a> Pickle<'a> {
 }
 
 impl<'a> Value<'a> {
-    fn object(self) -> &'a Object<'a> {
+    pub(super) fn object(self) -> &'a Object<'a> {
         &self.pickle.objects[self.id]
     }
 
-    fn at(self, id: Id) -> Self {
+    pub(super) fn at(self, id: Id) -> Self {
         Self { id, ..self }
     }
 
@@ -106,16 +157,31 @@ impl<'a> Value<'a> {
         entries.chunks_exact(2).rfind(|entry| is_key(entry[0])).map(|entry| self.at(entry[1]))
     }
 
-    fn items(self) -> Option<impl ExactSizeIterator<Item = Self>> {
+    /// A dict's entries whose keys are text.
+    pub(super) fn entries(self) -> impl Iterator<Item = (&'a str, Self)> {
+        let entries = if let Object::Dict(entries) = self.object() { &entries[..] } else { &[] };
+        let entry = move |entry: &[Id]| Some((self.at(entry[0]).text()?, self.at(entry[1])));
+        entries.chunks_exact(2).filter_map(entry)
+    }
+
+    pub(super) fn text(self) -> Option<&'a str> {
+        match self.object() {
+            Object::Text(text) => Some(text),
+            Object::Bytes(bytes) => str::from_utf8(bytes).ok(),
+            _ => None,
+        }
+    }
+
+    pub(super) fn items(self) -> Option<impl ExactSizeIterator<Item = Self>> {
         let Object::Sequence(items) = self.object() else { return None };
         Some(items.iter().map(move |&id| self.at(id)))
     }
 
-    fn item(self, index: usize) -> Option<Self> {
+    pub(super) fn item(self, index: usize) -> Option<Self> {
         self.items()?.nth(index)
     }
 
-    fn int(self) -> Option<i64> {
+    pub(super) fn int(self) -> Option<i64> {
         if let Object::Int(value) = *self.object() { Some(value) } else { None }
     }
 

@@ -6,15 +6,15 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::objects::{Id, Name, Object, Pickle, little_endian};
+use super::objects::{Id, Name, Names, Object, Pickle, little_endian};
 
 /// CIFAR-100's training file has about 250,000.
 const MAX_OPCODES: usize = 10_000_000;
 const MALFORMED: &str = "it is damaged, or is no pickle";
 
-#[derive(Default)]
 struct Parser<'a> {
     rest: &'a [u8],
+    names: Names,
     objects: Vec<Object<'a>>,
     stack: Vec<Id>,
     /// The stack's height at each open MARK.
@@ -22,14 +22,23 @@ struct Parser<'a> {
     memo: HashMap<usize, Id>,
 }
 
+/// A file that is one pickle, of plain values and NumPy arrays.
 pub(crate) fn parse(bytes: &[u8]) -> Result<Pickle<'_>> {
-    let mut parser = Parser { rest: bytes, ..Parser::default() };
+    let (pickle, rest) = parse_first(bytes, Name::of_numpy)?;
+    let last = bytes.len() - rest.len() - 1;
+    // Several batches dumped into one file would be cut to the first.
+    ensure!(rest.is_empty(), "byte {last}: the pickle ends, but the file goes on");
+    Ok(pickle)
+}
+
+/// The pickle that the `bytes` start with, and what follows it.
+pub(super) fn parse_first(bytes: &[u8], names: Names) -> Result<(Pickle<'_>, &[u8])> {
+    let (objects, stack, marks, memo) = Default::default();
+    let mut parser = Parser { rest: bytes, names, objects, stack, marks, memo };
     for _ in 0..MAX_OPCODES {
         let offset = bytes.len() - parser.rest.len();
         if let Some(root) = parser.step().with_context(|| format!("byte {offset}"))? {
-            // Several batches dumped into one file would be cut to the first.
-            ensure!(parser.rest.is_empty(), "byte {offset}: the pickle ends, but the file goes on");
-            return Ok(Pickle { objects: parser.objects, root });
+            return Ok((Pickle { objects: parser.objects, root }, parser.rest));
         }
     }
     bail!("it has over the limit of {MAX_OPCODES} opcodes")
@@ -86,8 +95,12 @@ impl<'a> Parser<'a> {
             // BUILD
             b'b' => {
                 let given = self.pop()?;
-                let Object::Call { state, .. } = self.top()? else { bail!(MALFORMED) };
-                *state = Some(given);
+                match self.top()? {
+                    Object::Call { state, .. } => *state = Some(given),
+                    // A state dict's `_metadata`.
+                    Object::Dict(_) => {}
+                    _ => bail!(MALFORMED),
+                }
             }
             opcode => {
                 let object = self.object(opcode)?;
@@ -132,26 +145,45 @@ impl<'a> Parser<'a> {
             b'd' => Object::Dict(self.pop_marked()?),
             // GLOBAL, INST
             b'c' | b'i' => {
-                let name = Name::find(text(self.line()?)?, text(self.line()?)?)?;
+                let name = (self.names)(text(self.line()?)?, text(self.line()?)?)?;
                 ensure!(opcode == b'c', MALFORMED);
                 Object::Name(name)
             }
             // STACK_GLOBAL
             0x93 => match [self.pop()?, self.pop()?].map(|id| &self.objects[id]) {
                 [Object::Text(name), Object::Text(module)] => {
-                    Object::Name(Name::find(module, name)?)
+                    Object::Name((self.names)(module, name)?)
                 }
                 _ => bail!(MALFORMED),
             },
-            // REDUCE
-            b'R' => match (self.pop()?, self.pop().map(|id| &self.objects[id])?) {
+            // BINPERSID
+            b'Q' => Object::External(self.pop()?),
+            // REDUCE, NEWOBJ
+            b'R' | 0x81 => match (self.pop()?, self.pop().map(|id| &self.objects[id])?) {
+                (arguments, Object::Name(Name::OrderedDict)) => {
+                    Object::Dict(self.take_pairs(arguments).context(MALFORMED)?)
+                }
                 (arguments, &Object::Name(name)) => Object::Call { name, arguments, state: None },
                 _ => bail!(MALFORMED),
             },
             // EMPTY_SET, FROZENSET
-            0x8f | 0x91 => Object::Name(Name::find("builtins", "set")?),
+            0x8f | 0x91 => Object::Name((self.names)("builtins", "set")?),
             _ => bail!("{MALFORMED} of plain values and NumPy arrays (opcode {opcode:#04x})"),
         })
+    }
+
+    /// Python 2 gave an `OrderedDict` its entries as a list of pairs. That list is emptied, so that
+    /// naming it again and again costs no memory.
+    fn take_pairs(&mut self, arguments: Id) -> Option<Vec<Id>> {
+        let Object::Sequence(arguments) = &self.objects[arguments] else { return None };
+        let Some(&list) = arguments.first() else { return Some(Vec::new()) };
+        let Object::Sequence(pairs) = &mut self.objects[list] else { return None };
+        let pair = |id: Id, objects: &[Object]| match &objects[id] {
+            Object::Sequence(pair) => <[Id; 2]>::try_from(&pair[..]).ok(),
+            _ => None,
+        };
+        let pairs = std::mem::take(pairs).into_iter().map(|id| pair(id, &self.objects));
+        Some(pairs.collect::<Option<Vec<_>>>()?.concat())
     }
 
     fn take(&mut self, count: usize) -> Result<&'a [u8]> {
