@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::Value as Json;
 
 use super::builder::Builder;
-use super::description::Family;
+use super::description::{Family, Stem};
 use super::graph_module::GraphModule;
 use super::module::Module;
 use super::script_module::ScriptModule;
@@ -100,9 +100,9 @@ impl Model {
     pub fn build(&self, input: &[usize], classes: usize) -> Result<Graph> {
         let mut builder = Builder::new(input, classes);
         let fault = |error: anyhow::Error| de::Error::at(&self.node, "model", format!("{error:#}"));
-        let Description { layers, family, blocks, width, growth, .. } = &self.description;
-        let built = match (layers, family, blocks.as_deref(), *width, *growth) {
-            (Some(layers), None, None, None, None) => {
+        let Description { layers, family, blocks, width, growth, stem, .. } = &self.description;
+        let built = match (layers, family, blocks.as_deref(), *width, *growth, *stem) {
+            (Some(layers), None, None, None, None, None) => {
                 for (index, layer) in layers.iter().enumerate() {
                     builder
                         .add(&index.to_string(), *layer)
@@ -110,10 +110,15 @@ impl Model {
                 }
                 Ok(())
             }
-            (None, Some(Family::Resnet), Some(blocks @ [_, ..]), width, None) => {
-                families::resnet(&mut builder, blocks, width.unwrap_or(64))
+            (None, Some(Family::Resnet), Some(blocks @ [_, ..]), width, None, stem) => {
+                families::resnet(
+                    &mut builder,
+                    blocks,
+                    width.unwrap_or(64),
+                    stem.unwrap_or(Stem::Cifar),
+                )
             }
-            (None, Some(Family::Densenet), Some(blocks @ [_, ..]), None, growth) => {
+            (None, Some(Family::Densenet), Some(blocks @ [_, ..]), None, growth, None) => {
                 families::densenet(&mut builder, blocks, growth.unwrap_or(32))
             }
             _ => Err(anyhow::anyhow!(

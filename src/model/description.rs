@@ -18,6 +18,8 @@ options! {
         pub blocks: Option<Vec<usize>>, "small_count";
         /// A ResNet's channels in its first stage. Each later stage doubles them.
         pub width: Option<usize>, "small_count";
+        /// A ResNet's first layers; if unset, cifar
+        pub(super) stem: Option<Stem>;
         /// The channels that each layer of a DenseNet adds.
         pub growth: Option<usize>, "small_count";
         /// A network exported from PyTorch. The file is code: trust it as you would a program.
@@ -30,6 +32,15 @@ options! {
 pub(super) enum Family {
     Resnet,
     Densenet,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Stem {
+    // A 3×3 convolution, for small images.
+    Cifar,
+    // torchvision's: a 7×7 convolution and a max-pool, each of stride 2.
+    Imagenet,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]

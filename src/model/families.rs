@@ -1,11 +1,11 @@
 //! ResNet (He et al., "Deep Residual Learning for Image Recognition") and DenseNet (Huang et al.,
-//! "Densely Connected Convolutional Networks") for small images: a 3×3 stem and no max-pool.
-//! The parameters have torchvision's names.
+//! "Densely Connected Convolutional Networks"). For small images they have a 3×3 stem and no
+//! max-pool. The parameters have torchvision's names.
 
 use anyhow::Result;
 
 use super::builder::Builder;
-use super::description::{Conv, Layer, Linear, Pool};
+use super::description::{Conv, Layer, Linear, Pool, Stem};
 
 const CLASSIFIER: Layer = Layer::Linear(Linear { features: None, bias: true });
 
@@ -17,9 +17,17 @@ fn add_all(builder: &mut Builder, prefix: &str, layers: &[(&str, Layer)]) -> Res
     layers.iter().try_for_each(|(name, layer)| builder.add(&format!("{prefix}{name}"), *layer))
 }
 
-pub(super) fn resnet(builder: &mut Builder, blocks: &[usize], width: usize) -> Result<()> {
-    let stem = [("conv1", conv(width, 3, 1)), ("bn1", Layer::BatchNorm), ("", Layer::Relu)];
-    add_all(builder, "", &stem)?;
+pub(super) fn resnet(
+    builder: &mut Builder,
+    blocks: &[usize],
+    width: usize,
+    stem: Stem,
+) -> Result<()> {
+    let first = if stem == Stem::Imagenet { conv(width, 7, 2) } else { conv(width, 3, 1) };
+    add_all(builder, "", &[("conv1", first), ("bn1", Layer::BatchNorm), ("", Layer::Relu)])?;
+    if stem == Stem::Imagenet {
+        builder.add("", Layer::MaxPool(Pool { kernel: 3, stride: Some(2), padding: 1 }))?;
+    }
     for (stage, &count) in blocks.iter().enumerate() {
         for block in 0..count {
             let stride = if stage > 0 && block == 0 { 2 } else { 1 };

@@ -46,6 +46,12 @@ with_split_options! {
         /// Pad by 4, crop at random, and flip half of the training images
         #[serde(default)]
         augment: bool,
+        /// Each channel's mean in place of the data's own, as in torchvision's Normalize
+        #[serde(default, deserialize_with = "crate::yaml::number::finite", skip_serializing_if = "Option::is_none")]
+        mean: Option<Vec<f64>>,
+        /// The deviations that go with `mean`
+        #[serde(default, deserialize_with = "crate::yaml::number::positive", skip_serializing_if = "Option::is_none")]
+        std: Option<Vec<f64>>,
         /// A folder of test images, laid out alike, or a table of them
         #[serde(default)]
         test_path: Option<SpecPath>,
@@ -99,7 +105,11 @@ impl FolderOptions {
         }
         let settings = ImageSettings { augment: self.augment, standardize: true, scale: None };
         let dataset = Dataset::of_images(splits, settings, Form::Images { white: 255 }, labels);
-        Ok(Dataset { overview: Some(overview), ..dataset })
+        Dataset { overview: Some(overview), ..dataset }.normalized(
+            self.mean.as_deref(),
+            self.std.as_deref(),
+            None,
+        )
     }
 
     fn find(&self) -> Result<Labelled> {

@@ -49,6 +49,12 @@ with_split_options! {
         /// Pad by 4, crop at random, and flip half of the training images
         #[serde(default)]
         augment: bool,
+        /// Each channel's mean in place of the data's own, as in torchvision's Normalize
+        #[serde(default, deserialize_with = "crate::yaml::number::finite", skip_serializing_if = "Option::is_none")]
+        mean: Option<Vec<f64>>,
+        /// The deviations that go with `mean`
+        #[serde(default, deserialize_with = "crate::yaml::number::positive", skip_serializing_if = "Option::is_none")]
+        std: Option<Vec<f64>>,
         /// A test file
         #[serde(default)]
         test_path: Option<SpecPath>,
@@ -298,6 +304,7 @@ impl NpzOptions {
             let fit = |train: &Table| Scaling::fit(train, |_| self.standardize);
             Dataset::of_rows(tables, (self.shape.as_deref(), settings), fit, form, labels)?
         };
+        let dataset = dataset.normalized(self.mean.as_deref(), self.std.as_deref(), None)?;
         Ok(Dataset { overview: Some(self.overview(&parts)?), ..dataset })
     }
 }

@@ -18,7 +18,7 @@ use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::Selection;
 use crate::data::{Dataset, Fetch, Images, Labels, ReaderVersion, Scaling, Table};
 use crate::shard::Shard;
-use crate::yaml::number::{fraction, positive, small_count};
+use crate::yaml::number::{finite, fraction, positive, small_count};
 use crate::yaml::options;
 use crate::yaml::path::SpecPath;
 
@@ -28,6 +28,12 @@ options! {
         pub root: Option<SpecPath>;
         /// Pad by 4, crop at random, and flip half of the training images
         augment: bool;
+        /// Each channel's mean in place of the data's own, as in torchvision's Normalize
+        #[serde(skip_serializing_if = "Option::is_none")]
+        mean: Option<Vec<f64>>, "finite";
+        /// The deviations that go with `mean`
+        #[serde(skip_serializing_if = "Option::is_none")]
+        std: Option<Vec<f64>>, "positive";
         /// Multiplies the inputs, after any standardising
         scale: Option<f64>, "positive";
         /// Use only the first so many training samples
@@ -183,11 +189,8 @@ impl ImageOptions {
         let selection = Selection { train_limit, test_limit, test: 0.0, validation, seed: 0 };
         let labels = Labels::Named(classes.split(' ').map(String::from).collect());
         let splits = selection.apply(train, Some(test))?;
-        Ok(Dataset::of_images(
-            splits,
-            ImageSettings { augment, standardize: true, scale },
-            Form::Images { white },
-            labels,
-        ))
+        let settings = ImageSettings { augment, standardize: true, scale };
+        let dataset = Dataset::of_images(splits, settings, Form::Images { white }, labels);
+        dataset.normalized(self.mean.as_deref(), self.std.as_deref(), scale)
     }
 }

@@ -1,6 +1,7 @@
 //! A loaded data set, and its targets.
 
 use anyhow::{Result, bail, ensure};
+use tch::Kind;
 
 use super::labels::{Goal, check_class_count, distinct, guess};
 use super::overview::{Overview, counts};
@@ -83,6 +84,28 @@ impl Dataset {
         };
         let input = Input::new(shape.into(), scaling.times(scale), form);
         Self { data: Data::Images { splits, augment }, input, labels, overview: None }
+    }
+
+    /// With the spec's `mean` and `std`, if it gives them, in place of the images' own.
+    pub(crate) fn normalized(
+        mut self,
+        mean: Option<&[f64]>,
+        std: Option<&[f64]>,
+        scale: Option<f64>,
+    ) -> Result<Self> {
+        let (mean, std, images) = match (mean, std, &self.data) {
+            (None, None, _) => return Ok(self),
+            (Some(mean), Some(std), Data::Images { splits, .. }) => (mean, std, &splits.train),
+            (Some(_), Some(_), _) => bail!("data.mean and data.std are for images. Remove them"),
+            _ => bail!("data.mean and data.std go together. Add the other"),
+        };
+        let white = match self.input.form {
+            Form::Images { white } => white.into(),
+            _ if images.kind == Kind::Uint8 => 255.0,
+            _ => 1.0,
+        };
+        self.input.scaling = Scaling::given_for(images, mean, std, white)?.times(scale);
+        Ok(self)
     }
 
     pub(crate) fn of_ratings(table: Table) -> Self {

@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tch::Kind;
 
+use crate::console::short;
 use crate::data::samples::table::MAX_DENSE_ENTRIES;
 use crate::data::{Images, Samples, Table};
 
@@ -75,6 +76,35 @@ impl Scaling {
         };
         let (mean, factor) = (0..channels).map(of_channel).unzip();
         Self { mean, factor }
+    }
+
+    /// For a mean and a deviation that are given as shares of `white`: one, or one a channel.
+    pub fn given_for(images: &Images, mean: &[f64], std: &[f64], white: f64) -> Result<Self> {
+        let channels = images.shape[0];
+        let in_pixels = |key: &str, values: &[f64]| {
+            ensure!(
+                [1, channels].contains(&values.len()),
+                "data.{key} has {} values, and the images have {channels} channels. Give one, or \
+                 one for each",
+                values.len()
+            );
+            Ok(Vec::from_iter(values.iter().cycle().take(channels).map(|value| value * white)))
+        };
+        let (mean, std) = (in_pixels("mean", mean)?, in_pixels("std", std)?);
+        // Taking 0 to 255 for 0 to 1 is the usual slip, and nothing later would show it.
+        let own = Self::fit_channels(images);
+        let size = |channel: usize| own.mean[channel].hypot(own.factor[channel].recip());
+        let suits = |channel: usize| {
+            (1.0 / 30.0..30.0).contains(&(size(channel) / mean[channel].hypot(std[channel])))
+        };
+        ensure!(
+            (0..channels).any(suits),
+            "data.mean and data.std are far from the images' own, which are {} and {} in the first \
+             channel. Give them on that scale",
+            short(own.mean[0] / white),
+            short(own.factor[0].recip() / white)
+        );
+        Ok(Self { mean, factor: Vec::from_iter(std.iter().map(|std| std.recip())) })
     }
 
     pub fn times(mut self, scale: Option<f64>) -> Self {
