@@ -14,6 +14,7 @@ pub(crate) enum Purpose {
     Split = 4,
     Rule = 5,
     Data = 6,
+    Generation = 7,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -31,6 +31,13 @@ impl State {
         }
     }
 
+    /// As [`Self::field`], for a tensor that others share.
+    pub(crate) fn in_place(&mut self, name: &str, tensor: &Tensor) {
+        let mut stored = tensor.shallow_clone();
+        self.field(name, &mut stored);
+        tensor.shallow_clone().copy_(&stored);
+    }
+
     /// Runs `fields` with every name prefixed by `name`.
     pub(crate) fn group(&mut self, name: &str, fields: impl FnOnce(&mut Self)) {
         let outer = self.prefix.len();

@@ -291,3 +291,14 @@ fn ranks_stop_together_by_the_clock_and_each_solves_a_problem_that_is_no_sum() {
     let alone = sandbox.run("alone", "problem: quadratic\nrule: gd\nstop: {steps: 20}", &[]);
     assert_eq!(run_on(&sandbox, 2, "two", &[]).numbers(), alone.numbers());
 }
+
+#[test]
+fn a_transformer_on_text_and_a_frozen_network_are_alike_on_any_ranks() {
+    let text = "data: {name: paradise_lost, context: 8, augment: yes, train_limit: 50, test_limit: 7}\n\
+        model: {family: transformer, layers: 1, width: 8, heads: 2, dropout: 0.1}\ndtype: f64\n\
+        batch_size: 10\nrule: {name: sgd, lr: 0.3, clip_norm: 0.5}\nlabel_smoothing: 0.1";
+    // Frozen statistics don't depend on a rank's part of the batch.
+    let frozen =
+        ["data={name: digits, test_limit: 7}", "model=[{conv: 2}, batch_norm, linear]", "freeze=1"];
+    compare(text, &[&[], &frozen]);
+}

@@ -62,7 +62,7 @@ enum Command {
     },
     /// Scores a run's saved model again, on its held-out data or on other labelled files
     Eval(trained::Eval),
-    /// Writes a run's labels and probabilities for new files, as CSV
+    /// Writes a run's labels and probabilities for new files as CSV, or continues a prompt
     Predict(trained::Predict),
     /// Writes a commented spec to start from
     Init {

@@ -14,9 +14,11 @@ pub(super) fn announce(summary: &Summary) -> Result<u8> {
     let results = [
         ("train_loss", summary.train_loss),
         ("gap", summary.gap),
+        ("validation_bits_per_byte", summary.validation_bits_per_byte),
         ("validation_accuracy", summary.validation_accuracy),
         ("validation_rmse", summary.validation_rmse),
         ("test_loss", summary.test_loss),
+        ("test_bits_per_byte", summary.test_bits_per_byte),
         ("test_accuracy", summary.test_accuracy),
         ("test_rmse", summary.test_rmse),
     ];

@@ -2,17 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 
 use super::common::Common;
 use super::outcome::{quoted, score_line};
 use crate::console::{self, print};
-use crate::data::Target;
+use crate::data::{Target, plain_text};
 use crate::failure::blame_input;
 use crate::rule::Registry;
 use crate::run::folder::write_atomically;
-use crate::run::{Prediction, Predictions};
+use crate::run::{Generation, Prediction, Predictions, Trained};
 use crate::spreadsheet;
 use crate::yaml::path::expand_home;
 
@@ -36,23 +36,40 @@ pub(super) struct Predict {
     /// The run folder
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// A file like the training data, an image, or a folder of images
+    /// A file like the training data, an image, a folder of images, or a prompt in a file
     #[arg(long, value_name = "PATH")]
-    input: PathBuf,
+    input: Option<PathBuf>,
     /// The file to write [default: stdout]
-    #[arg(long, value_name = "FILE.csv")]
+    #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
     #[command(flatten)]
     common: Common,
+    #[command(flatten)]
+    text: TextFlags,
+}
+
+#[derive(Args, Default, PartialEq)]
+#[command(next_help_heading = "For a model of text")]
+struct TextFlags {
+    /// The text to continue [default: none]
+    #[arg(long, value_name = "TEXT", conflicts_with = "input", allow_hyphen_values = true)]
+    prompt: Option<String>,
+    /// The bytes to write [default: 400]
+    #[arg(long, value_name = "N")]
+    length: Option<usize>,
+    /// Lower is more predictable, and 0 always takes the likeliest byte [default: 1]
+    #[arg(long, value_name = "T", allow_negative_numbers = true)]
+    temperature: Option<f64>,
+    /// The same seed gives the same text [default: the run's]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
 }
 
 impl Eval {
     pub fn run(self, registry: &Registry) -> Result<()> {
         let (request, folder) = (self.common.request(registry), expand_home(&self.folder));
         let scores = match self.input.as_deref().map(expand_home) {
-            Some(input) => {
-                request.predict(&folder, &input, true).and_then(|all| all.scores(&input))
-            }
+            Some(input) => request.open(&folder).and_then(|model| model.scores(&input)),
             None => request.rescore(&folder),
         };
         let scores = scores.map_err(blame_input)?;
@@ -67,18 +84,68 @@ impl Eval {
 impl Predict {
     pub fn run(self, registry: &Registry) -> Result<()> {
         let request = self.common.request(registry);
-        let (input, out) = (expand_home(&self.input), self.out.as_deref().map(expand_home));
-        out.iter().try_for_each(|out| check_out(out, &input)).map_err(blame_input)?;
-        let predictions =
-            request.predict(&expand_home(&self.folder), &input, false).map_err(blame_input)?;
-        let csv = String::from_utf8(spreadsheet::to_csv(rows(&predictions))?)?;
-        let Some(out) = out else { return print(&csv) };
-        // Excel reads UTF-8 only after a byte-order mark.
-        let mark = if csv.is_ascii() { "" } else { "\u{feff}" };
+        let [input, out] = [&self.input, &self.out].map(|path| path.as_deref().map(expand_home));
+        let model = request.open(&expand_home(&self.folder)).map_err(blame_input)?;
+        let (input, out) = (input.as_deref(), out.as_deref());
+        let (text, what) = match model.is_of_text() {
+            true => self.text.continuation(model, input, out),
+            false => self.table(model, input, out),
+        }
+        .map_err(blame_input)?;
+        let Some(out) = out else { return print(&text) };
         let partial = out.with_extension(format!("{}.partial", std::process::id()));
-        write_atomically(&out, &partial, format!("{mark}{csv}").as_bytes())?;
-        console::note(format!("wrote {} predictions to {}", predictions.ids.len(), quoted(&out)));
+        write_atomically(out, &partial, text.as_bytes())?;
+        console::note(format!("wrote {what} to {}", quoted(out)));
         Ok(())
+    }
+
+    /// The CSV, and what it holds.
+    fn table(
+        &self,
+        model: Trained,
+        input: Option<&Path>,
+        out: Option<&Path>,
+    ) -> Result<(String, String)> {
+        ensure!(
+            self.text == TextFlags::default(),
+            "--prompt, --length, --temperature and --seed are for a model of text. Give --input alone"
+        );
+        let input = input.context("--input is missing. Give the file or folder to predict for")?;
+        out.iter().try_for_each(|out| check_out(out, input))?;
+        let predictions = model.predict(input, false)?;
+        let csv = String::from_utf8(spreadsheet::to_csv(rows(&predictions))?)?;
+        // Excel reads UTF-8 only after a byte-order mark.
+        let mark = if csv.is_ascii() || out.is_none() { "" } else { "\u{feff}" };
+        Ok((format!("{mark}{csv}"), format!("{} predictions", predictions.ids.len())))
+    }
+}
+
+impl TextFlags {
+    /// The prompt with what follows it, and how much that is.
+    fn continuation(
+        &self,
+        model: Trained,
+        input: Option<&Path>,
+        out: Option<&Path>,
+    ) -> Result<(String, String)> {
+        let (length, temperature) = (self.length.unwrap_or(400), self.temperature.unwrap_or(1.0));
+        ensure!(
+            (0.0..f64::INFINITY).contains(&temperature),
+            "--temperature: must be 0 or more, not {temperature}"
+        );
+        // Nothing tells an earlier continuation from someone's own text.
+        if let Some(out) =
+            out.filter(|out| out.metadata().is_ok_and(|old| old.len() > 0 || !old.is_file()))
+        {
+            bail!("--out: {} exists. Remove it, or give another file", out.display());
+        }
+        let typed = || Ok(self.prompt.clone().unwrap_or_default().into_bytes());
+        let prompt = input.map_or_else(typed, plain_text::read_bytes)?;
+        let generation = Generation { length, temperature: temperature.abs(), seed: self.seed };
+        let text = String::from_utf8_lossy(&model.generate(prompt, generation)?).into_owned();
+        // A young model writes any byte, and some would command the terminal.
+        let is_unsafe = |c: char| c.is_control() && !matches!(c, '\n' | '\r' | '\t');
+        Ok((text.replace(is_unsafe, "\u{fffd}") + "\n", format!("{length} new bytes")))
     }
 }
 
@@ -105,7 +172,7 @@ fn rows(predictions: &Predictions) -> impl Iterator<Item = Vec<String>> {
     let mut header = vec![predictions.id_kind.to_string()];
     let classes = match &predictions.target {
         Target::Classification { classes } => &classes[..],
-        Target::Regression { .. } => &[],
+        _ => &[],
     };
     header.push(if classes.is_empty() { "prediction" } else { "label" }.into());
     header.extend(classes.iter().map(|class| format!("p_{class}")));

@@ -8,7 +8,7 @@ use tch::Kind;
 use super::formats::pictures::decode::{self, FORMAT_NAMES};
 use super::formats::pictures::walk::Walk;
 use super::formats::tabular::dialect::Dialect;
-use super::formats::{libsvm, npy};
+use super::formats::{libsvm, npy, plain_text};
 use super::options::{image_folder, npz, table};
 use super::prepare::columns::Encoder;
 use super::prepare::pixels::PixelOrder;
@@ -79,6 +79,11 @@ impl Unseen {
             }
             (Form::Images { .. } | Form::Libsvm { .. }, true) => {
                 Self::of_arrays(path, input, None, with_labels.then_some(None))
+            }
+            (Form::Text, _) => {
+                let splits = Splits::training_only(plain_text::read(path, input.shape[0])?);
+                let data = Data::Text { splits, augment: false };
+                Ok(Self { data, id_kind: "byte", ids: Vec::new(), labels: Vec::new() })
             }
             (Form::Csv { .. }, true) => {
                 bail!("{shown}: the model was trained on a table. Give one with its columns")

@@ -4,19 +4,24 @@ use anyhow::{Result, bail};
 use tch::{Device, Kind, Tensor};
 
 use crate::batch::Batch;
-use crate::data::{Data, Preprocessing, Splits, Table, Target};
+use crate::data::{Data, Preprocessing, Samples, Splits, Table, Target, Text};
 use crate::nn::images::StoredImages;
 use crate::nn::{Backend, Labelled};
+use crate::random::{Purpose, Random};
 
-pub(super) struct Batcher {
-    inputs: Inputs,
-    targets: Tensor,
-}
-
-enum Inputs {
-    Images(StoredImages),
-    /// Sparse rows stay on the host, and are made dense in this dtype batch by batch.
-    Rows(Table, Kind),
+pub(super) enum Batcher {
+    Images {
+        images: StoredImages,
+        targets: Tensor,
+    },
+    /// Sparse rows stay on the host. Batch by batch they are made dense, in this shape and dtype.
+    Rows {
+        table: Table,
+        shape: Vec<i64>,
+        kind: Kind,
+        targets: Tensor,
+    },
+    Text(Text, Device),
 }
 
 impl Batcher {
@@ -29,42 +34,71 @@ impl Batcher {
             if matches!(target, Target::Regression { .. }) { kind } else { Kind::Int64 };
         let targets = |labels: &[f64]| Tensor::from_slice(labels).to_kind(target_kind).to(device);
         let by_channel = |values: Tensor| values.to_kind(kind).to(device).view([-1, 1, 1]);
+        let with_samples = |count: usize| {
+            Vec::from_iter([count].iter().chain(&input.shape).map(|&side| side as i64))
+        };
         match data {
             Data::Images { splits, .. } => splits.try_map(|images| {
-                let [channels, height, width] = images.shape.map(|side| side as i64);
-                let shape = [images.labels.len() as i64, channels, height, width];
+                let shape = with_samples(images.count());
                 let stored = StoredImages {
                     pixels: Tensor::from_data_size(&images.pixels, &shape, images.kind).to(device),
                     mean: by_channel(Tensor::from_slice(&input.scaling.mean)),
                     deviation: by_channel(Tensor::from_slice(&input.scaling.factor).reciprocal()),
                 };
-                Ok(Self { inputs: Inputs::Images(stored), targets: targets(&images.labels) })
+                Ok(Self::Images { images: stored, targets: targets(&images.labels) })
             }),
             Data::Table(splits) => splits.try_map(|table| {
-                Ok(Self { targets: targets(&table.labels), inputs: Inputs::Rows(table, kind) })
+                let kind = if input.tokens.is_some() { Kind::Int64 } else { kind };
+                let shape = [&[-1], &with_samples(0)[1..]].concat();
+                Ok(Self::Rows { targets: targets(&table.labels), table, shape, kind })
             }),
+            Data::Text { splits, .. } => splits.try_map(|text| Ok(Self::Text(text, device))),
             Data::Ratings(_) => bail!("a model needs images or rows of features, and not ratings"),
         }
     }
 
     pub fn samples(&self) -> usize {
-        self.targets.numel()
+        match self {
+            Self::Images { targets, .. } | Self::Rows { targets, .. } => targets.numel(),
+            Self::Text(text, _) => text.count(),
+        }
     }
 
-    fn collate(&self, batch: &Batch, augments: bool, backend: &dyn Backend) -> Labelled {
-        let (rows, device) = (batch.rows().map(|row| row as i64), self.targets.device());
-        let rows = Tensor::from_slice(&Vec::from_iter(rows)).to(device);
-        let inputs = match &self.inputs {
-            Inputs::Images(images) => backend.images(images, &rows, batch, augments),
-            Inputs::Rows(table, kind) => {
-                let mut inputs = vec![0.0; batch.size() * table.width];
+    /// All its samples, in order.
+    pub fn whole(&self) -> Batch {
+        Batch::whole(self.samples(), Random::new(0, Purpose::Split))
+    }
+
+    pub fn collate(&self, batch: &Batch, augments: bool, backend: &dyn Backend) -> Labelled {
+        let rows_on = |device| {
+            Tensor::from_slice(&Vec::from_iter(batch.rows().map(|row| row as i64))).to(device)
+        };
+        match self {
+            Self::Images { images, targets } => {
+                let rows = rows_on(targets.device());
+                (backend.images(images, &rows, batch, augments), targets.index_select(0, &rows))
+            }
+            Self::Rows { table, shape, kind, targets } => {
+                let (mut inputs, device) =
+                    (vec![0.0; batch.size() * table.width], targets.device());
                 for (row, input) in batch.rows().zip(inputs.chunks_mut(table.width)) {
                     table.add_row(row, 1.0, input);
                 }
-                Tensor::from_slice(&inputs).view([-1, table.width as i64]).to_kind(*kind).to(device)
+                let inputs = Tensor::from_slice(&inputs).view(&shape[..]).to_kind(*kind).to(device);
+                (inputs, targets.index_select(0, &rows_on(device)))
             }
-        };
-        (inputs, self.targets.index_select(0, &rows))
+            Self::Text(text, device) => {
+                let window = |(row, mut noise): (usize, Random)| {
+                    text.window(row, if augments { noise.below(text.context) } else { 0 })
+                };
+                let bytes = Vec::from_iter(batch.rows().zip(batch.noise()).map(window)).concat();
+                let context = text.context as i64;
+                let windows = Tensor::from_slice(&bytes).view([-1, context + 1]).to(*device);
+                let from =
+                    |first| windows.narrow(1, first, context).to_kind(Kind::Int64).contiguous();
+                (from(0), from(1))
+            }
+        }
     }
 
     pub fn micro_batches<'a>(

@@ -2,28 +2,39 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::description::{Conv, Layer, Linear, Pool};
+use super::description::{Conv, Embedding, Layer, Linear, Pool};
 use crate::nn::graph::{Graph, Init, Norm, Op, Parameter, Window};
 
 const MAX_PARAMETERS: usize = 4_000_000_000;
 /// For one sample at one layer.
 const MAX_ACTIVATIONS: usize = 1 << 31;
 
+/// What a network takes and must give, for one sample.
+#[derive(Clone)]
+pub(crate) struct Signature {
+    pub input: Vec<usize>,
+    /// If the input is tokens, how many kinds there are.
+    pub tokens: Option<usize>,
+    /// `[classes]`, `[1]` for regression, or `[steps, classes]`.
+    pub output: Vec<usize>,
+}
+
 pub(super) struct Builder {
     graph: Graph,
-    /// One sample's shape after the layers so far: `[features]` or `[channels, height, width]`.
+    /// One sample's shape after the layers so far: `[features]`, `[steps, features]` or
+    /// `[channels, height, width]`.
     shape: Vec<usize>,
-    /// Or 1, for regression.
-    classes: usize,
+    pub signature: Signature,
 }
 
 impl Builder {
-    pub fn new(input: &[usize], classes: usize) -> Self {
-        Self {
-            graph: Graph { activations: product(input), ..Graph::default() },
-            shape: input.into(),
-            classes,
-        }
+    pub fn new(signature: Signature) -> Self {
+        let graph = Graph { activations: product(&signature.input), ..Graph::default() };
+        Self { graph, shape: signature.input.clone(), signature }
+    }
+
+    pub fn shape(&self) -> &[usize] {
+        &self.shape
     }
 
     pub fn channels(&self) -> usize {
@@ -32,6 +43,13 @@ impl Builder {
 
     /// Adds a layer whose parameters are called `name.weight` and so on, as in PyTorch.
     pub fn add(&mut self, name: &str, layer: Layer) -> Result<()> {
+        ensure!(
+            self.signature.tokens.is_none()
+                || !self.graph.ops.is_empty()
+                || matches!(layer, Layer::Embedding(_)),
+            "the data is tokens, and this layer takes numbers. Start with `embedding`, or use a \
+             model such as tiny_gpt"
+        );
         let op = match layer {
             Layer::Linear(linear) => self.linear(name, linear)?,
             Layer::Conv(conv) => self.conv(name, conv)?,
@@ -46,6 +64,8 @@ impl Builder {
                 Op::Flatten
             }
             Layer::BatchNorm => self.batch_norm(name)?,
+            Layer::LayerNorm => self.layer_norm(name)?,
+            Layer::Embedding(embedding) => return self.embedding(name, embedding, 1.0),
             Layer::Dropout(dropout) => {
                 self.graph.dropouts += u64::from(dropout.p > 0.0);
                 Op::Dropout { p: dropout.p, index: self.graph.dropouts }
@@ -53,7 +73,7 @@ impl Builder {
             Layer::Relu => Op::Relu,
             Layer::LeakyRelu => Op::Plain(|x| x.leaky_relu()),
             Layer::Elu => Op::Plain(|x| x.elu()),
-            Layer::Gelu => Op::Plain(|x| x.gelu("none")),
+            Layer::Gelu => Op::Gelu,
             Layer::Silu => Op::Plain(|x| x.silu()),
             Layer::Sigmoid => Op::Plain(|x| x.sigmoid()),
             Layer::Tanh => Op::Plain(|x| x.tanh()),
@@ -82,14 +102,66 @@ impl Builder {
         self.push(Op::Concatenated(body))
     }
 
+    /// Looks each token up in a table whose entries start with this `deviation`.
+    pub fn embedding(&mut self, name: &str, embedding: Embedding, deviation: f64) -> Result<()> {
+        let (Some(seen), &[steps], []) =
+            (self.signature.tokens, &self.shape[..], &self.graph.ops[..])
+        else {
+            bail!("`embedding` takes rows of whole numbers, or text. Make it the first layer")
+        };
+        let is_text = self.signature.output.len() == 2;
+        let Embedding { features, tokens } = embedding;
+        let tokens = tokens.unwrap_or(seen);
+        ensure!(!is_text || tokens >= seen, "text has {seen} tokens. Remove `tokens`");
+        let weight =
+            self.parameter(format!("{name}.weight"), &[tokens, features], Init::Normal(deviation))?;
+        (self.graph.tokens, self.shape) = (Some(tokens), vec![steps, features]);
+        self.push(Op::Embedding { weight })
+    }
+
+    /// Adds a learned vector to each step of a sequence.
+    pub fn positions(&mut self, name: &str, deviation: f64) -> Result<()> {
+        let weight =
+            self.parameter(format!("{name}.weight"), &self.shape.clone(), Init::Normal(deviation))?;
+        self.push(Op::Positions { weight })
+    }
+
+    /// `nn.MultiheadAttention` of a sequence to itself, with its names and initialisers.
+    pub fn self_attention(&mut self, name: &str, heads: usize, is_causal: bool) -> Result<()> {
+        let width = self.shape[1];
+        let project = |builder: &mut Self, prefix: &str, features: usize, bound: f64| {
+            let mut parameter = |own: &str, shape: &[usize], init| {
+                builder.parameter(format!("{name}.{prefix}{own}"), shape, init)
+            };
+            let weight = parameter("weight", &[features, width], Init::Uniform(bound))?;
+            let bias = Some(parameter("bias", &[features], Init::Constant(0.0))?);
+            builder.reshaping(Op::Linear { weight, bias }, &[builder.shape[0], features])
+        };
+        project(self, "in_proj_", 3 * width, (1.5 / width as f64).sqrt())?;
+        self.reshaping(Op::Attention { heads, is_causal }, &[self.shape[0], width])?;
+        project(self, "out_proj.", width, (1.0 / width as f64).sqrt())
+    }
+
+    /// Adds an `op` that gives samples of this `shape`.
+    pub fn reshaping(&mut self, op: Op, shape: &[usize]) -> Result<()> {
+        self.shape = shape.into();
+        self.push(op)
+    }
+
     pub fn finish(self) -> Result<Graph> {
-        let Self { graph, shape, classes } = self;
-        let wanted =
-            if classes == 1 { "one to regress".into() } else { format!("{classes} classes") };
+        let Self { graph, shape, signature } = self;
+        let (wanted, fix) = match signature.output[..] {
+            [steps, classes] => {
+                (format!("{classes} classes at each of {steps} steps"), ", and no `flatten`")
+            }
+            [1] => ("one to regress".into(), ""),
+            ref classes => (format!("{} classes", classes[0]), ""),
+        };
+        let fix = if shape.len() == 2 && fix.is_empty() { ", after a `flatten`" } else { fix };
         ensure!(
-            shape == [classes] && graph.size > 0,
+            shape == signature.output && graph.size > 0,
             "the last layer gives {shape:?} values, but the data has {wanted}. End with `linear`, \
-             with no size"
+             with no size{fix}"
         );
         Ok(graph)
     }
@@ -130,6 +202,7 @@ impl Builder {
                     sides.unwrap_or("[height, width]".into())
                 )
             }
+            [_, _] => bail!("this layer needs an image, and gets a sequence. Remove it"),
             _ => bail!("this layer needs an image. Move it before `flatten` and `linear`"),
         }
     }
@@ -141,7 +214,7 @@ impl Builder {
             "the network is over the limit of {MAX_PARAMETERS} parameters. Make it smaller"
         );
         let shape = shape.iter().map(|&side| side as i64).collect();
-        self.graph.parameters.push(Parameter { name, shape, init });
+        self.graph.parameters.push(Parameter { name, shape, init, frozen: None });
         Ok(self.graph.parameters.len() - 1)
     }
 
@@ -159,9 +232,11 @@ impl Builder {
     }
 
     fn linear(&mut self, name: &str, linear: Linear) -> Result<Op> {
-        let features = linear.features.unwrap_or(self.classes);
-        let (weight, bias) = self.affine(name, &[features, self.size()], linear.bias)?;
-        self.shape = vec![features];
+        let features = linear.features.or(self.signature.output.last().copied()).unwrap_or(1);
+        let steps = if self.shape.len() == 2 { &self.shape[..1] } else { &[] }.to_vec();
+        let inputs = self.size() / product(&steps);
+        let (weight, bias) = self.affine(name, &[features, inputs], linear.bias)?;
+        self.shape = [steps, vec![features]].concat();
         Ok(Op::Linear { weight, bias })
     }
 
@@ -192,12 +267,28 @@ impl Builder {
         Ok(Window { kernel: both(kernel), stride: both(stride), padding: both(padding) })
     }
 
+    fn scale_and_shift(&mut self, name: &str, shape: &[usize]) -> Result<(usize, usize)> {
+        let weight = self.parameter(format!("{name}.weight"), shape, Init::Constant(1.0))?;
+        Ok((weight, self.parameter(format!("{name}.bias"), shape, Init::Constant(0.0))?))
+    }
+
+    /// Over each step of a sequence, and otherwise over the whole sample.
+    fn layer_norm(&mut self, name: &str) -> Result<Op> {
+        let shape = self.shape[usize::from(self.shape.len() == 2)..].to_vec();
+        let (weight, bias) = self.scale_and_shift(name, &shape)?;
+        Ok(Op::LayerNorm { weight, bias })
+    }
+
     fn batch_norm(&mut self, name: &str) -> Result<Op> {
+        ensure!(self.shape.len() != 2, "`batch_norm` can't take a sequence. Use `layer_norm`");
         let channels = self.channels();
-        let weight = self.parameter(format!("{name}.weight"), &[channels], Init::Constant(1.0))?;
-        let bias = self.parameter(format!("{name}.bias"), &[channels], Init::Constant(0.0))?;
+        let (weight, bias) = self.scale_and_shift(name, &[channels])?;
         self.graph.needs_two_samples |= self.size() == channels;
-        self.graph.norms.push(Norm { name: name.into(), channels: channels as i64 });
+        self.graph.norms.push(Norm {
+            name: name.into(),
+            channels: channels as i64,
+            is_frozen: false,
+        });
         Ok(Op::BatchNorm { weight, bias, norm: self.graph.norms.len() - 1 })
     }
 }

@@ -2,16 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow, bail};
+use serde::Serialize;
 use serde_json::Value as Json;
 
-use super::builder::Builder;
-use super::description::{Family, Stem};
+use super::builder::{Builder, Signature};
+use super::description::{Description, Family, Layer, Script, Stem, Transformer};
 use super::graph_module::GraphModule;
-use super::module::Module;
-use super::script_module::ScriptModule;
-use super::{Description, ModuleOptions, families};
-use crate::data::Preprocessing;
+use super::module::{CannotFreeze, Module};
+use super::{ModuleOptions, families, script, transformer};
+use crate::data::{Data, Preprocessing};
 use crate::nn::graph::Graph;
 use crate::yaml::node::{Node, Origin, Source, Value};
 use crate::yaml::{self, de, names, path};
@@ -23,11 +23,41 @@ macro_rules! built_in {
 }
 
 /// Names and YAML, compiled in so that the binary works from any folder.
-pub(crate) const BUILT_IN: [(&str, &str); 6] =
-    built_in!("linear", "mlp", "mlp_sigmoid", "small_cnn", "resnet18", "densenet121");
+pub(crate) const BUILT_IN: [(&str, &str); 7] =
+    built_in!("linear", "mlp", "mlp_sigmoid", "small_cnn", "resnet18", "densenet121", "tiny_gpt");
+
+#[derive(PartialEq, Serialize)]
+#[serde(untagged)]
+enum Architecture {
+    Described(Description),
+    Transformer(Transformer),
+    Script(Script),
+}
+
+impl Architecture {
+    /// And its label.
+    fn read(node: &Node) -> Result<(Self, Option<String>)> {
+        let is_set = |key| node.get(key).filter(|node| node.value != Value::Null);
+        let family = is_set("family").map(|node| de::read(node, "model.family")).transpose()?;
+        let mut read = match (is_set("torchscript"), family) {
+            (Some(_), _) => Self::Script(de::read(node, "model")?),
+            (_, Some(Family::Transformer)) => Self::Transformer(de::read(node, "model")?),
+            _ => Self::Described(de::read(node, "model")?),
+        };
+        let (Self::Described(Description { name, .. })
+        | Self::Transformer(Transformer { name, .. })
+        | Self::Script(Script { name, .. })) = &mut read;
+        let label = name.take();
+        Ok((read, label))
+    }
+
+    fn torchscript(&self) -> Option<&Path> {
+        if let Self::Script(script) = self { script.torchscript.as_deref() } else { None }
+    }
+}
 
 pub(crate) struct Model {
-    description: Description,
+    architecture: Architecture,
     /// Where the description was written, for errors that appear only once the data is known.
     node: Node,
     label: Option<String>,
@@ -36,29 +66,23 @@ pub(crate) struct Model {
 
 impl Model {
     pub fn find(written: &Node) -> Result<Self> {
-        let node = match written.text() {
-            Some(name) if name.ends_with(".pt") => written.clone().under("torchscript"),
-            Some(name) => look_up(name, written)?,
-            None => written.clone(),
-        };
-        let node = if matches!(node.value, Value::List(_)) { node.under("layers") } else { node };
-        let mut description: Description = de::read(&node, "model")?;
-        if description.torchscript.is_some() {
-            let others = Description { name: None, torchscript: None, ..description.clone() };
-            let is_alone = others == Description::default();
-            let message = "`torchscript` is the whole model. Remove the keys beside it";
-            anyhow::ensure!(is_alone, de::Error::at(&node, "model", message));
+        let mut node = resolve(written)?;
+        if let Some(base) = node.remove("extends") {
+            let changes = std::mem::replace(&mut node, resolve(&base)?);
+            node.origin = changes.origin.clone();
+            changes.entries().iter().for_each(|(key, value)| node.insert(key, value.clone()));
         }
-        let file = written.text().map(Path::new).or(description.torchscript.as_deref());
+        let (architecture, label) = Architecture::read(&node)?;
+        let file = written.text().map(Path::new).or(architecture.torchscript());
         let stem = file.and_then(|file| file.file_stem()?.to_str());
-        let label = description.name.take().or(stem.map(String::from));
+        let label = label.or(stem.map(String::from));
         let mut built_in_name = None;
         for (name, text) in BUILT_IN {
-            if de::read::<Description>(&parse_built_in(name, text)?, "model")? == description {
+            if Architecture::read(&parse_built_in(name, text)?)?.0 == architecture {
                 built_in_name = Some(name);
             }
         }
-        Ok(Self { description, node, label, built_in_name })
+        Ok(Self { architecture, node, label, built_in_name })
     }
 
     /// A built-in model's name, or else the whole description, so that a run folder's spec
@@ -73,34 +97,76 @@ impl Model {
 
     /// With only the keys that are set.
     pub fn description(&self) -> Result<Json> {
-        let mut keys = serde_json::to_value(&self.description)?;
+        let mut keys = serde_json::to_value(&self.architecture)?;
         keys.as_object_mut().into_iter().for_each(|keys| keys.retain(|_, value| !value.is_null()));
         Ok(keys)
     }
 
     pub fn torchscript(&self) -> Option<&Path> {
-        self.description.torchscript.as_deref()
+        self.architecture.torchscript()
     }
 
+    /// If the network takes tokens, the `data` is made tokens, and `preprocessing` says so.
     pub(super) fn module(
         &self,
-        data: &Preprocessing,
+        data: &mut Data,
+        preprocessing: &mut Preprocessing,
         options: ModuleOptions,
     ) -> Result<Box<dyn Module>> {
-        let (shape, outputs) = (&data.input.shape, data.target.outputs());
-        let Some((path, bytes)) = self.torchscript().zip(options.script) else {
-            return Ok(Box::new(GraphModule::new(self.build(shape, outputs)?, options)));
-        };
-        let fault = |error| {
-            de::Error::at(&self.node, "model.torchscript", format!("{}: {error:#}", path.display()))
-        };
-        Ok(Box::new(ScriptModule::load(bytes, shape, outputs, options).map_err(fault)?))
+        if let Architecture::Script(script) = &self.architecture {
+            let path = self.torchscript().unwrap_or(Path::new("")).display();
+            let fault = |error: anyhow::Error| match error.is::<CannotFreeze>() {
+                true => error,
+                false => {
+                    de::Error::at(&self.node, "model.torchscript", format!("{path}: {error:#}"))
+                        .into()
+                }
+            };
+            return Ok(Box::new(
+                script::load(script, data, preprocessing, options).map_err(fault)?,
+            ));
+        }
+        let (output, input) = (preprocessing.output_shape(), &mut preprocessing.input);
+        if input.shape.len() == 1 && self.looks_rows_up() {
+            data.make_tokens(input).map_err(|error| {
+                self.fault(anyhow!(
+                    "it takes rows as tokens. {error}. For numbers, use a model such as mlp"
+                ))
+            })?;
+        }
+        let graph =
+            self.build(Signature { input: input.shape.clone(), tokens: input.tokens, output })?;
+        graph.tokens.into_iter().try_for_each(|count| data.check_tokens_fit(count, input))?;
+        Ok(Box::new(GraphModule::new(graph, options)?))
     }
 
-    pub fn build(&self, input: &[usize], classes: usize) -> Result<Graph> {
-        let mut builder = Builder::new(input, classes);
-        let fault = |error: anyhow::Error| de::Error::at(&self.node, "model", format!("{error:#}"));
-        let Description { layers, family, blocks, width, growth, stem, .. } = &self.description;
+    fn looks_rows_up(&self) -> bool {
+        match &self.architecture {
+            Architecture::Described(Description { layers, .. }) => {
+                matches!(layers.as_deref(), Some([Layer::Embedding(_), ..]))
+            }
+            other => matches!(other, Architecture::Transformer(_)),
+        }
+    }
+
+    fn fault(&self, error: anyhow::Error) -> anyhow::Error {
+        de::Error::at(&self.node, "model", format!("{error:#}")).into()
+    }
+
+    pub fn build(&self, signature: Signature) -> Result<Graph> {
+        let mut builder = Builder::new(signature);
+        match &self.architecture {
+            Architecture::Described(description) => self.describe(&mut builder, description)?,
+            Architecture::Transformer(options) => {
+                transformer::build(&mut builder, options).map_err(|error| self.fault(error))?
+            }
+            Architecture::Script(_) => bail!("a TorchScript network is loaded, and not built"),
+        }
+        builder.finish().map_err(|error| self.fault(error))
+    }
+
+    fn describe(&self, builder: &mut Builder, description: &Description) -> Result<()> {
+        let Description { layers, family, blocks, width, growth, stem, .. } = description;
         let built = match (layers, family, blocks.as_deref(), *width, *growth, *stem) {
             (Some(layers), None, None, None, None, None) => {
                 for (index, layer) in layers.iter().enumerate() {
@@ -111,23 +177,18 @@ impl Model {
                 Ok(())
             }
             (None, Some(Family::Resnet), Some(blocks @ [_, ..]), width, None, stem) => {
-                families::resnet(
-                    &mut builder,
-                    blocks,
-                    width.unwrap_or(64),
-                    stem.unwrap_or(Stem::Cifar),
-                )
+                families::resnet(builder, blocks, width.unwrap_or(64), stem.unwrap_or(Stem::Cifar))
             }
             (None, Some(Family::Densenet), Some(blocks @ [_, ..]), None, growth, None) => {
-                families::densenet(&mut builder, blocks, growth.unwrap_or(32))
+                families::densenet(builder, blocks, growth.unwrap_or(32))
             }
             _ => Err(anyhow::anyhow!(
                 "give a model's name, as in `model: mlp`, or `layers` alone, or `family: resnet` \
                  with `blocks` and `width`, or `family: densenet` with `blocks` and `growth`, or \
-                 `torchscript`"
+                 `family: transformer`, or `torchscript`"
             )),
         };
-        Ok(built.and_then(|()| builder.finish()).map_err(fault)?)
+        built.map_err(|error| self.fault(error))
     }
 
     fn at(&self, layer: usize, error: anyhow::Error) -> de::Error {
@@ -137,6 +198,16 @@ impl Model {
         };
         de::Error::at(node, &format!("model.layers.{layer}"), error)
     }
+}
+
+/// The keys of a model that may be written as a name, a path or a list of layers.
+fn resolve(written: &Node) -> Result<Node> {
+    let node = match written.text() {
+        Some(name) if name.ends_with(".pt") => written.clone().under("torchscript"),
+        Some(name) => look_up(name, written)?,
+        None => written.clone(),
+    };
+    Ok(if matches!(node.value, Value::List(_)) { node.under("layers") } else { node })
 }
 
 fn parse_built_in(name: &str, text: &str) -> Result<Node> {

@@ -22,9 +22,49 @@ options! {
         pub(super) stem: Option<Stem>;
         /// The channels that each layer of a DenseNet adds.
         pub growth: Option<usize>, "small_count";
+    }
+}
+
+options! {
+    #[derive(PartialEq)]
+    pub(crate) struct Transformer {
+        /// Only a label, for reports.
+        pub name: Option<String>;
+        pub(super) family: Option<Family>;
+        /// Its blocks.
+        pub layers: usize = 4, "small_count";
+        /// The features of each position.
+        pub width: usize = 128, "size";
+        /// The attention heads, which share the width.
+        pub heads: usize = 4, "small_count";
+        /// For images, a patch's side; if unset, about an eighth of theirs.
+        pub patch: Option<usize>, "small_count";
+        /// After attention, and in and after each block's MLP.
+        pub dropout: f64, "fraction";
+    }
+}
+
+options! {
+    #[derive(PartialEq)]
+    pub(crate) struct Script {
+        /// Only a label, for reports; if unset, the file's stem.
+        pub name: Option<String>;
         /// A network exported from PyTorch. The file is code: trust it as you would a program.
         pub torchscript: Option<SpecPath>;
+        /// One sample's shape as the network takes it; if unset, the data's.
+        pub input_shape: Option<Vec<usize>>, "size";
+        /// int64 for tokens, which are not standardised; if unset, what the network takes.
+        pub(super) input_dtype: Option<InputDtype>;
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum InputDtype {
+    #[serde(alias = "float32", alias = "float64", alias = "f32", alias = "f64")]
+    Float,
+    #[serde(alias = "long", alias = "int", alias = "i64")]
+    Int64,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -32,6 +72,7 @@ options! {
 pub(super) enum Family {
     Resnet,
     Densenet,
+    Transformer,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -53,6 +94,8 @@ pub(super) enum Layer {
     GlobalAvgPool,
     Flatten,
     BatchNorm,
+    LayerNorm,
+    Embedding(Embedding),
     Dropout(Dropout),
     Relu,
     LeakyRelu,
@@ -84,6 +127,15 @@ pub(super) struct Conv {
     pub padding: usize,
     #[serde(default = "yes")]
     pub bias: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub(super) struct Embedding {
+    #[serde(deserialize_with = "size")]
+    pub features: usize,
+    /// `None` is one more than the data's largest.
+    #[serde(default, deserialize_with = "crate::yaml::number::positive")]
+    pub tokens: Option<usize>,
 }
 
 options! {

@@ -7,13 +7,13 @@ use anyhow::Result;
 use super::builder::Builder;
 use super::description::{Conv, Layer, Linear, Pool, Stem};
 
-const CLASSIFIER: Layer = Layer::Linear(Linear { features: None, bias: true });
+pub(super) const CLASSIFIER: Layer = Layer::Linear(Linear { features: None, bias: true });
 
 fn conv(channels: usize, kernel: usize, stride: usize) -> Layer {
     Layer::Conv(Conv { channels, kernel, stride, padding: kernel / 2, bias: false })
 }
 
-fn add_all(builder: &mut Builder, prefix: &str, layers: &[(&str, Layer)]) -> Result<()> {
+pub(super) fn add_all(builder: &mut Builder, prefix: &str, layers: &[(&str, Layer)]) -> Result<()> {
     layers.iter().try_for_each(|(name, layer)| builder.add(&format!("{prefix}{name}"), *layer))
 }
 

@@ -9,7 +9,8 @@ use super::ModuleOptions;
 use super::batcher::MicroBatches;
 use super::module::{Module, ModuleInfo, Sum};
 use crate::cpu;
-use crate::nn::graph::{Graph, Mode, Pass, Statistics};
+use crate::nn::graph::{Graph, Norm, Statistics};
+use crate::nn::pass::{Mode, Pass};
 use crate::nn::{Backend, Libtorch};
 use crate::random::{Purpose, Random};
 use crate::state::State;
@@ -17,6 +18,7 @@ use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// PyTorch's default for BatchNorm's running statistics.
 const MOMENTUM: f64 = 0.1;
+const BUFFERS: [&str; 3] = ["running_mean", "running_var", "num_batches_tracked"];
 
 pub(super) struct GraphModule {
     graph: Rc<Graph>,
@@ -24,23 +26,31 @@ pub(super) struct GraphModule {
     statistics: Vec<Statistics>,
     /// How often they have moved, as a scalar.
     statistics_updates: Tensor,
+    /// How often the frozen ones had, before this run.
+    frozen_updates: Tensor,
     seed: u64,
     placement: (Kind, Device),
 }
 
 impl GraphModule {
-    pub fn new(graph: Graph, options: ModuleOptions) -> Self {
-        let graph = Graph { label_smoothing: options.label_smoothing, ..graph };
-        let placement = (options.kind, options.device);
+    pub fn new(mut graph: Graph, options: ModuleOptions) -> Result<Self> {
+        let (placement, seed) = (options.placement(), options.seed);
+        let parameters = Vec::from_iter(graph.parameters.iter().map(|one| one.name.clone()));
+        let buffers = |norm: &Norm| BUFFERS.map(|own| format!("{}.{own}", norm.name));
+        let names = parameters.iter().cloned().chain(graph.norms.iter().flat_map(buffers));
+        let frozen = options.frozen(&Vec::from_iter(names), &parameters)?;
+        graph.freeze(|name| frozen.choose(name), Random::new(seed, Purpose::Start), placement);
+        graph.label_smoothing = options.label_smoothing;
         let faster = cpu::backend(&graph, placement).filter(|_| options.allows_kernels);
-        Self {
+        Ok(Self {
             statistics: graph.initial_statistics(placement),
             statistics_updates: Tensor::from(0i64),
+            frozen_updates: Tensor::from(0i64),
             backend: faster.unwrap_or(Box::new(Libtorch)),
             graph: graph.into(),
-            seed: options.seed,
+            seed,
             placement,
-        }
+        })
     }
 
     fn forward(&self, weights: &[Tensor], inputs: &Tensor, mode: Mode) -> Tensor {
@@ -108,7 +118,8 @@ impl Module for GraphModule {
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {
         let weights = self.graph.views(x);
         // From the start, since even a momentum of 1 would keep a NaN.
-        self.statistics = self.graph.initial_statistics(self.placement);
+        let both = self.statistics.iter_mut().zip(self.graph.initial_statistics(self.placement));
+        both.filter(|(kept, _)| !kept.is_frozen).for_each(|(kept, fresh)| *kept = fresh);
         for (count, (micro_batch, (inputs, _))) in (1..).zip(micro_batches.collate(&*self.backend))
         {
             let mode = Mode::Train { batch: &micro_batch, momentum: Some(1.0 / f64::from(count)) };
@@ -123,20 +134,17 @@ impl Weights for GraphModule {
         let names = self.graph.parameters.iter().map(|parameter| parameter.name.clone());
         let mut weights = Vec::from_iter(names.zip(self.graph.views(x)));
         for (norm, kept) in self.graph.norms.iter().zip(&self.statistics) {
-            let buffers = [
-                ("running_mean", &kept.mean),
-                ("running_var", &kept.variance),
-                ("num_batches_tracked", &self.statistics_updates),
-            ];
-            let full_name = |name| format!("{}.{name}", norm.name);
-            weights.extend(buffers.map(|(name, value)| (full_name(name), value.shallow_clone())));
+            let updates =
+                if kept.is_frozen { &self.frozen_updates } else { &self.statistics_updates };
+            let values = [&kept.mean, &kept.variance, updates].map(Tensor::shallow_clone);
+            weights.extend(BUFFERS.iter().map(|own| format!("{}.{own}", norm.name)).zip(values));
         }
         weights
     }
 
     fn statistics(&self) -> Vec<Tensor> {
-        let both = self.statistics.iter().flat_map(|kept| [&kept.mean, &kept.variance]);
-        both.map(Tensor::shallow_clone).collect()
+        let moving = self.statistics.iter().filter(|kept| !kept.is_frozen);
+        moving.flat_map(|kept| [&kept.mean, &kept.variance]).map(Tensor::shallow_clone).collect()
     }
 
     fn state(&mut self, state: &mut State) {
@@ -144,6 +152,9 @@ impl Weights for GraphModule {
         for (norm, kept) in self.graph.norms.iter().zip(&mut self.statistics) {
             state.field(&format!("{}.running_mean", norm.name), &mut kept.mean);
             state.field(&format!("{}.running_var", norm.name), &mut kept.variance);
+        }
+        for parameter in &self.graph.parameters {
+            parameter.frozen.iter().for_each(|value| state.in_place(&parameter.name, value));
         }
     }
 }

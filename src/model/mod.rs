@@ -7,13 +7,15 @@ mod description;
 mod families;
 mod graph_module;
 mod module;
-mod script_file;
-mod script_module;
+mod script;
 mod supervised;
 #[cfg(test)]
 mod tests;
+mod transformer;
 
+#[cfg(test)]
+pub(crate) use self::builder::Signature;
 pub(crate) use self::catalogue::Model;
-pub(crate) use self::description::Description;
-pub(crate) use self::module::ModuleOptions;
+pub(crate) use self::description::{Description, Script, Transformer};
+pub(crate) use self::module::{CannotFreeze, ModuleOptions};
 pub(crate) use self::supervised::Supervised;

@@ -1,9 +1,10 @@
 //! What a network provides, whether it is built from layers or loaded from TorchScript.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tch::{Device, Kind, Tensor};
 
 use super::batcher::MicroBatches;
+use crate::patterns::Patterns;
 use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// The activations that a micro-batch may hold by default: 1 GiB of float32.
@@ -17,8 +18,33 @@ pub(crate) struct ModuleOptions<'a> {
     /// Whether our own kernels may stand in for libtorch's.
     pub allows_kernels: bool,
     pub label_smoothing: f64,
+    /// Patterns for the weights that are not trained.
+    pub freeze: &'a [String],
+    /// Whether a run has begun with this network, and so must be able to go on with it.
+    pub is_stored: bool,
     /// The content of the model's TorchScript file.
     pub script: Option<&'a [u8]>,
+}
+
+/// A mistake in the spec's `freeze`, and not in its model.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct CannotFreeze(String);
+
+impl ModuleOptions<'_> {
+    pub(super) fn placement(self) -> (Kind, Device) {
+        (self.kind, self.device)
+    }
+
+    /// What `freeze` chooses among all the weights' `names`, of which some are `trainable`.
+    pub(super) fn frozen(self, names: &[String], trainable: &[String]) -> Result<Patterns> {
+        let frozen =
+            Patterns::new(self.freeze, names).map_err(|error| CannotFreeze(error.to_string()))?;
+        let message =
+            "it leaves no weight to train. Take the last layer out, as in [\"*\", \"!fc\"]";
+        ensure!(!trainable.iter().all(|name| frozen.choose(name)), CannotFreeze(message.into()));
+        Ok(frozen)
+    }
 }
 
 #[derive(Clone, Copy, Default)]

@@ -8,9 +8,8 @@ use super::module::{Module, Sum};
 use super::{Model, ModuleOptions};
 use crate::batch::Batch;
 use crate::console;
-use crate::data::{Data, Preprocessing, Split, Splits, Target};
+use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
 use crate::nn::loss;
-use crate::random::{Purpose, Random};
 use crate::shard::Shard;
 use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights};
 use crate::vector::to_host;
@@ -32,12 +31,12 @@ pub(crate) struct Supervised {
 impl Supervised {
     pub fn new(
         model: &Model,
-        data: Data,
-        preprocessing: &Preprocessing,
+        mut data: Data,
+        preprocessing: &mut Preprocessing,
         micro_batch: Option<usize>,
         options: ModuleOptions,
     ) -> Result<Self> {
-        let module = model.module(preprocessing, options)?;
+        let module = model.module(&mut data, preprocessing, options)?;
         let micro_batch = micro_batch.unwrap_or(module.info().default_micro_batch());
         ensure!(
             micro_batch >= 3 || !module.info().needs_two_samples,
@@ -45,11 +44,14 @@ impl Supervised {
         );
         Ok(Self {
             module,
-            augment: matches!(data, Data::Images { augment: true, .. }),
-            batchers: Batcher::of_splits(data, preprocessing, (options.kind, options.device))?,
+            augment: matches!(
+                data,
+                Data::Images { augment: true, .. } | Data::Text { augment: true, .. }
+            ),
+            batchers: Batcher::of_splits(data, preprocessing, options.placement())?,
             target_deviation: match preprocessing.target {
                 Target::Regression { deviation, .. } => Some(deviation),
-                Target::Classification { .. } => None,
+                _ => None,
             },
             micro_batch,
             has_noted_micro_batches: false,
@@ -58,10 +60,38 @@ impl Supervised {
 
     /// The network's outputs for the training samples, one sample's after another's.
     pub fn outputs(&mut self, x: &Tensor) -> Result<Vec<f64>> {
-        let (batch, mut all) = (&in_order(self.batchers.train.samples()), Vec::new());
+        let (batch, mut all) = (&self.batchers.train.whole(), Vec::new());
         let micro_batches = self.batchers.train.micro_batches(batch, self.micro_batch, false);
         self.module.infer(x, micro_batches, &mut |outputs, _| all.extend(to_host(&outputs)))?;
         Ok(all)
+    }
+
+    /// How it does on the training samples.
+    pub fn training_metrics(&mut self, x: &Tensor) -> Result<Metrics> {
+        let samples = (&self.batchers.train, Shard::WHOLE, self.micro_batch);
+        measure(&mut *self.module, x, samples, self.target_deviation)
+    }
+
+    /// The logits of the byte after `text`, of which a model of text sees the last `context` bytes.
+    pub fn next_byte_logits(
+        &mut self,
+        x: &Tensor,
+        text: &[u8],
+        context: usize,
+    ) -> Result<Vec<f64>> {
+        let mut bytes = text[text.len().saturating_sub(context)..].to_vec();
+        let (last, mut logits) = (bytes.len() as i64 - 1, Vec::new());
+        // A network may take only whole samples, and what comes later doesn't change an output.
+        bytes.resize(context + 1, b' ');
+        let batcher = Batcher::Text(Text { bytes, context }, x.device());
+        self.module.infer(
+            x,
+            batcher.micro_batches(&batcher.whole(), 1, false),
+            &mut |all, _| {
+                logits = to_host(&all.select(1, last));
+            },
+        )?;
+        Ok(logits)
     }
 
     fn note_micro_batches(&mut self, batch: &Batch) {
@@ -76,10 +106,6 @@ impl Supervised {
             ));
         }
     }
-}
-
-fn in_order(samples: usize) -> Batch {
-    Batch::whole(samples, Random::new(0, Purpose::Split))
 }
 
 impl Task for Supervised {
@@ -120,22 +146,36 @@ impl Task for Supervised {
 
 impl HeldOut for Supervised {
     fn metrics(&mut self, x: &Tensor, split: Split, shard: Shard) -> Result<Option<Metrics>> {
-        let Some(batcher) = self.batchers.held_out(split) else { return Ok(None) };
-        let batch = &in_order(batcher.samples()).shard(shard, 1);
-        let micro_batches = batcher.micro_batches(batch, self.micro_batch, false);
-        let (mut loss, mut correct) = (Sum::default(), Sum::default());
-        self.module.infer(&x.detach().contiguous(), micro_batches, &mut |outputs, targets| {
-            loss.add(loss::summed(&outputs, &targets, 0.0));
-            if loss::are_classes(&targets) {
-                correct.add(outputs.argmax(1, false).eq_tensor(&targets).sum(Kind::Int64));
-            }
-        })?;
-        let loss = loss.read_back();
-        Ok(Some(Metrics {
-            samples: batch.size() as f64,
-            loss,
-            correct: self.target_deviation.is_none().then(|| correct.read_back()),
-            squared_error: self.target_deviation.map(|unit| loss * unit * unit),
-        }))
+        let Self { module, batchers, micro_batch, target_deviation, .. } = self;
+        let of =
+            |batcher| measure(&mut **module, x, (batcher, shard, *micro_batch), *target_deviation);
+        batchers.held_out(split).map(of).transpose()
     }
+}
+
+/// How the `module` does on one rank's part of the samples.
+fn measure(
+    module: &mut dyn Module,
+    x: &Tensor,
+    (batcher, shard, micro_batch): (&Batcher, Shard, usize),
+    target_deviation: Option<f64>,
+) -> Result<Metrics> {
+    let batch = &batcher.whole().shard(shard, 1);
+    let micro_batches = batcher.micro_batches(batch, micro_batch, false);
+    let (mut loss, mut correct, mut positions) = (Sum::default(), Sum::default(), 1);
+    module.infer(&x.detach().contiguous(), micro_batches, &mut |outputs, targets| {
+        loss.add(loss::summed(&outputs, &targets, 0.0));
+        if loss::are_classes(&targets) {
+            correct.add(outputs.argmax(-1, false).eq_tensor(&targets).sum(Kind::Int64));
+            positions = loss::positions(&targets);
+        }
+    })?;
+    let loss = loss.read_back();
+    Ok(Metrics {
+        samples: batch.size() as f64,
+        loss,
+        correct: target_deviation.is_none().then(|| correct.read_back() / positions as f64),
+        squared_error: target_deviation.map(|unit| loss * unit * unit),
+        is_of_bytes: matches!(batcher, Batcher::Text(..)),
+    })
 }

@@ -198,3 +198,17 @@ fn a_file_in_models_is_found_by_name_and_written_into_the_spec() {
     assert!(saved.contains("model:\n  name: mine\n  layers:"), "{saved}");
     assert_eq!(experiment(&saved).identity, run.identity);
 }
+
+#[test]
+fn a_named_model_takes_changes_to_its_options_and_gives_way_to_another() {
+    let size = |model: &str, changes: &[&str]| {
+        let run = Scratch::new().prepare(format!("data: digits\nmodel: {model}"), changes).unwrap();
+        assert_eq!(experiment(&run.spec.to_yaml().unwrap()).identity, run.identity);
+        run.rule.output().numel()
+    };
+    let narrow = size("{family: transformer, layers: 1, width: 16, heads: 4}", &[]);
+    assert_eq!(size("tiny_gpt", &["model.layers=1", "model.width=16"]), narrow);
+    assert_eq!(size("{extends: tiny_gpt, layers: 1, width: 16}", &[]), narrow);
+    assert_eq!(size("tiny_gpt", &["model.layers=[linear]"]), 650);
+    assert_eq!(size("{extends: resnet18, width: 2}", &["model.layers=linear"]), 650);
+}

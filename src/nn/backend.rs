@@ -4,8 +4,9 @@ use std::rc::Rc;
 
 use tch::Tensor;
 
-use super::graph::{Graph, Pass};
+use super::graph::Graph;
 use super::images::StoredImages;
+use super::pass::Pass;
 use super::{flat, loss};
 use crate::batch::Batch;
 
@@ -49,12 +50,16 @@ pub(crate) trait Backend {
         (inputs, targets): Labelled,
         samples: usize,
     ) -> Gradient {
-        let track = |view: &Tensor| view.detach().set_requires_grad(true);
-        let weights = &Vec::from_iter(pass.weights.iter().map(track));
-        let loss =
-            self.loss(graph, &self.forward(graph, &Pass { weights, ..*pass }, &inputs), &targets);
-        let grads = Tensor::run_backward(&[&loss / samples as f64], weights, false, false);
-        let gradient = flat::flatten_grads(grads, weights);
+        let is_trained = |index: usize| graph.parameters[index].frozen.is_none();
+        let track =
+            |(index, view): (_, &Tensor)| view.detach().set_requires_grad(is_trained(index));
+        let weights = &Vec::from_iter(pass.weights.iter().enumerate().map(track));
+        let trained = weights.iter().filter(|weight| weight.requires_grad());
+        let trained = Vec::from_iter(trained.map(Tensor::shallow_clone));
+        let outputs = self.forward(graph, &Pass { weights, ..*pass }, &inputs);
+        let loss = self.loss(graph, &outputs, &targets);
+        let grads = Tensor::run_backward(&[&loss / samples as f64], &trained, false, false);
+        let gradient = flat::flatten_grads(grads, &trained);
         Gradient { loss: loss.detach(), gradient, shortcut: None }
     }
 }

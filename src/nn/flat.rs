@@ -17,7 +17,11 @@ pub(crate) fn unflatten<'a>(
 
 /// What autograd gave for `leaves`, with zeros for those that the loss didn't use.
 pub(crate) fn flatten_grads(grads: Vec<Tensor>, leaves: &[Tensor]) -> Tensor {
-    let or_zeros =
-        |(grad, leaf): (Tensor, &Tensor)| if grad.defined() { grad } else { leaf.zeros_like() };
+    let or_zeros = |(grad, leaf): (Tensor, &Tensor)| match grad.defined() {
+        // As from an embedding with `sparse=True`.
+        true if grad.is_sparse() => grad.to_dense(None, false),
+        true => grad,
+        false => leaf.zeros_like(),
+    };
     flatten(&Vec::from_iter(grads.into_iter().zip(leaves).map(or_zeros)))
 }

@@ -2,8 +2,6 @@
 
 use tch::{Device, Kind, Tensor};
 
-use super::dropout;
-use crate::batch::Batch;
 use crate::random::Random;
 
 pub(crate) const NORM_EPSILON: f64 = 1e-5;
@@ -11,7 +9,7 @@ pub(crate) const NORM_EPSILON: f64 = 1e-5;
 #[derive(Default)]
 pub(crate) struct Graph {
     pub ops: Vec<Op>,
-    /// In the order they lie in the flat vector.
+    /// In the order they lie in the flat vector, which lacks the frozen ones.
     pub parameters: Vec<Parameter>,
     pub norms: Vec<Norm>,
     /// The length of the flat vector.
@@ -21,6 +19,8 @@ pub(crate) struct Graph {
     pub dropouts: u64,
     /// Some BatchNorm sees one value a channel from each sample.
     pub needs_two_samples: bool,
+    /// If it starts with an embedding, the tokens that that has.
+    pub tokens: Option<usize>,
     /// That of its training loss.
     pub label_smoothing: f64,
 }
@@ -29,24 +29,31 @@ pub(crate) struct Parameter {
     pub name: String,
     pub shape: Vec<i64>,
     pub init: Init,
+    /// Its value, if it is not trained.
+    pub frozen: Option<Tensor>,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) enum Init {
     /// Between minus and plus this bound.
     Uniform(f64),
+    /// With this deviation.
+    Normal(f64),
     Constant(f64),
 }
 
 pub(crate) struct Norm {
     pub name: String,
     pub channels: i64,
+    pub is_frozen: bool,
 }
 
 /// One BatchNorm layer's running statistics.
 pub(crate) struct Statistics {
     pub mean: Tensor,
     pub variance: Tensor,
+    /// Then the layer is in evaluation mode, also while the network trains.
+    pub is_frozen: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -64,16 +71,50 @@ impl Window {
 
 /// `weight` and `bias` index [`Graph::parameters`], and `norm` indexes [`Graph::norms`].
 pub(crate) enum Op {
-    Linear { weight: usize, bias: Option<usize> },
-    Conv { weight: usize, bias: Option<usize>, window: Window },
-    BatchNorm { weight: usize, bias: usize, norm: usize },
+    Linear {
+        weight: usize,
+        bias: Option<usize>,
+    },
+    Conv {
+        weight: usize,
+        bias: Option<usize>,
+        window: Window,
+    },
+    BatchNorm {
+        weight: usize,
+        bias: usize,
+        norm: usize,
+    },
+    LayerNorm {
+        weight: usize,
+        bias: usize,
+    },
+    Embedding {
+        weight: usize,
+    },
+    /// Adds a row of the weight to each step of a sequence.
+    Positions {
+        weight: usize,
+    },
+    /// From each step's query, key and value, side by side, to the heads' outputs, side by side.
+    Attention {
+        heads: usize,
+        is_causal: bool,
+    },
     MaxPool(Window),
     AvgPool(Window),
-    Dropout { p: f64, index: u64 },
+    Dropout {
+        p: f64,
+        index: u64,
+    },
     Relu,
+    Gelu,
     Flatten,
     Plain(fn(&Tensor) -> Tensor),
-    Residual { body: Vec<Op>, shortcut: Vec<Op> },
+    Residual {
+        body: Vec<Op>,
+        shortcut: Vec<Op>,
+    },
     Concatenated(Vec<Op>),
 }
 
@@ -84,7 +125,10 @@ impl Op {
             Self::Linear { weight, bias } | Self::Conv { weight, bias, .. } => {
                 std::iter::once(weight).chain(bias).collect()
             }
-            Self::BatchNorm { weight, bias, .. } => vec![weight, bias],
+            Self::BatchNorm { weight, bias, .. } | Self::LayerNorm { weight, bias } => {
+                vec![weight, bias]
+            }
+            Self::Embedding { weight } | Self::Positions { weight } => vec![weight],
             _ => Vec::new(),
         }
     }
@@ -95,46 +139,75 @@ impl Op {
     }
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum Mode<'a> {
-    /// With a `momentum`, the running statistics move that far toward the batch's.
-    Train {
-        batch: &'a Batch,
-        momentum: Option<f64>,
-    },
-    Evaluate,
+impl Parameter {
+    /// Flat, and on the host, so that a seed gives the same start on every device.
+    fn draw(&self, mut random: Random, kind: Kind) -> Tensor {
+        let values = (0..self.shape.iter().product()).map(|_: i64| match self.init {
+            Init::Uniform(bound) => bound * (2.0 * random.uniform() - 1.0),
+            Init::Normal(deviation) => deviation * random.normal(),
+            Init::Constant(value) => value,
+        });
+        Tensor::from_slice(&Vec::from_iter(values)).to_kind(kind)
+    }
 }
 
-/// One forward pass.
-pub(crate) struct Pass<'a> {
-    pub weights: &'a [Tensor],
-    pub statistics: &'a [Statistics],
-    pub mode: Mode<'a>,
+/// Whether freezing the chosen names holds the statistics of the BatchNorm that is called `norm`.
+pub(crate) fn holds_statistics(norm: &str, is_chosen: impl Fn(&str) -> bool) -> bool {
+    ["weight", "running_mean", "running_var"].iter().any(|own| is_chosen(&format!("{norm}.{own}")))
 }
 
 impl Graph {
-    /// Drawn on the host, so that a seed gives the same start on every device.
     pub fn initial_point(&self, random: Random, (kind, device): (Kind, Device)) -> Tensor {
-        let draw = |(index, parameter): (u64, &Parameter)| {
-            let mut random = random.fork(index);
-            let values = (0..parameter.shape.iter().product()).map(|_: i64| match parameter.init {
-                Init::Uniform(bound) => bound * (2.0 * random.uniform() - 1.0),
-                Init::Constant(value) => value,
-            });
-            Tensor::from_slice(&Vec::from_iter(values)).to_kind(kind)
-        };
-        Tensor::cat(&Vec::from_iter((0..).zip(&self.parameters).map(draw)), 0).to_device(device)
+        let trained =
+            (0..).zip(&self.parameters).filter(|(_, parameter)| parameter.frozen.is_none());
+        let drawn = trained.map(|(index, parameter)| parameter.draw(random.fork(index), kind));
+        Tensor::cat(&Vec::from_iter(drawn), 0).to_device(device)
+    }
+
+    /// Takes the parameters that are chosen by name out of the flat vector, at their initial values.
+    pub fn freeze(
+        &mut self,
+        is_chosen: impl Fn(&str) -> bool,
+        random: Random,
+        (kind, device): (Kind, Device),
+    ) {
+        for (index, parameter) in (0..).zip(&mut self.parameters) {
+            if is_chosen(&parameter.name) {
+                let value = parameter.draw(random.fork(index), kind);
+                self.size -= value.numel();
+                parameter.frozen = Some(value.view(&parameter.shape[..]).to_device(device));
+            }
+        }
+        self.norms
+            .iter_mut()
+            .for_each(|norm| norm.is_frozen = holds_statistics(&norm.name, &is_chosen));
+    }
+
+    /// Whether the layer, or one inside it, has a parameter that is not frozen.
+    pub fn trains(&self, op: &Op) -> bool {
+        match op {
+            Op::Residual { body, shortcut } => {
+                body.iter().chain(shortcut).any(|op| self.trains(op))
+            }
+            Op::Concatenated(body) => body.iter().any(|op| self.trains(op)),
+            _ => op.own_parameters().into_iter().any(|at| self.parameters[at].frozen.is_none()),
+        }
+    }
+
+    pub fn has_frozen(&self) -> bool {
+        self.parameters.iter().any(|parameter| parameter.frozen.is_some())
     }
 
     pub fn initial_statistics(&self, options: (Kind, Device)) -> Vec<Statistics> {
         let fresh = |norm: &Norm| Statistics {
             mean: Tensor::zeros([norm.channels], options),
             variance: Tensor::ones([norm.channels], options),
+            is_frozen: norm.is_frozen,
         };
         self.norms.iter().map(fresh).collect()
     }
 
-    /// Each parameter as a view into `x`.
+    /// Each parameter as a view into `x`, or as its frozen value.
     pub fn views(&self, x: &Tensor) -> Vec<Tensor> {
         self.views_after(0, x)
     }
@@ -142,59 +215,31 @@ impl Graph {
     /// As [`Self::views`], for an `x` that lacks the first parameters. Those are left undefined.
     pub fn views_after(&self, lacking: usize, x: &Tensor) -> Vec<Tensor> {
         let mut views = Vec::from_iter((0..lacking).map(|_| Tensor::new()));
-        let shapes = self.parameters[lacking..].iter().map(|parameter| parameter.shape.as_slice());
-        let sizes: Vec<i64> = shapes.clone().map(|shape| shape.iter().product()).collect();
-        let parts = x.split_with_sizes(sizes, 0).into_iter().zip(shapes);
-        views.extend(parts.map(|(part, to)| if to.len() == 1 { part } else { part.view(to) }));
+        let parameters = &self.parameters[lacking..];
+        let size = |parameter: &Parameter| match parameter.frozen {
+            Some(_) => 0,
+            None => parameter.shape.iter().product(),
+        };
+        let parts = x.split_with_sizes(Vec::from_iter(parameters.iter().map(size)), 0);
+        views.extend(parts.into_iter().zip(parameters).map(|(part, parameter)| {
+            match (&parameter.frozen, &parameter.shape[..]) {
+                (Some(value), _) => value.shallow_clone(),
+                (None, [_]) => part,
+                (None, shape) => part.view(shape),
+            }
+        }));
         views
     }
-}
 
-impl Pass<'_> {
-    pub fn forward(&self, ops: &[Op], input: &Tensor) -> Tensor {
-        ops.iter().fold(input.shallow_clone(), |x, op| self.apply(op, x))
-    }
-
-    pub fn apply(&self, op: &Op, x: Tensor) -> Tensor {
-        let weights = self.weights;
-        match *op {
-            Op::Linear { weight, bias } => {
-                x.flatten(1, -1).linear(&weights[weight], bias.map(|bias| &weights[bias]))
-            }
-            Op::Conv { weight, bias, window: Window { stride, padding, .. } } => {
-                let bias = bias.map(|bias| &weights[bias]);
-                x.conv2d(&weights[weight], bias, stride, padding, [1, 1], 1)
-            }
-            Op::BatchNorm { weight, bias, norm } => {
-                self.batch_norm(&x, &weights[weight], &weights[bias], &self.statistics[norm])
-            }
-            Op::MaxPool(Window { kernel, stride, padding }) => {
-                x.max_pool2d(kernel, stride, padding, [1, 1], false)
-            }
-            Op::AvgPool(Window { kernel, stride, padding }) => {
-                x.avg_pool2d(kernel, stride, padding, false, true, None)
-            }
-            Op::Dropout { p, index } => match self.mode {
-                Mode::Train { batch, .. } if p > 0.0 => dropout::apply(&x, p, batch, index),
-                _ => x,
-            },
-            Op::Relu => x.relu(),
-            Op::Flatten => x.flatten(1, -1),
-            Op::Plain(function) => function(&x),
-            Op::Residual { ref body, ref shortcut } => {
-                self.forward(body, &x) + self.forward(shortcut, &x)
-            }
-            Op::Concatenated(ref body) => Tensor::cat(&[&x, &self.forward(body, &x)], 1),
-        }
-    }
-
-    fn batch_norm(&self, x: &Tensor, weight: &Tensor, bias: &Tensor, kept: &Statistics) -> Tensor {
-        let (is_training, momentum) = match self.mode {
-            Mode::Train { momentum, .. } => (true, momentum),
-            Mode::Evaluate => (false, Some(0.0)),
-        };
-        let (mean, variance) = momentum.map(|_| (&kept.mean, &kept.variance)).unzip();
-        let (weight, bias, momentum) = (Some(weight), Some(bias), momentum.unwrap_or(0.0));
-        x.batch_norm(weight, bias, mean, variance, is_training, momentum, NORM_EPSILON, true)
+    /// Where to write each parameter's gradient. A frozen one's goes nowhere.
+    pub fn grad_views(&self, gradient: &Tensor) -> Vec<Tensor> {
+        let views = self.views(gradient).into_iter().zip(&self.parameters);
+        views
+            .map(
+                |(view, parameter)| {
+                    if parameter.frozen.is_some() { view.empty_like() } else { view }
+                },
+            )
+            .collect()
     }
 }

@@ -6,5 +6,6 @@ pub(crate) mod flat;
 pub(crate) mod graph;
 pub(crate) mod images;
 pub(crate) mod loss;
+pub(crate) mod pass;
 
 pub(crate) use self::backend::{Backend, Gradient, Labelled, Libtorch, Shortcut};

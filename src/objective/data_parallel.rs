@@ -57,7 +57,7 @@ impl DataParallel {
                 self.ranks.all_reduce_sums(0, own_sums)?;
             let correct = own.correct.and(Some(correct));
             let squared_error = own.squared_error.and(Some(squared_error));
-            all.push((name, Metrics { samples, loss, correct, squared_error }));
+            all.push((name, Metrics { samples, loss, correct, squared_error, ..own }));
         }
         Ok(all)
     }

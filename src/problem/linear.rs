@@ -228,6 +228,7 @@ pub(super) fn metrics(
         squared_error += (prediction - label).powi(2);
     }
     Metrics {
+        is_of_bytes: false,
         correct: are_signs.then_some(correct),
         squared_error: (!are_signs).then_some(squared_error),
         ..metrics

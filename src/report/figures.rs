@@ -38,9 +38,15 @@ struct Quantity {
     scale: Scale,
 }
 
-const QUANTITIES: [Quantity; 10] = [
+const QUANTITIES: [Quantity; 12] = [
     Quantity { tag: "train/gap", title: "gap to the optimum", scale: Scale::Log },
     Quantity { tag: "train/loss", title: "training loss", scale: Scale::Log },
+    Quantity {
+        tag: "validation/bits_per_byte",
+        title: "validation bits per byte",
+        scale: Scale::Linear,
+    },
+    Quantity { tag: "test/bits_per_byte", title: "test bits per byte", scale: Scale::Linear },
     Quantity { tag: "validation/accuracy", title: "validation accuracy (%)", scale: Scale::Linear },
     Quantity { tag: "test/accuracy", title: "test accuracy (%)", scale: Scale::Linear },
     Quantity { tag: "validation/rmse", title: "validation RMSE", scale: Scale::Log },

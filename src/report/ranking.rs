@@ -13,10 +13,12 @@ const GAP: Measure = Measure("gap");
 const TRAIN_LOSS: Measure = Measure("train_loss");
 const GRADIENTS: Measure = Measure("grad_evals");
 /// The first that every setting has decides the order.
-const RESULTS: [Measure; 8] = [
+const RESULTS: [Measure; 10] = [
+    Measure("validation_bits_per_byte"),
     Measure("validation_accuracy"),
     Measure("validation_rmse"),
     Measure("validation_loss"),
+    Measure("test_bits_per_byte"),
     Measure("test_accuracy"),
     Measure("test_rmse"),
     Measure("test_loss"),

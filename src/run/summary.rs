@@ -29,9 +29,13 @@ pub(crate) struct Summary {
     pub test_loss: Option<f64>,
     pub test_accuracy: Option<f64>,
     pub test_rmse: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub test_bits_per_byte: Option<f64>,
     validation_loss: Option<f64>,
     pub validation_accuracy: Option<f64>,
     pub validation_rmse: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub validation_bits_per_byte: Option<f64>,
     device: DeviceChoice,
     threads: Option<usize>,
     ranks: usize,
@@ -75,7 +79,9 @@ impl Summary {
             f_star_solve: experiment.solution,
             test_loss: scores.get("test/loss"),
             test_accuracy: scores.get("test/accuracy"),
+            test_bits_per_byte: scores.get("test/bits_per_byte"),
             test_rmse: scores.get("test/rmse"),
+            validation_bits_per_byte: scores.get("validation/bits_per_byte"),
             validation_rmse: scores.get("validation/rmse"),
             validation_loss: scores.get("validation/loss"),
             validation_accuracy: scores.get("validation/accuracy"),

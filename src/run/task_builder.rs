@@ -10,7 +10,7 @@ use super::attachment::{self, Attachment};
 use super::weights::{self, Misfits};
 use crate::data::{Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
 use crate::distributed::{Communicator, Tag};
-use crate::model::{Model, ModuleOptions, Supervised};
+use crate::model::{CannotFreeze, Model, ModuleOptions, Supervised};
 use crate::objective::DataParallel;
 use crate::shard::Shard;
 use crate::spec::{Kernels, Spec};
@@ -68,10 +68,12 @@ impl<'a> TaskBuilder<'a> {
             let message = "is missing. A model needs some, as in `data: digits`";
             let mut dataset = dataset.ok_or_else(|| self.document.error_at("data", message))?;
             dataset.settle_goal(None)?;
-            overview = dataset.describe();
-            let preprocessing =
+            let described = dataset.describe();
+            let mut preprocessing =
                 Preprocessing { target: dataset.encode_labels()?, input: dataset.input };
-            let network = self.network(spec, device, dataset.data, &preprocessing)?;
+            let network = self.network(spec, device, dataset.data, &mut preprocessing)?;
+            let form = preprocessing.input.describe_form().map(|line| format!("\n  {line}"));
+            overview = described.map(|described| described + &form.unwrap_or_default());
             spec.micro_batch = Some(network.micro_batch);
             (Box::new(network) as _, Some(preprocessing))
         };
@@ -88,7 +90,7 @@ impl<'a> TaskBuilder<'a> {
         spec: &Spec,
         device: Device,
         data: Data,
-        preprocessing: &Preprocessing,
+        preprocessing: &mut Preprocessing,
     ) -> Result<Supervised> {
         let model = self.model.as_ref().context("the spec has no model")?;
         let read = |path| Attachment::read(attachment::SCRIPT, path, self.folder);
@@ -108,9 +110,15 @@ impl<'a> TaskBuilder<'a> {
             device,
             allows_kernels: spec.kernels == Kernels::Auto,
             label_smoothing,
+            freeze: &spec.freeze,
+            is_stored: self.folder.is_some(),
             script: script.as_ref().map(|script| &script.bytes[..]),
         };
-        let network = Supervised::new(model, data, preprocessing, spec.micro_batch, options)?;
+        let network = Supervised::new(model, data, preprocessing, spec.micro_batch, options);
+        let network = network.map_err(|error| match error.is::<CannotFreeze>() {
+            true => self.document.error_at("freeze", error),
+            false => error,
+        })?;
         self.attachments.extend(script);
         Ok(network)
     }

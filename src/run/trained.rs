@@ -1,8 +1,9 @@
 //! Using a run's model afterwards: scoring it again, and applying it to new files.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use tch::{Device, Tensor};
 
 use super::task_builder::TaskBuilder;
 use super::tensor_file::TensorFile;
@@ -12,6 +13,7 @@ use crate::console;
 use crate::cpu::threads;
 use crate::data::{Classes, Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::DeviceChoice;
+use crate::model::Supervised;
 use crate::spec::Spec;
 use crate::task::Metrics;
 use crate::text::{quote, read_whole};
@@ -20,6 +22,17 @@ use crate::yaml::Document;
 
 const WHOLE: (&[String], Misfits) =
     (&[], Misfits::Refuse("Has the model in config.yaml changed since the run?"));
+
+/// A run's model, ready for new files.
+pub(crate) struct Trained {
+    folder: PathBuf,
+    document: Document,
+    pub(super) spec: Spec,
+    pub(super) preprocessing: Preprocessing,
+    /// `None` for a `problem`.
+    device: Option<Device>,
+    weights: Vec<u8>,
+}
 
 /// A model's answers for some samples.
 pub(crate) struct Predictions {
@@ -91,28 +104,57 @@ impl Request<'_> {
     }
 
     /// Needs the run folder alone, and not the training data.
-    pub fn predict(&self, folder: &Path, input: &Path, with_labels: bool) -> Result<Predictions> {
-        let bytes = read_weights(folder)?;
+    pub fn open(&self, folder: &Path) -> Result<Trained> {
+        let weights = read_weights(folder)?;
         let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
-        let (mut spec, preprocessing) = (Spec::read(&document)?, stored::preprocessing(folder)?);
+        let (spec, preprocessing) = (Spec::read(&document)?, stored::preprocessing(folder)?);
         // Where it was trained says nothing of this machine.
         let choice = if self.names_device() { spec.device } else { DeviceChoice::Auto };
         let device = spec.model.as_ref().map(|_| choice.resolve()).transpose()?;
-        let Unseen { data, id_kind, ids, labels } =
-            Unseen::read(input, spec.data.take(), &preprocessing.input, with_labels)?;
         threads::set_count(threads::default_count());
-        let path = folder.join(folder::MODEL);
-        let outputs = match device {
-            Some((device, _)) => {
-                let mut builder = TaskBuilder::new(&document, Some(folder))?;
-                let mut task = builder.network(&spec, device, data, &preprocessing)?;
-                let x = weights::load(&mut task, spec.kind(), &path, &bytes, WHOLE)?;
-                task.outputs(&x)?
+        let (folder, device) = (folder.into(), device.map(|(device, _)| device));
+        Ok(Trained { folder, document, spec, preprocessing, device, weights })
+    }
+}
+
+impl Trained {
+    pub fn is_of_text(&self) -> bool {
+        matches!(self.preprocessing.target, Target::NextByte)
+    }
+
+    /// The network over these samples, and its weights.
+    pub(super) fn network(&mut self, data: Data) -> Result<(Supervised, Tensor)> {
+        let Self { folder, document, spec, preprocessing, device, weights } = self;
+        let device = device.context("the spec has no model")?;
+        let mut task =
+            TaskBuilder::new(document, Some(folder))?.network(spec, device, data, preprocessing)?;
+        let x = weights::load(&mut task, spec.kind(), &folder.join(folder::MODEL), weights, WHOLE)?;
+        Ok((task, x))
+    }
+
+    /// On a labelled file or folder, or a text.
+    pub fn scores(mut self, input: &Path) -> Result<Vec<(String, f64)>> {
+        if !self.is_of_text() {
+            return self.predict(input, true)?.scores(input);
+        }
+        let (mut task, x) =
+            self.network(Unseen::read(input, None, &self.preprocessing.input, true)?.data)?;
+        Ok(named_scores(task.training_metrics(&x)?))
+    }
+
+    pub fn predict(mut self, input: &Path, with_labels: bool) -> Result<Predictions> {
+        let Unseen { data, id_kind, ids, labels } =
+            Unseen::read(input, self.spec.data.take(), &self.preprocessing.input, with_labels)?;
+        let outputs = match self.device {
+            Some(_) => self.network(data).and_then(|(mut task, x)| task.outputs(&x))?,
+            None => {
+                linear_outputs(&self.weights, &data, &self.preprocessing).with_context(|| {
+                    let path = self.folder.join(folder::MODEL);
+                    format!("{} is damaged. Write it again with --resume", path.display())
+                })?
             }
-            None => linear_outputs(&bytes, &data, &preprocessing).with_context(|| {
-                format!("{} is damaged. Write it again with --resume", path.display())
-            })?,
         };
+        let preprocessing = self.preprocessing;
         let width = preprocessing.target.outputs();
         if let Some(at) = outputs.iter().position(|output| !output.is_finite()) {
             let (shown, id) = (input.display(), &ids[at / width]);
@@ -143,7 +185,7 @@ impl Predictions {
             Target::Regression { mean, deviation } => {
                 Prediction::Value(mean + deviation * outputs[0])
             }
-            Target::Classification { .. } => {
+            _ => {
                 let best = (1..outputs.len())
                     .fold(0, |best, at| if outputs[at] > outputs[best] { at } else { best });
                 let odds: f64 = outputs.iter().map(|logit| (logit - outputs[best]).exp()).sum();
@@ -154,7 +196,7 @@ impl Predictions {
     }
 
     /// The scores against the labels that `input` had. A sample with none is left out.
-    pub fn scores(&self, input: &Path) -> Result<Vec<(String, f64)>> {
+    fn scores(&self, input: &Path) -> Result<Vec<(String, f64)>> {
         let (mut metrics, shown) = (Metrics::default(), input.display());
         let labelled =
             self.labels.iter().enumerate().filter_map(|(at, label)| Some((at, label.as_ref()?)));
@@ -174,9 +216,7 @@ impl Predictions {
                 Classes { names: classes.clone(), source: "the model".into() }
                     .indices(&labels, place)?
             }
-            Target::Regression { .. } => {
-                labels.iter().enumerate().map(number).collect::<Result<_>>()?
-            }
+            _ => labels.iter().enumerate().map(number).collect::<Result<_>>()?,
         };
         let predictions = self.each().zip(&self.labels).filter(|(_, label)| label.is_some());
         for ((prediction, _), truth) in predictions.zip(truths) {
@@ -192,10 +232,13 @@ impl Predictions {
             }
         }
         ensure!(metrics.samples > 0.0, "{shown} has no labels. Use train predict");
-        // A regression's loss is in the training's own unit, and would only repeat the RMSE.
-        let scores =
-            metrics.scores().filter(|(name, _)| *name != "loss" || metrics.correct.is_some());
-        let all = [("samples", metrics.samples)].into_iter().chain(scores);
-        Ok(all.map(|(name, value)| (name.into(), value)).collect())
+        Ok(named_scores(metrics))
     }
+}
+
+fn named_scores(metrics: Metrics) -> Vec<(String, f64)> {
+    // A regression's loss is in the training's own unit, and would only repeat the RMSE.
+    let scores = metrics.scores().filter(|(name, _)| *name != "loss" || metrics.correct.is_some());
+    let all = [("samples", metrics.samples)].into_iter().chain(scores);
+    all.map(|(name, value)| (name.into(), value)).collect()
 }

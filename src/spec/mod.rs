@@ -37,6 +37,9 @@ pub(crate) struct Spec {
     pub problem: Option<ProblemSpec>,
     /// Weights to start from: a safetensors file, or a state dict from torch.save
     pub init: Option<Init>,
+    /// Patterns for the weights that are not trained, as in [conv1, bn1, "layer[12]"] or "!fc"
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub freeze: Vec<String>,
     /// The step rule; `train list rules` has the options
     #[schemars(with = "()")]
     pub rule: Section,
@@ -110,6 +113,7 @@ impl Spec {
         let (is_problem, message) = (spec.problem.is_some(), "is only for a `model`. Remove it");
         let smooths = spec.label_smoothing.is_some_and(|share| share > 0.0);
         document.refuse_if(is_problem && smooths, "label_smoothing", message)?;
+        document.refuse_if(is_problem && !spec.freeze.is_empty(), "freeze", message)?;
         Ok(spec)
     }
 

@@ -5,8 +5,8 @@ use serde_json::{Value as Json, json};
 
 use super::Spec;
 use crate::data::DataSpec;
-use crate::model::Description;
 use crate::model::catalogue::BUILT_IN;
+use crate::model::{Description, Script, Transformer};
 use crate::problem::ProblemSpec;
 use crate::rule::Registry;
 use crate::yaml::{RULE_ALIASES, schema_of};
@@ -101,8 +101,12 @@ fn model() -> Vec<Json> {
     let layers = json!({"type": "array", "items": {"anyOf": forms}});
     let mut description = widened(description);
     description["properties"]["layers"] = layers.clone();
+    let [transformer, script] =
+        [schema_of::<Transformer>(), schema_of::<Script>()].map(|of| widened(of.to_value()));
     let built_in = json!({"enum": BUILT_IN.map(|(name, _)| name)});
-    vec![built_in, json!({"type": "string"}), layers, description]
+    let mut described = [description, transformer, script];
+    described.iter_mut().for_each(|form| form["properties"]["extends"] = json!({"type": "string"}));
+    [built_in, json!({"type": "string"}), layers].into_iter().chain(described).collect()
 }
 
 /// Lets each key be absent or null, a lone value stand for a list or a `name`, and no other key in.

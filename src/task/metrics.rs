@@ -9,6 +9,8 @@ pub(crate) struct Metrics {
     pub correct: Option<f64>,
     /// For regression, in the targets' own unit.
     pub squared_error: Option<f64>,
+    /// Whether a sample's loss is the mean over its bytes.
+    pub is_of_bytes: bool,
 }
 
 impl Metrics {
@@ -23,8 +25,13 @@ impl Metrics {
     /// Each score that there is, by its name.
     pub fn scores(self) -> impl Iterator<Item = (&'static str, f64)> {
         let rmse = self.squared_error.map(|sum| (sum / self.samples).sqrt());
-        let scores =
-            [("loss", Some(self.mean_loss())), ("accuracy", self.accuracy()), ("rmse", rmse)];
+        let bits = self.is_of_bytes.then(|| self.mean_loss() / std::f64::consts::LN_2);
+        let scores = [
+            ("loss", Some(self.mean_loss())),
+            ("bits_per_byte", bits),
+            ("accuracy", self.accuracy()),
+            ("rmse", rmse),
+        ];
         scores.into_iter().filter_map(|(name, value)| Some((name, value?)))
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::node::{Node, Origin, Source, Value};
 use super::shipped::{self, Shipped};
-use super::{de, names, parser, path};
+use super::{de, names, number, parser, path};
 
 const MAX_FILES: usize = 64;
 /// Sections for which a bare value is short for one key, as in `{name: NAME}`.
@@ -231,16 +231,32 @@ fn normalise(root: &mut Node) -> Result<()> {
     Ok(())
 }
 
+/// Whether `patch` is a whole model that can't be laid over `base`, and not some of its options.
+fn is_other_model(base: &Node, patch: &Node) -> bool {
+    let has = |node: &Node, key| node.get(key).is_some();
+    let is_count =
+        |layers: &Node| layers.text().is_some_and(|text| number::parse_count(text).is_ok());
+    let is_built =
+        has(patch, "family") || patch.get("layers").is_some_and(|layers| !is_count(layers));
+    match (has(base, "torchscript"), has(patch, "torchscript")) {
+        _ if has(patch, "extends") => true,
+        (_, is_script) if base.text().is_some() || has(base, "extends") => is_built || is_script,
+        _ if has(patch, "name") => false,
+        (true, _) => is_built,
+        (false, is_script) => is_script,
+    }
+}
+
 /// Lays `patch` over `base`, combining maps down to `levels` levels and replacing all else.
 fn merge(base: &mut Node, patch: Node, levels: usize, key: &str) {
     let combines = levels > 0 && matches!(patch.value, Value::Map(_));
     if combines && key == "rule.schedule" && base.text().is_some() {
         *base = base.clone().under("name");
     }
-    // A TorchScript file is the whole model, and other layers or a family are as well.
-    let has_script = |node: &Node| node.get("torchscript").is_some();
-    let is_other_model =
-        key == "model" && patch.get("name").is_none() && has_script(base) != has_script(&patch);
+    let is_other_model = key == "model" && is_other_model(base, &patch);
+    if combines && key == "model" && !is_other_model && base.text().is_some() {
+        *base = base.clone().under("extends");
+    }
     let renamed = match (base.get("name").and_then(Node::text), patch.get("name")) {
         (Some(old), Some(new)) => key == "rule" && !names::same(old, new.text().unwrap_or("")),
         _ => false,

@@ -1,6 +1,7 @@
 """The shipped models as PyTorch modules, with the names that model.safetensors uses."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -29,12 +30,15 @@ class BasicBlock(nn.Module):
         return (self.bn2(self.conv2(hidden)) + self.downsample(x)).relu()
 
 
-def resnet18() -> nn.Module:
-    net = named(conv1=conv(3, 64, 3), bn1=nn.BatchNorm2d(64), relu=nn.ReLU())
+def resnet18(has_imagenet_stem: bool = False) -> nn.Module:
+    first = conv(3, 64, 7, 2) if has_imagenet_stem else conv(3, 64, 3)
+    net = named(conv1=first, bn1=nn.BatchNorm2d(64), relu=nn.ReLU())
+    if has_imagenet_stem:
+        net.add_module("maxpool", nn.MaxPool2d(3, 2, 1))
     for stage, (inputs, outputs) in enumerate([(64, 64), (64, 128), (128, 256), (256, 512)], 1):
         blocks = nn.Sequential(BasicBlock(inputs, outputs), BasicBlock(outputs, outputs))
         net.add_module(f"layer{stage}", blocks)
-    net.add_module("pool", nn.Sequential(nn.AvgPool2d(4), nn.Flatten()))
+    net.add_module("pool", nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten()))
     net.add_module("fc", nn.Linear(512, 10))
     return net
 
@@ -90,7 +94,47 @@ def every_layer() -> nn.Module:
     )
 
 
-NETWORKS = {
+class Transformer(nn.Module):
+    """Causal if it has an output at each position."""
+
+    def __init__(
+        self, embedding: nn.Module, steps: int, outputs: int, sizes: tuple[int, int, int]
+    ) -> None:
+        super().__init__()
+        layers, width, heads = sizes
+        self.embedding, self.positions = embedding, nn.Embedding(steps, width)
+        block = nn.TransformerEncoderLayer(
+            width, heads, 4 * width, 0.0, "gelu", batch_first=True, norm_first=True
+        )
+        self.encoder = nn.TransformerEncoder(block, layers, nn.LayerNorm(width), False)
+        self.head, self.is_causal = nn.Linear(width, outputs), outputs == 256
+        self.mask = nn.Transformer.generate_square_subsequent_mask(steps).isinf()
+        for table in self.modules():
+            if isinstance(table, nn.Embedding):
+                nn.init.normal_(table.weight, std=0.02)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.embedding(x)
+        x = (x.flatten(2).mT if x.dim() == 4 else x) + self.positions.weight
+        x = self.encoder(x, self.mask, is_causal=True) if self.is_causal else self.encoder(x).mean(1)
+        return self.head.forward(x)
+
+
+def layer_norms() -> nn.Module:
+    return nn.Sequential(
+        *(nn.Conv2d(3, 2, 8, 8), nn.LayerNorm([2, 4, 4]), nn.Flatten(), nn.LayerNorm(32)),
+        nn.Linear(32, 10),
+    )
+
+
+NETWORKS: dict[str, Callable[[], nn.Module]] = {
+    "tiny_gpt": lambda: Transformer(nn.Embedding(256, 128), 128, 256, (2, 128, 4)),
+    "bigrams": lambda: nn.Sequential(
+        *(nn.Embedding(256, 6), nn.Linear(6, 7), nn.LayerNorm(7), nn.ReLU(), nn.Linear(7, 256))
+    ),
+    "patches": lambda: Transformer(nn.Conv2d(3, 24, 4, 4), 64, 10, (2, 24, 3)),
+    "layer_norms": layer_norms,
+    "imagenet_resnet18": lambda: resnet18(has_imagenet_stem=True),
     "linear": lambda: nn.Sequential(nn.Flatten(), nn.Linear(3072, 10)),
     "mlp": lambda: mlp(nn.ReLU()),
     "mlp_sigmoid": lambda: mlp(nn.Sigmoid()),

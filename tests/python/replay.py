@@ -1,6 +1,7 @@
 """Repeats full-batch runs in PyTorch and prints, as JSON, how far autostep's results are off.
 
 Usage: replay.py CIFAR_FOLDER CASES_JSON, where case i has the run folders i/start and i/end.
+A case with `text` is on that file, and not on CIFAR.
 """
 
 import json
@@ -30,6 +31,13 @@ def read_cifar(folder: Path) -> tuple[Samples, Samples]:
     return ((train - mean) / deviation, train_labels), ((test - mean) / deviation, test_labels)
 
 
+def read_text(path: Path) -> tuple[Samples, Samples]:
+    windows = torch.tensor(list(path.read_bytes())).unfold(0, 129, 128)
+    held = round(len(windows) / 10)
+    train, test = windows[:-held], windows[-held:]
+    return (train[:, :-1], train[:, 1:].flatten()), (test[:, :-1], test[:, 1:].flatten())
+
+
 def scheduler(optimizer: optim.Optimizer, options: dict[str, Any], steps: int) -> Any:
     warmup = options.get("warmup", 0)
     decay = {
@@ -52,17 +60,26 @@ def is_drawn_alike(ours: Tensor, theirs: Tensor) -> bool:
     if theirs.min() == theirs.max():
         return bool(torch.equal(ours, theirs))
     ratios = [ours.abs().max() / theirs.abs().max(), ours.std() / theirs.std()]
+    if theirs.abs().max() > 3 * theirs.std():
+        # A normal distribution has no bound, and its mean size tells it from a uniform one.
+        ratios[0] = ours.abs().mean() / theirs.abs().mean()
     tolerance = 4 / ours.numel() ** 0.5
     return all(abs(ratio - 1) < tolerance for ratio in ratios)
 
 
 def replay(folder: Path, case: dict[str, Any], train: Samples, test: Samples) -> dict[str, Any]:
+    if "text" in case:
+        train, test = read_text(Path(case["text"]))
     start, end = (load_file(folder / name / "model.safetensors") for name in ("start", "end"))
     lines = (folder / "end/metrics.jsonl").read_text().splitlines()
     rows = [json.loads(line) for line in lines]
     net = NETWORKS[case["model"]]().double()
     unlike = [k for k, value in net.state_dict().items() if not is_drawn_alike(start[k], value)]
     net.load_state_dict(start, strict=True)
+
+    for name, module in net.named_modules():
+        if name in case.get("freeze", []):
+            module.requires_grad_(False).eval()
 
     options, decay = dict(case["rule"]), case.get("weight_decay", 0.0)
     name, schedule = options.pop("name"), options.pop("schedule", {})
@@ -72,11 +89,12 @@ def replay(folder: Path, case: dict[str, Any], train: Samples, test: Samples) ->
     loss_errors = []
     for step in range(case["steps"]):
         optimizer.zero_grad()
-        loss = cross_entropy(net(train[0]), train[1], label_smoothing=smoothing)
+        loss = cross_entropy(net(train[0]).flatten(0, -2), train[1], label_smoothing=smoothing)
         loss.backward()
         if clip_norm:
             torch.nn.utils.clip_grad_norm_(net.parameters(), clip_norm)
-        squares = sum(float(weight.detach().square().sum()) for weight in net.parameters())
+        trained = (weight.detach() for weight in net.parameters() if weight.requires_grad)
+        squares = sum(float(weight.square().sum()) for weight in trained)
         objective = loss.item() + (0 if name == "adamw" else decay / 2 * squares)
         loss_errors.append(abs(rows[step]["train/loss"] - objective))
         optimizer.step()
@@ -87,7 +105,9 @@ def replay(folder: Path, case: dict[str, Any], train: Samples, test: Samples) ->
         ours = torch.cat([(end[key] - start[key]).flatten() for key in weights])
         theirs = torch.cat([(value - start[key]).flatten() for key, value in weights.items()])
         buffer_errors = [float((end[key] - kept).abs().max()) for key, kept in net.named_buffers()]
-        test_loss = cross_entropy(net.eval()(test[0]), test[1]).item()
+        logits = net.eval()(test[0]).flatten(0, -2)
+        test_loss = cross_entropy(logits, test[1]).item()
+        accuracy = (logits.argmax(1) == test[1]).double().mean().item()
     return {
         "parameters": len(theirs),
         "unlike_initialisers": unlike,
@@ -95,6 +115,7 @@ def replay(folder: Path, case: dict[str, Any], train: Samples, test: Samples) ->
         "movement_error": float((ours - theirs).norm() / theirs.norm()),
         "buffer_error": max(buffer_errors, default=0.0),
         "test_loss_error": abs(rows[-1]["test/loss"] - test_loss),
+        "accuracy_error": abs(rows[-1]["test/accuracy"] - accuracy),
     }
 
 

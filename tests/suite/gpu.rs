@@ -7,6 +7,7 @@ use serde_json::Value as Json;
 
 use crate::own_model::with_exports;
 use crate::sandbox::{Exit, Run, Sandbox, TRAIN, repository};
+use crate::torchscript::Scripts;
 
 fn run_on_stand_in(sandbox: &Sandbox, program: &Path, arguments: &str) -> Exit {
     let mut command = sandbox.command(repository("tests/gpu/with-gpu"));
@@ -96,6 +97,9 @@ fn every_kind_of_model_gives_the_cpus_weights_scores_and_predictions() {
         "{family: densenet, blocks: [1, 1], growth: 2}",
         "{torchscript: dropout.pt}\ninit: plain.safetensors",
         "{torchscript: odd.pt}",
+        "{torchscript: plain.pt}\nfreeze: [0, 1]",
+        "{family: resnet, blocks: [1], width: 4, stem: imagenet}\nfreeze: bn1\nlabel_smoothing: 0.1",
+        "{family: transformer, layers: 1, width: 8, heads: 2, dropout: 0.1}",
     ] {
         assert_works_as_on_the_cpu(&sandbox, &format!("{IMAGES}\nmodel: {model}"), "digits.npz");
     }
@@ -103,6 +107,26 @@ fn every_kind_of_model_gives_the_cpus_weights_scores_and_predictions() {
     sandbox.write("table.csv", format!("size,kind,price\n{}", String::from_iter(rows)));
     let regression = "data: {name: csv, path: table.csv, target: price, test: 0.2}\nmodel: mlp\nweight_decay: 0.01";
     assert_works_as_on_the_cpu(&sandbox, regression, "table.csv");
+}
+
+#[test]
+#[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
+fn tokens_and_text_give_the_cpus_results_and_a_tensor_left_on_the_host_gets_advice() {
+    let sandbox = Scripts::new().sandbox;
+    for model in ["[{embedding: 3}, layer_norm, flatten, linear]", "embedding.pt"] {
+        let spec = format!("data: {{name: npz, path: tokens.npz}}\nmodel: {model}");
+        assert_works_as_on_the_cpu(&sandbox, &spec, "tokens.npz");
+    }
+    let text = "data: {name: paradise_lost, context: 9, augment: true, test_limit: 5}\ndtype: f64\n\
+        model: {family: transformer, layers: 1, width: 8, heads: 2}\nstop: {steps: 4}";
+    let cpu = sandbox.run("cpu", text, &["device=cpu"]);
+    on_gpu(&sandbox, "--config spec.yaml --out gpu --device cuda");
+    assert_close(&weights(&Run(sandbox.path("gpu"))), &weights(&cpu), 1e-9, text);
+    let written = without_gpu(&sandbox, "predict cpu --length 20").expect(0, &[]).stdout;
+    assert_eq!(on_gpu(&sandbox, "predict gpu --length 20"), written);
+
+    sandbox.write("spec.yaml", "data: {name: npz, path: series.npz}\nmodel: own_state.pt");
+    run_on_stand_in(&sandbox, TRAIN.as_ref(), "--config spec.yaml").expect(2, &["device=x.device"]);
 }
 
 #[test]

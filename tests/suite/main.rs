@@ -3,6 +3,7 @@
 mod command_line;
 mod configs;
 mod failures;
+mod fine_tuning;
 mod gpu;
 mod installed;
 mod library;
@@ -20,6 +21,8 @@ mod slurm;
 mod stored_own_data;
 mod sweep;
 mod tensorboard;
+mod text;
 mod threads;
+mod torchscript;
 mod traces;
 mod training;

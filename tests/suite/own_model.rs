@@ -17,12 +17,7 @@ pub fn with_exports() -> Sandbox {
 }
 
 fn tensor(run: &Run, name: &str) -> Vec<u8> {
-    SafeTensors::deserialize(&run.bytes("model.safetensors"))
-        .unwrap()
-        .tensor(name)
-        .unwrap()
-        .data()
-        .into()
+    run.tensors()[name].clone()
 }
 
 #[test]

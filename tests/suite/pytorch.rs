@@ -13,16 +13,28 @@ const EVERY_LAYER: &str = "[{conv: {channels: 5, kernel: 4, stride: 2, padding: 
 fn compare(cases: &[Json]) -> Vec<Json> {
     let sandbox = Sandbox::new();
     sandbox.write_cifar10("cifar", 1);
+    sandbox.write("words.txt", &include_bytes!("../../LICENSE-APACHE")[..1500]);
     for (index, case) in cases.iter().enumerate() {
-        let model = if case["model"] == "every_layer" {
-            EVERY_LAYER
-        } else {
-            case["model"].as_str().unwrap()
+        let model = match case["model"].as_str().unwrap() {
+            "every_layer" => EVERY_LAYER,
+            "layer_norms" => {
+                "[{conv: {channels: 2, kernel: 8, stride: 8}}, layer_norm, flatten, layer_norm, linear]"
+            }
+            "bigrams" => "[{embedding: 6}, {linear: 7}, layer_norm, relu, linear]",
+            "patches" => "{family: transformer, layers: 2, width: 24, heads: 3}",
+            "imagenet_resnet18" => "{family: resnet, blocks: [2, 2, 2, 2], stem: imagenet}",
+            name => name,
         };
+        let data = match case["text"].as_str() {
+            Some(path) => format!("{{name: text, path: {path}}}"),
+            None => "{name: cifar10, root: cifar}".into(),
+        };
+        let keys = ["rule", "weight_decay", "label_smoothing", "freeze"];
         let spec = format!(
-            "data: {{name: cifar10, root: cifar}}\nmodel: {model}\nrule: {}\nweight_decay: {}\n\
-             dtype: f64\nbatch_size: full\ndevice: cpu\nstop: {{steps: {}}}\nlabel_smoothing: {}",
-            case["rule"], case["weight_decay"], case["steps"], case["label_smoothing"]
+            "data: {data}\nmodel: {model}\ndtype: f64\nbatch_size: full\ndevice: cpu\n\
+             stop: {{steps: {}}}\n{}",
+            case["steps"],
+            keys.map(|key| format!("{key}: {}\n", case[key])).concat()
         );
         sandbox.run(&format!("{index}/start"), &spec, &["stop.steps=0"]);
         sandbox.run(&format!("{index}/end"), &spec, &[]);
@@ -31,7 +43,9 @@ fn compare(cases: &[Json]) -> Vec<Json> {
     let findings: Vec<Json> = serde_json::from_value(findings).unwrap();
     assert_eq!(findings.len(), cases.len());
     for (case, found) in cases.iter().zip(&findings) {
-        for key in ["loss_error", "movement_error", "buffer_error", "test_loss_error"] {
+        for key in
+            ["loss_error", "movement_error", "buffer_error", "test_loss_error", "accuracy_error"]
+        {
             assert!(found[key].as_f64().unwrap() < 1e-9, "{key} of {case}: {found}");
         }
     }
@@ -48,6 +62,9 @@ fn networks_match_in_loss_gradient_statistics_and_initialisers() {
         ("resnet18", 11_173_962),
         ("densenet121", 6_956_298),
         ("every_layer", 735),
+        ("layer_norms", 844),
+        ("patches", 17_458),
+        ("imagenet_resnet18", 11_181_642),
     ];
     // One step of plain SGD moves the weights by a multiple of the gradient.
     let case = |model| json!({"model": model, "rule": {"name": "sgd", "lr": 0.01}, "steps": 1});
@@ -56,6 +73,28 @@ fn networks_match_in_loss_gradient_statistics_and_initialisers() {
         assert_eq!(found["parameters"], *parameters, "{model}");
         assert_eq!(found["unlike_initialisers"], json!([]), "{model}");
     }
+}
+
+#[test]
+fn models_of_text_match_in_loss_gradient_and_initialisers() {
+    let rule = json!({"name": "sgd", "lr": 0.1});
+    let case = |model| json!({"model": model, "text": "words.txt", "rule": rule, "steps": 3, "label_smoothing": 0.1});
+    for (found, parameters) in
+        compare(&["tiny_gpt", "bigrams"].map(case)).iter().zip([478_976, 3647])
+    {
+        assert_eq!(found["parameters"], parameters);
+        assert_eq!(found["unlike_initialisers"], json!([]));
+    }
+}
+
+#[test]
+fn frozen_modules_are_pytorchs_with_no_gradient_and_in_evaluation_mode() {
+    let rule = json!({"name": "sgd", "lr": 0.01, "momentum": 0.9});
+    let case = |(model, freeze): (&str, &[&str])| json!({"model": model, "freeze": freeze, "rule": rule, "steps": 3, "weight_decay": 0.1});
+    compare(&[
+        case(("every_layer", &["0", "1", "13"])),
+        case(("imagenet_resnet18", &["conv1", "bn1", "layer1", "layer3.0"])),
+    ]);
 }
 
 #[test]

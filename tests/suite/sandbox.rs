@@ -1,5 +1,6 @@
 //! A temporary folder to run `train` in, as a user would.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
@@ -203,6 +204,13 @@ impl Run {
 
     pub fn json(&self, file: &str) -> Json {
         serde_json::from_slice(&self.bytes(file)).unwrap()
+    }
+
+    /// The bytes of each tensor in `model.safetensors`.
+    pub fn tensors(&self) -> BTreeMap<String, Vec<u8>> {
+        let bytes = self.bytes("model.safetensors");
+        let tensors = safetensors::SafeTensors::deserialize(&bytes).unwrap().tensors();
+        tensors.into_iter().map(|(name, tensor)| (name, tensor.data().into())).collect()
     }
 
     pub fn summary(&self) -> Json {

@@ -5,7 +5,8 @@ use tch::Tensor;
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
 use super::relu::rectified;
 use crate::cpu::{threads, values, values_mut, vectorised};
-use crate::nn::graph::{Mode, NORM_EPSILON, Statistics};
+use crate::nn::graph::{NORM_EPSILON, Statistics};
+use crate::nn::pass::Mode;
 
 /// About the floats in one job, which stay in the cache between its loops.
 const BLOCK: usize = 1 << 15;

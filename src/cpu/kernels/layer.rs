@@ -23,12 +23,12 @@ pub(super) type Backward<'a> = Box<dyn FnOnce(Tensor) -> Option<Tensor> + 'a>;
 /// A layer's output, and its backward pass if it was given [`Grads`].
 pub(super) type Output<'a> = (Tensor, Option<Backward<'a>>);
 
-/// `[samples, height, width, channels]`, contiguous. Features pass as they are.
+/// `[samples, height, width, channels]`, contiguous. Features and sequences pass as they are.
 pub(super) fn channels_last(x: &Tensor) -> Tensor {
-    if x.dim() == 2 { x.contiguous() } else { x.permute([0, 2, 3, 1]).contiguous() }
+    if x.dim() < 4 { x.contiguous() } else { x.permute([0, 2, 3, 1]).contiguous() }
 }
 
 /// The view that undoes [`channels_last`].
 pub(super) fn channels_first(x: &Tensor) -> Tensor {
-    if x.dim() == 2 { x.shallow_clone() } else { x.permute([0, 3, 1, 2]) }
+    if x.dim() < 4 { x.shallow_clone() } else { x.permute([0, 3, 1, 2]) }
 }

@@ -10,9 +10,13 @@ use crate::cpu::{dims, empty, values, values_mut, vectorised};
 
 pub(super) fn linear<'a>(x: &Tensor, layer: Affine<'a>, relu: bool) -> Output<'a> {
     let shape = x.size();
-    let (output, backward) = on_rows(x.flatten(1, -1).contiguous(), layer, relu);
+    // Each step of a sequence is a row.
+    let rows = if x.dim() == 3 { x.flatten(0, 1) } else { x.flatten(1, -1) };
+    let (output, backward) = on_rows(rows.contiguous(), layer, relu);
+    let output = if x.dim() == 3 { output.view([shape[0], shape[1], -1]) } else { output };
     let backward = backward.map(|backward| {
-        Box::new(move |grad_output| Some(backward(grad_output)?.view(shape.as_slice()))) as Backward
+        Box::new(move |grad: Tensor| Some(backward(grad.flatten(0, -2))?.view(&shape[..])))
+            as Backward
     });
     (output, backward)
 }

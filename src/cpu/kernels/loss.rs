@@ -5,7 +5,7 @@ use tch::{Kind, Tensor};
 
 use crate::cpu::{dims, values, values_mut};
 use crate::nn::graph::Graph;
-use crate::nn::loss::are_classes;
+use crate::nn::loss::{are_classes, positions};
 
 /// The summed loss, and `share` of its gradient in the outputs.
 pub(super) fn with_grad(
@@ -15,7 +15,10 @@ pub(super) fn with_grad(
     share: f64,
 ) -> (f64, Tensor) {
     if are_classes(targets) {
-        return cross_entropy(outputs, targets, graph.label_smoothing, share);
+        let each = positions(targets) as f64;
+        let (logits, labels) = (outputs.flatten(0, -2), targets.flatten(0, -1));
+        let (sum, grad) = cross_entropy(&logits, &labels, graph.label_smoothing, share / each);
+        return (sum / each, grad.view_as(outputs));
     }
     let errors = outputs - targets.view_as(outputs);
     (errors.square().sum(Kind::Double).double_value(&[]), errors * (2.0 * share))

@@ -18,7 +18,8 @@ use super::tape::Recorder;
 use crate::batch::Batch;
 use crate::cpu::vector::{SAFE_SQUARES, inner_product, plus, squared_distance};
 use crate::nn::Shortcut;
-use crate::nn::graph::{Graph, Mode, Op, Pass, Statistics};
+use crate::nn::graph::{Graph, Op, Statistics};
+use crate::nn::pass::{Mode, Pass};
 
 /// Where the first layer ends.
 #[derive(Clone, Copy)]
@@ -31,13 +32,14 @@ pub(super) struct FirstLayer {
 
 impl FirstLayer {
     /// `None` unless the products with K cost clearly less than one with the weights.
-    pub fn if_wide(graph: &Graph, samples: usize) -> Option<Self> {
+    pub fn if_wide(graph: &Graph, batch: &Tensor) -> Option<Self> {
+        (batch.dim() != 3 && !graph.has_frozen()).then_some(())?;
         let first = graph.ops.iter().position(|op| !matches!(op, Op::Flatten))?;
         let Op::Linear { weight, bias } = graph.ops[first] else { return None };
         let [outputs, inputs] = graph.parameters[weight].shape[..] else { return None };
         let entries = outputs * (inputs + i64::from(bias.is_some()));
         let layer = Self { ops: first + 1, entries, parameters: 1 + usize::from(bias.is_some()) };
-        let pays = 2 * samples as i64 * (inputs + outputs) <= inputs * outputs;
+        let pays = 2 * batch.size()[0] * (inputs + outputs) <= inputs * outputs;
         (pays && entries < graph.size as i64).then_some(layer)
     }
 

@@ -21,8 +21,9 @@ use tch::{Device, Kind, Tensor};
 use self::low_rank::{FirstLayer, LowRank};
 use self::tape::Recorder;
 use crate::batch::Batch;
-use crate::nn::graph::{Graph, Mode, Op, Pass};
+use crate::nn::graph::{Graph, Op};
 use crate::nn::images::StoredImages;
+use crate::nn::pass::{Mode, Pass};
 use crate::nn::{Backend, Gradient, Labelled};
 
 struct Kernels {
@@ -68,15 +69,19 @@ impl Backend for Kernels {
         samples: usize,
     ) -> Gradient {
         let gradient = x.empty_like();
-        let grads = graph.views(&gradient);
+        let grads = graph.grad_views(&gradient);
         let recorder = Recorder::new(pass, Some(&grads));
         let wide = match pass.mode {
             Mode::Train { batch, .. } if batch.size() == samples => {
-                FirstLayer::if_wide(graph, samples).zip(Some(batch))
+                FirstLayer::if_wide(graph, &inputs).zip(Some(batch))
             }
             _ => None,
         };
-        let (first, later) = graph.ops.split_at(wide.map_or(0, |(layer, _)| layer.ops));
+        // Frozen layers at the start need no backward pass.
+        let frozen =
+            graph.ops.iter().take_while(|op| graph.has_frozen() && !graph.trains(op)).count();
+        let inputs = Recorder::new(pass, None).forward(&graph.ops[..frozen], &inputs, false).0;
+        let (first, later) = graph.ops[frozen..].split_at(wide.map_or(0, |(layer, _)| layer.ops));
         let (outputs, first_tape) = recorder.forward(first, &inputs, false);
         let (logits, later_tape) = recorder.forward(later, &outputs, wide.is_some());
         let (loss, grad_logits) = loss::with_grad(graph, &logits, &targets, 1.0 / samples as f64);

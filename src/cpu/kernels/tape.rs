@@ -7,7 +7,8 @@ use tch::Tensor;
 
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
 use super::{batch_norm, linear, pooled_conv, relu, winograd};
-use crate::nn::graph::{Mode, Op, Pass};
+use crate::nn::graph::Op;
+use crate::nn::pass::{Mode, Pass};
 
 pub(super) struct Recorder<'a> {
     pass: &'a Pass<'a>,
@@ -75,10 +76,14 @@ impl<'a> Recorder<'a> {
                 }
             }
             Op::BatchNorm { weight, bias, norm } => {
-                let layer = affine(weight, Some(bias));
-                let (kept, mode) = (&self.pass.statistics[norm], self.pass.mode);
-                debug_assert!(layer.grads.is_none() || matches!(mode, Mode::Train { .. }));
-                (with_relu, batch_norm::forward(x, layer, (kept, mode), relu))
+                let (layer, kept) = (affine(weight, Some(bias)), &self.pass.statistics[norm]);
+                match self.pass.mode_for(kept) {
+                    // Our kernel's backward pass is that of training mode.
+                    Mode::Evaluate if layer.grads.is_some() => {
+                        (1, self.in_libtorch(&ops[0], x, needs_input_grad))
+                    }
+                    mode => (with_relu, batch_norm::forward(x, layer, (kept, mode), relu)),
+                }
             }
             Op::Relu => {
                 let output = relu::forward(&channels_last(x));

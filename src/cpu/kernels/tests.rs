@@ -9,9 +9,10 @@ use super::matmul::{dots, sparse};
 use super::tape::Recorder;
 use crate::batch::Batch;
 use crate::cpu::{values, values_mut};
-use crate::model::Model;
-use crate::nn::graph::{Graph, Mode, Pass};
+use crate::model::{Model, Signature};
+use crate::nn::graph::Graph;
 use crate::nn::images::StoredImages;
+use crate::nn::pass::{Mode, Pass};
 use crate::random::{Purpose, Random};
 use crate::testing::Scratch;
 use crate::vector::FlatVector;
@@ -34,7 +35,8 @@ fn graph(model: &str, input: [usize; 3]) -> Graph {
     let scratch = Scratch::new();
     let document =
         Document::load(&scratch.write("spec.yaml", format!("model: {model}")), &[]).unwrap();
-    Model::find(document.root.get("model").unwrap()).unwrap().build(&input, 10).unwrap()
+    let signature = Signature { input: input.into(), tokens: None, output: vec![10] };
+    Model::find(document.root.get("model").unwrap()).unwrap().build(signature).unwrap()
 }
 
 /// Compares the outputs in both modes, each parameter's gradient, the input's, and the statistics.

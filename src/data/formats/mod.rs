@@ -7,5 +7,6 @@ pub(crate) mod libsvm;
 pub(crate) mod npy;
 pub(crate) mod pickle;
 pub(crate) mod pictures;
+pub(crate) mod plain_text;
 pub(crate) mod ratings;
 pub(crate) mod tabular;

@@ -6,6 +6,7 @@ pub(super) mod npz;
 mod standard;
 mod synthetic;
 pub(super) mod table;
+mod text;
 
 use anyhow::{Result, ensure};
 use schemars::JsonSchema;
@@ -35,10 +36,14 @@ pub(crate) enum DataSpec {
     Table(table::TableOptions),
     /// The same as `table`
     Csv(table::TableOptions),
-    /// Your own NumPy arrays of rows or images
+    /// Your own NumPy arrays of rows, images, sequences or tokens
     Npz(npz::NpzOptions),
     /// Your own image files, labelled by their folders or by a table
     ImageFolder(image_folder::FolderOptions),
+    /// Your own text file, for predicting its next byte
+    Text(text::TextOptions),
+    /// Milton's Paradise Lost: 457 kB of text, built in
+    ParadiseLost(text::TextOptions),
     /// Your own file of sparse rows in LIBSVM's format
     Libsvm(LibsvmOptions),
     /// LIBSVM's mushrooms: 8,124 rows of 112 features
@@ -82,6 +87,7 @@ impl DataSpec {
             Self::Table(options) | Self::Csv(options) => memory::without_keeping(|| options.load()),
             Self::Npz(options) => options.load(),
             Self::ImageFolder(options) => options.load(),
+            Self::Text(options) | Self::ParadiseLost(options) => options.load(),
             Self::Libsvm(options) => options.load(None, fetch, shard),
             Self::Mushrooms(options) => options.load(Some(&sources::MUSHROOMS), fetch, shard),
             Self::W8a(options) => options.load(Some(&sources::W8A), fetch, shard),
@@ -121,6 +127,7 @@ impl DataSpec {
     /// Whether it names no set to look for, and no file either.
     pub fn lacks_path(&self) -> bool {
         matches!(self, Self::Libsvm(LibsvmOptions { path: None, .. }))
+            || matches!(self, Self::Text(options) if options.path.is_none())
             || matches!(self, Self::Ratings(RatingsOptions { path: None, .. }))
     }
 }

@@ -1,4 +1,4 @@
-//! A data set in NumPy arrays: rows of features or images, and their targets.
+//! A data set in NumPy arrays: rows, images or sequences, and their targets.
 
 use std::path::Path;
 
@@ -43,6 +43,9 @@ with_split_options! {
         /// For rows of pixels, an image's [height, width], with any channels first or last
         #[serde(default, deserialize_with = "crate::yaml::number::small_count")]
         shape: Option<Vec<usize>>,
+        /// The samples are [steps, features], and each feature is standardised by itself
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        sequences: Option<bool>,
         /// Give each column, or each channel of images, mean 0 and deviation 1
         #[serde(default = "crate::yaml::yes")]
         standardize: bool,
@@ -72,6 +75,8 @@ pub(crate) enum ChannelAxis {
 struct Part {
     /// `[samples, features]` or `[samples, channels, height, width]`.
     inputs: Tensor,
+    /// One sample's, as the file has it.
+    file_shape: Vec<usize>,
     targets: Targets,
     names: [String; 2],
 }
@@ -146,7 +151,10 @@ fn inputs_of(
                  data.channels to first or last"
             ),
         },
-        _ => bail!("{source}: its shape is {shape:?}. Give rows, or images with 3 or 4 axes"),
+        _ => bail!(
+            "{source}: its shape is {shape:?}. Give rows, or images with 3 or 4 axes. For a \
+             TorchScript network, flatten each sample and set model.input_shape"
+        ),
     };
     Ok((inputs, source))
 }
@@ -203,8 +211,12 @@ impl NpzOptions {
         let inputs = read_role((&mut archive, path), ("inputs", inputs), splits)?;
         let targets = read_role((&mut archive, path), ("targets", targets), splits)?;
         let names = [&inputs, &targets].map(|array| array.name.clone());
+        let sides =
+            if let Values::Numbers(numbers) = &inputs.values { numbers.size() } else { vec![] };
+        let file_shape = sides.into_iter().skip(1).map(|side| side as usize).collect();
         let (inputs, source) = inputs_of(inputs, |_| self.channels)?;
-        Ok(Part { targets: targets_of(targets, (inputs.size()[0], &source))?, inputs, names })
+        let targets = targets_of(targets, (inputs.size()[0], &source))?;
+        Ok(Part { inputs, file_shape, targets, names })
     }
 
     /// The training arrays, and any test arrays.
@@ -265,6 +277,15 @@ impl NpzOptions {
         let [inputs, targets] = &parts[0].names;
         overview.target = format!("target {}", quote(targets));
         overview.details.push(format!("inputs: {}", quote(inputs)));
+        if parts[0].file_shape.len() == 2
+            && parts[0].inputs.kind() != Kind::Uint8
+            && self.standardize
+            && self.sequences.is_none()
+        {
+            let advice =
+                "if these are (steps, features), data.sequences: true gives each feature its own";
+            overview.details.push(format!("one mean and deviation for all entries; {advice}"));
+        }
         let own_parts = &parts[..if self.test_path.is_some() { 1 } else { parts.len() }];
         let mut unused = Archive::open(&self.path)?.names;
         unused.retain(|name| own_parts.iter().all(|part| !part.names.contains(name)));
@@ -273,6 +294,22 @@ impl NpzOptions {
             .details
             .extend((!unused.is_empty()).then(|| format!("not used: {}", some_of(&unused, 10))));
         Ok(overview)
+    }
+
+    fn sequence_shape(&self, file_shape: &[usize]) -> Result<[usize; 2]> {
+        let shown = self.path.display();
+        ensure!(
+            self.shape.is_none() && !self.augment,
+            "{shown}: data.shape and data.augment are for images. Remove them, or data.sequences"
+        );
+        match *file_shape {
+            [steps] => Ok([steps, 1]),
+            [steps, features] => Ok([steps, features]),
+            _ => bail!(
+                "{shown}: a sample's shape is {file_shape:?}, and a sequence's is [steps, features]. \
+                 Remove data.sequences"
+            ),
+        }
     }
 
     pub(crate) fn load(&self) -> Result<Dataset> {
@@ -284,7 +321,9 @@ impl NpzOptions {
         let file = || self.path.display().to_string();
         let settings =
             ImageSettings { augment: self.augment, standardize: self.standardize, scale: None };
-        let dataset = if train.dim() == 4 {
+        let file_shape = parts[0].file_shape.clone();
+        let sequence = (self.sequences == Some(true)).then(|| self.sequence_shape(&file_shape));
+        let mut dataset = if train.dim() == 4 && sequence.is_none() {
             ensure!(
                 self.shape.is_none(),
                 "{}: its images have a shape already. Remove data.shape",
@@ -299,11 +338,21 @@ impl NpzOptions {
                 table_of(train, train_labels, &self.path),
                 test.map(|test| table_of(test, test_labels, test_path)),
             );
-            warn_of_row_numbers(&train, 0);
+            if sequence.is_none() {
+                warn_of_row_numbers(&train, 0);
+            }
             let tables = self.split(train, test).with_context(file)?;
             let fit = |train: &Table| Scaling::fit(train, |_| self.standardize);
-            Dataset::of_rows(tables, (self.shape.as_deref(), settings), fit, form, labels)?
+            match sequence.transpose()? {
+                Some(shape) => {
+                    Dataset::of_sequences(tables, (shape, self.standardize), form, labels)?
+                }
+                None => {
+                    Dataset::of_rows(tables, (self.shape.as_deref(), settings), fit, form, labels)?
+                }
+            }
         };
+        dataset.input.file_shape = Some(file_shape);
         let dataset = dataset.normalized(self.mean.as_deref(), self.std.as_deref(), None)?;
         Ok(Dataset { overview: Some(self.overview(&parts)?), ..dataset })
     }
@@ -324,6 +373,7 @@ pub(crate) fn read_unseen(
         Some(if found[1..] == shape { ChannelAxis::First } else { ChannelAxis::Last })
     };
     let (inputs, source) = inputs_of(array, axis)?;
+    let inputs = if shape.len() == 2 && inputs.dim() == 4 { inputs.squeeze_dim(1) } else { inputs };
     let found = inputs.size();
     let is_flat = found[1..] == [shape.iter().product::<i64>()];
     ensure!(

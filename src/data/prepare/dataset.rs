@@ -9,7 +9,7 @@ use super::pixels::PixelOrder;
 use super::preprocessing::{Form, Input};
 use super::spelling::class_name;
 use crate::data::samples::splits::fingerprint;
-use crate::data::{Images, Labels, Samples, Scaling, Splits, Table, Target};
+use crate::data::{BYTE_VALUES, Images, Labels, Samples, Scaling, Splits, Table, Target, Text};
 
 #[derive(Clone)]
 #[expect(clippy::large_enum_variant, reason = "a run makes one")]
@@ -20,6 +20,10 @@ pub(crate) enum Data {
         augment: bool,
     },
     Table(Splits<Table>),
+    Text {
+        splits: Splits<Text>,
+        augment: bool,
+    },
     /// A row for each user and a column for each item.
     Ratings(Table),
 }
@@ -71,6 +75,18 @@ impl Dataset {
         Ok(Self { data, input: Input::new(shape, scaling, form), labels, overview: None })
     }
 
+    /// Each row is a sequence of this `shape`. A feature has one scaling for all its steps.
+    pub(crate) fn of_sequences(
+        tables: Splits<Table>,
+        (shape @ [_, features], standardize): ([usize; 2], bool),
+        form: Form,
+        labels: Labels,
+    ) -> Result<Self> {
+        let scaling = Scaling::fit_repeating(&tables.train, features, |_| standardize)?;
+        let data = Data::Table(tables.try_map(|table| scaling.apply(table))?);
+        Ok(Self { data, input: Input::new(shape.into(), scaling, form), labels, overview: None })
+    }
+
     pub(crate) fn of_images(
         splits: Splits<Images>,
         ImageSettings { augment, standardize, scale }: ImageSettings,
@@ -108,6 +124,13 @@ impl Dataset {
         Ok(self)
     }
 
+    pub(crate) fn of_text(splits: Splits<Text>, augment: bool) -> Self {
+        let input = Input::new(vec![splits.train.context], Scaling::none(), Form::Text);
+        let input = Input { tokens: Some(BYTE_VALUES), ..input };
+        let (data, labels) = (Data::Text { splits, augment }, Labels::Named(Vec::new()));
+        Self { data, input, labels, overview: None }
+    }
+
     pub(crate) fn of_ratings(table: Table) -> Self {
         let form = Form::Arrays { inputs: None, targets: None };
         let input = Input::new(vec![table.width], Scaling::none(), form);
@@ -117,18 +140,29 @@ impl Dataset {
 
     /// What was read from a user's files. It is for before the labels are encoded.
     pub fn describe(&self) -> Option<String> {
+        let sides = |shape: &[usize]| Vec::from_iter(shape.iter().map(usize::to_string)).join("×");
         let (samples, training) = match &self.data {
             Data::Images { splits, .. } => {
-                let [channels, height, width] = splits.train.shape;
-                (
-                    counts(splits, &format!("images of {channels}×{height}×{width}")),
-                    &splits.train.labels[..],
-                )
+                let noun = match self.input.file_shape.as_deref() {
+                    Some(shape @ [_, _]) if splits.train.kind != Kind::Uint8 => {
+                        format!("arrays of {}", sides(shape))
+                    }
+                    _ => format!("images of {}", sides(&splits.train.shape)),
+                };
+                (counts(splits, &noun), &splits.train.labels[..])
             }
-            Data::Table(splits) => (
-                counts(splits, &format!("rows of {} features", splits.train.width)),
-                &splits.train.labels[..],
-            ),
+            Data::Table(splits) => {
+                let noun = match self.input.shape[..] {
+                    [steps, features] => {
+                        format!("sequences of {steps} steps of {features} features")
+                    }
+                    _ => format!("rows of {} features", splits.train.width),
+                };
+                (counts(splits, &noun), &splits.train.labels[..])
+            }
+            Data::Text { splits, .. } => {
+                (counts(splits, &format!("samples of {} bytes", splits.train.context)), &[][..])
+            }
             Data::Ratings(table) => (
                 format!("{} by {} users of {} items", table.entries(), table.count(), table.width),
                 &[][..],
@@ -142,6 +176,7 @@ impl Dataset {
         match &self.data {
             Data::Images { splits, .. } => splits.fingerprint(),
             Data::Table(splits) => splits.fingerprint(),
+            Data::Text { splits, .. } => splits.fingerprint(),
             Data::Ratings(table) => fingerprint(&[Some(table)]),
         }
     }
@@ -151,6 +186,7 @@ impl Dataset {
         match &mut self.data {
             Data::Images { splits, .. } => splits.iter_mut().map(|s| &mut s.labels[..]).collect(),
             Data::Table(splits) => splits.iter_mut().map(|s| &mut s.labels[..]).collect(),
+            Data::Text { .. } => Vec::new(),
             Data::Ratings(table) => vec![&mut table.labels],
         }
     }
@@ -159,6 +195,7 @@ impl Dataset {
         match &self.data {
             Data::Images { splits, .. } => splits.iter().map(|split| &split.labels[..]).collect(),
             Data::Table(splits) => splits.iter().map(|split| &split.labels[..]).collect(),
+            Data::Text { .. } => Vec::new(),
             Data::Ratings(table) => vec![&table.labels],
         }
     }
@@ -205,6 +242,7 @@ impl Dataset {
             _ if matches!(self.data, Data::Ratings(_)) => {
                 bail!("a model needs images or rows of features, and not ratings")
             }
+            _ if matches!(self.data, Data::Text { .. }) => return Ok(Target::NextByte),
             Labels::Named(classes) => return Ok(Target::Classification { classes }),
             Labels::Numbers { goal, source, .. } => (goal, source),
         };

@@ -13,3 +13,4 @@ pub(crate) mod scaling;
 pub(crate) mod selection;
 pub(crate) mod spelling;
 pub(crate) mod targets;
+mod tokens;

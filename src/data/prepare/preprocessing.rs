@@ -4,8 +4,8 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::columns::Column;
-use crate::data::Scaling;
 use crate::data::formats::tabular::numbers::Decimal;
+use crate::data::{BYTE_VALUES, Scaling};
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(crate) struct Preprocessing {
@@ -17,16 +17,22 @@ impl Preprocessing {
     /// For one that was read from a file.
     pub fn checked(self) -> Result<Self> {
         let Input { shape, scaling: Scaling { mean, factor }, form, .. } = &self.input;
-        let is_shaped =
-            matches!(shape[..], [1..=1_000_000_000] | [1..=100_000, 1..=100_000, 1..=100_000]);
+        let (is_shaped, scaled_side) = match shape[..] {
+            [features] | [1..=1_000_000, features] => {
+                ((1..=1_000_000_000).contains(&features), features)
+            }
+            [channels @ 1..=100_000, 1..=100_000, 1..=100_000] => (true, channels),
+            _ => (false, 0),
+        };
         let is_scaled =
-            mean.len() == factor.len() && (mean[..] == [0.0] || shape.first() == Some(&mean.len()));
+            mean.len() == factor.len() && (mean[..] == [0.0] || scaled_side == mean.len());
         let has_its_features = match form {
             Form::Csv { columns, .. } => {
                 is_shaped
                     && shape.iter().product::<usize>()
                         == columns.iter().map(Column::features).sum::<usize>()
             }
+            Form::Text => matches!(shape[..], [1..=1_000_000]),
             _ => true,
         };
         ensure!(
@@ -34,6 +40,12 @@ impl Preprocessing {
             "its sizes disagree"
         );
         Ok(self)
+    }
+
+    /// What the network must give for one sample.
+    pub fn output_shape(&self) -> Vec<usize> {
+        let positions = matches!(self.target, Target::NextByte).then_some(self.input.shape[0]);
+        positions.into_iter().chain([self.target.outputs()]).collect()
     }
 }
 
@@ -44,6 +56,8 @@ pub(crate) enum Target {
     Classification { classes: Vec<String> },
     /// The prediction is `mean` + `deviation`·output.
     Regression { mean: f64, deviation: f64 },
+    /// Each position has a logit for each value of the byte after it.
+    NextByte,
 }
 
 impl Target {
@@ -51,13 +65,14 @@ impl Target {
         match self {
             Self::Classification { classes } => classes.len(),
             Self::Regression { .. } => 1,
+            Self::NextByte => BYTE_VALUES,
         }
     }
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(crate) struct Input {
-    /// One sample's: `[features]` or `[channels, height, width]`.
+    /// One sample's: `[features]`, `[steps, features]` or `[channels, height, width]`.
     pub shape: Vec<usize>,
     /// For each feature, or each channel.
     #[serde(flatten)]
@@ -67,11 +82,36 @@ pub(crate) struct Input {
     /// For images that were rows, whether a pixel's channels lay side by side there.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub channels_last: bool,
+    /// If the network takes whole numbers as they are, one more than the largest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tokens: Option<usize>,
+    /// One sample's as a TorchScript network takes it, if that is not `shape`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub network_shape: Option<Vec<usize>>,
+    /// One sample's as an array held it.
+    #[serde(skip)]
+    pub file_shape: Option<Vec<usize>>,
 }
 
 impl Input {
     pub fn new(shape: Vec<usize>, scaling: Scaling, form: Form) -> Self {
-        Self { shape, scaling, form, channels_last: false }
+        let (tokens, network_shape, file_shape) = Default::default();
+        Self { shape, scaling, form, channels_last: false, tokens, network_shape, file_shape }
+    }
+
+    /// A line for the overview, if the network doesn't take the samples as that describes them.
+    pub fn describe_form(&self) -> Option<String> {
+        let shape = self.network_shape.as_ref().unwrap_or(&self.shape);
+        match (self.tokens, &self.network_shape) {
+            _ if matches!(self.form, Form::Text) => None,
+            (Some(count), _) => Some(format!(
+                "the network takes {shape:?} tokens: whole numbers up to {}, not standardised",
+                count - 1
+            )),
+            (None, own) => {
+                own.as_ref().map(|_| format!("the network takes samples of shape {shape:?}"))
+            }
+        }
     }
 }
 
@@ -90,6 +130,7 @@ pub(crate) enum Form {
     Libsvm {
         first_index: usize,
     },
+    Text,
     /// A table in any format.
     Csv {
         target: String,

@@ -8,7 +8,7 @@ use crate::console::short;
 use crate::data::samples::table::MAX_DENSE_ENTRIES;
 use crate::data::{Images, Samples, Table};
 
-/// With a single entry, it is every feature's.
+/// It repeats along a longer row. So a single entry is every feature's.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(crate) struct Scaling {
     pub mean: Vec<f64>,
@@ -22,9 +22,22 @@ impl Scaling {
 
     /// Gives the chosen columns mean 0 and deviation 1 on `train`. A constant one becomes 0.
     pub fn fit(train: &Table, is_chosen: impl Fn(usize) -> bool) -> Result<Self> {
-        let count = train.count() as f64;
-        let entries = || (0..train.count()).flat_map(|row| train.row(row));
-        let (mut sums, mut zeros) = (vec![0.0; train.width], vec![count; train.width]);
+        Self::fit_repeating(train, train.width, is_chosen)
+    }
+
+    /// For rows that have the same `features` over and over, as a sequence's steps do.
+    pub fn fit_repeating(
+        train: &Table,
+        features: usize,
+        is_chosen: impl Fn(usize) -> bool,
+    ) -> Result<Self> {
+        let count = (train.count() * train.width.checked_div(features).unwrap_or(0)) as f64;
+        let feature = |column: usize| if column < features { column } else { column % features };
+        let entries = || {
+            let all = (0..train.count()).flat_map(|row| train.row(row));
+            all.map(|(column, value)| (feature(column), value))
+        };
+        let (mut sums, mut zeros) = (vec![0.0; features], vec![count; features]);
         for (column, value) in entries() {
             sums[column] += value;
             zeros[column] -= 1.0;
@@ -45,7 +58,7 @@ impl Scaling {
             // The rounding of a constant column's mean must not be blown up into a feature.
             _ => (means[column], 0.0),
         };
-        let (mean, factor) = (0..train.width).map(of_column).unzip();
+        let (mean, factor) = (0..features).map(of_column).unzip();
         Ok(Self { mean, factor })
     }
 
@@ -112,10 +125,18 @@ impl Scaling {
         self
     }
 
+    pub fn repeated(&self, width: usize) -> Self {
+        let repeat = |values: &[f64]| values.iter().copied().cycle().take(width).collect();
+        Self { mean: repeat(&self.mean), factor: repeat(&self.factor) }
+    }
+
     /// The columns with a mean become dense, and the others stay sparse.
     pub fn apply(&self, table: Table) -> Result<Table> {
         if let ([0.0], [factor]) = (&self.mean[..], &self.factor[..]) {
             return Ok(table.scaled(*factor));
+        }
+        if self.mean.len() < table.width {
+            return self.repeated(table.width).apply(table);
         }
         let shifted = Vec::from_iter((0..table.width).filter(|&column| self.mean[column] != 0.0));
         let scale = |column: usize, value: f64| (value - self.mean[column]) * self.factor[column];

@@ -3,3 +3,4 @@
 pub(crate) mod images;
 pub(crate) mod splits;
 pub(crate) mod table;
+pub(crate) mod text;

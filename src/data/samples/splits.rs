@@ -66,6 +66,14 @@ impl<T> Splits<T> {
         std::iter::once(&mut self.train).chain(&mut self.validation).chain(&mut self.test)
     }
 
+    pub fn as_ref(&self) -> Splits<&T> {
+        Splits {
+            train: &self.train,
+            validation: self.validation.as_ref(),
+            test: self.test.as_ref(),
+        }
+    }
+
     pub fn try_map<U>(self, mut convert: impl FnMut(T) -> Result<U>) -> Result<Splits<U>> {
         Ok(Splits {
             train: convert(self.train)?,

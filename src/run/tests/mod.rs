@@ -13,6 +13,8 @@ use crate::rule::{Batches, Registry};
 use crate::testing::{Scratch, assert_refused, mutations, rule_sections};
 
 const NETWORK: &str = "model: [{conv: 3}, batch_norm, tanh, linear]\ndevice: cpu\nf_star: 0";
+const TEXT: &str = "data: {name: paradise_lost, context: 6, train_limit: 12, test_limit: 3}\n\
+    model: {family: transformer, layers: 1, width: 8, heads: 2}\ndevice: cpu\nf_star: 0";
 
 fn request<T>(overrides: &[&str], act: impl FnOnce(Request) -> T) -> T {
     let overrides = Vec::from_iter(overrides.iter().map(|text| text.parse().unwrap()));
@@ -42,9 +44,11 @@ fn rows(folder: &Path, stops: &[u64]) -> Vec<Json> {
 fn networks_for(name: &str, section: &str) -> Vec<String> {
     let data = |more| format!("data: {{name: digits, train_limit: 90, test_limit: 20{more}}}");
     let mut specs = vec![format!("{}\n{NETWORK}\nbatch_size: full", data(""))];
+    specs.push(format!("{TEXT}\nbatch_size: full"));
     let registry = Registry::default();
     let entry = registry.rules().iter().find(|entry| entry.name == name).unwrap();
     if entry.batches != Batches::Full && !section.contains("restart") {
+        specs.push(format!("{}\nbatch_size: 5", TEXT.replace("context", "augment: true, context")));
         // 90 samples in batches of 16, so that every stop is in mid-epoch.
         let network = NETWORK.replace("tanh", "dropout");
         specs.push(format!("{}\n{network}\nbatch_size: 16", data(", augment: true")));

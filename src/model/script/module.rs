@@ -1,21 +1,29 @@
-//! A network exported from PyTorch as TorchScript.
+//! A TorchScript network as a [`Module`].
 //!
 //! The module owns its tensors, so each pass copies the point and the buffers in. Its buffers are
 //! kept only from a pass that may move them, and its dropout is seeded from the batch. Frozen
-//! parameters stay in it.
+//! parameters and statistics stay in it.
 
 use std::mem::take;
 
-use anyhow::{Result, anyhow, bail, ensure};
-use tch::{CModule, Device, Kind, Tensor};
+use anyhow::{Result, anyhow, ensure};
+use tch::{CModule, IValue, Kind, Tensor};
 
-use super::batcher::MicroBatches;
-use super::module::{Module, ModuleInfo, Sum};
-use super::{ModuleOptions, script_file};
+use super::archive::{self, HOLD_METHOD};
+use super::form::{self, Layout};
+use super::source::{Source, Submodule};
 use crate::batch::Batch;
+use crate::console;
+use crate::data::Preprocessing;
+use crate::model::ModuleOptions;
+use crate::model::batcher::MicroBatches;
+use crate::model::module::{Module, ModuleInfo, Sum};
+use crate::nn::graph::holds_statistics;
 use crate::nn::{Libtorch, flat, loss};
+use crate::patterns::Patterns;
 use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Weights};
+use crate::text::quote;
 
 /// A guess at a network's activations, for each value of its input. ResNet-18 has about 600.
 const ACTIVATIONS_AN_INPUT: usize = 256;
@@ -39,88 +47,108 @@ impl Slot {
     }
 }
 
-pub(super) struct ScriptModule {
+pub(in crate::model) struct ScriptModule {
     module: CModule,
     parameters: Vec<Slot>,
     buffers: Vec<Slot>,
     frozen: Vec<Slot>,
-    /// One sample's, as the module takes it, and its outputs.
-    input_shape: Vec<i64>,
-    outputs: i64,
+    /// What the spec freezes.
+    chosen: Patterns,
+    /// For each module that has statistics, whether they are frozen.
+    held: Vec<bool>,
+    pub(super) layout: Layout,
+    /// For one sample.
+    output_shape: Vec<i64>,
     label_smoothing: f64,
-    info: ModuleInfo,
+    pub(super) info: ModuleInfo,
 }
 
 impl ScriptModule {
-    pub fn load(
-        bytes: &[u8],
-        shape: &[usize],
-        outputs: usize,
+    pub(super) fn new(
+        module: CModule,
+        source: &Source,
+        preprocessing: &Preprocessing,
         options: ModuleOptions,
     ) -> Result<Self> {
         // It would fuse operations after a few passes, and a resumed run would round differently.
         tch::jit::set_graph_executor_optimize(false);
-        let (module, source) = script_file::load(bytes, options.device)?;
-        let (parameters, buffers): (Vec<_>, Vec<_>) = slots(&module, options.kind)?;
+        let (parameters, buffers) = slots(&module, options.kind)?;
         ensure!(
             !parameters.is_empty(),
             "it has no parameters to train. Export it unfrozen, with requires_grad set"
         );
-        let activations = ACTIVATIONS_AN_INPUT * shape.iter().product::<usize>();
-        let info = ModuleInfo { activations, ..ModuleInfo::default() };
+        let names =
+            |slots: &[Slot]| Vec::from_iter(slots.iter().flat_map(|slot| slot.names.clone()));
+        let chosen =
+            options.frozen(&[names(&parameters), names(&buffers)].concat(), &names(&parameters))?;
+        let activations =
+            ACTIVATIONS_AN_INPUT * preprocessing.input.shape.iter().product::<usize>();
         let mut script = Self {
             module,
             parameters,
             buffers,
             frozen: Vec::new(),
-            input_shape: Vec::new(),
-            outputs: outputs as i64,
+            chosen,
+            held: Vec::new(),
+            layout: Layout::default(),
+            output_shape: preprocessing.output_shape().iter().map(|&side| side as i64).collect(),
             label_smoothing: options.label_smoothing,
-            info,
+            info: ModuleInfo { activations, ..ModuleInfo::default() },
         };
-        script.probe(shape, (options.kind, options.device))?;
-        script.set_frozen_apart(&source)?;
+        script.freeze_chosen(source)?;
         Ok(script)
     }
 
-    /// A parameter with no gradient that the probe has changed is a buffer in all but name.
-    fn set_frozen_apart(&mut self, source: &str) -> Result<()> {
+    fn freeze_chosen(&mut self, source: &Source) -> Result<()> {
+        let is_chosen = |name: &str| self.chosen.choose(name);
+        let norms = source.modules().into_iter().filter(Submodule::has_statistics);
+        let norms =
+            Vec::from_iter(norms.map(|norm| (holds_statistics(&norm.name(), is_chosen), norm)));
+        let is_held = |name: &str| {
+            let owner = name.rsplit_once('.').map(|(owner, _)| owner);
+            norms.iter().any(|(is_held, norm)| *is_held && Some(&norm.name()[..]) == owner)
+        };
+        let parameters =
+            self.parameters.extract_if(.., |slot| slot.names.iter().any(|name| is_chosen(name)));
+        let frozen = Vec::from_iter(
+            parameters.chain(self.buffers.extract_if(.., |slot| is_held(&slot.names[0]))),
+        );
+        for (live, slot) in self.live(&frozen)?.into_iter().zip(frozen) {
+            self.frozen.push(Slot { value: live.set_requires_grad(false), ..slot });
+        }
+        self.held = norms.iter().map(|(is_held, _)| *is_held).collect();
+        // PyTorch's users expect this of a backbone that they froze and put in evaluation mode.
+        let moves = |(is_held, norm): &&(bool, Submodule)| {
+            !is_held && norm.code.contains("self.training") && self.is_fixed(&norm.name())
+        };
+        if let Some((_, norm)) = norms.iter().find(moves) {
+            console::note(format!(
+                "note: the weights of {} are frozen, but its running statistics will move. To hold \
+                 them, name it in `freeze`",
+                quote(&norm.name())
+            ));
+        }
+        ensure!(!self.parameters.is_empty(), "`freeze` leaves it no parameters to train");
+        Ok(())
+    }
+
+    /// Whether the spec or the file freezes the module of this `name`.
+    pub(super) fn is_fixed(&self, name: &str) -> bool {
+        let weight = format!("{name}.weight");
+        holds_statistics(name, |name| self.chosen.choose(name))
+            || self.buffers.iter().any(|slot| slot.names.contains(&weight))
+    }
+
+    /// After a pass in training mode. A parameter with no gradient that it has changed is a buffer
+    /// in all but name.
+    pub(super) fn set_frozen_apart(&mut self, source: &Source) -> Result<()> {
         for (live, slot) in self.live(&self.buffers)?.into_iter().zip(take(&mut self.buffers)) {
-            if live.equal(&slot.value) && !script_file::may_be_buffer(source, &slot.names[0]) {
+            if live.equal(&slot.value) && !source.may_be_buffer(&slot.names[0]) {
                 self.frozen.push(Slot { value: live, ..slot });
             } else {
                 self.buffers.push(slot);
             }
         }
-        Ok(())
-    }
-
-    /// Finds the shape that the module takes, and whether it has dropout or needs two samples.
-    fn probe(&mut self, shape: &[usize], placement: (Kind, Device)) -> Result<()> {
-        let shape = Vec::from_iter(shape.iter().map(|&side| side as i64));
-        let size = shape.iter().product();
-        tch::manual_seed(0);
-        // Off the start, where a layer of zeros could hide dropout.
-        let x = self.start() + self.start().randn_like() * 0.01;
-        let inputs = Tensor::randn([16, size], placement);
-        self.enter(&x, true)?;
-        let mut first_fault = None;
-        let without_channel = shape.strip_prefix(&[1]).unwrap_or(&shape).to_vec();
-        let fitting = [shape.clone(), without_channel, vec![size]].into_iter().find_map(|shape| {
-            self.input_shape = shape;
-            self.forward(&inputs, 1).map_err(|fault| _ = first_fault.get_or_insert(fault)).ok()
-        });
-        let Some(outputs) = fitting else {
-            let fault = first_fault.map(|fault| fault.to_string()).unwrap_or_default();
-            bail!("on samples of shape {shape:?}, {fault}. Export a network that fits the data");
-        };
-        ensure!(
-            outputs.requires_grad(),
-            "its output doesn't depend on its parameters. Export it without no_grad or detach"
-        );
-        self.set_buffers()?;
-        self.info.has_dropout = !self.forward(&inputs, 2)?.allclose(&outputs, 1e-5, 1e-6, true);
-        self.info.needs_two_samples = self.forward(&inputs.narrow(0, 0, 1), 1).is_err();
         Ok(())
     }
 
@@ -135,8 +163,11 @@ impl ScriptModule {
     }
 
     /// Puts `x` and the buffers into the module, and gives its parameters.
-    fn enter(&mut self, x: &Tensor, is_training: bool) -> Result<Vec<Tensor>> {
+    pub(super) fn enter(&mut self, x: &Tensor, is_training: bool) -> Result<Vec<Tensor>> {
         if is_training { self.module.f_set_train() } else { self.module.f_set_eval() }?;
+        if self.held.contains(&true) {
+            self.module.method_is(HOLD_METHOD, &[IValue::BoolList(self.held.clone())])?;
+        }
         let mut live = self.live(&self.parameters)?;
         tch::no_grad(|| {
             live.iter_mut().zip(self.views(x)).for_each(|(live, view)| live.copy_(&view))
@@ -145,7 +176,7 @@ impl ScriptModule {
         Ok(live)
     }
 
-    fn set_buffers(&self) -> Result<()> {
+    pub(super) fn set_buffers(&self) -> Result<()> {
         self.set_buffers_to(|slot| slot.value.shallow_clone())
     }
 
@@ -155,21 +186,13 @@ impl ScriptModule {
         Ok(())
     }
 
-    fn forward(&self, inputs: &Tensor, seed: u64) -> Result<Tensor> {
-        let samples = inputs.size()[0];
+    pub(super) fn forward(&self, inputs: &Tensor, seed: u64) -> Result<Tensor> {
         tch::manual_seed(seed.cast_signed());
-        // A copy, since the module may work in place.
-        let inputs = inputs.reshape([&[samples], &self.input_shape[..]].concat()).copy();
-        let outputs = self.module.forward_ts(&[inputs]);
-        let outputs = outputs
-            .map_err(|error| anyhow!("the network fails: {}", script_file::cause(&error)))?;
-        let (found, wanted) = (outputs.size(), [samples, self.outputs]);
-        ensure!(
-            found == wanted || (self.outputs == 1 && outputs.numel() as i64 == samples),
-            "the network gives {found:?} for {samples} samples, and the data needs {wanted:?}: a \
-             logit for each class, or one value to regress"
-        );
-        Ok(outputs.reshape(wanted))
+        let output = self.module.forward_is(&[IValue::Tensor(self.layout.apply(inputs))]);
+        let output =
+            output.map_err(|error| anyhow!("the network fails: {}", archive::cause(&error)))?;
+        let logits = form::logits(output, &[&inputs.size()[..1], &self.output_shape].concat())?;
+        Ok(logits.to_kind(self.parameters[0].value.kind()))
     }
 
     /// The statistics that a pass in training mode leaves, when they all start at `level`.
@@ -314,10 +337,6 @@ impl Weights for ScriptModule {
 
     fn state(&mut self, state: &mut State) {
         self.buffers.iter_mut().for_each(|slot| state.field(&slot.names[0], &mut slot.value));
-        for slot in &mut self.frozen {
-            let mut stored = slot.value.shallow_clone();
-            state.field(&slot.names[0], &mut stored);
-            slot.value.copy_(&stored);
-        }
+        self.frozen.iter().for_each(|slot| state.in_place(&slot.names[0], &slot.value));
     }
 }

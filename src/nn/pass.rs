@@ -1,0 +1,104 @@
+//! A graph's layers as libtorch computes them.
+
+use tch::Tensor;
+
+use super::dropout;
+use super::graph::{NORM_EPSILON, Op, Statistics, Window};
+use crate::batch::Batch;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Mode<'a> {
+    /// With a `momentum`, the running statistics move that far toward the batch's.
+    Train {
+        batch: &'a Batch,
+        momentum: Option<f64>,
+    },
+    Evaluate,
+}
+
+/// One forward pass.
+pub(crate) struct Pass<'a> {
+    pub weights: &'a [Tensor],
+    pub statistics: &'a [Statistics],
+    pub mode: Mode<'a>,
+}
+
+impl Pass<'_> {
+    pub fn forward(&self, ops: &[Op], input: &Tensor) -> Tensor {
+        ops.iter().fold(input.shallow_clone(), |x, op| self.apply(op, x))
+    }
+
+    pub fn apply(&self, op: &Op, x: Tensor) -> Tensor {
+        let weights = self.weights;
+        match *op {
+            Op::Linear { weight, bias } => {
+                let x = if x.dim() == 4 { x.flatten(1, -1) } else { x };
+                x.linear(&weights[weight], bias.map(|bias| &weights[bias]))
+            }
+            Op::Conv { weight, bias, window: Window { stride, padding, .. } } => {
+                let bias = bias.map(|bias| &weights[bias]);
+                x.conv2d(&weights[weight], bias, stride, padding, [1, 1], 1)
+            }
+            Op::BatchNorm { weight, bias, norm } => {
+                self.batch_norm(&x, &weights[weight], &weights[bias], &self.statistics[norm])
+            }
+            Op::LayerNorm { weight, bias } => {
+                let (weight, bias) = (&weights[weight], &weights[bias]);
+                x.layer_norm(weight.size(), Some(weight), Some(bias), NORM_EPSILON, true)
+            }
+            Op::Embedding { weight } => Tensor::embedding(&weights[weight], &x, -1, false, false),
+            Op::Positions { weight } => x + &weights[weight],
+            Op::Attention { heads, is_causal } => attention(&x, heads as i64, is_causal),
+            Op::MaxPool(Window { kernel, stride, padding }) => {
+                x.max_pool2d(kernel, stride, padding, [1, 1], false)
+            }
+            Op::AvgPool(Window { kernel, stride, padding }) => {
+                x.avg_pool2d(kernel, stride, padding, false, true, None)
+            }
+            Op::Dropout { p, index } => match self.mode {
+                Mode::Train { batch, .. } if p > 0.0 => dropout::apply(&x, p, batch, index),
+                _ => x,
+            },
+            Op::Relu => x.relu(),
+            Op::Gelu => x.gelu("none"),
+            Op::Flatten => x.flatten(1, -1),
+            Op::Plain(function) => function(&x),
+            Op::Residual { ref body, ref shortcut } => {
+                self.forward(body, &x) + self.forward(shortcut, &x)
+            }
+            Op::Concatenated(ref body) => Tensor::cat(&[&x, &self.forward(body, &x)], 1),
+        }
+    }
+
+    /// That of the BatchNorm with these statistics.
+    pub fn mode_for(&self, kept: &Statistics) -> Mode<'_> {
+        if kept.is_frozen { Mode::Evaluate } else { self.mode }
+    }
+
+    fn batch_norm(&self, x: &Tensor, weight: &Tensor, bias: &Tensor, kept: &Statistics) -> Tensor {
+        let (is_training, momentum) = match self.mode_for(kept) {
+            Mode::Train { momentum, .. } => (true, momentum),
+            Mode::Evaluate => (false, Some(0.0)),
+        };
+        let (mean, variance) = momentum.map(|_| (&kept.mean, &kept.variance)).unzip();
+        let (weight, bias, momentum) = (Some(weight), Some(bias), momentum.unwrap_or(0.0));
+        x.batch_norm(weight, bias, mean, variance, is_training, momentum, NORM_EPSILON, true)
+    }
+}
+
+fn attention(x: &Tensor, heads: i64, is_causal: bool) -> Tensor {
+    let parts = x.unflatten(-1, [3, heads, -1]).unbind(2);
+    let [query, key, value] = [0, 1, 2].map(|part| parts[part].transpose(1, 2));
+    Tensor::scaled_dot_product_attention(
+        &query,
+        &key,
+        &value,
+        None::<Tensor>,
+        0.0,
+        is_causal,
+        None,
+        false,
+    )
+    .transpose(1, 2)
+    .flatten(2, -1)
+}
