@@ -129,19 +129,26 @@ fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
 
 #[test]
 fn either_choice_of_kernels_gives_the_same_loss_and_gradient() {
-    let evaluate = |kernels: &str, smoothing: f64| {
-        let mut run = experiment(&format!(
-            "data: {{name: digits, augment: true}}\n{WITH_BATCH_NORM}\nmicro_batch: 50\nkernels: \
-             {kernels}\nlabel_smoothing: {smoothing}"
-        ));
-        let batch = run.oracle.draw(Draw::Next);
-        run.oracle.gradient(&batch, run.rule.output()).unwrap()
-    };
-    for smoothing in [0.0, 0.3] {
-        let (ours, theirs) = (evaluate("auto", smoothing), evaluate("libtorch", smoothing));
-        assert!((ours.0 - theirs.0).abs() < 1e-5);
-        assert!(ours.1.distance(&theirs.1) < 1e-5 * theirs.1.length());
-        assert_eq!(ours.1.equal(&theirs.1), !crate::cpu::suits_kernels());
+    let images =
+        format!("data: {{name: digits, augment: true}}\n{WITH_BATCH_NORM}\nmicro_batch: 50");
+    let text = "data: {name: paradise_lost, context: 40}\nbatch_size: 3\nlabel_smoothing: 0.1\n\
+        model: {family: transformer, layers: 2, width: 16, heads: 2, dropout: 0.1}";
+    for spec in [
+        images.clone(),
+        format!("{images}\nlabel_smoothing: 0.3\nfreeze: 1"),
+        "data: digits\nmodel: {family: resnet, blocks: [1, 1], width: 16}\nfreeze: [conv1, bn1, layer1, fc]".into(),
+        "data: digits\nmodel: mlp\nbatch_size: 4\nfreeze: '*.bias'".into(),
+        text.into(),
+        format!("{text}\nfreeze: [embedding, positions, '*.0.norm1']"),
+    ] {
+        let [ours, theirs] = ["auto", "libtorch"].map(|kernels| {
+            let mut run = experiment(&format!("{spec}\nkernels: {kernels}"));
+            let batch = run.oracle.draw(Draw::Next);
+            run.oracle.gradient(&batch, run.rule.output()).unwrap()
+        });
+        assert!((ours.0 - theirs.0).abs() < 1e-5, "{spec}");
+        assert!(ours.1.distance(&theirs.1) < 1e-5 * theirs.1.length(), "{spec}");
+        assert_eq!(ours.1.equal(&theirs.1), !crate::cpu::suits_kernels(), "{spec}");
     }
 }
 

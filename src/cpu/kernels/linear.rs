@@ -6,7 +6,7 @@ use super::layer::{Affine, Backward, Output, channels_first, channels_last};
 use super::matmul::matmul;
 use super::matmul::matrix::Matrix;
 use super::relu;
-use crate::cpu::{dims, empty, values, values_mut, vectorised};
+use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
 
 pub(super) fn linear<'a>(x: &Tensor, layer: Affine<'a>, relu: bool) -> Output<'a> {
     let shape = x.size();
@@ -67,10 +67,12 @@ fn on_rows<'a>(x: Tensor, layer: Affine<'a>, relu: bool) -> Output<'a> {
 /// In blocks, so that rounding grows slowly with the rows.
 fn sum_rows(rows: &[f32], total: &mut [f32]) {
     let add = |total: &mut [f32], row: &[f32]| vectorised!(_ => total.iter_mut().zip(row).for_each(|(total, value)| *total += value));
+    let width = total.len();
+    let parts = threads::map(rows.chunks(256 * width), |block| {
+        let mut part = vec![0.0; width];
+        block.chunks(width).for_each(|row| add(&mut part, row));
+        part
+    });
     total.fill(0.0);
-    for block in rows.chunks(256 * total.len()) {
-        let mut part = vec![0.0; total.len()];
-        block.chunks(total.len()).for_each(|row| add(&mut part, row));
-        add(total, &part);
-    }
+    parts.iter().for_each(|part| add(total, part));
 }

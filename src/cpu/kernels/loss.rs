@@ -3,7 +3,7 @@
 
 use tch::{Kind, Tensor};
 
-use crate::cpu::{dims, values, values_mut};
+use crate::cpu::{dims, threads, values, values_mut};
 use crate::nn::graph::Graph;
 use crate::nn::loss::{are_classes, positions};
 
@@ -25,27 +25,32 @@ pub(super) fn with_grad(
 }
 
 fn cross_entropy(logits: &Tensor, labels: &Tensor, smoothing: f64, share: f64) -> (f64, Tensor) {
+    const LOGITS_A_JOB: usize = 1 << 14;
     let [_, classes] = dims(logits);
-    let logits = logits.contiguous();
-    let (mut grad, mut total) = (logits.empty_like(), 0.0);
-    let rows = values::<f32>(&logits)
-        .chunks(classes)
-        .zip(values_mut::<f32>(&mut grad).chunks_mut(classes));
-    for ((logits, grad), &label) in rows.zip(values::<i64>(labels)) {
-        let (label, largest) = (label as usize, logits.iter().copied().fold(f32::MIN, f32::max));
-        grad.iter_mut().zip(logits).for_each(|(odds, logit)| *odds = (logit - largest).exp());
-        let sum: f64 = grad.iter().copied().map(f64::from).sum();
-        total += sum.ln() + f64::from(largest - logits[label]);
-        if smoothing > 0.0 {
-            let mean = logits.iter().copied().map(f64::from).sum::<f64>() / classes as f64;
-            total += smoothing * (f64::from(logits[label]) - mean);
-        }
-        for (class, entry) in grad.iter_mut().enumerate() {
-            let wanted = (1.0 - smoothing) * f64::from(class == label) + smoothing / classes as f64;
-            let value = share * (f64::from(*entry) / sum - wanted);
-            // Products of these would be subnormal, on which some processors are very slow.
-            *entry = if value.abs() < 1e-30 { 0.0 } else { value as f32 };
-        }
+    let (logits, rows) = (logits.contiguous(), LOGITS_A_JOB.div_ceil(classes));
+    let mut grad = logits.empty_like();
+    let given = values(&logits).chunks(rows * classes).zip(values::<i64>(labels).chunks(rows));
+    let jobs = given.zip(values_mut(&mut grad).chunks_mut(rows * classes));
+    let losses = threads::map(jobs, |((logits, labels), grad)| {
+        let rows = logits.chunks(classes).zip(labels).zip(grad.chunks_mut(classes));
+        Vec::from_iter(rows.map(|((logits, &label), grad)| {
+            of_row(logits, label as usize, [smoothing, share], grad)
+        }))
+    });
+    (losses.iter().flatten().sum(), grad)
+}
+
+fn of_row(logits: &[f32], label: usize, [smoothing, share]: [f64; 2], grad: &mut [f32]) -> f64 {
+    let (classes, largest) = (logits.len() as f64, logits.iter().copied().fold(f32::MIN, f32::max));
+    grad.iter_mut().zip(logits).for_each(|(odds, logit)| *odds = (logit - largest).exp());
+    let sum: f64 = grad.iter().copied().map(f64::from).sum();
+    for (class, entry) in grad.iter_mut().enumerate() {
+        let wanted = (1.0 - smoothing) * f64::from(class == label) + smoothing / classes;
+        let value = share * (f64::from(*entry) / sum - wanted);
+        // Products of these would be subnormal, on which some processors are very slow.
+        *entry = if value.abs() < 1e-30 { 0.0 } else { value as f32 };
     }
-    (total, grad)
+    let loss = sum.ln() + f64::from(largest - logits[label]);
+    let mean = || logits.iter().copied().map(f64::from).sum::<f64>() / classes;
+    if smoothing > 0.0 { loss + smoothing * (f64::from(logits[label]) - mean()) } else { loss }
 }

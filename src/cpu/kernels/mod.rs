@@ -1,8 +1,10 @@
 //! Our own float32 kernels, as a [`Backend`] for the ordinary layers.
 
+mod attention;
 mod batch_norm;
 mod images;
 mod layer;
+mod layer_norm;
 mod linear;
 mod loss;
 mod low_rank;

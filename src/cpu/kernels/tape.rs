@@ -6,7 +6,7 @@
 use tch::Tensor;
 
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
-use super::{batch_norm, linear, pooled_conv, relu, winograd};
+use super::{attention, batch_norm, layer_norm, linear, pooled_conv, relu, winograd};
 use crate::nn::graph::Op;
 use crate::nn::pass::{Mode, Pass};
 
@@ -84,6 +84,17 @@ impl<'a> Recorder<'a> {
                     }
                     mode => (with_relu, batch_norm::forward(x, layer, (kept, mode), relu)),
                 }
+            }
+            Op::LayerNorm { weight, bias } if x.dim() < 4 => {
+                (1, layer_norm::forward(x, affine(weight, Some(bias))))
+            }
+            Op::Attention { heads, is_causal } if attention::suits(x) => {
+                (1, attention::forward(x, heads, is_causal, self.gradient.is_some()))
+            }
+            // libtorch's own, without autograd's two more passes over a transformer's widest layer.
+            Op::Gelu if x.dim() == 3 => {
+                let x = x.shallow_clone();
+                (1, self.layer(x.gelu("none"), move |grad| Some(x.gelu_backward(&grad, "none"))))
             }
             Op::Relu => {
                 let output = relu::forward(&channels_last(x));

@@ -3,14 +3,14 @@
 use tch::kind::{DOUBLE_CPU, FLOAT_CPU};
 use tch::{Kind, Tensor};
 
-use super::images;
 use super::matmul::matrix::{Finish, Matrix};
 use super::matmul::{dots, sparse};
 use super::tape::Recorder;
+use super::{attention, images};
 use crate::batch::Batch;
 use crate::cpu::{values, values_mut};
 use crate::model::{Model, Signature};
-use crate::nn::graph::Graph;
+use crate::nn::graph::{Graph, Op};
 use crate::nn::images::StoredImages;
 use crate::nn::pass::{Mode, Pass};
 use crate::random::{Purpose, Random};
@@ -119,6 +119,34 @@ fn winograd_matches_on_whole_and_clipped_tiles_and_in_chunks() {
 fn the_families_match() {
     compare("{family: resnet, blocks: [1, 1], width: 16}", [6, 3, 10, 10]);
     compare("{family: densenet, blocks: [2, 2], growth: 16}", [5, 3, 8, 8]);
+}
+
+#[test]
+fn transformers_and_layer_norms_match() {
+    compare("{family: transformer, layers: 2, width: 24, heads: 2, patch: 2}", [3, 3, 10, 14]);
+    compare("[flatten, layer_norm, {linear: 37}, layer_norm, linear]", [200, 2, 9, 15]);
+}
+
+#[test]
+fn attention_matches_at_any_length_and_head_size() {
+    let sizes = [[1, 1, 1], [5, 2, 3], [32, 4, 32], [33, 1, 40], [70, 3, 16], [128, 2, 64]];
+    for (case, [steps, heads, features]) in (0..).zip(sizes) {
+        for is_causal in [false, true] {
+            // Large enough that some probabilities vanish.
+            let x = noise(&[3, steps, 3 * heads * features], case) * [1.0, 6.0][case as usize % 2];
+            let grad_output = noise(&[3, steps, heads * features], case + 9);
+            let (leaf, heads) = (x.to_kind(Kind::Double).set_requires_grad(true), heads as usize);
+            let pass = Pass { weights: &[], statistics: &[], mode: Mode::Evaluate };
+            let exact = pass.apply(&Op::Attention { heads, is_causal }, leaf.shallow_clone());
+            let grads =
+                Tensor::run_backward(&[(&exact * &grad_output).sum(None)], &[leaf], false, false);
+            let (output, backward) = attention::forward(&x, heads, is_causal, true);
+            assert_close(&output, &exact, &format!("attention over {steps} steps"));
+            assert_close(&backward.unwrap()(grad_output).unwrap(), &grads[0], "its gradient");
+            _ = x.view([-1]).get(0).fill_(f64::NAN);
+            assert!(attention::forward(&x, heads, is_causal, false).0.view([-1]).length().is_nan());
+        }
+    }
 }
 
 #[test]
