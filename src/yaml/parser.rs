@@ -108,6 +108,10 @@ impl<'a> Builder<'a> {
     fn next(&mut self) -> Result<(Event<'a>, Origin)> {
         match self.parser.next_event() {
             Some(Ok((event, span))) => Ok((event, self.origin.at(span.start.line()))),
+            Some(Err(error)) if error.info().contains("unknown anchor") => Err(anyhow!(
+                "{}: not valid YAML: an unknown anchor. If the `*` is part of a text, put that in quotes",
+                self.origin.at(error.marker().line())
+            )),
             Some(Err(error)) => Err(anyhow!(
                 "{}: not valid YAML: {}. Check the indentation, brackets and quotes there",
                 self.origin.at(error.marker().line()),
@@ -121,6 +125,14 @@ impl<'a> Builder<'a> {
         self.charge(1, depth, &origin)?;
         let (value, anchor) = match event {
             Event::Alias(anchor) => return self.copy_of(anchor, &origin, depth),
+            Event::Scalar(text, ScalarStyle::Plain, _, Some(tag))
+                if text.is_empty() && tag.handle == "!" =>
+            {
+                bail!(
+                    "{origin}: YAML takes `!{0}` for a tag. Write it in quotes, as \"!{0}\"",
+                    tag.suffix
+                )
+            }
             Event::Scalar(text, style, anchor, _) => (scalar(&text, style), anchor),
             Event::SequenceStart(anchor, _) => (self.list(depth)?, anchor),
             Event::MappingStart(anchor, _) => (self.map(depth)?, anchor),

@@ -37,11 +37,13 @@ fn a_given_mean_and_std_are_torchvisions_and_slips_are_refused() {
         sandbox.run("run", SPEC, &[data, "stop.steps=1"]).json("preprocessing.json")["input"]
             .take();
     assert_eq!([&input["mean"][1], &input["factor"][2]], [0.456 * 255.0, 1.0 / 63.75]);
-    let cases: [(&[&str], &[&str]); 7] = [
+    let cases: [(&[&str], &[&str]); 9] = [
         (&[data, "data.mean=[124, 116, 104]", "data.std=58"], &["far from the images' own"]),
         (&[data, "data.mean=[0.4, 0.5]"], &["2 values", "3 channels"]),
         (&[data, "data.std=null"], &["go together"]),
         (&["freeze=[conv1, layr1]"], &["freeze", "Did you mean `layer1`?"]),
+        (&["freeze=!fc"], &["in quotes, as \"!fc\""]),
+        (&["freeze=[*.bias]"], &["in quotes"]),
         (&["freeze='*'"], &["freeze", "no weight to train"]),
         (&["model=null", "data=gaussian", "problem=logistic", "freeze=x"], &["only for a `model`"]),
         (&["label_smoothing=1"], &["less than 1"]),
