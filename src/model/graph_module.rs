@@ -9,7 +9,7 @@ use super::ModuleOptions;
 use super::batcher::MicroBatches;
 use super::module::{Module, ModuleInfo, Sum};
 use crate::cpu;
-use crate::nn::graph::{Graph, Norm, Statistics};
+use crate::nn::graph::{Graph, Norm, Op, Statistics};
 use crate::nn::pass::{Mode, Pass};
 use crate::nn::{Backend, Libtorch};
 use crate::random::{Purpose, Random};
@@ -62,7 +62,8 @@ impl GraphModule {
 impl Module for GraphModule {
     fn info(&self) -> ModuleInfo {
         let Graph { activations, dropouts, needs_two_samples, .. } = *self.graph;
-        ModuleInfo { activations, has_dropout: dropouts > 0, needs_two_samples }
+        let is_transformer = self.graph.ops.iter().any(|op| matches!(op, Op::Positions { .. }));
+        ModuleInfo { activations, is_transformer, has_dropout: dropouts > 0, needs_two_samples }
     }
 
     fn start(&self) -> Tensor {

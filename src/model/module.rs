@@ -22,6 +22,8 @@ pub(crate) struct ModuleOptions<'a> {
     pub freeze: &'a [String],
     /// Whether a run has begun with this network, and so must be able to go on with it.
     pub is_stored: bool,
+    /// Whether that run gave it numbers, and not tokens.
+    pub took_numbers: bool,
     /// The content of the model's TorchScript file.
     pub script: Option<&'a [u8]>,
 }
@@ -52,14 +54,16 @@ pub(super) struct ModuleInfo {
     /// About the values that the input and all layers hold for one sample.
     pub activations: usize,
     pub has_dropout: bool,
+    pub is_transformer: bool,
     /// Some BatchNorm sees one value a channel from each sample.
     pub needs_two_samples: bool,
 }
 
 impl ModuleInfo {
-    /// Never under the papers' batch of 128, which BatchNorm must see whole.
+    /// Never under the papers' batch of 128, which BatchNorm must see whole, but for transformers.
     pub fn default_micro_batch(self) -> usize {
-        1 << (ACTIVATION_BUDGET / self.activations).clamp(128, 4096).ilog2()
+        let least = if self.is_transformer { 1 } else { 128 };
+        1 << (ACTIVATION_BUDGET / self.activations).clamp(least, 4096).ilog2()
     }
 }
 

@@ -9,7 +9,7 @@ use super::description::{Conv, Dropout, Embedding, Layer, Linear, Transformer};
 use super::families::{CLASSIFIER, add_all};
 use crate::nn::graph::Op;
 
-/// GPT-2's. From PyTorch's 1, the embeddings would drown what the blocks add to them.
+/// GPT-2's. With PyTorch's 1, `tiny_gpt` learns a little more slowly.
 const EMBEDDING_DEVIATION: f64 = 0.02;
 
 fn linear(features: usize) -> Layer {

@@ -7,6 +7,7 @@ use serde_json::{Value as Json, json};
 use tch::{Device, Tensor};
 
 use super::attachment::{self, Attachment};
+use super::stored;
 use super::weights::{self, Misfits};
 use crate::data::{Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
 use crate::distributed::{Communicator, Tag};
@@ -104,6 +105,7 @@ impl<'a> TaskBuilder<'a> {
             "label_smoothing",
             message,
         )?;
+        let stored = self.folder.and_then(|folder| stored::preprocessing(folder).ok());
         let options = ModuleOptions {
             seed: spec.seed,
             kind: spec.kind(),
@@ -112,6 +114,7 @@ impl<'a> TaskBuilder<'a> {
             label_smoothing,
             freeze: &spec.freeze,
             is_stored: self.folder.is_some(),
+            took_numbers: stored.is_some_and(|stored| stored.input.tokens.is_none()),
             script: script.as_ref().map(|script| &script.bytes[..]),
         };
         let network = Supervised::new(model, data, preprocessing, spec.micro_batch, options);

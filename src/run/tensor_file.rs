@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use safetensors::{Dtype, SafeTensors, View};
 use tch::{Device, Kind, Tensor};
 
-const TYPES: [(Kind, Dtype); 10] = [
+const TYPES: [(Kind, Dtype); 11] = [
     (Kind::Float, Dtype::F32),
     (Kind::Double, Dtype::F64),
     (Kind::Int64, Dtype::I64),
@@ -18,6 +18,7 @@ const TYPES: [(Kind, Dtype); 10] = [
     (Kind::Int8, Dtype::I8),
     (Kind::Uint8, Dtype::U8),
     (Kind::Bool, Dtype::BOOL),
+    (Kind::ComplexFloat, Dtype::C64),
 ];
 
 /// A tensor's bytes on the host.

@@ -77,6 +77,33 @@ class Counts(nn.Module):
         return self.head.forward(x.float() + self.positions(torch.arange(12)).T)
 
 
+class Indexes(nn.Module):
+    """Standardised tokens would pass here, since a negative index counts from the end."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.table = nn.Parameter(0.1 * torch.randn(50, 2))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.table[x[:, 0].long()]
+
+
+class Rotary(nn.Module):
+    turns: Tensor
+
+    def __init__(self, is_trained: bool = False) -> None:
+        super().__init__()
+        self.head, turns = nn.Linear(6, 2), torch.polar(torch.ones(3), torch.arange(3.0))
+        if is_trained:
+            self.turns = nn.Parameter(turns)
+        else:
+            self.register_buffer("turns", turns)
+
+    def forward(self, x: Tensor) -> Tensor:
+        turned = torch.view_as_complex(x.view(-1, 3, 2)) * self.turns
+        return self.head.forward(torch.view_as_real(turned).flatten(1))
+
+
 class Named(NamedTuple):
     logits: Tensor
     hidden: Tensor
@@ -159,6 +186,10 @@ NETWORKS: dict[str, tuple[str, Callable[[], nn.Module]]] = {
     "casts": ("tokens", lambda: line(Long(), lookup())),
     "small_embedding": ("tokens", lambda: lookup(49)),
     "fields": ("fields", lambda: line(nn.Embedding(50, 1), nn.Flatten(), nn.Linear(12, 2))),
+    "indexes": ("tokens", Indexes),
+    "rotary": ("rows", Rotary),
+    "complex_weight": ("rows", lambda: Rotary(is_trained=True)),
+    "ends_in_sigmoid": ("rows", lambda: line(nn.Linear(6, 2), nn.Sigmoid())),
     "mixed": ("tokens", Mixed),
     "counts": ("tokens", Counts),
     "tuple": ("rows", GivesTuple),

@@ -43,7 +43,7 @@ impl Scripts {
 #[test]
 fn each_network_gets_the_datas_own_shape_and_type_and_scores_as_in_pytorch() {
     let scripts = Scripts::new();
-    let cases: [(&str, &[&str]); 16] = [
+    let cases: [(&str, &[&str]); 18] = [
         ("traced_lstm", &[]),
         ("embedding", &[]),
         ("sparse_embedding", &["data.standardize=false"]),
@@ -57,6 +57,8 @@ fn each_network_gets_the_datas_own_shape_and_type_and_scores_as_in_pytorch() {
         ("casts", &[]),
         ("fields", &[]),
         ("mixed", &[]),
+        ("indexes", &[]),
+        ("rotary", &[]),
         ("tuple", &[]),
         ("dict", &[]),
         ("traced_backbone", &["freeze=0"]),
@@ -102,7 +104,7 @@ fn a_sequences_features_are_standardised_each_by_itself() {
 #[test]
 fn a_network_that_does_not_fit_is_refused_with_each_form_that_was_tried() {
     let scripts = Scripts::new();
-    let cases: [(&str, &[&str], &[&str]); 13] = [
+    let cases: [(&str, &[&str], &[&str]); 14] = [
         ("traced_gru_dropout", &[], &["recurrent dropout of module `body`", "training mode"]),
         ("traced_inside_scripted", &[], &["BatchNorm of module `0.1`", "torch.jit.script"]),
         ("traced_attention_dropout", &[], &["dropout of module `0.", "training mode"]),
@@ -119,6 +121,7 @@ fn a_network_that_does_not_fit_is_refused_with_each_form_that_was_tried() {
         ("own_state", &["dtype=f64"], &["dtype=x.dtype"]),
         ("small_embedding", &[], &["tokens from 0 to 49", "embedding"]),
         ("mixed", &["data.path=halves.npz"], &["data.standardize"]),
+        ("complex_weight", &[], &["`turns`", "real"]),
         ("other_dict", &[], &["`hidden`, `scores`", "`logits`"]),
         (
             "embedding",
@@ -145,6 +148,7 @@ fn real_samples_show_dropout_a_softmax_and_a_look_at_the_answers() {
         .expect(2, &["dropout"]);
     scripts.train("log_then_dropout", &[]).expect(2, &["NaN", "data.standardize"]);
     scripts.train("ends_in_softmax", &[]).expect(0, &["warning: the network ends in a softmax"]);
+    scripts.train("ends_in_sigmoid", &[]).expect(0, &["warning: the network ends in a sigmoid"]);
     scripts.train("looks_ahead", &["stop.steps=1"]).expect(0, &["later bytes"]);
     assert!(!scripts.train("bytes", &[]).expect(0, &[]).stderr.contains("warning"));
     assert!(scripts.run("bytes").result("test_bits_per_byte") < 5.0);

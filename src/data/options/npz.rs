@@ -352,7 +352,7 @@ impl NpzOptions {
                 }
             }
         };
-        dataset.input.file_shape = Some(file_shape);
+        dataset.input.file_shape = (!self.version().is_first()).then_some(file_shape);
         let dataset = dataset.normalized(self.mean.as_deref(), self.std.as_deref(), None)?;
         Ok(Dataset { overview: Some(self.overview(&parts)?), ..dataset })
     }

@@ -5,6 +5,7 @@ mod form;
 mod module;
 mod probe;
 mod recurrent;
+mod search;
 mod source;
 mod traces;
 

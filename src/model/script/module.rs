@@ -79,8 +79,10 @@ impl ScriptModule {
         );
         let names =
             |slots: &[Slot]| Vec::from_iter(slots.iter().flat_map(|slot| slot.names.clone()));
-        let chosen =
-            options.frozen(&[names(&parameters), names(&buffers)].concat(), &names(&parameters))?;
+        // A traced dropout has no weights, but can be named all the same.
+        let modules = Vec::from_iter(source.modules().iter().skip(1).map(Submodule::name));
+        let all = [names(&parameters), names(&buffers), modules].concat();
+        let chosen = options.frozen(&all, &names(&parameters))?;
         let activations =
             ACTIVATIONS_AN_INPUT * preprocessing.input.shape.iter().product::<usize>();
         let mut script = Self {
@@ -216,7 +218,16 @@ fn seed_of(micro_batch: &Batch) -> u64 {
 /// The trained tensors and the others, with each number in `kind`.
 fn slots(module: &CModule, kind: Kind) -> Result<(Vec<Slot>, Vec<Slot>)> {
     let mut named = module.named_parameters()?;
-    for (_, tensor) in &mut named {
+    for (name, tensor) in &mut named {
+        let is_unfit = tensor.is_sparse()
+            || tensor.kind() == Kind::ComplexDouble
+            || (tensor.is_complex() && tensor.requires_grad());
+        ensure!(
+            !is_unfit,
+            "{} is sparse or complex, and can't be trained or stored. Keep it as a dense, real \
+             tensor, and convert it in forward",
+            quote(name)
+        );
         // Afterwards two names share their memory only if they are one tensor.
         let kind = if tensor.is_floating_point() { kind } else { tensor.kind() };
         let own = tensor.detach().to_kind(kind).contiguous().copy();

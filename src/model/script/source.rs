@@ -49,9 +49,9 @@ impl Source {
     }
 
     pub fn looks_tokens_up(&self) -> bool {
-        ["torch.embedding(", "torch.embedding_bag(", "torch.one_hot("]
+        ["embedding", "embedding_bag", "one_hot", "index", "index_select"]
             .iter()
-            .any(|call| self.contains(call))
+            .any(|operator| self.contains(&format!("torch.{operator}(")))
     }
 
     /// The code of the module class with this dotted name.

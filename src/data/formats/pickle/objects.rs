@@ -57,7 +57,7 @@ pub(super) enum Name {
 /// Finds a name by its module, or refuses it.
 pub(super) type Names = fn(&str, &str) -> Result<Name>;
 
-const STORAGES: [(&str, Kind); 10] = [
+const STORAGES: [(&str, Kind); 11] = [
     ("FloatStorage", Kind::Float),
     ("DoubleStorage", Kind::Double),
     ("HalfStorage", Kind::Half),
@@ -68,6 +68,7 @@ const STORAGES: [(&str, Kind); 10] = [
     ("CharStorage", Kind::Int8),
     ("ByteStorage", Kind::Uint8),
     ("BoolStorage", Kind::Bool),
+    ("ComplexFloatStorage", Kind::ComplexFloat),
 ];
 
 impl Name {
