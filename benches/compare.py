@@ -17,7 +17,7 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 # The steps to time, after those that warm caches and compile.
-NETWORKS = {"mlp": 200, "small_cnn": 100, "resnet18": 2, "densenet121": 2}
+NETWORKS = {"mlp": 200, "small_cnn": 100, "resnet18": 2, "densenet121": 2, "tiny_gpt": 60}
 WARM_UP = 2
 # What `train` tells the allocator, for the tuned peers.
 KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**62)}
@@ -77,7 +77,8 @@ class Bench:
         return ended, summary, [json.loads(line) for line in lines]
 
     def torch_peer(self, peer: str, model: str, steps: int) -> Finished:
-        folder = self.options.fashion if model == "mlp" else self.cifar
+        folders = {"mlp": self.options.fashion, "tiny_gpt": HERE.parent / "assets"}
+        folder = folders.get(model, self.cifar)
         arguments = [peer, model, folder, steps, self.options.threads]
         variables = {} if peer == "authors" else KEEP_FREED_MEMORY
         return execute([sys.executable, HERE / "torch_peers.py", *arguments], variables)
@@ -100,15 +101,19 @@ class Bench:
     def data_for(self, model: str) -> dict[str, Any]:
         if model == "mlp":
             return {"name": "fashion_mnist", "root": self.options.fashion}
+        if model == "tiny_gpt":
+            return {"name": "paradise_lost"}
         return {"name": "cifar10", "root": self.cifar}
 
-    def adgd_step(self, model: str) -> str:
+    def step(self, model: str, rule: str, peers: list[str]) -> float:
         steps = WARM_UP + NETWORKS[model]
+        spec: dict[str, Any] = {"data": self.data_for(model) | {"test_limit": 2}, "rule": rule}
+        spec |= {"batch_size": 16} if model == "tiny_gpt" else {}
+        spec |= {"weight_decay": 0.01} if rule == "adamw" else {}
 
         def ours() -> Timing:
-            data = self.data_for(model) | {"test_limit": 2}
             ended, _, rows = self.train(
-                data=data, model=model, rule="adgd", stop={"steps": steps}, log={"every": 1}
+                **spec, model=model, stop={"steps": steps}, log={"every": 1}
             )
             clock = [row["seconds"] for row in rows][WARM_UP - 1 :]
             return Timing(median(b - a for a, b in pairwise(clock)), ended.megabytes)
@@ -120,8 +125,13 @@ class Bench:
 
             return measure
 
-        names = ["authors", "tuned"] + (["compiled"] if model in self.options.compile else [])
-        seconds = self.compare(f"`adgd` step, `{model}`", ours, {n: peer(n) for n in names})
+        names = [name for name in peers if "compiled" not in name or model in self.options.compile]
+        return self.compare(f"`{rule}` step, `{model}`", ours, {n: peer(n) for n in names})
+
+    def network(self, model: str) -> str:
+        seconds = self.step(model, "adgd", ["authors", "tuned", "compiled"])
+        if model == "tiny_gpt":
+            self.step(model, "adamw", ["adamw", "adamw, compiled"])
         work = json.loads(self.torch_peer("sgemm", model, 0).output)
         share = work["operations"] / seconds / work["rate"]
         return f"`{model}` runs at an effective {share:.0%} of sgemm's {work['rate'] / 1e9:.0f} GFLOP/s."
@@ -247,7 +257,7 @@ def main() -> None:
     print("|---|---|---|---|---|---|---|", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(options, Path(scratch))
-        remarks = [bench.adgd_step(w) if w in NETWORKS else getattr(bench, w)() for w in chosen]
+        remarks = [bench.network(w) if w in NETWORKS else getattr(bench, w)() for w in chosen]
     print("", *filter(None, remarks), sep="\n")
 
 

@@ -6,6 +6,7 @@ Usage: torch_peers.py PEER MODEL DATA_FOLDER STEPS THREADS
 import copy
 import gzip
 import json
+import lzma
 import math
 import sys
 import time
@@ -13,16 +14,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
-from networks import NETWORKS, mlp
+from networks import NETWORKS, Transformer, mlp
 from torch import Tensor, nn
 from torch.func import functional_call
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import cross_entropy, gelu, linear, scaled_dot_product_attention
 from torch.utils.flop_counter import FlopCounterMode
 
 Batch = tuple[Tensor, Tensor]
 # The weights after each step.
 Steps = Iterator[list[Tensor]]
-BATCH_SIZE = 128
+BATCH_SIZE, TEXT_BATCH_SIZE, CONTEXT = 128, 16, 128
 GAMMA = 0.02
 FIRST_STEP = 1e-3
 
@@ -36,6 +37,16 @@ class Samples:
     """Standardised once and kept in memory, which is quicker than any DataLoader."""
 
     def __init__(self, model: str, folder: Path) -> None:
+        self.batch_size = TEXT_BATCH_SIZE if model == "tiny_gpt" else BATCH_SIZE
+        if model == "tiny_gpt":
+            text = lzma.decompress((folder / "paradise_lost.txt.xz").read_bytes())
+            windows = torch.tensor(list(text)).unfold(0, CONTEXT + 1, CONTEXT)
+            self.inputs, self.labels = windows[:, :-1].contiguous(), windows[:, 1:].contiguous()
+        else:
+            self.read_images(model, folder)
+        self.order = torch.randperm(len(self.labels))
+
+    def read_images(self, model: str, folder: Path) -> None:
         if model == "mlp":
             images = read_bytes(next(folder.glob("train-images*")), 16).view(-1, 1, 28, 28)
             labels = read_bytes(next(folder.glob("train-labels*")), 8)
@@ -43,20 +54,37 @@ class Samples:
             files = sorted(folder.glob("data_batch_*.bin"))
             records = torch.cat([read_bytes(path) for path in files]).view(-1, 3073)
             images, labels = records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0]
-        self.images, self.labels = images.to(torch.get_default_dtype()), labels.long()
-        deviation, mean = torch.std_mean(self.images, (0, 2, 3), correction=0, keepdim=True)
-        self.images.sub_(mean).div_(deviation)
-        self.order = torch.randperm(len(labels))
+        self.inputs, self.labels = images.to(torch.get_default_dtype()), labels.long()
+        deviation, mean = torch.std_mean(self.inputs, (0, 2, 3), correction=0, keepdim=True)
+        self.inputs.sub_(mean).div_(deviation)
 
-    def draw(self, size: int = BATCH_SIZE) -> Batch:
+    def draw(self, size: int | None = None) -> Batch:
+        size = size or self.batch_size
         if len(self.order) < size:
             self.order = torch.randperm(len(self.labels))
         rows, self.order = self.order[:size], self.order[size:]
-        return self.images[rows], self.labels[rows]
+        return self.inputs[rows], self.labels[rows].flatten()
+
+
+class DirectTransformer(Transformer):
+    """The same function as nanoGPT writes it, without `nn.MultiheadAttention`'s copies."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.embedding(x) + self.positions.weight
+        for block in self.encoder.layers:
+            attention = block.self_attn
+            joined = linear(block.norm1(x), attention.in_proj_weight, attention.in_proj_bias)
+            parts = joined.unflatten(-1, (3, attention.num_heads, -1)).unbind(2)
+            mixed = scaled_dot_product_attention(
+                *(part.transpose(1, 2) for part in parts), is_causal=True
+            )
+            x = x + attention.out_proj(mixed.transpose(1, 2).flatten(2))
+            x = x + block.linear2(gelu(block.linear1(block.norm2(x))))
+        return self.head.forward(self.encoder.norm(x)).flatten(0, 1)
 
 
 def next_step(step: float, ratio: float, moved: float, changed: float) -> tuple[float, float]:
-    if changed == 0:
+    if changed == 0 or moved == 0:
         return step, ratio
     new = min(math.sqrt(1 + GAMMA * ratio) * step, moved / changed)
     return new, new / step
@@ -90,7 +118,8 @@ def norm(tensors: list[Tensor]) -> float:
 def tuned(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Steps:
     """foreach operations, channels-last, and the old weights kept instead of copied."""
     net = net.to(memory_format=torch.channels_last)
-    samples.images = samples.images.contiguous(memory_format=torch.channels_last)
+    if samples.inputs.dim() == 4:
+        samples.inputs = samples.inputs.contiguous(memory_format=torch.channels_last)
     names, weights = map(list, zip(*net.named_parameters(), strict=True))
 
     def loss(at: list[Tensor], images: Tensor, labels: Tensor) -> Tensor:
@@ -110,6 +139,22 @@ def tuned(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Steps:
             last, weights = weights, list(torch._foreach_add(weights, now, alpha=-step))
         for weight in weights:
             weight.requires_grad_()
+        yield weights
+
+
+def adamw(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Steps:
+    """The usual loop, with the fused optimizer."""
+
+    def loss(inputs: Tensor, labels: Tensor) -> Tensor:
+        return cross_entropy(net(inputs), labels)
+
+    evaluate = torch.compile(loss) if is_compiled else loss
+    weights = list(net.parameters())
+    optimizer = torch.optim.AdamW(weights, fused=True)
+    while True:
+        optimizer.zero_grad()
+        evaluate(*samples.draw()).backward()
+        optimizer.step()
         yield weights
 
 
@@ -162,6 +207,8 @@ PEERS: dict[str, Callable[[nn.Module, Samples], Steps]] = {
     "authors": as_the_authors,
     "tuned": tuned,
     "compiled": lambda net, samples: tuned(net, samples, is_compiled=True),
+    "adamw": adamw,
+    "adamw, compiled": lambda net, samples: adamw(net, samples, is_compiled=True),
     "armijo": armijo_epochs,
 }
 
@@ -171,6 +218,8 @@ def main() -> None:
     torch.manual_seed(0)
     torch.set_num_threads(int(threads))
     net = mlp(nn.ReLU(), inputs=784) if model == "mlp" else NETWORKS[model]()
+    if model == "tiny_gpt":
+        net = DirectTransformer(nn.Embedding(256, 128), CONTEXT, 256, (2, 128, 4))
     samples = Samples(model, Path(folder))
     if peer == "sgemm":
         print(json.dumps(share_of_sgemm(net, samples)))
