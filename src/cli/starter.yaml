@@ -4,17 +4,19 @@
 #   data: {name: table, path: a.csv, target: NAME}   # or Parquet, Excel or ARFF
 #   data: {name: npz, path: arrays.npz}              # from numpy.savez(FILE, x=..., y=...)
 #   data: {name: image_folder, path: images}         # a folder for each class
+#   data: {name: text, path: book.txt}               # with model: tiny_gpt
 #   data: {name: cifar10, augment: true}             # downloaded once
 # Add `validation: 0.1` to hold samples out for choosing between runs.
 data: digits
 
-# linear, mlp, small_cnn, resnet18 or densenet121; or layers; or a network from PyTorch:
+# linear, mlp, small_cnn, resnet18, densenet121 or tiny_gpt; or layers; or a network from PyTorch:
 #   model: [{linear: 64}, relu, {dropout: 0.1}, linear]
 #   model: {torchscript: net.pt}                     # from torch.jit.script(net).save("net.pt")
 model: mlp
 
-# Weights to start from:
-# init: weights.safetensors
+# Weights to start from, and those of them that are not trained:
+# init: weights.pth
+# freeze: [conv1, bn1]
 
 # auto has nothing to tune. Others are {name: adgd, gamma: 0.02} and {name: adam, lr: 0.001}.
 rule: auto
