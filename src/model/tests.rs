@@ -180,6 +180,16 @@ fn the_shortcuts_of_a_wide_first_layer_give_what_the_long_ways_give() {
 }
 
 #[test]
+fn frozen_statistics_rule_the_shortcuts_out_since_those_keep_none() {
+    let model = "model: [{linear: 300}, batch_norm, linear]\nfreeze: '*.running_mean'";
+    let mut run = experiment(&format!("data: digits\n{model}\nbatch_size: 8"));
+    let batch = run.oracle.draw(Draw::Next);
+    _ = run.oracle.gradient(&batch, run.rule.output()).unwrap();
+    assert!(run.oracle.shortcut.is_none());
+    assert_eq!(weight(&mut run, "1.running_mean").length(), 0.0);
+}
+
+#[test]
 fn a_model_that_cannot_work_is_refused_at_its_layer() {
     let refused = |model: &str, parts: &[&str]| {
         assert_refused(Scratch::new().prepare(format!("data: digits\nmodel: {model}"), &[]), parts);

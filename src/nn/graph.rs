@@ -196,6 +196,7 @@ impl Graph {
 
     pub fn has_frozen(&self) -> bool {
         self.parameters.iter().any(|parameter| parameter.frozen.is_some())
+            || self.norms.iter().any(|norm| norm.is_frozen)
     }
 
     pub fn initial_statistics(&self, options: (Kind, Device)) -> Vec<Statistics> {
