@@ -51,6 +51,10 @@ impl Probe<'_> {
         }
         self.script.info.needs_two_samples =
             self.script.forward(&inputs.narrow(0, 0, 1), 1).is_err();
+        // A stored run had these warnings when it began.
+        if self.options.is_stored {
+            return Ok(());
+        }
         self.check_last_layer(&start, &inputs, &preprocessing.target)?;
         self.check_evaluation(&nearby, &inputs, &preprocessing.target)
     }
@@ -109,7 +113,7 @@ impl Probe<'_> {
     }
 
     fn check_last_layer(&mut self, x: &Tensor, inputs: &Tensor, target: &Target) -> Result<()> {
-        let (_without_graph, is_stored) = (tch::no_grad_guard(), self.options.is_stored);
+        let _without_graph = tch::no_grad_guard();
         let all = |truths: Tensor| truths.all().int64_value(&[]) == 1;
         let are_shares = |outputs: &Tensor| all(outputs.ge(0.0)) && all(outputs.le(1.0));
         let mut outputs_at = |x: &Tensor, is_training| {
@@ -118,7 +122,7 @@ impl Probe<'_> {
         for is_training in [true, false] {
             let outputs = outputs_at(x, is_training)?;
             ensure!(
-                !all(outputs.isnan()) || is_stored,
+                !all(outputs.isnan()),
                 "it gives NaN for every sample. If it needs the data's own values, set \
                  data.standardize to false"
             );
