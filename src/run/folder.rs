@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use super::Experiment;
 use super::attachment::{INIT, SCRIPT};
+use super::preprocessing_file::PREPROCESSING;
 use crate::failure::cannot_write;
 use crate::sink::{MetricsFile, Sink, TensorBoard};
 use crate::yaml::Override;
@@ -18,7 +19,6 @@ pub(crate) const METRICS: &str = "metrics.jsonl";
 pub(crate) const SUMMARY: &str = "summary.json";
 pub(crate) const CHECKPOINT: &str = "checkpoint.safetensors";
 pub(crate) const MODEL: &str = "model.safetensors";
-pub(crate) const PREPROCESSING: &str = "preprocessing.json";
 /// In bytes. File systems allow 255.
 const LONGEST_NAME: usize = 150;
 

@@ -9,6 +9,7 @@ pub(crate) mod folder;
 mod generation;
 pub(crate) mod identity;
 mod monitor;
+mod preprocessing_file;
 mod progress;
 mod signals;
 pub(crate) mod stored;

@@ -7,10 +7,8 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value as Json;
 
-use super::folder::{CHECKPOINT, CONFIG, METRICS, PREPROCESSING, SUMMARY};
-use crate::data::Preprocessing;
+use super::folder::{CHECKPOINT, CONFIG, METRICS, SUMMARY};
 use crate::failure::cannot_read;
-use crate::text::read_whole;
 use crate::yaml;
 
 pub(crate) fn config(folder: &Path) -> Result<Json> {
@@ -20,19 +18,6 @@ pub(crate) fn config(folder: &Path) -> Result<Json> {
     ensure!(is_map, "{} is not a run spec. Restore it from a copy", path.display());
     let read = || anyhow::Ok(serde_yaml::from_slice(&fs::read(&path)?)?);
     read().with_context(cannot_read(&path))
-}
-
-pub(super) fn preprocessing(folder: &Path) -> Result<Preprocessing> {
-    let path = folder.join(PREPROCESSING);
-    ensure!(
-        path.exists(),
-        "{} is missing. Only a model, or a logistic, least_squares or lp problem, takes new files",
-        path.display()
-    );
-    let read = serde_json::from_slice(&read_whole(&path)?).map_err(Into::into);
-    read.and_then(Preprocessing::checked).with_context(|| {
-        format!("{} is damaged, and --resume {} writes it again", path.display(), folder.display())
-    })
 }
 
 /// `None` unless the run has ended or been interrupted.

@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 use tch::{Device, Tensor};
 
 use super::attachment::{self, Attachment};
-use super::stored;
+use super::preprocessing_file;
 use super::weights::{self, Misfits};
 use crate::data::{Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
 use crate::distributed::{Communicator, Tag};
@@ -105,7 +105,7 @@ impl<'a> TaskBuilder<'a> {
             "label_smoothing",
             message,
         )?;
-        let stored = self.folder.and_then(|folder| stored::preprocessing(folder).ok());
+        let stored = self.folder.and_then(|folder| preprocessing_file::read(folder).ok());
         let options = ModuleOptions {
             seed: spec.seed,
             kind: spec.kind(),

@@ -8,7 +8,7 @@ use tch::{Device, Tensor};
 use super::task_builder::TaskBuilder;
 use super::tensor_file::TensorFile;
 use super::weights::{self, Misfits};
-use super::{Request, folder, stored};
+use super::{Request, folder, preprocessing_file, stored};
 use crate::console;
 use crate::cpu::threads;
 use crate::data::{Classes, Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
@@ -107,7 +107,7 @@ impl Request<'_> {
     pub fn open(&self, folder: &Path) -> Result<Trained> {
         let weights = read_weights(folder)?;
         let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
-        let (spec, preprocessing) = (Spec::read(&document)?, stored::preprocessing(folder)?);
+        let (spec, preprocessing) = (Spec::read(&document)?, preprocessing_file::read(folder)?);
         // Where it was trained says nothing of this machine.
         let choice = if self.names_device() { spec.device } else { DeviceChoice::Auto };
         let device = spec.model.as_ref().map(|_| choice.resolve()).transpose()?;
