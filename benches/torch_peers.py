@@ -75,9 +75,8 @@ class DirectTransformer(Transformer):
             attention = block.self_attn
             joined = linear(block.norm1(x), attention.in_proj_weight, attention.in_proj_bias)
             parts = joined.unflatten(-1, (3, attention.num_heads, -1)).unbind(2)
-            mixed = scaled_dot_product_attention(
-                *(part.transpose(1, 2) for part in parts), is_causal=True
-            )
+            query, key, value = (part.transpose(1, 2) for part in parts)
+            mixed = scaled_dot_product_attention(query, key, value, is_causal=True)
             x = x + attention.out_proj(mixed.transpose(1, 2).flatten(2))
             x = x + block.linear2(gelu(block.linear1(block.norm2(x))))
         return self.head.forward(self.encoder.norm(x)).flatten(0, 1)

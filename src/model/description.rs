@@ -86,6 +86,7 @@ pub(super) enum Stem {
 
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[expect(clippy::enum_variant_names, reason = "LayerNorm is its usual name")]
 pub(super) enum Layer {
     Linear(Linear),
     Conv(Conv),

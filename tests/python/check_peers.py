@@ -12,7 +12,7 @@ from networks import NETWORKS
 from safetensors.torch import load_file
 
 sys.path.append(str(Path(__file__).resolve().parents[2] / "benches"))
-from torch_peers import PEERS, Samples
+from torch_peers import PEERS, DirectTransformer, Samples
 
 torch.set_default_dtype(torch.float64)
 start = load_file("start/model.safetensors")
@@ -31,4 +31,10 @@ for peer, rule in [
     apart = sum((end[name] - w).square().sum() for name, w in zip(names, weights, strict=True))
     moved = sum((end[name] - start[name]).square().sum() for name in names)
     errors[peer] = (apart / moved).sqrt().item()
+
+usual = NETWORKS["tiny_gpt"]()
+direct = DirectTransformer(torch.nn.Embedding(256, 128), 128, 256, (2, 128, 4))
+direct.load_state_dict(usual.state_dict())
+tokens = torch.arange(256).view(2, 128)
+errors["transformer"] = (direct(tokens) - usual(tokens).flatten(0, 1)).abs().max().item()
 print(json.dumps(errors))

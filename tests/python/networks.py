@@ -116,7 +116,11 @@ class Transformer(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = self.embedding(x)
         x = (x.flatten(2).mT if x.dim() == 4 else x) + self.positions.weight
-        x = self.encoder(x, self.mask, is_causal=True) if self.is_causal else self.encoder(x).mean(1)
+        x = (
+            self.encoder(x, self.mask, is_causal=True)
+            if self.is_causal
+            else self.encoder(x).mean(1)
+        )
         return self.head.forward(x)
 
 

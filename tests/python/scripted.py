@@ -233,7 +233,7 @@ def score(name: str) -> float:
         x = ((x - torch.tensor(kept["mean"])) * torch.tensor(kept["factor"])).float()
     outputs = net(x.transpose(1, 2) if name == "conv1d" else x)
     logits = outputs["logits"] if name == "dict" else outputs[0] if name == "tuple" else outputs
-    return functional.cross_entropy(logits, torch.tensor(data["y_test"]).long()).item()
+    return float(functional.cross_entropy(logits, torch.tensor(data["y_test"]).long()).detach())
 
 
 print(json.dumps(write() if sys.argv[1] == "write" else [score(name) for name in sys.argv[2:]]))

@@ -138,7 +138,7 @@ fn the_benchmarks_peers_take_the_same_steps_as_our_rules() {
     sandbox.run("adaptive_sgd", spec, &["rule={name: adaptive_sgd, initial_step: 1e-3}"]);
     sandbox.run("armijo_batch", spec, &["rule=armijo_batch"]);
     let errors = sandbox.python("check_peers.py", &["cifar", "4"]);
-    for peer in ["authors", "tuned", "armijo"] {
+    for peer in ["authors", "tuned", "armijo", "transformer"] {
         assert!(errors[peer].as_f64().unwrap() < 1e-9, "{errors}");
     }
 }
