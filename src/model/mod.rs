@@ -17,5 +17,5 @@ mod transformer;
 pub(crate) use self::builder::Signature;
 pub(crate) use self::catalogue::Model;
 pub(crate) use self::description::{Description, Script, Transformer};
-pub(crate) use self::module::{CannotFreeze, ModuleOptions};
+pub(crate) use self::module::{CannotFreeze, ModuleOptions, StoredRun};
 pub(crate) use self::supervised::Supervised;

@@ -20,12 +20,17 @@ pub(crate) struct ModuleOptions<'a> {
     pub label_smoothing: f64,
     /// Patterns for the weights that are not trained.
     pub freeze: &'a [String],
-    /// Whether a run has begun with this network, and so must be able to go on with it.
-    pub is_stored: bool,
-    /// Whether that run gave it numbers, and not tokens.
-    pub took_numbers: bool,
+    /// If a run has begun with this network, and so must be able to go on with it.
+    pub stored: Option<StoredRun>,
     /// The content of the model's TorchScript file.
     pub script: Option<&'a [u8]>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct StoredRun {
+    /// And not tokens.
+    pub took_numbers: bool,
+    pub is_of_first_release: bool,
 }
 
 /// A mistake in the spec's `freeze`, and not in its model.

@@ -11,7 +11,7 @@ use super::preprocessing_file;
 use super::weights::{self, Misfits};
 use crate::data::{Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
 use crate::distributed::{Communicator, Tag};
-use crate::model::{CannotFreeze, Model, ModuleOptions, Supervised};
+use crate::model::{CannotFreeze, Model, ModuleOptions, StoredRun, Supervised};
 use crate::objective::DataParallel;
 use crate::shard::Shard;
 use crate::spec::{Kernels, Spec};
@@ -88,7 +88,7 @@ impl<'a> TaskBuilder<'a> {
 
     pub fn network(
         &mut self,
-        spec: &Spec,
+        spec: &mut Spec,
         device: Device,
         data: Data,
         preprocessing: &mut Preprocessing,
@@ -105,7 +105,12 @@ impl<'a> TaskBuilder<'a> {
             "label_smoothing",
             message,
         )?;
-        let stored = self.folder.and_then(|folder| preprocessing_file::read(folder).ok());
+        let version = spec.data.as_mut().and_then(DataSpec::reader_version);
+        let stored = self.folder.map(|folder| StoredRun {
+            took_numbers: preprocessing_file::read(folder)
+                .is_ok_and(|kept| kept.input.tokens.is_none()),
+            is_of_first_release: matches!(version, Some(None)),
+        });
         let options = ModuleOptions {
             seed: spec.seed,
             kind: spec.kind(),
@@ -113,8 +118,7 @@ impl<'a> TaskBuilder<'a> {
             allows_kernels: spec.kernels == Kernels::Auto,
             label_smoothing,
             freeze: &spec.freeze,
-            is_stored: self.folder.is_some(),
-            took_numbers: stored.is_some_and(|stored| stored.input.tokens.is_none()),
+            stored,
             script: script.as_ref().map(|script| &script.bytes[..]),
         };
         let network = Supervised::new(model, data, preprocessing, spec.micro_batch, options);

@@ -14,7 +14,9 @@ fn stored() -> Sandbox {
         let config = run.unwrap().path().join("config.yaml");
         if let Ok(text) = fs::read_to_string(&config) {
             let here = sandbox.path("").display().to_string();
-            fs::write(config, text.replace("/tmp/stored/", &here)).unwrap();
+            // The folder has its own copies of the files that `model` and `init` name.
+            let (data, rest) = text.split_at(text.find("\nmodel:").unwrap_or(text.len()));
+            fs::write(config, data.replace("/tmp/stored/", &here) + rest).unwrap();
         }
     }
     sandbox
@@ -36,7 +38,7 @@ fn assert_alike(now: &str, then: &str) {
 fn they_score_predict_and_resume_as_they_did() {
     let sandbox = stored();
     let runs = Vec::from_iter(sandbox.path("runs").read_dir().unwrap());
-    assert!(runs.len() >= 19);
+    assert!(runs.len() >= 20);
     for name in runs.into_iter().map(|run| run.unwrap().file_name().into_string().unwrap()) {
         let (answers, run) = (Run(sandbox.path("answers")), format!("runs/{name}"));
         let then = answers.json(&format!("{name}.json"));

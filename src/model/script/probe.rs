@@ -31,6 +31,10 @@ impl Probe<'_> {
         tch::manual_seed(0);
         // Off the start, where a layer of zeros could hide dropout.
         let nearby = &start + start.randn_like() * 0.01;
+        let size = preprocessing.input.shape.iter().product::<usize>() as i64;
+        let is_of_first_release = self.options.stored.is_some_and(|run| run.is_of_first_release);
+        let noise =
+            is_of_first_release.then(|| Tensor::randn([16, size], self.options.placement()));
         self.script.enter(&nearby, true)?;
         let inputs = self.find_form(data, preprocessing)?;
         let (input, shape) = (&mut preprocessing.input, &self.script.layout.shape);
@@ -49,10 +53,17 @@ impl Probe<'_> {
             self.script.enter(x, true)?;
             self.script.info.has_dropout |= self.is_random(&inputs)?;
         }
+        // The first release looked for dropout on noise, and `auto` chose its rule by what it found.
+        if let Some(noise) = noise.filter(|_| self.script.info.has_dropout) {
+            let noise = noise.view_as(&inputs);
+            let pass =
+                |seed| self.script.set_buffers().and_then(|()| self.script.forward(&noise, seed));
+            self.script.info.has_dropout = !pass(1)?.allclose(&pass(2)?, 1e-5, 1e-6, true);
+        }
         self.script.info.needs_two_samples =
             self.script.forward(&inputs.narrow(0, 0, 1), 1).is_err();
         // A stored run had these warnings when it began.
-        if self.options.is_stored {
+        if self.options.stored.is_some() {
             return Ok(());
         }
         self.check_last_layer(&start, &inputs, &preprocessing.target)?;

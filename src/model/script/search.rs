@@ -40,10 +40,11 @@ impl Probe<'_> {
         let tokens = examples
             .make_tokens(&mut as_tokens.input)
             .and_then(|()| self.collate(examples, &as_tokens));
+        let took_numbers = self.options.stored.is_some_and(|run| run.took_numbers);
         let (floats, tokens) = match (self.stated.input_dtype, input.tokens) {
             (Some(InputDtype::Float), Some(_)) => bail!("the data is tokens. Remove input_dtype"),
             (Some(InputDtype::Float), None) => (Some(floats), None),
-            (None, None) => (Some(floats), tokens.ok().filter(|_| !self.options.took_numbers)),
+            (None, None) => (Some(floats), tokens.ok().filter(|_| !took_numbers)),
             _ => (None, Some(tokens.map_err(|error| anyhow!("it takes tokens. {error}"))?)),
         };
         // Standardised tokens may pass for indices, so a network that looks some up gets tokens first.
@@ -65,7 +66,7 @@ impl Probe<'_> {
         let Some((layout, inputs)) = fitting else { bail!(explain(&attempts, is_scaled)) };
         self.script.layout = layout;
         let may_misread = is_scaled
-            && !self.options.is_stored
+            && self.options.stored.is_none()
             && inputs.is_floating_point()
             && self.source.looks_tokens_up();
         let negative = || self.script.forward(&(-inputs.abs() - 1.0), 1);
