@@ -9,7 +9,7 @@ use super::formats::pictures::decode::{self, FORMAT_NAMES};
 use super::formats::pictures::walk::Walk;
 use super::formats::tabular::dialect::Dialect;
 use super::formats::{libsvm, npy, plain_text};
-use super::options::{image_folder, npz, table};
+use super::options::{arrays, image_folder, table};
 use super::prepare::columns::Encoder;
 use super::prepare::pixels::PixelOrder;
 use super::prepare::preprocessing::{Form, Input};
@@ -100,11 +100,11 @@ impl Unseen {
         inputs: Option<&str>,
         targets: Option<Option<&str>>,
     ) -> Result<Self> {
-        let (inputs, labels) = npz::read_unseen(path, &input.shape, inputs, targets)?;
+        let (inputs, labels) = arrays::read_unseen(path, &input.shape, inputs, targets)?;
         let blanks = vec![0.0; inputs.size()[0] as usize];
         let data = match inputs.dim() {
-            4 => images(npz::images_of(&inputs, &blanks)),
-            _ => rows(npz::table_of(&inputs, &blanks, path), input)?,
+            4 => images(arrays::images_of(&inputs, &blanks)),
+            _ => rows(arrays::table_of(&inputs, &blanks, path), input)?,
         };
         let ids = (0..blanks.len()).map(|index| index.to_string()).collect();
         Ok(Self { data, id_kind: "index", ids, labels })

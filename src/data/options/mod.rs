@@ -1,8 +1,9 @@
 //! The spec's `data:` section. Each name has its options, and loads by joining a format to its
 //! preparation.
 
+pub(super) mod arrays;
 pub(super) mod image_folder;
-pub(super) mod npz;
+mod npz;
 mod standard;
 mod synthetic;
 pub(super) mod table;
