@@ -82,8 +82,8 @@ fn normalise<S: Simd>(
     moments
 }
 
-/// With n the normalised row and h = given∘weight, the row's gradient is (h − mean h − n·mean hn) over
-/// its deviation. It gives these rows' parts of the weight's and the bias's gradients.
+/// With n the normalised row and h = given∘weight, the row's gradient is (h − mean h − n·mean hn)
+/// over its deviation. It gives these rows' parts of the weight's and the bias's gradients.
 #[inline(always)]
 fn normalise_backward<S: Simd>(
     simd: S,

@@ -35,19 +35,8 @@ impl Probe<'_> {
         let layouts = shapes.into_iter().map(|shape| Layout::new(&input.shape, shape));
         let layouts = layouts.collect::<Result<Vec<_>>>()?;
 
-        let (mut examples, mut as_tokens) = (data.examples(EXAMPLES), preprocessing.clone());
-        let floats = self.collate(examples.clone(), preprocessing)?;
-        let tokens = examples
-            .make_tokens(&mut as_tokens.input)
-            .and_then(|()| self.collate(examples, &as_tokens));
-        let took_numbers = self.options.stored.is_some_and(|run| run.took_numbers);
-        let (floats, tokens) = match (self.stated.input_dtype, input.tokens) {
-            (Some(InputDtype::Float), Some(_)) => bail!("the data is tokens. Remove input_dtype"),
-            (Some(InputDtype::Float), None) => (Some(floats), None),
-            (None, None) => (Some(floats), tokens.ok().filter(|_| !took_numbers)),
-            _ => (None, Some(tokens.map_err(|error| anyhow!("it takes tokens. {error}"))?)),
-        };
-        // Standardised tokens may pass for indices, so a network that looks some up gets tokens first.
+        let (floats, tokens) = self.examples(data, preprocessing)?;
+        // Standardised tokens may pass for indices, so where some are looked up, tokens go first.
         let mut order = [floats.as_ref(), tokens.as_ref()];
         if self.source.looks_tokens_up() {
             order.reverse();
@@ -74,6 +63,26 @@ impl Probe<'_> {
             bail!(STANDARDISED_INDICES);
         }
         Ok(inputs)
+    }
+
+    /// Some samples as floats and as tokens, where the data and the spec allow each.
+    fn examples(
+        &self,
+        data: &Data,
+        preprocessing: &Preprocessing,
+    ) -> Result<(Option<Tensor>, Option<Tensor>)> {
+        let (mut examples, mut as_tokens) = (data.examples(EXAMPLES), preprocessing.clone());
+        let floats = self.collate(examples.clone(), preprocessing)?;
+        let tokens = examples
+            .make_tokens(&mut as_tokens.input)
+            .and_then(|()| self.collate(examples, &as_tokens));
+        let took_numbers = self.options.stored.is_some_and(|run| run.took_numbers);
+        Ok(match (self.stated.input_dtype, preprocessing.input.tokens) {
+            (Some(InputDtype::Float), Some(_)) => bail!("the data is tokens. Remove input_dtype"),
+            (Some(InputDtype::Float), None) => (Some(floats), None),
+            (None, None) => (Some(floats), tokens.ok().filter(|_| !took_numbers)),
+            _ => (None, Some(tokens.map_err(|error| anyhow!("it takes tokens. {error}"))?)),
+        })
     }
 
     fn first_fit(
