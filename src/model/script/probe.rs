@@ -11,7 +11,7 @@ use crate::data::{Data, Preprocessing, Target};
 use crate::model::batcher::Batcher;
 use crate::model::module::Module;
 use crate::model::{ModuleOptions, Script};
-use crate::nn::{Libtorch, flat};
+use crate::nn::Libtorch;
 
 /// A light dropout may spare all of a few small samples, but not so many times.
 const SEEDS: u64 = 16;
@@ -49,16 +49,13 @@ impl Probe<'_> {
             self.check_largest_tokens(data, preprocessing)?;
             self.script.info.activations *= FEATURES_A_TOKEN;
         }
-        for x in [&start, &nearby] {
-            self.script.enter(x, true)?;
-            self.script.info.has_dropout |= self.is_random(&inputs)?;
-        }
+        self.script.info.has_dropout =
+            self.has_dropout_at(&nearby, &inputs)? || self.has_dropout_at(&start, &inputs)?;
         // The first release looked for dropout on noise, and `auto` chose its rule by what it found.
         if let Some(noise) = noise.filter(|_| self.script.info.has_dropout) {
-            let noise = noise.view_as(&inputs);
-            let pass =
-                |seed| self.script.set_buffers().and_then(|()| self.script.forward(&noise, seed));
-            self.script.info.has_dropout = !pass(1)?.allclose(&pass(2)?, 1e-5, 1e-6, true);
+            self.script.enter(&nearby, true)?;
+            let pass = |seed| self.fresh_pass(&noise.view_as(&inputs), seed);
+            self.script.info.has_dropout = differ(&pass(1)?, &pass(2)?);
         }
         self.script.info.needs_two_samples =
             self.script.forward(&inputs.narrow(0, 0, 1), 1).is_err();
@@ -82,12 +79,12 @@ impl Probe<'_> {
             outputs.requires_grad(),
             "its output doesn't depend on its parameters. Export it without no_grad or detach"
         );
-        let grads = Tensor::f_run_backward(&[outputs.sum(None)], &parameters, false, false);
-        let fault = |error| {
-            anyhow!("its backward pass fails: {}. Mend it in PyTorch", archive::cause(&error))
-        };
-        _ = flat::flatten_grads(grads.map_err(fault)?, &parameters);
-        Ok(())
+        match Tensor::f_run_backward(&[outputs.sum(None)], &parameters, false, false) {
+            Ok(_) => Ok(()),
+            Err(error) => {
+                bail!("its backward pass fails: {}. Mend it in PyTorch", archive::cause(&error))
+            }
+        }
     }
 
     fn check_largest_tokens(&self, data: &Data, preprocessing: &Preprocessing) -> Result<()> {
@@ -103,6 +100,17 @@ impl Probe<'_> {
         )
     }
 
+    fn has_dropout_at(&mut self, x: &Tensor, inputs: &Tensor) -> Result<bool> {
+        self.script.enter(x, true)?;
+        self.is_random(inputs)
+    }
+
+    /// From the buffers as they were before any pass.
+    fn fresh_pass(&self, inputs: &Tensor, seed: u64) -> Result<Tensor> {
+        self.script.set_buffers()?;
+        self.script.forward(inputs, seed)
+    }
+
     fn is_random(&self, inputs: &Tensor) -> Result<bool> {
         let _without_graph = tch::no_grad_guard();
         let draw = || {
@@ -111,12 +119,10 @@ impl Probe<'_> {
         };
         tch::manual_seed(1);
         let untouched = draw();
-        let pass =
-            |seed| self.script.set_buffers().and_then(|()| self.script.forward(inputs, seed));
-        let first = pass(1)?;
+        let first = self.fresh_pass(inputs, 1)?;
         // A pass that left the generators as they were drew nothing.
         for seed in if draw() == untouched { 0..0 } else { 2..SEEDS } {
-            if !pass(seed)?.allclose(&first, 1e-5, 1e-6, true) {
+            if differ(&self.fresh_pass(inputs, seed)?, &first) {
                 return Ok(true);
             }
         }
@@ -186,4 +192,8 @@ impl Probe<'_> {
         let earlier = |bytes| anyhow::Ok(self.script.forward(bytes, 1)?.narrow(1, 0, last));
         Ok(!earlier(bytes)?.allclose(&earlier(&changed)?, 1e-4, 1e-5, true))
     }
+}
+
+fn differ(outputs: &Tensor, others: &Tensor) -> bool {
+    !outputs.allclose(others, 1e-5, 1e-6, true)
 }

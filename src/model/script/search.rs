@@ -58,8 +58,9 @@ impl Probe<'_> {
             && self.options.stored.is_none()
             && inputs.is_floating_point()
             && self.source.looks_tokens_up();
-        let negative = || self.script.forward(&(-inputs.abs() - 1.0), 1);
-        if may_misread && negative().is_err_and(|fault| is_of_index(&fault.to_string())) {
+        if may_misread
+            && self.on_negatives(&inputs).is_err_and(|fault| is_of_index(&fault.to_string()))
+        {
             bail!(STANDARDISED_INDICES);
         }
         Ok(inputs)
@@ -116,7 +117,12 @@ impl Probe<'_> {
             Tensor::f_run_backward(&[outputs.sum(None)], &[&values], false, false).ok()
         };
         self.script.forward(&values, 1).ok().and_then(grad).is_some_and(|grads| grads[0].defined())
-            && self.script.forward(&(-values.detach().abs() - 1.0), 1).is_ok()
+            && self.on_negatives(&values.detach()).is_ok()
+    }
+
+    /// A pass on values that no embedding takes as indices.
+    fn on_negatives(&self, values: &Tensor) -> Result<Tensor> {
+        self.script.forward(&(-values.abs() - 1.0), 1)
     }
 }
 
