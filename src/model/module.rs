@@ -20,7 +20,7 @@ pub(crate) struct ModuleOptions<'a> {
     pub label_smoothing: f64,
     /// Patterns for the weights that are not trained.
     pub freeze: &'a [String],
-    /// If a run has begun with this network, and so must be able to go on with it.
+    /// If a run has begun with this TorchScript network, and so must be able to go on with it.
     pub stored: Option<StoredRun>,
     /// The content of the model's TorchScript file.
     pub script: Option<&'a [u8]>,

@@ -106,7 +106,8 @@ impl<'a> TaskBuilder<'a> {
             message,
         )?;
         let version = spec.data.as_mut().and_then(DataSpec::reader_version);
-        let stored = self.folder.map(|folder| StoredRun {
+        // Only a TorchScript network is tried on the data.
+        let stored = self.folder.filter(|_| script.is_some()).map(|folder| StoredRun {
             took_numbers: preprocessing_file::read(folder)
                 .is_ok_and(|kept| kept.input.tokens.is_none()),
             is_of_first_release: matches!(version, Some(None)),
