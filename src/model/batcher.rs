@@ -34,12 +34,11 @@ impl Batcher {
             if matches!(target, Target::Regression { .. }) { kind } else { Kind::Int64 };
         let targets = |labels: &[f64]| Tensor::from_slice(labels).to_kind(target_kind).to(device);
         let by_channel = |values: Tensor| values.to_kind(kind).to(device).view([-1, 1, 1]);
-        let with_samples = |count: usize| {
-            Vec::from_iter([count].iter().chain(&input.shape).map(|&side| side as i64))
-        };
+        let sides = || input.shape.iter().map(|&side| side as i64);
+        let with_samples = |count: i64| Vec::from_iter([count].into_iter().chain(sides()));
         match data {
             Data::Images { splits, .. } => splits.try_map(|images| {
-                let shape = with_samples(images.count());
+                let shape = with_samples(images.count() as i64);
                 let stored = StoredImages {
                     pixels: Tensor::from_data_size(&images.pixels, &shape, images.kind).to(device),
                     mean: by_channel(Tensor::from_slice(&input.scaling.mean)),
@@ -49,7 +48,7 @@ impl Batcher {
             }),
             Data::Table(splits) => splits.try_map(|table| {
                 let kind = if input.tokens.is_some() { Kind::Int64 } else { kind };
-                let shape = [&[-1], &with_samples(0)[1..]].concat();
+                let shape = with_samples(-1);
                 Ok(Self::Rows { targets: targets(&table.labels), table, shape, kind })
             }),
             Data::Text { splits, .. } => splits.try_map(|text| Ok(Self::Text(text, device))),

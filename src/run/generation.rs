@@ -23,8 +23,7 @@ impl Trained {
         let unseen = usize::from(prompt.is_empty());
         let mut text = if prompt.is_empty() { b"\n".into() } else { prompt };
         let context = self.preprocessing.input.shape[0];
-        let example =
-            Text { bytes: text.iter().copied().cycle().take(context + 1).collect(), context };
+        let example = Text::repeating(&text, context, 1);
         let (mut network, x) =
             self.network(Data::Text { splits: Splits::training_only(example), augment: false })?;
         let mut random =

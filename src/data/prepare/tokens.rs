@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 
 use super::preprocessing::Form;
 use crate::console::short;
-use crate::data::{Data, Images, Input, Samples, Scaling, Splits, Table};
+use crate::data::{Data, Images, Input, Samples, Scaling, Splits, Table, Text};
 
 /// Past this, undoing a scaling is no longer exact. No embedding is as large.
 const LARGEST: f64 = 1e9;
@@ -28,10 +28,7 @@ impl Data {
             }
             Self::Table(splits) => Self::Table(spread(&splits.train, count)),
             Self::Text { splits, .. } => {
-                let mut text =
-                    splits.train.select(&Vec::from_iter(0..count.min(splits.train.count())));
-                text.bytes =
-                    text.bytes.iter().copied().cycle().take(count * text.context + 1).collect();
+                let text = Text::repeating(&splits.train.bytes, splits.train.context, count);
                 Self::Text { splits: Splits::training_only(text), augment: false }
             }
             Self::Ratings(_) => self.clone(),

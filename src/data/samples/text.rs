@@ -15,6 +15,11 @@ pub(crate) struct Text {
 }
 
 impl Text {
+    /// So many `samples` of these `bytes`, which start again whenever they run out.
+    pub fn repeating(bytes: &[u8], context: usize, samples: usize) -> Self {
+        Self { bytes: bytes.iter().copied().cycle().take(samples * context + 1).collect(), context }
+    }
+
     /// A sample's `context` + 1 bytes, from up to `shift` bytes later.
     pub fn window(&self, row: usize, shift: usize) -> &[u8] {
         let start = (row * self.context + shift).min(self.bytes.len() - self.context - 1);
