@@ -1,7 +1,7 @@
 //! A training harness on libtorch whose step rules need no learning-rate search.
 //!
-//! A [`StepRule`] sees one flat parameter vector and an [`Objective`] it may query, and nothing
-//! else, so the same code trains a ResNet and solves a logistic regression.
+//! A [`StepRule`] sees one flat parameter vector, the shapes of the tensors in it, and an
+//! [`Objective`] it may query, so the same code trains a ResNet and solves a logistic regression.
 //!
 //! | To | Use | In `examples/` |
 //! |---|---|---|
@@ -19,6 +19,7 @@ mod data;
 mod device;
 mod distributed;
 mod failure;
+mod layout;
 mod library;
 mod memory;
 mod model;
@@ -48,6 +49,7 @@ pub use tch;
 pub use crate::batch::Batch;
 pub use crate::cli::{main, main_with};
 pub use crate::device::cuda_if_available;
+pub use crate::layout::{NamedParameter, Role};
 pub use crate::library::{Method, Minimum, Optimizer, minimize};
 pub use crate::objective::{Counts, Draw, Objective};
 pub use crate::rule::{Batches, Registry, Rule, Setting, Step, StepRule};

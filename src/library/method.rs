@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use tch::{Kind, Tensor};
 
+use crate::layout::NamedParameter;
 use crate::rule::{Batches, Registry, Setting, StepRule};
 use crate::yaml::{Document, Override};
 
@@ -22,6 +23,7 @@ pub struct Method {
     pub(super) steps: Option<u64>,
     pub(super) tolerance: f64,
     f_star: Option<f64>,
+    pub(super) embeddings: Vec<String>,
 }
 
 impl From<&str> for Method {
@@ -33,8 +35,7 @@ impl From<&str> for Method {
 impl Method {
     /// `rule` is what a spec has after `rule:`, as in `adgd` or `{name: adgd, gamma: 0.1}`.
     pub fn new(rule: &str) -> Self {
-        let (rule, registry) = (rule.into(), None);
-        Self { rule, registry, batch_size: Some(128), steps: None, tolerance: 1e-8, f_star: None }
+        Self { rule: rule.into(), registry: None, batch_size: Some(128), steps: None, tolerance: 1e-8, f_star: None, embeddings: Vec::new() }
     }
 
     /// The samples in each of an optimizer's batches, which `auto` scales its step by: 128 unless set.
@@ -62,12 +63,18 @@ impl Method {
         Self { f_star: Some(f_star), ..self }
     }
 
+    /// Names an optimizer's embedding tables, which a `VarStore` can't tell from matrices. Each is a
+    /// variable's or a module's name, and may have wildcards.
+    pub fn embeddings(self, names: &[&str]) -> Self {
+        Self { embeddings: names.iter().map(|&name| name.into()).collect(), ..self }
+    }
+
     /// The rules to look the name up in, if it is one of your own.
     pub fn registry(self, registry: Registry) -> Self {
         Self { registry: Some(registry), ..self }
     }
 
-    pub(super) fn build(&self, start: Tensor) -> Result<Box<dyn StepRule>> {
+    pub(super) fn build(&self, start: Tensor, parameters: Vec<NamedParameter>) -> Result<Box<dyn StepRule>> {
         ensure!(
             matches!(start.kind(), Kind::Float | Kind::Double) && start.numel() > 0,
             "the rules need some numbers in Float or Double, and were given {} in {:?}",
@@ -91,6 +98,7 @@ impl Method {
         );
         let setting = Setting {
             start,
+            parameters,
             is_deterministic,
             has_penalty: false,
             total_steps: self.steps,

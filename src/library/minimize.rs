@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use tch::Tensor;
 
 use super::{Method, differentiate};
+use crate::layout::NamedParameter;
 use crate::objective::{Closure, Counts};
 use crate::rule::Outcome;
 use crate::task::Evaluation;
@@ -49,7 +50,8 @@ pub fn minimize(
     let method: Method = method.into().full_batch();
     let limit = method.steps.unwrap_or(DEFAULT_STEPS);
     let method = method.steps(limit);
-    let mut rule = method.build(start.detach().copy().reshape([-1]))?;
+    let flat = start.detach().copy().reshape([-1]);
+    let mut rule = method.build(flat.shallow_clone(), NamedParameter::whole(&flat))?;
     let mut at = |x: &Tensor, with_gradient: bool| {
         let leaf = x.detach().reshape_as(start).set_requires_grad(with_gradient);
         differentiate(|| function(&leaf), std::slice::from_ref(&leaf), with_gradient)

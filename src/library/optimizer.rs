@@ -7,7 +7,9 @@ use tch::nn::VarStore;
 use tch::{Device, Kind, Tensor};
 
 use super::{Method, differentiate};
+use crate::layout::{NamedParameter, Role};
 use crate::nn::flat;
+use crate::patterns::Patterns;
 use crate::objective::{Closure, Counts};
 use crate::rule::{Outcome, Step, StepRule};
 
@@ -52,6 +54,7 @@ impl Optimizer {
     pub fn new(store: &VarStore, method: impl Into<Method>) -> Result<Self> {
         // By name, since the store's own order changes from run to run.
         let (mut parameters, mut statistics) = (Vec::<Tensor>::new(), Vec::new());
+        let mut names = Vec::new();
         for (name, variable) in BTreeMap::from_iter(store.variables()) {
             if variable.requires_grad() {
                 let kind = parameters.first().unwrap_or(&variable).kind();
@@ -60,6 +63,7 @@ impl Optimizer {
                     "`{name}` is not {kind:?}, as other variables are"
                 );
                 parameters.push(variable);
+                names.push(name);
             } else if name.contains("running_mean") || name.contains("running_var") {
                 statistics.push(variable);
             }
@@ -69,7 +73,16 @@ impl Optimizer {
             "the store has no variables to train. Build the network first"
         );
         let method = method.into();
-        let rule = method.build(flat::flatten(&parameters).detach())?;
+        let embeddings = Patterns::new(&method.embeddings, &names).context("in `embeddings`")?;
+        let describe = |(name, parameter): (String, &Tensor)| {
+            let role = match Role::of_shape(&parameter.size()) {
+                Role::Matrix if embeddings.choose(&name) => Role::Embedding,
+                role => role,
+            };
+            (name, parameter.size(), role)
+        };
+        let layout = NamedParameter::list(names.into_iter().zip(&parameters).map(describe));
+        let rule = method.build(flat::flatten(&parameters).detach(), layout)?;
         let (batch_size, counts) = (method.batch_size, Counts::default());
         let keep = if method.registry.is_some() { Tensor::copy } else { Tensor::shallow_clone };
         Ok(Self {

@@ -9,6 +9,7 @@ use super::ModuleOptions;
 use super::batcher::MicroBatches;
 use super::module::{Module, ModuleInfo, Sum};
 use crate::cpu;
+use crate::layout::{NamedParameter, Role};
 use crate::nn::graph::{Graph, Norm, Op, Statistics};
 use crate::nn::pass::{Mode, Pass};
 use crate::nn::{Backend, Libtorch};
@@ -130,7 +131,30 @@ impl Module for GraphModule {
     }
 }
 
+fn assign_roles(ops: &[Op], roles: &mut [Role]) {
+    for op in ops {
+        match op {
+            Op::Linear { weight, .. } | Op::Conv { weight, .. } => roles[*weight] = Role::Matrix,
+            Op::Embedding { weight } | Op::Positions { weight } => roles[*weight] = Role::Embedding,
+            Op::Residual { body, shortcut } => {
+                assign_roles(body, roles);
+                assign_roles(shortcut, roles);
+            }
+            Op::Concatenated(body) => assign_roles(body, roles),
+            _ => {}
+        }
+    }
+}
+
 impl Weights for GraphModule {
+    fn parameters(&self) -> Vec<NamedParameter> {
+        let mut roles = vec![Role::Vector; self.graph.parameters.len()];
+        assign_roles(&self.graph.ops, &mut roles);
+        let all = self.graph.parameters.iter().zip(roles);
+        let trained = all.filter(|(one, _)| one.frozen.is_none());
+        NamedParameter::list(trained.map(|(one, role)| (one.name.clone(), one.shape.clone(), role)))
+    }
+
     fn state_dict(&self, x: &Tensor) -> Vec<(String, Tensor)> {
         let names = self.graph.parameters.iter().map(|parameter| parameter.name.clone());
         let mut weights = Vec::from_iter(names.zip(self.graph.views(x)));

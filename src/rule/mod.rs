@@ -19,7 +19,7 @@ pub use self::setting::Setting;
 use crate::objective::Objective;
 use crate::state::State;
 
-/// A method of minimisation. It sees one flat vector and an [`Objective`], and nothing else.
+/// A method of minimisation. It sees one flat vector and an [`Objective`], and no model or data.
 ///
 /// ```
 /// use autostep::{Draw, FlatVector, Objective, State, Step, StepRule, tch::Tensor};

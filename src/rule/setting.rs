@@ -3,9 +3,12 @@
 use anyhow::{Context, Result};
 use tch::Tensor;
 
+use crate::layout::NamedParameter;
+
 /// What a rule may know about the run when it is built.
 pub struct Setting<'a> {
     pub(crate) start: Tensor,
+    pub(crate) parameters: Vec<NamedParameter>,
     pub(crate) is_deterministic: bool,
     pub(crate) has_penalty: bool,
     pub(crate) total_steps: Option<u64>,
@@ -20,6 +23,11 @@ impl Setting<'_> {
     /// The starting point, as one flat vector. Make new points from it, and leave it as it is.
     pub fn start(&self) -> Tensor {
         self.start.shallow_clone()
+    }
+
+    /// The tensors that the vector holds, in its order. Frozen ones are not in it.
+    pub fn parameters(&self) -> &[NamedParameter] {
+        &self.parameters
     }
 
     /// The step size that the spec gives, or else 1/L, which is then written into `option`.

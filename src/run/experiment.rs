@@ -18,7 +18,7 @@ use crate::model::Model;
 use crate::objective::{DataParallel, Objective, Oracle, Solution};
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Dtype, FStar, Spec, Stop};
-use crate::task::Sampling;
+use crate::task::{self, Sampling};
 use crate::yaml::{Document, Section};
 
 const DEFAULT_BATCH: usize = 128;
@@ -182,6 +182,7 @@ impl<'a> Plan<'a> {
             tch::get_num_threads(),
         );
         let setting = Setting {
+            parameters: task::parameters(oracle.task(), &start),
             start,
             is_deterministic,
             has_penalty,

@@ -11,6 +11,7 @@ pub(crate) use self::penalty::Penalty;
 use crate::batch::Batch;
 use crate::data::Split;
 use crate::distributed::Communicator;
+use crate::layout::NamedParameter;
 use crate::nn::Shortcut;
 use crate::shard::Shard;
 use crate::state::State;
@@ -56,6 +57,9 @@ pub(crate) trait HeldOut {
 
 /// A network's named parameters, and its buffers.
 pub(crate) trait Weights {
+    /// Those in the flat vector.
+    fn parameters(&self) -> Vec<NamedParameter>;
+
     /// Views of `x` and the buffers themselves, so that writing to them loads weights.
     fn state_dict(&self, x: &Tensor) -> Vec<(String, Tensor)>;
 
@@ -88,6 +92,11 @@ pub(crate) trait Theory {
 }
 
 impl Theory for () {}
+
+/// How `x` divides into tensors.
+pub(crate) fn parameters(task: &mut dyn Task, x: &Tensor) -> Vec<NamedParameter> {
+    task.weights().map_or_else(|| NamedParameter::whole(x), |all| all.parameters())
+}
 
 /// What `model.safetensors` holds.
 pub(crate) fn state_dict(task: &mut dyn Task, x: &Tensor) -> Vec<(String, Tensor)> {

@@ -15,6 +15,7 @@ use super::source::{Source, Submodule};
 use crate::batch::Batch;
 use crate::console;
 use crate::data::Preprocessing;
+use crate::layout::{NamedParameter, Role};
 use crate::model::ModuleOptions;
 use crate::model::batcher::MicroBatches;
 use crate::model::module::{Module, ModuleInfo, Sum};
@@ -45,11 +46,26 @@ impl Slot {
     fn is_statistic(&self) -> bool {
         self.names[0].ends_with("running_mean") || self.names[0].ends_with("running_var")
     }
+
+    /// By its shape, unless a module that has it as its `weight` looks rows up or normalises.
+    fn role(&self, modules: &[Submodule]) -> Role {
+        let owners = Vec::from_iter(self.names.iter().filter_map(|name| name.strip_suffix(".weight")));
+        let owner_calls = |function| {
+            modules.iter().any(|module| module.calls(function) && owners.contains(&&module.name()[..]))
+        };
+        match Role::of_shape(&self.value.size()) {
+            Role::Matrix if owner_calls("embedding") => Role::Embedding,
+            Role::Matrix if owner_calls("layer_norm") || owner_calls("rms_norm") => Role::Vector,
+            role => role,
+        }
+    }
 }
 
 pub(in crate::model) struct ScriptModule {
     module: CModule,
     parameters: Vec<Slot>,
+    /// One for each of the `parameters`.
+    roles: Vec<Role>,
     buffers: Vec<Slot>,
     frozen: Vec<Slot>,
     /// What the spec freezes.
@@ -88,6 +104,7 @@ impl ScriptModule {
         let mut script = Self {
             module,
             parameters,
+            roles: Vec::new(),
             buffers,
             frozen: Vec::new(),
             chosen,
@@ -98,6 +115,8 @@ impl ScriptModule {
             info: ModuleInfo { activations, ..ModuleInfo::default() },
         };
         script.freeze_chosen(source)?;
+        let owners = source.modules();
+        script.roles = script.parameters.iter().map(|slot| slot.role(&owners)).collect();
         Ok(script)
     }
 
@@ -331,6 +350,11 @@ impl Module for ScriptModule {
 }
 
 impl Weights for ScriptModule {
+    fn parameters(&self) -> Vec<NamedParameter> {
+        let both = self.parameters.iter().zip(&self.roles);
+        NamedParameter::list(both.map(|(slot, &role)| (slot.names[0].clone(), slot.value.size(), role)))
+    }
+
     fn state_dict(&self, x: &Tensor) -> Vec<(String, Tensor)> {
         let buffers =
             self.buffers.iter().chain(&self.frozen).map(|slot| (slot, slot.value.shallow_clone()));

@@ -30,6 +30,11 @@ impl Submodule<'_> {
     pub fn has_statistics(&self) -> bool {
         declares_buffer(self.code, "running_mean")
     }
+
+    /// Whether it calls a function of PyTorch's whose name starts so, as a trace or a script would.
+    pub fn calls(&self, function: &str) -> bool {
+        ["torch", "functional"].iter().any(|home| self.code.contains(&format!("{home}.{function}")))
+    }
 }
 
 fn declares_buffer(code: &str, name: &str) -> bool {

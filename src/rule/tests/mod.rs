@@ -7,6 +7,7 @@ use tch::Tensor;
 
 use super::{Registry, Setting, Step, StepRule};
 use crate::batch::Batch;
+use crate::layout::NamedParameter;
 use crate::objective::{DataParallel, Oracle};
 use crate::run::Experiment;
 use crate::task::{EvalOptions, Evaluation, Task};
@@ -34,6 +35,7 @@ impl Solver {
         let document = Document::load(&scratch.write("spec.yaml", format!("rule: {rule}")), &[]);
         let setting = Setting {
             start: oracle.task().start(),
+            parameters: NamedParameter::whole(&oracle.task().start()),
             is_deterministic: true,
             has_penalty: false,
             total_steps: None,

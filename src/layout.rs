@@ -1,0 +1,90 @@
+//! How the flat vector divides into tensors.
+
+use tch::Tensor;
+
+/// One tensor of the flat vector, as [`Setting::parameters`](crate::Setting::parameters) lists it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct NamedParameter {
+    name: String,
+    shape: Vec<i64>,
+    role: Role,
+    offset: i64,
+}
+
+/// What a network does with a tensor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// It maps inputs to outputs, which its first axis counts: a linear layer's or a convolution's
+    /// weight.
+    Matrix,
+    /// Its rows are looked up, by token or by position.
+    Embedding,
+    /// Its entries act one by one, as a bias's or a norm's do. A problem's variables are one vector.
+    Vector,
+}
+
+impl Role {
+    /// For a tensor of which only the shape is known.
+    pub(crate) fn of_shape(shape: &[i64]) -> Self {
+        // Such as a class token, or a gain that is shaped to broadcast over an image.
+        let is_padded = shape.len() > 2 && shape.iter().filter(|&&side| side > 1).count() < 2;
+        if shape.len() < 2 || shape.contains(&0) || is_padded { Self::Vector } else { Self::Matrix }
+    }
+}
+
+impl NamedParameter {
+    /// Tensors that lie one after another.
+    pub(crate) fn list(tensors: impl IntoIterator<Item = (String, Vec<i64>, Role)>) -> Vec<Self> {
+        let mut offset = 0;
+        let place = |(name, shape, role)| {
+            let parameter = Self { name, shape, role, offset };
+            offset += parameter.numel();
+            parameter
+        };
+        tensors.into_iter().map(place).collect()
+    }
+
+    /// All of `x`, as one vector.
+    pub(crate) fn whole(x: &Tensor) -> Vec<Self> {
+        Self::list([("x".into(), x.size(), Role::Vector)])
+    }
+
+    /// As in a state dict. A tied tensor has its first name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// As in PyTorch.
+    pub fn shape(&self) -> &[i64] {
+        &self.shape
+    }
+
+    /// What the network does with it.
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
+    /// Its entries in a point or a gradient, in its shape. They share `flat`'s memory.
+    pub fn view(&self, flat: &Tensor) -> Tensor {
+        self.entries(flat).view(&self.shape[..])
+    }
+
+    /// As [`Self::view`], with a row for each index of the first axis.
+    pub(crate) fn as_matrix(&self, flat: &Tensor) -> Tensor {
+        self.entries(flat).view(self.sides())
+    }
+
+    /// Those of [`Self::as_matrix`].
+    pub(crate) fn sides(&self) -> [i64; 2] {
+        [self.shape.first().copied().unwrap_or(1), self.shape.iter().skip(1).product()]
+    }
+
+    pub(crate) fn entries(&self, flat: &Tensor) -> Tensor {
+        flat.narrow(0, self.offset, self.numel())
+    }
+
+    pub(crate) fn numel(&self) -> i64 {
+        self.shape.iter().product()
+    }
+}
