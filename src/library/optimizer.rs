@@ -9,8 +9,8 @@ use tch::{Device, Kind, Tensor};
 use super::{Method, differentiate};
 use crate::layout::{NamedParameter, Role};
 use crate::nn::flat;
-use crate::patterns::Patterns;
 use crate::objective::{Closure, Counts};
+use crate::patterns::Patterns;
 use crate::rule::{Outcome, Step, StepRule};
 
 /// Trains the variables of a [`VarStore`] by a step rule.

@@ -49,9 +49,12 @@ impl Slot {
 
     /// By its shape, unless a module that has it as its `weight` looks rows up or normalises.
     fn role(&self, modules: &[Submodule]) -> Role {
-        let owners = Vec::from_iter(self.names.iter().filter_map(|name| name.strip_suffix(".weight")));
+        let owners =
+            Vec::from_iter(self.names.iter().filter_map(|name| name.strip_suffix(".weight")));
         let owner_calls = |function| {
-            modules.iter().any(|module| module.calls(function) && owners.contains(&&module.name()[..]))
+            modules
+                .iter()
+                .any(|module| module.calls(function) && owners.contains(&&module.name()[..]))
         };
         match Role::of_shape(&self.value.size()) {
             Role::Matrix if owner_calls("embedding") => Role::Embedding,
@@ -352,7 +355,9 @@ impl Module for ScriptModule {
 impl Weights for ScriptModule {
     fn parameters(&self) -> Vec<NamedParameter> {
         let both = self.parameters.iter().zip(&self.roles);
-        NamedParameter::list(both.map(|(slot, &role)| (slot.names[0].clone(), slot.value.size(), role)))
+        NamedParameter::list(
+            both.map(|(slot, &role)| (slot.names[0].clone(), slot.value.size(), role)),
+        )
     }
 
     fn state_dict(&self, x: &Tensor) -> Vec<(String, Tensor)> {
