@@ -142,7 +142,11 @@ pub(crate) fn rule_sections() -> Vec<(&'static str, String)> {
             }
             "runge_kutta" => &["lr: 0.2"],
             "sgd" => &["lr: 0.1, momentum: 0.9"],
-            "adam" | "adamw" => &["lr: 0.02"],
+            "adam" | "adamw" | "muon" => &["lr: 0.02"],
+            // Along a longer axis, rounding would decide the first gradient's eigenvectors.
+            "soap" => &[
+                "lr: 0.02, eps: 1e-4, max_precondition_dim: 6, schedule: {name: cosine, steps: 1000}",
+            ],
             "schedule_free" => &["lr: 0.05", "variant: sgd, lr: 0.5, warmup: 3"],
             "adagrad" => &["lr: 0.2"],
             _ => &[""],

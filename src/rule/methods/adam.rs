@@ -8,7 +8,7 @@
 //! AdamW first shrinks x by 1 − s·`weight_decay`, where Adam has the decay in g.
 
 use crate::rule::parts::clipping::Clipping;
-use crate::rule::parts::moments::{self, BiasCorrection, SecondMoment};
+use crate::rule::parts::moments::AdamMoments;
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 
@@ -38,10 +38,8 @@ options! {
 }
 
 fn build(options: &mut Options, setting: &Setting, decay: f64) -> Result<Box<dyn StepRule>> {
-    let [beta1, beta2] = moments::betas(&options.betas)?;
     Ok(Box::new(Adam {
-        beta1,
-        eps: options.eps,
+        moments: AdamMoments::new(setting, &options.betas, options.eps)?,
         decay,
         clipping: Clipping {
             max_norm: options.clip_norm,
@@ -49,20 +47,15 @@ fn build(options: &mut Options, setting: &Setting, decay: f64) -> Result<Box<dyn
         },
         step_sizes: options.schedule.start(options.step_size, setting)?,
         x: setting.start(),
-        mean: setting.start.zeros_like(),
-        second_moment: SecondMoment::new(setting, beta2, BiasCorrection::AfterRoot),
     }))
 }
 
 struct Adam {
-    beta1: f64,
-    eps: f64,
+    moments: AdamMoments,
     decay: f64,
     clipping: Clipping,
     step_sizes: StepSizes,
     x: Tensor,
-    mean: Tensor,
-    second_moment: SecondMoment,
 }
 
 impl StepRule for Adam {
@@ -71,14 +64,11 @@ impl StepRule for Adam {
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
         let gradient = self.clipping.apply(gradient, &self.x);
         let step_size = self.step_sizes.advance();
-        let t = self.step_sizes.taken();
         if self.decay > 0.0 {
             self.x = &self.x * (1.0 - step_size * self.decay);
         }
-        _ = self.mean.lerp_(&gradient, 1.0 - self.beta1);
-        let mut scale = self.second_moment.update(&gradient, t);
-        scale += self.eps;
-        self.x = self.x.plus(-step_size / (1.0 - self.beta1.powf(t)), &(&self.mean / scale));
+        let (direction, bias) = self.moments.update(&gradient, self.step_sizes.taken());
+        self.x = self.x.plus(-step_size / bias, &direction);
         Ok(Step::taken().with("step_size", step_size))
     }
 
@@ -88,8 +78,7 @@ impl StepRule for Adam {
 
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
-        state.field("mean", &mut self.mean);
-        self.second_moment.state(state);
+        self.moments.state(state);
         self.step_sizes.state(state);
     }
 }

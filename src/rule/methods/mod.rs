@@ -18,6 +18,7 @@ mod dog;
 mod gd;
 mod heavy_ball;
 mod lbfgs;
+mod muon;
 mod nesterov;
 mod polyak;
 mod prodigy;
@@ -27,6 +28,7 @@ mod runge_kutta;
 mod schedule_free;
 mod sgd;
 mod sls;
+mod soap;
 mod sps;
 
 use super::Rule;
@@ -65,5 +67,7 @@ pub(super) fn all() -> Vec<Rule> {
         adam::rule(),
         adam::decoupled_rule(),
         adagrad::rule(),
+        muon::rule(),
+        soap::rule(),
     ]
 }

@@ -39,8 +39,42 @@ impl SecondMoment {
         }
     }
 
+    /// v itself, for a rule that carries it into another basis.
+    pub fn mean_square(&self) -> &Tensor {
+        &self.mean_square
+    }
+
     pub fn state(&mut self, state: &mut State) {
         state.field("mean_square", &mut self.mean_square);
+    }
+}
+
+/// Both of Adam's moments, rounded as `torch.optim` rounds them.
+pub(crate) struct AdamMoments {
+    mean: Tensor,
+    second_moment: SecondMoment,
+    beta1: f64,
+    eps: f64,
+}
+
+impl AdamMoments {
+    pub fn new(setting: &Setting, betas: &[f64], eps: f64) -> Result<Self> {
+        let [beta1, beta2] = self::betas(betas)?;
+        let second_moment = SecondMoment::new(setting, beta2, BiasCorrection::AfterRoot);
+        Ok(Self { mean: setting.start.zeros_like(), second_moment, beta1, eps })
+    }
+
+    /// Takes in the gradient of step `t`, from 1, and gives m/(√v̂ + eps) and m's bias, 1 − β₁ᵗ.
+    pub fn update(&mut self, gradient: &Tensor, t: f64) -> (Tensor, f64) {
+        _ = self.mean.lerp_(gradient, 1.0 - self.beta1);
+        let mut scale = self.second_moment.update(gradient, t);
+        scale += self.eps;
+        (&self.mean / scale, 1.0 - self.beta1.powf(t))
+    }
+
+    pub fn state(&mut self, state: &mut State) {
+        state.field("mean", &mut self.mean);
+        self.second_moment.state(state);
     }
 }
 
