@@ -78,6 +78,11 @@ impl FlatVector for Tensor {
     }
 }
 
+/// The root mean square of a flat vector's entries.
+pub(crate) fn rms(x: &Tensor) -> f64 {
+    x.length() / (x.numel() as f64).sqrt()
+}
+
 /// The entries of `tensor`, in row-major order.
 pub(crate) fn to_host(tensor: &Tensor) -> Vec<f64> {
     if cpu::is_plain::<f64>(tensor) {

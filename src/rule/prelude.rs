@@ -12,3 +12,10 @@ pub(super) use crate::state::State;
 pub(super) use crate::vector::FlatVector;
 pub(super) use crate::yaml::number::*;
 pub(super) use crate::yaml::options;
+
+#[derive(Deserialize, Serialize, JsonSchema)]
+pub(super) struct NoOptions {}
+
+/// Why a rule with nothing to tune diverges.
+pub(super) const EXTREME_DATA: &str =
+    "the data holds extreme values. Scale them, as data.standardize does";

@@ -22,6 +22,7 @@ mod muon;
 mod nesterov;
 mod polyak;
 mod prodigy;
+mod relative_soap;
 mod relative_step;
 mod rgd;
 mod runge_kutta;
@@ -37,6 +38,8 @@ use super::Rule;
 pub(super) fn all() -> Vec<Rule> {
     vec![
         auto::rule(),
+        relative_soap::rule(),
+        relative_step::rule(),
         adgd::rule(),
         adaptive_sgd::rule(),
         adgd_accel::rule(),

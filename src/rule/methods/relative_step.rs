@@ -1,6 +1,6 @@
-//! What `auto` is on mini-batches: our own heuristic, with no proof. It is Schedule-Free Adam's
-//! iteration, whose step is a share of the starting weights' size, unless Polyak's step p in
-//! Adam's metric shows that the problem has another scale. For step t on a batch of b samples:
+//! Our own heuristic, with no proof. It is Schedule-Free Adam's iteration, whose step is a share of
+//! the starting weights' size, unless Polyak's step p in Adam's metric shows that the problem has
+//! another scale. For step t on a batch of b samples:
 //!
 //! ```text
 //! y = 0.1z + 0.9x      u = g(y)/(√v̂ + eps)      p = mean |f| / mean ⟨g, u⟩
@@ -10,7 +10,9 @@
 
 use crate::rule::parts::averaging::{Averaged, polynomial_weight};
 use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
+use crate::rule::parts::polyak_step::PolyakStep;
 use crate::rule::prelude::*;
+use crate::vector::rms;
 
 /// How near the average the gradient is taken.
 const MOMENTUM: f64 = 0.9;
@@ -23,37 +25,34 @@ const DAMPING: f64 = 1e-4;
 /// The step as a share of the starting weights' size, at the usual batch.
 const SHARE_OF_START: f64 = 0.08;
 const USUAL_BATCH: f64 = 128.0;
-/// The multiples of Polyak's step that it must lie between, and the steps that those means span.
+/// The multiples of Polyak's step that it must lie between.
 const POLYAK_RANGE: [f64; 2] = [0.5, 8.0];
-const POLYAK_WINDOW: f64 = 20.0;
 /// A long step flattens the loss, which lengthens Polyak's step. This share of the weights' size
 /// bounds that feedback.
 const MOST_SHARE: f64 = 0.15;
 const WARM_UP: f64 = 30.0;
 
+pub(super) fn rule() -> Rule {
+    let summary = "Schedule-Free Adam whose step is a share of the weights' size; nothing to tune";
+    Rule::new("relative_step", summary, |_: &mut NoOptions, setting| Ok(build(setting)))
+        .when_diverging(EXTREME_DATA)
+}
+
 pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
     Box::new(RelativeStep {
         at: Averaged::new(setting),
         second_moment: SecondMoment::new(setting, SQUARE_MEMORY, BiasCorrection::InUpdate),
-        start_size: size(&setting.start),
-        loss: 0.0,
-        rate: 0.0,
+        start_size: rms(&setting.start),
+        polyak: PolyakStep::default(),
         t: 0,
     })
-}
-
-/// The root mean square of the entries.
-fn size(x: &Tensor) -> f64 {
-    x.length() / (x.numel() as f64).sqrt()
 }
 
 struct RelativeStep {
     at: Averaged,
     second_moment: SecondMoment,
     start_size: f64,
-    /// The running means of |f| and of ⟨g, u⟩.
-    loss: f64,
-    rate: f64,
+    polyak: PolyakStep,
     t: u64,
 }
 
@@ -62,7 +61,7 @@ impl RelativeStep {
         let usual = SHARE_OF_START * (samples as f64 / USUAL_BATCH).sqrt() * self.start_size;
         let step_size = usual.max(POLYAK_RANGE[0] * polyak).min(POLYAK_RANGE[1] * polyak);
         // A start at zero has no size to go by, and the bound would hold it there.
-        if self.start_size == 0.0 { step_size } else { step_size.min(MOST_SHARE * size(y)) }
+        if self.start_size == 0.0 { step_size } else { step_size.min(MOST_SHARE * rms(y)) }
     }
 }
 
@@ -82,10 +81,7 @@ impl StepRule for RelativeStep {
         }
         let direction = &gradient / scale;
 
-        let share = 1.0 / t.min(POLYAK_WINDOW);
-        self.loss += share * (loss.abs() - self.loss);
-        self.rate += share * (direction.inner_product(&gradient) - self.rate);
-        let polyak = self.loss / self.rate.max(f64::MIN_POSITIVE);
+        let polyak = self.polyak.update(loss, direction.inner_product(&gradient), t);
         let step_size = (t / WARM_UP).min(1.0) * self.step_size(polyak, batch.size(), &y);
 
         self.at.advance(step_size, &direction, polynomial_weight(self.t, RECENCY));
@@ -104,8 +100,7 @@ impl StepRule for RelativeStep {
         self.at.state(state);
         self.second_moment.state(state);
         state.field("start_size", &mut self.start_size);
-        state.field("loss", &mut self.loss);
-        state.field("rate", &mut self.rate);
+        self.polyak.state(state);
         state.field("t", &mut self.t);
     }
 }

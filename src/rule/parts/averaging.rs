@@ -35,6 +35,11 @@ impl Averaged {
         self.x = self.x.lerp(&self.z, weight);
     }
 
+    /// z ← z + share·(anchor − z)
+    pub fn decay_toward(&mut self, anchor: &Tensor, share: f64) {
+        self.z = self.z.lerp(anchor, share);
+    }
+
     pub fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("z", &mut self.z);

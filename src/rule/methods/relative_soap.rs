@@ -1,0 +1,165 @@
+//! Our own heuristic, with no proof: `relative_step`'s averaging and safeguard, with Adam's second
+//! moment kept in the eigenbases of each matrix's gradients, as in SOAP, and each tensor's step a
+//! share of its own size σ. R is the rotation into those bases. For step t on a batch of b samples:
+//!
+//! ```text
+//! y = 0.3z + 0.7x      ĝ = R·g(y)      u = σ·clip(ĝ/(√v̂ + eps), ±3)      p = mean |f| / mean ⟨ĝ, u⟩
+//! s₀ = 0.18·√(b/128)      s = min(1, t/12)·min(clamp(s₀, 0.4p, 8p), 0.3·max(1, rms(y/σ)))
+//! z ← z + min(1, s/s₀)·(x⁰ − z)/(t + 100) − s·Rᵀu      x ← x + 4/(t + 3)·(z − x)
+//! ```
+
+use crate::layout::NamedParameter;
+use crate::rule::parts::averaging::{Averaged, polynomial_weight};
+use crate::rule::parts::eigenbases::Eigenbases;
+use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
+use crate::rule::parts::polyak_step::PolyakStep;
+use crate::rule::parts::weight_sizes::weight_sizes;
+use crate::rule::prelude::*;
+use crate::vector::rms;
+
+/// How near the average the gradient is taken.
+const MOMENTUM: f64 = 0.7;
+/// The average weighs step t by about t to this power.
+const RECENCY: f64 = 3.0;
+/// β₂
+const SQUARE_MEMORY: f64 = 0.98;
+/// eps as a share of the tensor's mean √v̂. Directions with far less gradient hold mostly noise.
+const DAMPING: f64 = 0.1;
+/// And of the mean over all tensors, for one whose gradient is only rounding, as a bias's is before
+/// a BatchNorm.
+const OVERALL_DAMPING: f64 = 1e-4;
+/// Keeps a zero gradient from 0/0.
+const LEAST_EPS: f64 = 1e-30;
+/// The most that an entry of ĝ counts for, in units of √v̂, which lags when a basis turns.
+const CLIP: f64 = 3.0;
+/// The step as a share of each tensor's size, at the usual batch.
+const USUAL_SHARE: f64 = 0.18;
+const USUAL_BATCH: f64 = 128.0;
+/// The multiples of Polyak's step that it must lie between.
+const POLYAK_RANGE: [f64; 2] = [0.4, 8.0];
+/// A long step flattens the loss, which lengthens Polyak's step. This share of the weights' present
+/// size bounds that feedback.
+const MOST_SHARE: f64 = 0.3;
+const WARM_UP: f64 = 12.0;
+/// z decays by 1/(t + this) a step, so that old noise fades over a time like the run's own so far.
+/// It decays toward the start and not toward 0, which spares pretrained weights and gains.
+const DECAY_DELAY: f64 = 100.0;
+/// The most steps between renewals of the bases, and between the gradients that they take in.
+const RENEWAL_INTERVAL: u64 = 32;
+const OBSERVATION_INTERVAL: u64 = 4;
+/// The steps that the covariances span.
+const COVARIANCE_WINDOW: f64 = 100.0;
+
+pub(super) fn rule() -> Rule {
+    let summary = "relative_step in the eigenbases of each matrix's gradients; nothing to tune";
+    Rule::new("relative_soap", summary, |_: &mut NoOptions, setting| Ok(build(setting)))
+        .when_diverging(EXTREME_DATA)
+}
+
+pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
+    Box::new(RelativeSoap {
+        parameters: setting.parameters.clone(),
+        start: setting.start(),
+        sizes: weight_sizes(setting),
+        at: Averaged::new(setting),
+        bases: Eigenbases::new(setting),
+        second_moment: SecondMoment::new(setting, SQUARE_MEMORY, BiasCorrection::InUpdate),
+        eps: setting.start.zeros_like(),
+        growth: 1.0,
+        polyak: PolyakStep::default(),
+        t: 0,
+    })
+}
+
+struct RelativeSoap {
+    parameters: Vec<NamedParameter>,
+    start: Tensor,
+    /// σ
+    sizes: Tensor,
+    at: Averaged,
+    bases: Eigenbases,
+    second_moment: SecondMoment,
+    /// This and the next change slowly, and are measured when the bases are renewed.
+    eps: Tensor,
+    /// max(1, rms(y/σ))
+    growth: f64,
+    polyak: PolyakStep,
+    t: u64,
+}
+
+impl RelativeSoap {
+    /// Gradients change fastest at first, so this starts at 1 and doubles as t does.
+    fn renewal_interval(&self) -> u64 {
+        1 << (self.t / 4).clamp(1, RENEWAL_INTERVAL).ilog2()
+    }
+
+    /// Given √v̂.
+    fn measure_scales(&mut self, root: &Tensor, y: &Tensor) {
+        let least = root.mean(None) * OVERALL_DAMPING + LEAST_EPS;
+        for parameter in &self.parameters {
+            let eps = parameter.entries(root).mean(None) * DAMPING + &least;
+            parameter.entries(&self.eps).copy_(&eps);
+        }
+        self.growth = rms(&(y / &self.sizes)).max(1.0);
+    }
+}
+
+impl StepRule for RelativeSoap {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let y = self.at.between(MOMENTUM);
+        let batch = objective.draw(Draw::Next);
+        let (loss, gradient) = objective.gradient(&batch, &y)?;
+        self.t += 1;
+        let (t, interval) = (self.t as f64, self.renewal_interval());
+        let is_renewal = self.t.is_multiple_of(interval);
+
+        let projected = self.bases.project(&gradient);
+        let mut scale = self.second_moment.update(&projected, t);
+        if is_renewal {
+            self.measure_scales(&scale, &y);
+        }
+        scale += &self.eps;
+        let direction = projected.div_out(&scale, &scale).clamp_(-CLIP, CLIP).g_mul_(&self.sizes);
+        let rate = direction.inner_product(&projected);
+        if !rate.is_finite() {
+            return Ok(Step::diverged());
+        }
+
+        let polyak = self.polyak.update(loss, rate, t);
+        let usual = USUAL_SHARE * (batch.size() as f64 / USUAL_BATCH).sqrt();
+        let guarded = usual.max(POLYAK_RANGE[0] * polyak).min(POLYAK_RANGE[1] * polyak);
+        let step_size = (t / WARM_UP).min(1.0) * guarded.min(MOST_SHARE * self.growth);
+        self.at.decay_toward(&self.start, (step_size / usual).min(1.0) / (t + DECAY_DELAY));
+        let direction = self.bases.project_back(direction);
+        self.at.advance(step_size, &direction, polynomial_weight(self.t, RECENCY));
+
+        let every = interval.min(OBSERVATION_INTERVAL);
+        if self.t.is_multiple_of(every) {
+            self.bases.observe(&projected, every as f64 / t.min(COVARIANCE_WINDOW));
+        }
+        if is_renewal {
+            self.bases.renew(self.second_moment.mean_square());
+        }
+        Ok(Step::taken().with("step_size", step_size).with("polyak_step", polyak))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.at.x
+    }
+
+    fn is_output_apart(&self) -> bool {
+        true
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("start", &mut self.start);
+        state.field("sizes", &mut self.sizes);
+        self.at.state(state);
+        self.bases.state(state);
+        self.second_moment.state(state);
+        state.field("eps", &mut self.eps);
+        state.field("growth", &mut self.growth);
+        self.polyak.state(state);
+        state.field("t", &mut self.t);
+    }
+}
