@@ -35,7 +35,15 @@ impl From<&str> for Method {
 impl Method {
     /// `rule` is what a spec has after `rule:`, as in `adgd` or `{name: adgd, gamma: 0.1}`.
     pub fn new(rule: &str) -> Self {
-        Self { rule: rule.into(), registry: None, batch_size: Some(128), steps: None, tolerance: 1e-8, f_star: None, embeddings: Vec::new() }
+        Self {
+            rule: rule.into(),
+            registry: None,
+            batch_size: Some(128),
+            steps: None,
+            tolerance: 1e-8,
+            f_star: None,
+            embeddings: Vec::new(),
+        }
     }
 
     /// The samples in each of an optimizer's batches, which `auto` scales its step by: 128 unless set.
@@ -74,7 +82,11 @@ impl Method {
         Self { registry: Some(registry), ..self }
     }
 
-    pub(super) fn build(&self, start: Tensor, parameters: Vec<NamedParameter>) -> Result<Box<dyn StepRule>> {
+    pub(super) fn build(
+        &self,
+        start: Tensor,
+        parameters: Vec<NamedParameter>,
+    ) -> Result<Box<dyn StepRule>> {
         ensure!(
             matches!(start.kind(), Kind::Float | Kind::Double) && start.numel() > 0,
             "the rules need some numbers in Float or Double, and were given {} in {:?}",
@@ -105,6 +117,7 @@ impl Method {
             weight_decay: 0.0,
             seed: 0,
             f_star: self.f_star,
+            is_of_first_release: false,
             smoothness: &|| None,
         };
         Ok(choice.build(&setting)?.0)

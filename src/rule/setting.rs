@@ -15,6 +15,8 @@ pub struct Setting<'a> {
     pub(crate) weight_decay: f64,
     pub(crate) seed: u64,
     pub(crate) f_star: Option<f64>,
+    /// Whether an option that is unset means what it did in the first release.
+    pub(crate) is_of_first_release: bool,
     /// L, where it has a closed form. It costs passes over the data, so it waits to be asked.
     pub(crate) smoothness: &'a dyn Fn() -> Option<f64>,
 }

@@ -26,7 +26,7 @@ const DEFAULT_EPOCHS: f64 = 10.0;
 const DEFAULT_FULL_BATCH_STEPS: u64 = 1000;
 
 /// Whose defaults a spec gets, where releases differ. The first release recorded none of those.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Defaults {
     Latest,
     FirstRelease,
@@ -39,6 +39,7 @@ pub(crate) struct Plan<'a> {
     choice: Choice<'a>,
     builder: TaskBuilder<'a>,
     ranks: Communicator,
+    defaults: Defaults,
 }
 
 /// A spec that has passed its checks, with its defaults filled in.
@@ -102,7 +103,7 @@ impl<'a> Plan<'a> {
         let message =
             "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
         document.refuse_if(!is_full_batch && !spec.has_mini_batches(), "batch_size", message)?;
-        Ok(Self { spec, document, choice, builder, ranks })
+        Ok(Self { spec, document, choice, builder, ranks, defaults: Defaults::FirstRelease })
     }
 
     /// Records the defaults that releases differ in, so that later ones go on with this run alike.
@@ -111,7 +112,7 @@ impl<'a> Plan<'a> {
         if let (Some(version), Defaults::Latest) = (version, defaults) {
             version.get_or_insert(ReaderVersion::LATEST);
         }
-        self
+        Self { defaults, ..self }
     }
 
     /// With a `solution`, `f_star: auto` takes that instead of solving.
@@ -190,6 +191,7 @@ impl<'a> Plan<'a> {
             weight_decay: self.spec.weight_decay,
             seed: self.spec.seed,
             f_star,
+            is_of_first_release: self.defaults == Defaults::FirstRelease,
             smoothness: &|| oracle.smoothness(),
         };
         let (rule, section) = self.choice.build(&setting).map_err(fault)?;

@@ -68,12 +68,16 @@ pub(super) fn plan(
 fn defaults_in(parent: &Path) -> Defaults {
     let is_of_first_release = |folder: PathBuf| {
         let document = Document::load(&folder.join(folder::CONFIG), &[]).ok()?;
-        Some(Spec::read(&document).ok()?.data?.reader_version()?.is_none())
+        let data = Spec::read(&document).ok()?.data;
+        let lacks_version = data.and_then(|mut data| Some(data.reader_version()?.is_none()));
+        let rule = &stored::config(&folder).ok()?["rule"];
+        let lacks_method = rule["name"] == "auto" && rule["method"].is_null();
+        Some(lacks_version.unwrap_or(lacks_method))
     };
     let folders = parent.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    match folders.filter_map(is_of_first_release).next() {
-        Some(true) => Defaults::FirstRelease,
-        _ => Defaults::Latest,
+    match folders.filter_map(is_of_first_release).any(|is_old| is_old) {
+        true => Defaults::FirstRelease,
+        false => Defaults::Latest,
     }
 }
 

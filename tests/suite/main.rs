@@ -8,6 +8,7 @@ mod gpu;
 mod installed;
 mod library;
 mod limits;
+mod matrix_rules;
 mod named_data;
 mod own_data;
 mod own_model;

@@ -132,6 +132,11 @@ fn stored_run_folders_of_format_1_resume_to_where_a_fresh_run_goes() {
         assert!(resumed.bytes("metrics.jsonl").starts_with(&old.bytes("metrics.jsonl")), "{name}");
 
         let config = String::from_utf8(old.bytes("config.yaml")).unwrap();
+        // The first release recorded no method, and a new run gets today's.
+        let config = match &name[..] {
+            "network_auto" => config.replace("name: auto", "name: relative_step"),
+            _ => config,
+        };
         let fresh = sandbox.run(&format!("fresh/{name}"), &config, &["stop.steps=8"]);
         for key in ["steps", "grad_evals", "loss_evals", "train_loss"] {
             // Another processor may have rounded the stored steps differently.

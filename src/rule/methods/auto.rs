@@ -1,27 +1,72 @@
-//! The rule of a spec that names none. On mini-batches it is [`relative_step`]. On the full batch it
-//! is `lbfgs`, or with a penalty, `nesterov` with a line search and restarts.
+//! The rule of a spec that names none. It picks a method by the run's structure, and records it.
 
-use super::lbfgs;
-use super::nesterov;
-use super::relative_step;
+use super::{lbfgs, nesterov, relative_soap, relative_step};
+use crate::console;
+use crate::layout::Role;
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {
     Rule::new("auto", "The default: picks a method and its steps, with nothing to tune", build)
         .handles_penalty()
-        .when_diverging("the data holds extreme values. Scale them, as data.standardize does")
+        .when_diverging(EXTREME_DATA)
 }
 
-#[derive(Deserialize, Serialize, JsonSchema)]
-struct Options {}
+options! {
+    struct Options {
+        /// What auto chose; a run records it, so that later releases repeat that run
+        #[serde(skip_serializing_if = "Option::is_none")]
+        method: Option<Method>;
+    }
+}
 
-fn build(_: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
-    match (setting.is_deterministic, setting.has_penalty) {
-        (true, false) => lbfgs::build(&mut lbfgs::Options::default(), setting),
-        (true, true) => nesterov::self_tuning(setting),
-        (false, false) => Ok(relative_step::build(setting)),
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Method {
+    RelativeSoap,
+    RelativeStep,
+    Lbfgs,
+    Nesterov,
+}
+
+impl Method {
+    fn is_for_mini_batches(self) -> bool {
+        matches!(self, Self::RelativeSoap | Self::RelativeStep)
+    }
+}
+
+fn choose(setting: &Setting) -> Result<Method> {
+    let count = |role| setting.parameters.iter().filter(|one| one.role() == role).count();
+    // A linear model was no quicker to train in the eigenbases, which doubled its step's time.
+    let is_deep = count(Role::Matrix) > 0 && count(Role::Matrix) + count(Role::Embedding) > 1;
+    Ok(match (setting.is_deterministic, setting.has_penalty) {
+        (true, false) => Method::Lbfgs,
+        (true, true) => Method::Nesterov,
+        (false, false) if is_deep && !setting.is_of_first_release => Method::RelativeSoap,
+        (false, false) => Method::RelativeStep,
         (false, true) => {
             bail!("auto takes a penalty only on the full batch. Set `batch_size: full`, or use gd")
         }
+    })
+}
+
+fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    let chosen = choose(setting)?;
+    // A run's config.yaml may be the start of another kind of run, by `--set batch_size=full`.
+    let fits = |pinned: Method| {
+        pinned == chosen || (pinned.is_for_mini_batches() && chosen.is_for_mini_batches())
+    };
+    if options.method.take_if(|pinned| !fits(*pinned)).is_some() {
+        console::note("note: rule.method is for other batches or penalties, so auto chooses anew");
+    }
+    let method = options.method.unwrap_or(chosen);
+    // A run that recorded none must keep its spec as it is.
+    if !setting.is_of_first_release {
+        options.method = Some(method);
+    }
+    match method {
+        Method::RelativeSoap => Ok(relative_soap::build(setting)),
+        Method::RelativeStep => Ok(relative_step::build(setting)),
+        Method::Lbfgs => lbfgs::build(&mut lbfgs::Options::default(), setting),
+        Method::Nesterov => nesterov::self_tuning(setting),
     }
 }

@@ -1,5 +1,6 @@
 mod battery;
 mod peers;
+mod relative;
 mod theory;
 
 use anyhow::Result;
@@ -42,6 +43,7 @@ impl Solver {
             weight_decay: 0.0,
             seed: 0,
             f_star: None,
+            is_of_first_release: false,
             smoothness: &|| None,
         };
         let registry = Registry::default();

@@ -8,7 +8,7 @@ use crate::rule::Outcome;
 use crate::testing::{Scratch, TINY, assert_refused};
 use crate::vector::FlatVector;
 
-fn logistic(lines: &str) -> String {
+pub(super) fn logistic(lines: &str) -> String {
     format!(
         "data: {{name: libsvm, path: '{TINY}'}}\nproblem: {{name: logistic, l2: 0.001}}\n{lines}"
     )
@@ -97,55 +97,4 @@ fn sls_and_sps_follow_their_formulas_on_each_batch() {
             assert!(solver.rule.output().distance(&x) < 1e-9, "{rule}");
         }
     }
-}
-
-#[test]
-fn on_mini_batches_auto_follows_its_documented_formula() {
-    // The scales put the step at each of its four bounds in turn.
-    for scale in [0.01, 1.0, 1000.0] {
-        let spec = format!(
-            "data: {{name: digits, scale: {scale}}}\nmodel: linear\ndtype: f64\nbatch_size: 32"
-        );
-        let (mut solver, mut twin) = (Solver::from_spec(&spec), Solver::from_spec(&spec).oracle);
-        let rms = |x: &Tensor| x.square().mean(None).sqrt().double_value(&[]);
-        let start = solver.rule.output().copy();
-        let (mut x, mut z, mut v) = (start.copy(), start.copy(), start.zeros_like());
-        let (mut mean_loss, mut mean_rate) = (0.0, 0.0);
-        for t in (1..=50).map(f64::from) {
-            let (batch, y) = (twin.draw(Draw::Next), &z * 0.1 + &x * 0.9);
-            let (loss, g) = twin.gradient(&batch, &y).unwrap();
-            v = v * 0.99 + g.square() * 0.01;
-            let root = (&v / (1.0 - 0.99f64.powf(t))).sqrt();
-            let u = &g / (&root + root.mean(None) * 1e-4);
-            mean_loss += (loss - mean_loss) / t.min(20.0);
-            mean_rate += (g.inner_product(&u) - mean_rate) / t.min(20.0);
-            let p = mean_loss / mean_rate;
-            let s = (0.08 * 0.5 * rms(&start)).clamp(p / 2.0, 8.0 * p).min(0.15 * rms(&y));
-            z -= u * (s * (t / 30.0).min(1.0));
-            x += (&z - &x) * (3.0 / (t + 2.0));
-            solver.step();
-        }
-        assert!(solver.rule.output().distance(&x) < 1e-7 * x.distance(&start), "{scale}");
-        assert_eq!(solver.oracle.counts().grad_evals, 50);
-    }
-}
-
-#[test]
-fn auto_learns_the_digits_at_any_input_scale_and_batch() {
-    for (scale, batch) in [(1.0, 128), (100.0, 128), (0.01, 128), (1.0, 32), (1.0, 512)] {
-        let mut solver = Solver::from_spec(&format!(
-            "data: {{name: digits, scale: {scale}}}\nmodel: [{{linear: 64}}, relu, \
-             linear]\nbatch_size: {batch}"
-        ));
-        (0..400).for_each(|_| _ = solver.step());
-        let score = solver.oracle.parallel.metrics(solver.rule.output()).unwrap()[0].1;
-        assert!(score.accuracy().unwrap() > 0.93, "{scale} {batch}: {:?}", score.accuracy());
-    }
-}
-
-#[test]
-fn auto_leaves_a_start_at_zero_on_mini_batches() {
-    let mut solver = Solver::from_spec(&logistic("batch_size: 8"));
-    let gap = solver.losses(1000)[999] - 0.3885951022952862;
-    assert!(gap < 0.01, "{gap}");
 }
