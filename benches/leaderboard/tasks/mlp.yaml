@@ -1,0 +1,3 @@
+data: {name: fashion_mnist, validation: 0.1}
+model: mlp
+stop: {steps: 800}
