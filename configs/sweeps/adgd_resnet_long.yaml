@@ -9,4 +9,4 @@ sweep:
       - {name: sgd, step_size: 0.2, schedule: cosine}
       - {name: sgd, step_size: 0.1, momentum: 0.9, schedule: cosine}
       - {name: adam, step_size: 0.003, schedule: cosine}
-      - auto
+      - relative_step

@@ -19,14 +19,14 @@ sweep:
         model: {family: resnet, blocks: [1, 1, 1], width: 8}
         batch_size: 64
         stop.grad_samples: 40000
-      # These two played no part in choosing auto's constants.
+      # These two played no part in choosing relative_step's constants.
       sigmoid: {data: *fashion, model: mlp_sigmoid, stop.grad_samples: 102400}
       tabular:
         data: {name: w8a, test: 0.2, validation: 0.1}
         model: [{linear: 64}, relu, {linear: 64}, relu, linear]
         stop.grad_samples: 128000
     rule:
-      - auto
+      - relative_step
       - adgd
       - armijo_batch
       - armijo_batch_accel
