@@ -8,6 +8,7 @@ use crate::yaml::node::{Node, Value};
 use crate::yaml::{self, Document, de, names};
 
 const DEFAULT_RULE: &str = "auto";
+const DEFAULT_RULES_OPTION: &str = "method";
 
 /// The rules that a spec can name. The default holds all that are built in.
 pub struct Registry {
@@ -52,17 +53,19 @@ impl Registry {
         }
         let name = match options.remove("name") {
             Some(name) => de::read(&name, "rule.name")?,
-            None => match options.entries() {
-                [] => DEFAULT_RULE.to_string(),
-                [(key, value), ..] => {
-                    let message = format!(
-                        "the spec names no rule, and {DEFAULT_RULE} has no option {}. Add \
+            None => {
+                match options.entries().iter().find(|(key, _)| &**key != DEFAULT_RULES_OPTION) {
+                    None => DEFAULT_RULE.to_string(),
+                    Some((key, value)) => {
+                        let message = format!(
+                            "the spec names no rule, and {DEFAULT_RULE} has no option {}. Add \
                          rule.name, such as adgd or sgd",
-                        crate::text::quote(key)
-                    );
-                    bail!(de::Error::at(value, "rule", message))
+                            crate::text::quote(key)
+                        );
+                        bail!(de::Error::at(value, "rule", message))
+                    }
                 }
-            },
+            }
         };
         let valid: Vec<_> = self.rules.iter().map(|rule| rule.name).collect();
         let index = names::find("rule", &name, &valid);

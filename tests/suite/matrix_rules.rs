@@ -128,7 +128,7 @@ fn a_runs_config_pins_what_auto_chose_and_that_is_the_rule_of_that_name() {
         ("model=linear", "relative_step"),
         ("freeze=0", "relative_step"),
         ("batch_size=full", "lbfgs"),
-        ("rule={name: auto, method: relative_step}", "relative_step"),
+        ("rule.method=relative_step", "relative_step"),
     ]
     .into_iter()
     .enumerate()
