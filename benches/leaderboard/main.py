@@ -7,7 +7,6 @@ import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import median
 
 from prepare import prepare
 from runs import Entry, Run, Task
@@ -22,7 +21,7 @@ SEEDS = range(3)
 # How often a run is scored.
 SCORES = 20
 # A run of fewer seconds is timed several times.
-SHORT, REPEATS = 4.0, 5
+SHORT, REPEATS = 8.0, 5
 
 
 def score(task: Task, entry: Entry, seed: int, epochs: float) -> Run:
@@ -31,12 +30,17 @@ def score(task: Task, entry: Entry, seed: int, epochs: float) -> Run:
     return task.run(entry, f"seed={seed}", settings)
 
 
-def time_alone(task: Task, entry: Entry, steps: int) -> float:
-    def once(repeat: int) -> float:
-        run = task.run(entry, f"timed/steps={steps},repeat={repeat}", {"stop.steps": steps})
-        return float(run.summary["seconds"])
-
-    return once(0) if once(0) > SHORT else median(map(once, range(REPEATS)))
+def time_alone(task: Task, results: list[Result]) -> None:
+    """The rules take turns, so that a machine's slow spell falls on them alike."""
+    for repeat in range(REPEATS):
+        for result in results:
+            if result.times and result.times[0] > SHORT:
+                continue
+            # A schedule spans the whole run wherever this one stops. A miss is timed to its end.
+            steps = result.gradients or task.steps
+            stage = f"timed/steps={steps},repeat={repeat}"
+            run = task.run(result.entry, stage, {"stop.steps": steps})
+            result.times.append(run.summary["seconds"])
 
 
 def main() -> None:
@@ -56,9 +60,9 @@ def main() -> None:
     for (task, entry), seeds in runs.items():
         adamw = runs[task, tuned[task][0]]
         result = Result(entry, seeds, target=sum(run.validation_loss for run in adamw) / len(adamw))
-        # A schedule spans the whole run wherever this one stops. A miss is timed to its end.
-        result.seconds = time_alone(task, entry, result.gradients or task.steps)
         board.setdefault(task.name, {})[entry.rule] = result
+    for task in tasks:
+        time_alone(task, list(board[task.name].values()))
     print_board(dict(sorted(board.items())))
 
 

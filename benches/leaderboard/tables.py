@@ -1,8 +1,8 @@
 """The leaderboard's tables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from statistics import mean, stdev
+from dataclasses import dataclass, field
+from statistics import mean, median, stdev
 
 from board import print_table
 from runs import Entry, Run
@@ -16,7 +16,11 @@ class Result:
     seeds: list[Run]
     # Tuned AdamW's final validation loss.
     target: float
-    seconds: float = 0
+    times: list[float] = field(default_factory=list)
+
+    @property
+    def seconds(self) -> float:
+        return median(self.times)
 
     @property
     def has_diverged(self) -> bool:
