@@ -10,6 +10,7 @@ use crate::yaml::plain;
 /// Keys that don't change the experiment. They part only runs that would share a seed.
 const INCIDENTAL: [&str; 6] =
     ["log", "checkpoint", "device", "threads", "micro_batch", "data.root"];
+const RULE: &str = "rule.name";
 
 pub(super) struct Group {
     pub label: String,
@@ -19,8 +20,15 @@ pub(super) struct Group {
 }
 
 pub(super) fn of(runs: Vec<Run>) -> Vec<Group> {
+    let compares_rules = count_values(&runs, &[RULE]) > 1;
     let mut groups = Vec::new();
     divide(runs, Vec::new(), &mut groups);
+    // An earlier key may have parted the rules by chance, as when only AdamW has weight decay.
+    for group in groups.iter_mut().filter(|_| compares_rules) {
+        if group.settings.iter().all(|(key, _)| key != RULE && key != "name") {
+            group.label = format!("{} {}", plain(group.runs[0].setting(RULE)), group.label);
+        }
+    }
     groups
 }
 

@@ -142,6 +142,18 @@ fn labels_show_what_was_changed_and_not_what_follows_from_it() {
 }
 
 #[test]
+fn a_rule_is_named_though_another_key_sets_it_apart() {
+    let sandbox = Sandbox::new();
+    sandbox.run("all/a", DIGITS, &["model=linear", "rule=auto"]);
+    sandbox.run("all/b", DIGITS, &["model=linear", "rule=adamw", "weight_decay=0.3"]);
+    sandbox.train(&["report", "all"]).expect(0, &[]);
+    let svg = figure(&sandbox, "all/report_figures/train_loss_vs_steps.svg");
+    for label in ["auto weight_decay=0", "adamw weight_decay=0.3 step_size=0.001"] {
+        assert!(svg.lines().any(|line| line == label), "{label}: {svg}");
+    }
+}
+
+#[test]
 fn what_is_not_a_run_is_refused() {
     let sandbox = Sandbox::new();
     sandbox.train(&["report", "gone"]).expect(2, &["no folder gone"]);
