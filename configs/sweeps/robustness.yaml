@@ -1,4 +1,4 @@
-# auto against tuned Adam when the inputs' scale or the batch is unusual. See scripts/leaderboard.
+# auto against its peers when the inputs' scale or the batch is unusual. See scripts/leaderboard.
 log: {test_every: 1000, every: 100}
 sweep:
   seeds: 2
@@ -20,6 +20,7 @@ sweep:
       batch 512: {batch_size: 512}
     rule:
       - auto
+      - relative_step
       - {name: adam, step_size: 0.0003, schedule: cosine}
       - {name: adam, step_size: 0.001, schedule: cosine}
       - {name: adam, step_size: 0.004, schedule: cosine}
