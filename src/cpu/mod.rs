@@ -1,8 +1,9 @@
-//! Our own CPU code. Networks reach it through [`backend`] alone, and vectors through [`vector`].
-//! This file has what its loops stand on: tensors as slices, and SIMD.
+//! Our own CPU code. Networks reach it through [`backend`] alone, and vectors through [`vector`]
+//! and [`lanes`]. This file has what its loops stand on: tensors as slices, and SIMD.
 
 mod contention;
 mod kernels;
+pub(crate) mod lanes;
 pub(crate) mod mkl;
 mod openmp;
 pub(crate) mod threads;

@@ -8,7 +8,7 @@ use tch::kind::Element;
 use super::{is_plain, threads, values, values_mut, vectorised};
 
 /// The entries in one job.
-const BLOCK: usize = 1 << 15;
+pub(super) const BLOCK: usize = 1 << 15;
 /// Separate running sums, enough to keep the vector units busy.
 const LANES: usize = 32;
 
@@ -37,7 +37,7 @@ pub(crate) fn squared_distance(left: &Tensor, right: &Tensor) -> Option<f64> {
     on_cpu!(left, right, sum(|a, b| (a - b) * (a - b)))
 }
 
-trait Real: Element + Float + Send + Sync + Into<f64> {}
+pub(crate) trait Real: Element + Float + Send + Sync + Into<f64> {}
 impl Real for f32 {}
 impl Real for f64 {}
 

@@ -7,6 +7,7 @@ pub(super) use tch::Tensor;
 
 pub(super) use super::{Batches, Rule, Setting, Step, StepRule};
 pub(super) use crate::batch::Batch;
+pub(super) use crate::fused::fused;
 pub(super) use crate::objective::{Draw, Objective};
 pub(super) use crate::state::State;
 pub(super) use crate::vector::FlatVector;

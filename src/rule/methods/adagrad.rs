@@ -55,8 +55,11 @@ impl StepRule for Adagrad {
         let gradient = self.clipping.apply(gradient, &self.x);
         let slowing = 1.0 + self.step_sizes.taken() * self.options.lr_decay;
         let step_size = self.step_sizes.advance() / slowing;
-        _ = self.squares.addcmul_(&gradient, &gradient);
-        self.x = self.x.plus(-step_size, &(gradient / (self.squares.sqrt() + self.options.eps)));
+        let eps = self.options.eps;
+        ([self.x], []) = fused!([&self.x, &gradient], [&mut self.squares], |[x, g], [v]| {
+            *v = &*v + g.square();
+            ([x.plus(-step_size, &(g / (v.sqrt() + eps)))], [])
+        });
         Ok(Step::taken().with("step_size", step_size))
     }
 

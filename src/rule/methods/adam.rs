@@ -64,11 +64,11 @@ impl StepRule for Adam {
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
         let gradient = self.clipping.apply(gradient, &self.x);
         let step_size = self.step_sizes.advance();
-        if self.decay > 0.0 {
-            self.x = &self.x * (1.0 - step_size * self.decay);
-        }
-        let (direction, bias) = self.moments.update(&gradient, self.step_sizes.taken());
-        self.x = self.x.plus(-step_size / bias, &direction);
+        let (adam, moments) = self.moments.at(self.step_sizes.taken());
+        let shrink = 1.0 - step_size * self.decay;
+        ([self.x], []) = fused!([&self.x, &gradient], moments, |[x, g], moments| {
+            ([(x * shrink).plus(-step_size / adam.bias, &adam.direction(moments, g))], [])
+        });
         Ok(Step::taken().with("step_size", step_size))
     }
 

@@ -122,9 +122,12 @@ impl StepRule for Muon {
         let step_size = self.step_sizes.advance();
         let ratio = self.options.adamw_step_size.map_or(1.0, |peak| peak / self.options.step_size);
 
-        let (direction, bias) = self.adam.update(&gradient, self.step_sizes.taken());
+        let (adam, moments) = self.adam.at(self.step_sizes.taken());
         let adamw_step = ratio * step_size;
-        let next = (&self.x * (1.0 - adamw_step * self.decay)).plus(-adamw_step / bias, &direction);
+        let shrink = 1.0 - adamw_step * self.decay;
+        let ([next], []) = fused!([&self.x, &gradient], moments, |[x, g], moments| {
+            ([(x * shrink).plus(-adamw_step / adam.bias, &adam.direction(moments, g))], [])
+        });
         for (matrix, mean) in &mut self.momenta {
             let grad = matrix.as_matrix(&gradient);
             let mean = mean.lerp_(&grad, 1.0 - momentum);

@@ -73,24 +73,27 @@ impl StepRule for Prodigy {
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
         let ([beta1, beta2], d) = (self.betas, self.distance);
         let step_size = self.factors.advance() * d;
-        let scaled = &gradient * d;
-        _ = self.mean.lerp_(&scaled, 1.0 - beta1);
-        let root = self.second_moment.update(&scaled, self.factors.taken());
-
-        let weight = step_size * d / self.unit;
-        let gain = gradient.inner_product(&self.start.plus(-1.0, &self.x));
-        self.progress = beta2.sqrt() * self.progress + weight * gain;
-        self.gradient_sum = (&self.gradient_sum * beta2.sqrt()).plus(weight, &gradient);
-        let total = self.gradient_sum.abs().sum(None).double_value(&[]);
-        if total > 0.0 {
-            self.distance = d.max(self.progress / total);
+        let (weight, memory) = (step_size * d / self.unit, beta2.sqrt());
+        let (second_moment, v) = self.second_moment.at(self.factors.taken());
+        let ([root], [gain, total]) = fused!(
+            [&gradient, &self.start, &self.x],
+            [&mut self.mean, v, &mut self.gradient_sum],
+            |[g, start, x], [m, v, u]| {
+                let scaled = g * d;
+                *m = m.lerp(&scaled, 1.0 - beta1);
+                *u = (&*u * memory).plus(weight, g);
+                ([second_moment.root(v, &scaled)], [g * (start - x), u.abs()])
+            }
+        );
+        self.progress = memory * self.progress + weight * gain.item();
+        if total.item() > 0.0 {
+            self.distance = d.max(self.progress / total.item());
         }
 
-        if self.decay > 0.0 {
-            self.x = &self.x * (1.0 - step_size * self.decay);
-        }
-        let scale = root + self.distance * self.eps;
-        self.x = self.x.plus(-step_size, &(&self.mean / scale));
+        let (shrink, eps) = (1.0 - step_size * self.decay, self.distance * self.eps);
+        ([self.x], []) = fused!([&self.x, &self.mean, &root], [], |[x, m, root], []| {
+            ([(x * shrink).plus(-step_size, &(m / (root + eps)))], [])
+        });
         Ok(Step::taken().with("step_size", step_size).with("distance", self.distance))
     }
 

@@ -61,7 +61,7 @@ pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
         parameters: setting.parameters.clone(),
         start: setting.start(),
         sizes: weight_sizes(setting),
-        at: Averaged::new(setting),
+        at: Averaged::new(setting, MOMENTUM),
         bases: Eigenbases::new(setting),
         second_moment: SecondMoment::new(setting, SQUARE_MEMORY, BiasCorrection::InUpdate),
         eps: setting.start.zeros_like(),
@@ -93,11 +93,15 @@ impl RelativeSoap {
         1 << (self.t / 4).clamp(1, RENEWAL_INTERVAL).ilog2()
     }
 
-    /// Given √v̂.
-    fn measure_scales(&mut self, root: &Tensor, y: &Tensor) {
+    fn measure_scales(&mut self, projected: &Tensor, y: &Tensor) {
+        // √v̂ as this step will leave it.
+        let (second_moment, v) = self.second_moment.at(self.t as f64);
+        let ([root], []) = fused!([projected, v], [], |[g, v], []| {
+            ([second_moment.root(&mut v.shallow_clone(), g)], [])
+        });
         let least = root.mean(None) * OVERALL_DAMPING + LEAST_EPS;
         for parameter in &self.parameters {
-            let eps = parameter.entries(root).mean(None) * DAMPING + &least;
+            let eps = parameter.entries(&root).mean(None) * DAMPING + &least;
             parameter.entries(&self.eps).copy_(&eps);
         }
         self.growth = rms(&(y / &self.sizes)).max(1.0);
@@ -106,7 +110,7 @@ impl RelativeSoap {
 
 impl StepRule for RelativeSoap {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
-        let y = self.at.between(MOMENTUM);
+        let y = self.at.between();
         let batch = objective.draw(Draw::Next);
         let (loss, gradient) = objective.gradient(&batch, &y)?;
         self.t += 1;
@@ -114,13 +118,17 @@ impl StepRule for RelativeSoap {
         let is_renewal = self.t.is_multiple_of(interval);
 
         let projected = self.bases.project(&gradient);
-        let mut scale = self.second_moment.update(&projected, t);
         if is_renewal {
-            self.measure_scales(&scale, &y);
+            self.measure_scales(&projected, &y);
         }
-        scale += &self.eps;
-        let direction = projected.div_out(&scale, &scale).clamp_(-CLIP, CLIP).g_mul_(&self.sizes);
-        let rate = direction.inner_product(&projected);
+        let (second_moment, v) = self.second_moment.at(t);
+        let ([direction], [rate]) =
+            fused!([&projected, &self.eps, &self.sizes], [v], |[g, eps, size], [v]| {
+                let u = (g / (second_moment.root(v, g) + eps)).clamp(-CLIP, CLIP) * size;
+                let rate = g * &u;
+                ([u], [rate])
+            });
+        let rate = rate.item();
         if !rate.is_finite() {
             return Ok(Step::diverged());
         }
@@ -129,9 +137,14 @@ impl StepRule for RelativeSoap {
         let usual = USUAL_SHARE * (batch.size() as f64 / USUAL_BATCH).sqrt();
         let guarded = usual.max(POLYAK_RANGE[0] * polyak).min(POLYAK_RANGE[1] * polyak);
         let step_size = (t / WARM_UP).min(1.0) * guarded.min(MOST_SHARE * self.growth);
-        self.at.decay_toward(&self.start, (step_size / usual).min(1.0) / (t + DECAY_DELAY));
+        let decay = (step_size / usual).min(1.0) / (t + DECAY_DELAY);
         let direction = self.bases.project_back(direction);
-        self.at.advance(step_size, &direction, polynomial_weight(self.t, RECENCY));
+        let (average, x, z_and_y) = self.at.update(polynomial_weight(self.t, RECENCY));
+        ([self.at.x], []) =
+            fused!([x, &self.start, &direction], z_and_y, |[x, start, u], [z, y]| {
+                *z = z.lerp(start, decay).plus(-step_size, u);
+                ([average.follow(x, z, y)], [])
+            });
 
         let every = interval.min(OBSERVATION_INTERVAL);
         if self.t.is_multiple_of(every) {

@@ -40,7 +40,7 @@ pub(super) fn rule() -> Rule {
 
 pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
     Box::new(RelativeStep {
-        at: Averaged::new(setting),
+        at: Averaged::new(setting, MOMENTUM),
         second_moment: SecondMoment::new(setting, SQUARE_MEMORY, BiasCorrection::InUpdate),
         start_size: rms(&setting.start),
         polyak: PolyakStep::default(),
@@ -57,34 +57,53 @@ struct RelativeStep {
 }
 
 impl RelativeStep {
-    fn step_size(&self, polyak: f64, samples: usize, y: &Tensor) -> f64 {
+    /// `growth` is rms(y)/rms(x⁰).
+    fn step_size(&self, polyak: f64, samples: usize, growth: f64) -> f64 {
         let usual = SHARE_OF_START * (samples as f64 / USUAL_BATCH).sqrt() * self.start_size;
         let step_size = usual.max(POLYAK_RANGE[0] * polyak).min(POLYAK_RANGE[1] * polyak);
         // A start at zero has no size to go by, and the bound would hold it there.
-        if self.start_size == 0.0 { step_size } else { step_size.min(MOST_SHARE * rms(y)) }
+        if self.start_size == 0.0 {
+            return step_size;
+        }
+        step_size.min(MOST_SHARE * growth * self.start_size)
     }
 }
 
 impl StepRule for RelativeStep {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
-        let y = self.at.between(MOMENTUM);
+        let y = self.at.between();
         let batch = objective.draw(Draw::Next);
         let (loss, gradient) = objective.gradient(&batch, &y)?;
         self.t += 1;
         let t = self.t as f64;
 
-        let mut scale = self.second_moment.update(&gradient, t);
-        match scale.mean(None).double_value(&[]) {
+        let (second_moment, v) = self.second_moment.at(t);
+        let ([], [roots]) =
+            fused!([&gradient], [&mut *v], |[g], [v]| ([], [second_moment.root(v, g)]));
+        let eps = roots / y.numel() as f64 * DAMPING;
+        let (v, damping) = (v.shallow_clone(), eps.to_tensor(&y));
+        // In units of the start, where squares stay in range.
+        let unit = self.start_size.recip();
+        let ([], [rate, squares]) =
+            fused!([&gradient, &v, &damping, &y], [], |[g, v, eps, y], []| {
+                ([], [g * (g / (v.sqrt() + eps)), (y * unit).square()])
+            });
+        match eps.item() {
             0.0 => return Ok(Step::taken()),
-            typical if typical.is_finite() => scale += DAMPING * typical,
-            _ => return Ok(Step::diverged()),
+            eps if !eps.is_finite() => return Ok(Step::diverged()),
+            _ => {}
         }
-        let direction = &gradient / scale;
 
-        let polyak = self.polyak.update(loss, direction.inner_product(&gradient), t);
-        let step_size = (t / WARM_UP).min(1.0) * self.step_size(polyak, batch.size(), &y);
+        let polyak = self.polyak.update(loss, rate.item(), t);
+        let growth = (squares.item() / y.numel() as f64).sqrt();
+        let step_size = (t / WARM_UP).min(1.0) * self.step_size(polyak, batch.size(), growth);
 
-        self.at.advance(step_size, &direction, polynomial_weight(self.t, RECENCY));
+        let (average, x, z_and_y) = self.at.update(polynomial_weight(self.t, RECENCY));
+        ([self.at.x], []) =
+            fused!([x, &gradient, &v, &damping], z_and_y, |[x, g, v, eps], [z, y]| {
+                *z = z.plus(-step_size, &(g / (v.sqrt() + eps)));
+                ([average.follow(x, z, y)], [])
+            });
         Ok(Step::taken().with("step_size", step_size).with("polyak_step", polyak))
     }
 

@@ -48,7 +48,7 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
         peak: *options.step_size.get_or_insert(if is_adamw { 0.0025 } else { 1.0 }),
         options: *options,
         decay: setting.weight_decay,
-        at: Averaged::new(setting),
+        at: Averaged::new(setting, options.momentum),
         second_moment: is_adamw.then(second_moment),
         total_weight: 0.0,
         k: 0,
@@ -68,21 +68,26 @@ struct ScheduleFree {
 
 impl StepRule for ScheduleFree {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
-        let Options { momentum, eps, warmup, .. } = self.options;
-        let y = self.at.between(momentum);
+        let Options { eps, warmup, .. } = self.options;
         let batch = objective.draw(Draw::Next);
-        let (_, mut direction) = objective.gradient(&batch, &y)?;
+        let (_, gradient) = objective.gradient(&batch, &self.at.between())?;
         self.k += 1;
-        if let Some(second_moment) = &mut self.second_moment {
-            direction = &direction / (second_moment.update(&direction, self.k as f64) + eps);
-        }
-        if self.decay > 0.0 {
-            direction = direction.plus(self.decay, &y);
-        }
         let share = (self.k as f64 / warmup as f64).min(1.0);
         self.total_weight += share * share;
-        self.at.advance(share * self.peak, &direction, share * share / self.total_weight);
-        Ok(Step::taken().with("step_size", share * self.peak))
+        let (step_size, decay) = (share * self.peak, self.decay);
+        let (average, x, [z, y]) = self.at.update(share * share / self.total_weight);
+        ([self.at.x], []) = match self.second_moment.as_mut().map(|v| v.at(self.k as f64)) {
+            Some((second_moment, v)) => fused!([x, &gradient], [z, y, v], |[x, g], [z, y, v]| {
+                let direction = g / (second_moment.root(v, g) + eps);
+                *z = z.plus(-step_size, &direction.plus(decay, y));
+                ([average.follow(x, z, y)], [])
+            }),
+            None => fused!([x, &gradient], [z, y], |[x, g], [z, y]| {
+                *z = z.plus(-step_size, &g.plus(decay, y));
+                ([average.follow(x, z, y)], [])
+            }),
+        };
+        Ok(Step::taken().with("step_size", step_size))
     }
 
     fn output(&self) -> &Tensor {

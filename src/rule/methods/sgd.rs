@@ -60,21 +60,19 @@ impl StepRule for Sgd {
         let Options { momentum, dampening, nesterov, .. } = self.options;
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
-        let mut direction = self.clipping.apply(gradient, &self.x);
-        if momentum > 0.0 {
-            let velocity = match &self.velocity {
-                None => direction.shallow_clone(),
-                Some(velocity) if dampening == 0.0 => direction.plus(momentum, velocity),
-                Some(velocity) => (velocity * momentum).plus(1.0 - dampening, &direction),
-            };
-            direction = match nesterov {
-                true => direction.plus(momentum, &velocity),
-                false => velocity.shallow_clone(),
-            };
-            self.velocity = Some(velocity);
-        }
+        let gradient = self.clipping.apply(gradient, &self.x);
         let step_size = self.step_sizes.advance();
-        self.x = self.x.plus(-step_size, &direction);
+        if momentum == 0.0 {
+            self.x = self.x.plus(-step_size, &gradient);
+        } else {
+            let share = if self.velocity.is_some() { 1.0 - dampening } else { 1.0 };
+            let velocity = self.velocity.get_or_insert_with(|| gradient.zeros_like());
+            ([self.x], []) = fused!([&self.x, &gradient], [velocity], |[x, g], [b]| {
+                *b = (&*b * momentum).plus(share, g);
+                let direction = if nesterov { g.plus(momentum, b) } else { b.shallow_clone() };
+                ([x.plus(-step_size, &direction)], [])
+            });
+        }
         Ok(Step::taken().with("step_size", step_size))
     }
 

@@ -127,8 +127,11 @@ impl Soap {
     fn advance(&mut self, gradient: &Tensor, step_size: f64, t: f64) {
         let [beta1, beta2] = self.betas;
         _ = self.mean.lerp_(gradient, 1.0 - beta1);
-        let scale = self.second_moment.update(&self.project(gradient), t) + self.options.eps;
-        let direction = self.project(&self.mean) / scale;
+        let (mean, gradient) = (self.project(&self.mean), self.project(gradient));
+        let ((second_moment, v), eps) = (self.second_moment.at(t), self.options.eps);
+        let ([direction], []) = fused!([&mean, &gradient], [v], |[m, g], [v]| {
+            ([m / (second_moment.root(v, g) + eps)], [])
+        });
         self.axes.iter().for_each(|axis| axis.multiply(&direction, &axis.basis.tr()));
         let correction = (1.0 - beta2.powf(t)).sqrt() / (1.0 - beta1.powf(t));
         self.x = self.x.plus(-step_size * correction, &direction) * (1.0 - step_size * self.decay);

@@ -2,9 +2,9 @@
 
 use tch::Tensor;
 
+use crate::fused::{Elements, fused};
 use crate::rule::Setting;
 use crate::state::State;
-use crate::vector::FlatVector;
 
 /// c at step `t`, from 1, for an average that weighs step t by about t to the `power`. A power of 0
 /// gives the plain mean.
@@ -17,31 +17,53 @@ pub(crate) fn polynomial_weight(t: u64, power: f64) -> f64 {
 pub(crate) struct Averaged {
     pub x: Tensor,
     z: Tensor,
+    /// It follows from the other two, and is rewritten by the pass that makes them.
+    y: Option<Tensor>,
+    /// β
+    momentum: f64,
 }
 
 impl Averaged {
-    pub fn new(setting: &Setting) -> Self {
-        Self { x: setting.start(), z: setting.start() }
+    pub fn new(setting: &Setting, momentum: f64) -> Self {
+        Self { x: setting.start(), z: setting.start.copy(), y: None, momentum }
     }
 
-    /// y = (1 − β)z + βx
-    pub fn between(&self, momentum: f64) -> Tensor {
-        self.z.lerp(&self.x, momentum)
+    /// y = (1 − β)z + βx, which holds only until the next update.
+    pub fn between(&mut self) -> Tensor {
+        let (_, _, [_, y]) = self.update(0.0);
+        y.shallow_clone()
     }
 
-    /// z ← z − s·d, and then x ← x + c·(z − x).
-    pub fn advance(&mut self, step_size: f64, direction: &Tensor, weight: f64) {
-        self.z = self.z.plus(-step_size, direction);
-        self.x = self.x.lerp(&self.z, weight);
-    }
-
-    /// z ← z + share·(anchor − z)
-    pub fn decay_toward(&mut self, anchor: &Tensor, share: f64) {
-        self.z = self.z.lerp(anchor, share);
+    /// The formula that gives z this `weight` c, the x that it reads, and the z and y that it changes.
+    pub fn update(&mut self, weight: f64) -> (Averaging, &Tensor, [&mut Tensor; 2]) {
+        let Self { x, z, y, momentum } = self;
+        let (x, momentum) = (&*x, *momentum);
+        let y = y.get_or_insert_with(|| {
+            let ([y], []) = fused!([&*z, x], [], |[z, x], []| ([z.lerp(x, momentum)], []));
+            y
+        });
+        (Averaging { weight, momentum }, x, [z, y])
     }
 
     pub fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("z", &mut self.z);
+        self.y = None;
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Averaging {
+    weight: f64,
+    momentum: f64,
+}
+
+impl Averaging {
+    /// After `z` has stepped, gives x + c·(z − x), and moves `y` between the two.
+    #[inline(always)]
+    pub fn follow<E: Elements>(self, x: &E, z: &E, y: &mut E) -> E {
+        let x = x.lerp(z, self.weight);
+        *y = z.lerp(&x, self.momentum);
+        x
     }
 }

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use tch::Tensor;
 
+use crate::fused::Elements;
 use crate::rule::Setting;
 use crate::state::State;
 
@@ -27,16 +28,12 @@ impl SecondMoment {
         Self { mean_square: setting.start.zeros_like(), beta, correction }
     }
 
-    /// Takes in the gradient of step `t`, from 1, and gives √v̂.
-    pub fn update(&mut self, gradient: &Tensor, t: f64) -> Tensor {
-        let bias = 1.0 - self.beta.powf(t);
-        let divisor = if self.correction == BiasCorrection::InUpdate { bias } else { 1.0 };
-        let v = self.mean_square.lerp_(&gradient.square(), (1.0 - self.beta) / divisor);
-        match self.correction {
-            BiasCorrection::AfterRoot => v.sqrt().g_div_scalar_(bias.sqrt()),
-            BiasCorrection::BeforeRoot => (v / bias).sqrt_(),
-            BiasCorrection::None | BiasCorrection::InUpdate => v.sqrt(),
-        }
+    /// The formula for step `t`, from 1, and the v that it changes.
+    pub fn at(&mut self, t: f64) -> (SecondMomentUpdate, &mut Tensor) {
+        let (bias, correction) = (1.0 - self.beta.powf(t), self.correction);
+        let divisor = if correction == BiasCorrection::InUpdate { bias } else { 1.0 };
+        let update = SecondMomentUpdate { weight: (1.0 - self.beta) / divisor, bias, correction };
+        (update, &mut self.mean_square)
     }
 
     /// v itself, for a rule that carries it into another basis.
@@ -46,6 +43,26 @@ impl SecondMoment {
 
     pub fn state(&mut self, state: &mut State) {
         state.field("mean_square", &mut self.mean_square);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct SecondMomentUpdate {
+    weight: f64,
+    bias: f64,
+    correction: BiasCorrection,
+}
+
+impl SecondMomentUpdate {
+    /// Takes `g` into `v`, and gives √v̂.
+    #[inline(always)]
+    pub fn root<E: Elements>(self, v: &mut E, g: &E) -> E {
+        *v = v.lerp(&g.square(), self.weight);
+        match self.correction {
+            BiasCorrection::AfterRoot => v.sqrt() / self.bias.sqrt(),
+            BiasCorrection::BeforeRoot => (v.shallow_clone() / self.bias).sqrt(),
+            BiasCorrection::None | BiasCorrection::InUpdate => v.sqrt(),
+        }
     }
 }
 
@@ -64,17 +81,34 @@ impl AdamMoments {
         Ok(Self { mean: setting.start.zeros_like(), second_moment, beta1, eps })
     }
 
-    /// Takes in the gradient of step `t`, from 1, and gives m/(√v̂ + eps) and m's bias, 1 − β₁ᵗ.
-    pub fn update(&mut self, gradient: &Tensor, t: f64) -> (Tensor, f64) {
-        _ = self.mean.lerp_(gradient, 1.0 - self.beta1);
-        let mut scale = self.second_moment.update(gradient, t);
-        scale += self.eps;
-        (&self.mean / scale, 1.0 - self.beta1.powf(t))
+    /// The formula for step `t`, from 1, and the m and v that it changes.
+    pub fn at(&mut self, t: f64) -> (AdamUpdate, [&mut Tensor; 2]) {
+        let (beta1, eps, bias) = (self.beta1, self.eps, 1.0 - self.beta1.powf(t));
+        let (second_moment, v) = self.second_moment.at(t);
+        (AdamUpdate { beta1, eps, bias, second_moment }, [&mut self.mean, v])
     }
 
     pub fn state(&mut self, state: &mut State) {
         state.field("mean", &mut self.mean);
         self.second_moment.state(state);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct AdamUpdate {
+    beta1: f64,
+    eps: f64,
+    /// m's, 1 − β₁ᵗ.
+    pub bias: f64,
+    second_moment: SecondMomentUpdate,
+}
+
+impl AdamUpdate {
+    /// Takes `g` into the moments, and gives m/(√v̂ + eps).
+    #[inline(always)]
+    pub fn direction<E: Elements>(self, [m, v]: [&mut E; 2], g: &E) -> E {
+        *m = m.lerp(g, 1.0 - self.beta1);
+        m.shallow_clone() / (self.second_moment.root(v, g) + self.eps)
     }
 }
 

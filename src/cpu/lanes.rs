@@ -1,0 +1,213 @@
+//! Runs an elementwise formula over flat vectors in one threaded pass, a few entries at a time.
+
+use std::array::from_fn;
+use std::ops::{Add, Div, Mul, Sub};
+
+use tch::{Device, Tensor};
+
+use super::vector::{BLOCK, Real};
+use super::{threads, values, values_mut, vectorised};
+
+const WIDTH: usize = 16;
+
+/// Neighbouring entries of a vector. Its methods round as `Tensor`'s of the same names do.
+#[derive(Clone, Copy)]
+pub(crate) struct Lanes<T>([T; WIDTH]);
+
+#[inline(always)]
+fn narrowed<T: Real>(value: f64) -> T {
+    T::from(value).unwrap_or(T::nan())
+}
+
+impl<T: Real> Lanes<T> {
+    #[inline(always)]
+    fn splat(value: f64) -> Self {
+        Self([narrowed(value); WIDTH])
+    }
+
+    #[inline(always)]
+    fn zip(mut self, other: &Self, operation: impl Fn(T, T) -> T) -> Self {
+        for lane in 0..WIDTH {
+            self.0[lane] = operation(self.0[lane], other.0[lane]);
+        }
+        self
+    }
+
+    #[inline(always)]
+    pub fn square(&self) -> Self {
+        *self * self
+    }
+
+    #[inline(always)]
+    pub fn sqrt(&self) -> Self {
+        self.zip(self, |value, _| value.sqrt())
+    }
+
+    #[inline(always)]
+    pub fn abs(&self) -> Self {
+        self.zip(self, |value, _| value.abs())
+    }
+
+    /// A NaN stays one.
+    #[inline(always)]
+    pub fn clamp(&self, least: f64, most: f64) -> Self {
+        let raised = self.zip(&Self::splat(least), |a, least| if a < least { least } else { a });
+        raised.zip(&Self::splat(most), |a, most| if a > most { most } else { a })
+    }
+
+    /// From the nearer end, so that both ends are exact.
+    #[inline(always)]
+    pub fn lerp(&self, end: &Self, weight: f64) -> Self {
+        let (weight, change) = (narrowed::<T>(weight), *end - self);
+        let is_near = weight.abs() < narrowed(0.5);
+        let (base, factor) = if is_near { (self, weight) } else { (end, weight - T::one()) };
+        base.zip(&change, |base, change| factor.mul_add(change, base))
+    }
+
+    /// As [`FlatVector::plus`](crate::FlatVector::plus).
+    #[inline(always)]
+    pub fn plus(&self, factor: f64, direction: &Self) -> Self {
+        let largest: f64 = T::max_value().into();
+        *self + *direction * factor.clamp(-largest, largest)
+    }
+
+    #[inline(always)]
+    pub fn shallow_clone(&self) -> Self {
+        *self
+    }
+}
+
+/// Each operator for the operands that `Tensor` has it for.
+macro_rules! arithmetic {
+    ($($name:ident $method:ident),+) => {$(
+        arithmetic!($name $method for Lanes<T>);
+        arithmetic!($name $method for &Lanes<T>);
+    )+};
+    ($name:ident $method:ident for $left:ty) => {
+        arithmetic!($name $method for $left, right: Lanes<T> => &right);
+        arithmetic!($name $method for $left, right: &Lanes<T> => right);
+        arithmetic!($name $method for $left, right: f64 => &Lanes::splat(right));
+    };
+    ($name:ident $method:ident for $left:ty, $right:ident: $kind:ty => $lanes:expr) => {
+        impl<T: Real> $name<$kind> for $left {
+            type Output = Lanes<T>;
+
+            #[inline(always)]
+            fn $method(self, $right: $kind) -> Lanes<T> {
+                self.zip($lanes, T::$method)
+            }
+        }
+    };
+}
+arithmetic!(Add add, Sub sub, Mul mul, Div div);
+
+/// From `I` inputs and `S` vectors of state, which it changes, to `O` outputs and `R` terms to sum.
+pub(crate) trait Formula<E, const I: usize, const S: usize, const O: usize, const R: usize>:
+    Fn([&E; I], [&mut E; S]) -> ([E; O], [E; R]) + Copy + Sync
+{
+}
+
+impl<F, E, const I: usize, const S: usize, const O: usize, const R: usize> Formula<E, I, S, O, R>
+    for F
+where
+    F: Fn([&E; I], [&mut E; S]) -> ([E; O], [E; R]) + Copy + Sync,
+{
+}
+
+/// One job's part of each vector.
+struct Block<'a, T, const I: usize, const S: usize, const O: usize> {
+    /// One that is shorter than the first holds a number, [`WIDTH`] times.
+    inputs: [&'a [T]; I],
+    state: [&'a mut [T]; S],
+    outputs: [&'a mut [T]; O],
+}
+
+/// The first input is a vector. A later one may have no dimensions, and then counts for each entry.
+pub(crate) fn run<T: Real, const I: usize, const S: usize, const O: usize, const R: usize>(
+    inputs: [&Tensor; I],
+    state: [&mut Tensor; S],
+    formula: impl Formula<Lanes<T>, I, S, O, R>,
+) -> ([Tensor; O], [f64; R]) {
+    let length = inputs[0].numel();
+    let numbers = inputs.map(|input| (input.dim() == 0).then(|| [values::<T>(input)[0]; WIDTH]));
+    let mut outputs = from_fn(|_| Tensor::empty([length as i64], (T::KIND, Device::Cpu)));
+    let inputs = inputs.map(values::<T>);
+    let mut state = state.map(values_mut::<T>);
+    let mut unwritten = outputs.each_mut().map(values_mut::<T>);
+    let whole = length - length % WIDTH;
+    let starts = (0..whole).step_by(BLOCK).map(|start| start..whole.min(start + BLOCK));
+    let blocks = starts.chain((whole < length).then_some(whole..length)).map(|range| Block {
+        inputs: from_fn(|at| {
+            numbers[at].as_ref().map_or_else(|| &inputs[at][range.clone()], |n| n)
+        }),
+        state: from_fn(|at| state[at].split_off_mut(..range.len()).unwrap_or_default()),
+        outputs: from_fn(|at| unwritten[at].split_off_mut(..range.len()).unwrap_or_default()),
+    });
+    let mut blocks = Vec::from_iter(blocks);
+    let last = blocks.pop_if(|block| block.inputs[0].len() < WIDTH);
+    let mut sums = threads::map(blocks, |block| block.run(formula, WIDTH));
+    sums.extend(last.map(|block| block.run_padded(formula)));
+    (outputs, from_fn(|at| sums.iter().map(|sums| sums[at]).sum()))
+}
+
+impl<T: Real, const I: usize, const S: usize, const O: usize> Block<'_, T, I, S, O> {
+    /// The sums are over the first so many `lanes`.
+    #[inline(never)]
+    fn run<const R: usize>(
+        self,
+        formula: impl Formula<Lanes<T>, I, S, O, R>,
+        lanes: usize,
+    ) -> [f64; R] {
+        let sums = vectorised!(_ => self.sweep(formula));
+        sums.map(|sum| sum.0[..lanes].iter().copied().map(Into::<f64>::into).sum())
+    }
+
+    /// For fewer entries than [`WIDTH`].
+    fn run_padded<const R: usize>(self, formula: impl Formula<Lanes<T>, I, S, O, R>) -> [f64; R] {
+        let length = self.inputs[0].len();
+        let pad = |entries: &[T]| from_fn::<T, WIDTH, _>(|lane| entries[lane % length]);
+        let (inputs, mut outputs) = (self.inputs.map(pad), [[T::zero(); WIDTH]; O]);
+        let mut state = self.state.each_ref().map(|entries| pad(entries));
+        let padded = Block {
+            inputs: inputs.each_ref().map(|lanes| &lanes[..]),
+            state: state.each_mut().map(|lanes| &mut lanes[..]),
+            outputs: outputs.each_mut().map(|lanes| &mut lanes[..]),
+        };
+        let sums = padded.run(formula, length);
+        let written = self.state.into_iter().chain(self.outputs);
+        for (entries, lanes) in written.zip(state.iter().chain(&outputs)) {
+            entries.copy_from_slice(&lanes[..length]);
+        }
+        sums
+    }
+
+    /// `formula` comes by value, so that the loop needn't read what it captured again after each
+    /// write.
+    #[inline(always)]
+    fn sweep<const R: usize>(self, formula: impl Formula<Lanes<T>, I, S, O, R>) -> [Lanes<T>; R] {
+        let inputs = self.inputs.map(|entries| entries.as_chunks::<WIDTH>().0);
+        let state = self.state.map(|entries| entries.as_chunks_mut::<WIDTH>().0);
+        let outputs = self.outputs.map(|entries| entries.as_chunks_mut::<WIDTH>().0);
+        let zero = Lanes([T::zero(); WIDTH]);
+        let (mut given, mut kept, mut sums) = ([zero; I], [zero; S], [zero; R]);
+        for at in 0..inputs[0].len() {
+            for which in 0..I {
+                given[which].0 = inputs[which][at.min(inputs[which].len() - 1)];
+            }
+            for which in 0..S {
+                kept[which].0 = state[which][at];
+            }
+            let (made, terms) = formula(given.each_ref(), kept.each_mut());
+            for which in 0..S {
+                state[which][at] = kept[which].0;
+            }
+            for which in 0..O {
+                outputs[which][at] = made[which].0;
+            }
+            for which in 0..R {
+                sums[which] = sums[which] + terms[which];
+            }
+        }
+        sums
+    }
+}
