@@ -4,6 +4,7 @@ use tch::{Device, Kind, Tensor};
 
 use crate::cpu;
 use crate::cpu::vector::SAFE_SQUARES;
+use crate::deferred::Deferred;
 
 /// Operations on a flat parameter vector. Each leaves its arguments as they are, so a rule can
 /// keep an old point by keeping the tensor, without copying it.
@@ -47,26 +48,15 @@ impl FlatVector for Tensor {
     }
 
     fn inner_product(&self, other: &Tensor) -> f64 {
-        cpu::vector::inner_product(self, other).unwrap_or_else(|| self.dot(other).double_value(&[]))
+        dot(self, other).item()
     }
 
     fn length(&self) -> f64 {
-        let squared = self.inner_product(self);
-        if SAFE_SQUARES.contains(&squared) {
-            return squared.sqrt();
-        }
-        let largest = self.abs().max().double_value(&[]);
-        if largest == 0.0 || !largest.is_finite() {
-            return largest;
-        }
-        let scaled = self / largest;
-        largest * scaled.inner_product(&scaled).sqrt()
+        Norm::of(self).item()
     }
 
     fn distance(&self, other: &Tensor) -> f64 {
-        cpu::vector::squared_distance(self, other)
-            .filter(|sum| SAFE_SQUARES.contains(sum))
-            .map_or_else(|| (self - other).length(), f64::sqrt)
+        Norm::between(self, other).item()
     }
 
     fn epsilon(&self) -> f64 {
@@ -75,6 +65,53 @@ impl FlatVector for Tensor {
 
     fn largest_value(&self) -> f64 {
         if self.kind() == Kind::Double { f64::MAX } else { f32::MAX.into() }
+    }
+}
+
+/// As [`FlatVector::inner_product`], without waiting for a device.
+pub(crate) fn dot(left: &Tensor, right: &Tensor) -> Deferred {
+    cpu::vector::inner_product(left, right)
+        .map_or_else(|| Deferred::of(&left.dot(right)), Deferred::from)
+}
+
+/// As [`FlatVector::plus`], for a `factor` that may still be on the device.
+pub(crate) fn plus_deferred(x: &Tensor, factor: &Deferred, direction: &Tensor) -> Tensor {
+    match x.device() {
+        Device::Cpu => x.plus(factor.item(), direction),
+        _ => x.addcmul(direction, &factor.to_tensor(x)),
+    }
+}
+
+/// A Euclidean norm that waits on its device, as a [`Deferred`] does.
+pub(crate) struct Norm {
+    squared: Deferred,
+    /// To measure again if the squares have left their range.
+    vector: Tensor,
+}
+
+impl Norm {
+    pub fn of(vector: &Tensor) -> Self {
+        Self { squared: dot(vector, vector), vector: vector.shallow_clone() }
+    }
+
+    pub fn between(left: &Tensor, right: &Tensor) -> Self {
+        match cpu::vector::squared_distance(left, right).filter(|sum| SAFE_SQUARES.contains(sum)) {
+            Some(squared) => Self { squared: squared.into(), vector: Tensor::new() },
+            None => Self::of(&(left - right)),
+        }
+    }
+
+    pub fn item(&self) -> f64 {
+        let squared = self.squared.item();
+        if SAFE_SQUARES.contains(&squared) {
+            return squared.sqrt();
+        }
+        let largest = self.vector.abs().max().double_value(&[]);
+        if largest == 0.0 || !largest.is_finite() {
+            return largest;
+        }
+        let scaled = &self.vector / largest;
+        largest * scaled.inner_product(&scaled).sqrt()
     }
 }
 

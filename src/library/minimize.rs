@@ -64,7 +64,7 @@ pub fn minimize(
         let evaluate = &mut |x: &Tensor, with_gradient| {
             let found = at(x, with_gradient)?;
             saw_flat |= is_flat(&found);
-            saw_finite |= found.loss.is_finite();
+            saw_finite |= found.loss.item().is_finite();
             Ok(found)
         };
         let step = rule.step(&mut Closure { evaluate, batch_size: None, counts: &mut counts })?;
@@ -76,7 +76,7 @@ pub fn minimize(
         converged =
             step.outcome == Outcome::Converged || (saw_flat && is_flat(&at(rule.output(), true)?));
     }
-    let loss = at(rule.output(), false)?.loss;
+    let loss = at(rule.output(), false)?.loss.item();
     ensure!(loss.is_finite(), "the function is not finite at step {steps}");
     Ok(Minimum { x: rule.output().reshape_as(start), loss, steps, converged, counts })
 }

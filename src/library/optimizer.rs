@@ -112,8 +112,8 @@ impl Optimizer {
             write(&self.parameters, x);
             tch::manual_seed(seed);
             let found = differentiate(&mut loss, &self.parameters, with_gradient)?;
-            if first.is_none() && found.loss.is_finite() {
-                first = Some((found.loss, copies(&self.statistics)));
+            if first.is_none() && found.loss.item().is_finite() {
+                first = Some((found.loss.item(), copies(&self.statistics)));
             }
             Ok(found)
         };

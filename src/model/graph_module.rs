@@ -101,7 +101,7 @@ impl Module for GraphModule {
         if options.tracks_statistics && !self.statistics.is_empty() {
             self.statistics_updates += 1;
         }
-        Ok(Evaluation { loss: loss.read_back() / samples as f64, gradient: gradient.0, shortcut })
+        Ok(Evaluation { loss: loss.total() / samples as f64, gradient: gradient.0, shortcut })
     }
 
     fn infer(

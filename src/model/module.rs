@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use tch::{Device, Kind, Tensor};
 
 use super::batcher::MicroBatches;
+use crate::deferred::Deferred;
 use crate::patterns::Patterns;
 use crate::task::{EvalOptions, Evaluation, Weights};
 
@@ -108,7 +109,7 @@ impl Sum {
         }
     }
 
-    pub fn read_back(&self) -> f64 {
-        self.0.as_ref().map_or(0.0, |total| total.double_value(&[]))
+    pub fn total(&self) -> Deferred {
+        self.0.as_ref().map_or(0.0.into(), Deferred::of)
     }
 }

@@ -170,11 +170,11 @@ fn measure(
             positions = loss::positions(&targets);
         }
     })?;
-    let loss = loss.read_back();
+    let [loss, correct] = [loss.total(), correct.total()].map(|sum| sum.item());
     Ok(Metrics {
         samples: batch.size() as f64,
         loss,
-        correct: target_deviation.is_none().then(|| correct.read_back() / positions as f64),
+        correct: target_deviation.is_none().then(|| correct / positions as f64),
         squared_error: target_deviation.map(|unit| loss * unit * unit),
         is_of_bytes: matches!(batcher, Batcher::Text(..)),
     })

@@ -44,7 +44,7 @@ impl Objective for Closure<'_> {
 
     fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64> {
         self.counts.add_loss(batch);
-        Ok(self.call(batch, x, false)?.loss)
+        Ok(self.call(batch, x, false)?.loss.item())
     }
 
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {

@@ -36,7 +36,7 @@ impl DataParallel {
             0 => Evaluation::new(0.0, options.with_gradient.then(|| x.shallow_clone())),
             _ => self.task.evaluate(&local, x, options)?,
         };
-        let [loss] = self.ranks.all_reduce_sums(batch.size() as u64, [weight * loss])?;
+        let [loss] = self.ranks.all_reduce_sums(batch.size() as u64, [weight * loss.item()])?;
         if options.tracks_statistics {
             self.average_statistics(weight)?;
         }

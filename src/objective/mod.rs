@@ -14,6 +14,7 @@ pub(crate) use self::data_parallel::DataParallel;
 pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Oracle, StepRecord};
 use crate::batch::Batch;
+use crate::deferred::Deferred;
 use crate::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:
@@ -46,6 +47,12 @@ pub trait Objective {
 
     /// f and its gradient at `x`, as means over `batch`.
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)>;
+
+    /// For the built-in rules: [`gradient`](Self::gradient), without waiting for a device.
+    #[doc(hidden)]
+    fn deferred_gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(Deferred, Tensor)> {
+        self.gradient(batch, x).map(|(loss, gradient)| (loss.into(), gradient))
+    }
 
     /// f at `x` − `step_size`·`gradient`, where `gradient` was taken at `x` on this `batch`. It
     /// counts as a [`loss`](Self::loss), and can be much quicker than one.

@@ -1,16 +1,19 @@
 //! The [`Objective`] of a run: a task, with sampling, weight decay and the counting added.
 
+use std::collections::VecDeque;
+
 use anyhow::Result;
 use tch::Tensor;
 
 use super::sampler::Sampler;
 use super::{Counts, DataParallel, Draw, Objective};
 use crate::batch::Batch;
+use crate::deferred::Deferred;
 use crate::nn::Shortcut;
 use crate::random::{Purpose, Random};
 use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Sampling, Task, Theory};
-use crate::vector::FlatVector;
+use crate::vector::{FlatVector, dot};
 
 pub(crate) struct Oracle {
     pub parallel: DataParallel,
@@ -22,6 +25,8 @@ pub(crate) struct Oracle {
     counts: Counts,
     statistics_are_due: bool,
     record: StepRecord,
+    /// Evaluations whose losses are unread, of which the record gets the first finite one.
+    candidates: VecDeque<(Deferred, Option<Tensor>)>,
     /// What the latest evaluation left.
     pub shortcut: Option<Box<dyn Shortcut>>,
 }
@@ -64,6 +69,7 @@ impl Oracle {
             counts: Counts::default(),
             statistics_are_due: false,
             record: StepRecord::default(),
+            candidates: VecDeque::new(),
             shortcut: None,
         }
     }
@@ -86,7 +92,19 @@ impl Oracle {
     }
 
     pub fn take_record(&mut self) -> StepRecord {
+        self.record_first_finite(|loss| Some(loss.item()));
         std::mem::take(&mut self.record)
+    }
+
+    /// Goes through the candidates as far as `value` tells their losses.
+    fn record_first_finite(&mut self, value: fn(&Deferred) -> Option<f64>) {
+        while let Some(loss) = self.candidates.front().and_then(|(loss, _)| value(loss)) {
+            let gradient = self.candidates.pop_front().and_then(|(_, gradient)| gradient);
+            if loss.is_finite() {
+                (self.record.loss, self.record.gradient) = (Some(loss), gradient);
+                self.candidates.clear();
+            }
+        }
     }
 
     pub fn smoothness(&self) -> Option<f64> {
@@ -105,7 +123,7 @@ impl Oracle {
             Some(penalty) => x.distance(&penalty.prox(x - gradient, 1.0)),
             None => gradient.length(),
         });
-        Ok((loss + self.penalty(x), norm))
+        Ok((loss.item() + self.penalty(x), norm))
     }
 
     /// f and its gradient on all the training data.
@@ -141,7 +159,7 @@ impl Oracle {
             return Ok(Evaluation::new(loss, gradient));
         }
         let gradient = gradient.map(|gradient| gradient.plus(decay, x));
-        Ok(Evaluation::new(loss + decay / 2.0 * x.inner_product(x), gradient))
+        Ok(Evaluation::new(loss + dot(x, x) * (decay / 2.0), gradient))
     }
 
     fn evaluate_for_rule(
@@ -153,14 +171,14 @@ impl Oracle {
         let is_training = !batch.is_independent;
         let tracks_statistics = is_training && std::mem::take(&mut self.statistics_are_due);
         let found = self.evaluate(batch, x, EvalOptions { with_gradient, tracks_statistics })?;
-        let (loss, gradient) = (found.loss, found.gradient.as_ref());
+        let (loss, gradient) = (&found.loss, found.gradient.as_ref());
         self.record.has_evaluated |= is_training;
         if let Some(gradient) = gradient.filter(|_| batch.is_exact && self.theory().is_convex()) {
-            self.record.tangent = Some((x.copy(), loss, gradient.shallow_clone()));
+            self.record.tangent = Some((x.copy(), loss.item(), gradient.shallow_clone()));
         }
-        if is_training && self.record.loss.is_none() && loss.is_finite() {
-            self.record.loss = Some(loss);
-            self.record.gradient = gradient.map(Tensor::shallow_clone);
+        if is_training && self.record.loss.is_none() {
+            self.candidates.push_back((loss.clone(), gradient.map(Tensor::shallow_clone)));
+            self.record_first_finite(Deferred::known);
         }
         Ok(found)
     }
@@ -188,12 +206,16 @@ impl Objective for Oracle {
 
     fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64> {
         self.counts.add_loss(batch);
-        Ok(self.evaluate_for_rule(batch, x, false)?.loss)
+        Ok(self.evaluate_for_rule(batch, x, false)?.loss.item())
     }
 
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
+        self.deferred_gradient(batch, x).map(|(loss, gradient)| (loss.item(), gradient))
+    }
+
+    fn deferred_gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(Deferred, Tensor)> {
         self.counts.add_gradient(batch);
-        self.evaluate_for_rule(batch, x, true)?.with_gradient()
+        self.evaluate_for_rule(batch, x, true)?.with_deferred_loss()
     }
 
     fn loss_after_step(
@@ -213,7 +235,7 @@ impl Objective for Oracle {
     fn gradient_change(&mut self, batch: &Batch, gradient: &Tensor, other: &Tensor) -> Result<f64> {
         let quick = self.shortcut.as_ref().and_then(|s| s.gradient_change(batch, gradient, other));
         let Some(change) = quick else {
-            return Ok(self.gradient(batch, other)?.1.distance(gradient));
+            return Ok(self.deferred_gradient(batch, other)?.1.distance(gradient));
         };
         self.counts.add_gradient(batch);
         Ok(change)

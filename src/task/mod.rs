@@ -10,6 +10,7 @@ pub(crate) use self::metrics::Metrics;
 pub(crate) use self::penalty::Penalty;
 use crate::batch::Batch;
 use crate::data::Split;
+use crate::deferred::Deferred;
 use crate::distributed::Communicator;
 use crate::layout::NamedParameter;
 use crate::nn::Shortcut;
@@ -127,17 +128,21 @@ pub(crate) struct EvalOptions {
 
 pub(crate) struct Evaluation {
     /// The mean over the batch.
-    pub loss: f64,
+    pub loss: Deferred,
     pub gradient: Option<Tensor>,
     pub shortcut: Option<Box<dyn Shortcut>>,
 }
 
 impl Evaluation {
-    pub fn new(loss: f64, gradient: Option<Tensor>) -> Self {
-        Self { loss, gradient, shortcut: None }
+    pub fn new(loss: impl Into<Deferred>, gradient: Option<Tensor>) -> Self {
+        Self { loss: loss.into(), gradient, shortcut: None }
     }
 
     pub fn with_gradient(self) -> Result<(f64, Tensor)> {
+        self.with_deferred_loss().map(|(loss, gradient)| (loss.item(), gradient))
+    }
+
+    pub fn with_deferred_loss(self) -> Result<(Deferred, Tensor)> {
         Ok((self.loss, self.gradient.context("the evaluation gave no gradient")?))
     }
 }

@@ -310,7 +310,7 @@ impl Module for ScriptModule {
             }
         }
         self.buffers.iter_mut().zip(moved).for_each(|(slot, value)| slot.value = value);
-        Ok(Evaluation::new(loss.read_back() / samples, gradient.0))
+        Ok(Evaluation::new(loss.total() / samples, gradient.0))
     }
 
     fn infer(

@@ -51,7 +51,7 @@ struct Adagrad {
 impl StepRule for Adagrad {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let gradient = self.clipping.apply(gradient, &self.x);
         let slowing = 1.0 + self.step_sizes.taken() * self.options.lr_decay;
         let step_size = self.step_sizes.advance() / slowing;

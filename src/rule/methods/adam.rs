@@ -61,7 +61,7 @@ struct Adam {
 impl StepRule for Adam {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let gradient = self.clipping.apply(gradient, &self.x);
         let step_size = self.step_sizes.advance();
         let (adam, moments) = self.moments.at(self.step_sizes.taken());

@@ -8,6 +8,7 @@
 
 use crate::rule::parts::curvature::{self, FirstStep, Growing};
 use crate::rule::prelude::*;
+use crate::vector::Norm;
 
 /// Steps before `refresh_every` applies, in which λ finds its scale.
 const SETTLING_STEPS: u64 = 20;
@@ -67,12 +68,13 @@ impl AdaptiveSgd {
             Estimate::SameBatch => (batch, gradient.shallow_clone()),
             Estimate::FreshBatch => {
                 let fresh = objective.draw(Draw::Independent);
-                let (_, now) = objective.gradient(&fresh, &self.x)?;
+                let (_, now) = objective.deferred_gradient(&fresh, &self.x)?;
                 (fresh, now)
             }
         };
+        let moved = Norm::between(&self.x, &self.last_x);
         let changed = objective.gradient_change(&batch, &now, &self.last_x)?;
-        Ok(curvature::ratio(changed, self.x.distance(&self.last_x)))
+        Ok(curvature::ratio(changed, moved.item()))
     }
 }
 
@@ -80,7 +82,7 @@ impl StepRule for AdaptiveSgd {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let Options { gamma, alpha, initial_step, initial_theta, refresh_every, .. } = self.options;
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let mut smoothness = None;
         if self.k == 0 {
             let first = FirstStep { initial_step }.size(&self.x, &gradient);

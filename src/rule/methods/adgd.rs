@@ -81,7 +81,7 @@ struct Adgd {
 impl StepRule for Adgd {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let mut smoothness = None;
         if let Some(change) = self.trail.advance(&self.x, &gradient) {
             smoothness = change.smoothness();

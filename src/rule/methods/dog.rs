@@ -8,6 +8,7 @@
 
 use crate::rule::parts::averaging::polynomial_weight;
 use crate::rule::prelude::*;
+use crate::vector::Norm;
 
 pub(super) fn rule() -> Rule {
     Rule::new("dog", "SGD that steps by the distance travelled over the gradients seen", build)
@@ -53,9 +54,10 @@ struct Dog {
 impl StepRule for Dog {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
-        self.distance = self.distance.max(self.x.distance(&self.start));
-        self.squares += gradient.length().powi(2);
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
+        let (travelled, norm) = (Norm::between(&self.x, &self.start), Norm::of(&gradient));
+        self.distance = self.distance.max(travelled.item());
+        self.squares += norm.item().powi(2);
         let step_size = self.distance / self.squares.sqrt();
         self.x = self.x.plus(-step_size, &gradient);
         self.k += 1;

@@ -29,7 +29,7 @@ struct Gd {
 impl StepRule for Gd {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let step_size = self.step_sizes.advance();
         self.x = objective.prox(self.x.plus(-step_size, &gradient), step_size);
         Ok(Step::taken().with("step_size", step_size))

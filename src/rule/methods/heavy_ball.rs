@@ -33,7 +33,7 @@ struct HeavyBall {
 impl StepRule for HeavyBall {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let step_size = self.step_sizes.advance();
         let next =
             self.x.plus(-step_size, &gradient).plus(self.momentum, &(&self.x - &self.last_x));

@@ -8,6 +8,7 @@
 
 use crate::rule::parts::search::{self, MAX_TRIALS};
 use crate::rule::prelude::*;
+use crate::vector::{Norm, dot, plus_deferred};
 
 /// c₁ and c₂
 const DECREASE: f64 = 1e-4;
@@ -62,15 +63,16 @@ impl Lbfgs {
             self.pairs.iter().map_while(|p| Some((p.moved.as_ref()?, p.changed.as_ref()?, p.bend)));
         let pairs = Vec::from_iter(pairs);
         let (_, changed, bend) = pairs.first()?;
+        let length = changed.length();
         let (mut vector, mut shares) = (gradient.shallow_clone(), Vec::new());
         for (moved, changed, bend) in &pairs {
-            let share = moved.inner_product(&vector) / bend;
-            vector = vector.plus(-share, changed);
+            let share = dot(moved, &vector) / *bend;
+            vector = plus_deferred(&vector, &(share.clone() * -1.0), changed);
             shares.push(share);
         }
-        vector = &vector * (bend / changed.length() / changed.length());
+        vector = &vector * (bend / length / length);
         for ((moved, changed, bend), share) in pairs.iter().zip(shares).rev() {
-            vector = vector.plus(share - changed.inner_product(&vector) / bend, moved);
+            vector = plus_deferred(&vector, &(share - dot(changed, &vector) / *bend), moved);
         }
         Some(vector)
     }
@@ -87,8 +89,8 @@ impl Lbfgs {
         let (mut best, mut step_size, mut too_long) = (None::<Trial>, 1.0, f64::INFINITY);
         for trials in 1..=MAX_TRIALS {
             let x = self.x.plus(-step_size, ascent);
-            let (loss, gradient) = objective.gradient(batch, &x)?;
-            let rate_there = gradient.inner_product(ascent);
+            let (loss, gradient) = objective.deferred_gradient(batch, &x)?;
+            let (rate_there, loss) = (gradient.inner_product(ascent), loss.item());
             let has_fallen =
                 search::passes(loss, self.loss - DECREASE * step_size * rate) && loss < self.loss;
             if has_fallen && rate_there.is_finite() {
@@ -116,9 +118,10 @@ impl Lbfgs {
 
     fn accept(&mut self, trial: Trial, gradient: &Tensor) {
         let (moved, changed) = (trial.x.plus(-1.0, &self.x), trial.gradient.plus(-1.0, gradient));
+        let lengths = [&moved, &changed].map(Norm::of);
         let bend = moved.inner_product(&changed);
         // Only a positive bend keeps H positive definite.
-        if bend.is_normal() && bend > self.x.epsilon() * moved.length() * changed.length() {
+        if bend.is_normal() && bend > self.x.epsilon() * lengths[0].item() * lengths[1].item() {
             self.pairs.rotate_right(1);
             self.pairs[0] = Pair { moved: Some(moved), changed: Some(changed), bend };
         }
@@ -138,15 +141,16 @@ impl StepRule for Lbfgs {
             }
         };
         self.gradient = Some(gradient.shallow_clone());
-        let norm = gradient.length();
+        let (norm, scaled) = (Norm::of(&gradient), self.scaled(&gradient));
+        let norm = norm.item();
         if !norm.is_normal() {
             return Ok(if norm.is_finite() { Step::converged() } else { Step::diverged() });
         }
-        let scaled = self.scaled(&gradient).filter(|scaled| scaled.inner_product(&gradient) > 0.0);
+        let with_rate = |ascent: Tensor| (ascent.inner_product(&gradient), ascent);
+        let scaled = scaled.map(with_rate).filter(|&(rate, _)| rate > 0.0);
         let is_steepest = scaled.is_none();
-        let ascent = scaled.unwrap_or_else(|| &gradient / norm);
-        let (found, trials) =
-            self.search(objective, &batch, &ascent, ascent.inner_product(&gradient))?;
+        let (rate, ascent) = scaled.unwrap_or_else(|| with_rate(&gradient / norm));
+        let (found, trials) = self.search(objective, &batch, &ascent, rate)?;
         let step_size = found.as_ref().map(|trial| trial.step_size);
         match found {
             Some(trial) => self.accept(trial, &gradient),

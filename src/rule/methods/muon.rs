@@ -117,7 +117,7 @@ impl StepRule for Muon {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let Options { momentum, nesterov, adjust_lr_fn, clip_norm, .. } = self.options;
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let gradient = Clipping { max_norm: clip_norm, weight_decay: 0.0 }.apply(gradient, &self.x);
         let step_size = self.step_sizes.advance();
         let ratio = self.options.adamw_step_size.map_or(1.0, |peak| peak / self.options.step_size);

@@ -70,7 +70,7 @@ struct Prodigy {
 impl StepRule for Prodigy {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let ([beta1, beta2], d) = (self.betas, self.distance);
         let step_size = self.factors.advance() * d;
         let (weight, memory) = (step_size * d / self.unit, beta2.sqrt());

@@ -15,7 +15,7 @@ use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
 use crate::rule::parts::polyak_step::PolyakStep;
 use crate::rule::parts::weight_sizes::weight_sizes;
 use crate::rule::prelude::*;
-use crate::vector::rms;
+use crate::vector::Norm;
 
 /// How near the average the gradient is taken.
 const MOMENTUM: f64 = 0.7;
@@ -93,7 +93,7 @@ impl RelativeSoap {
         1 << (self.t / 4).clamp(1, RENEWAL_INTERVAL).ilog2()
     }
 
-    fn measure_scales(&mut self, projected: &Tensor, y: &Tensor) {
+    fn measure_eps(&mut self, projected: &Tensor) {
         // √v̂ as this step will leave it.
         let (second_moment, v) = self.second_moment.at(self.t as f64);
         let ([root], []) = fused!([projected, v], [], |[g, v], []| {
@@ -104,7 +104,6 @@ impl RelativeSoap {
             let eps = parameter.entries(&root).mean(None) * DAMPING + &least;
             parameter.entries(&self.eps).copy_(&eps);
         }
-        self.growth = rms(&(y / &self.sizes)).max(1.0);
     }
 }
 
@@ -112,15 +111,16 @@ impl StepRule for RelativeSoap {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let y = self.at.between();
         let batch = objective.draw(Draw::Next);
-        let (loss, gradient) = objective.gradient(&batch, &y)?;
+        let (loss, gradient) = objective.deferred_gradient(&batch, &y)?;
         self.t += 1;
         let (t, interval) = (self.t as f64, self.renewal_interval());
         let is_renewal = self.t.is_multiple_of(interval);
 
         let projected = self.bases.project(&gradient);
         if is_renewal {
-            self.measure_scales(&projected, &y);
+            self.measure_eps(&projected);
         }
+        let relative_length = is_renewal.then(|| Norm::of(&(&y / &self.sizes)));
         let (second_moment, v) = self.second_moment.at(t);
         let ([direction], [rate]) =
             fused!([&projected, &self.eps, &self.sizes], [v], |[g, eps, size], [v]| {
@@ -133,7 +133,10 @@ impl StepRule for RelativeSoap {
             return Ok(Step::diverged());
         }
 
-        let polyak = self.polyak.update(loss, rate, t);
+        if let Some(length) = relative_length {
+            self.growth = (length.item() / (y.numel() as f64).sqrt()).max(1.0);
+        }
+        let polyak = self.polyak.update(loss.item(), rate, t);
         let usual = USUAL_SHARE * (batch.size() as f64 / USUAL_BATCH).sqrt();
         let guarded = usual.max(POLYAK_RANGE[0] * polyak).min(POLYAK_RANGE[1] * polyak);
         let step_size = (t / WARM_UP).min(1.0) * guarded.min(MOST_SHARE * self.growth);

@@ -73,7 +73,7 @@ impl StepRule for RelativeStep {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let y = self.at.between();
         let batch = objective.draw(Draw::Next);
-        let (loss, gradient) = objective.gradient(&batch, &y)?;
+        let (loss, gradient) = objective.deferred_gradient(&batch, &y)?;
         self.t += 1;
         let t = self.t as f64;
 
@@ -94,7 +94,7 @@ impl StepRule for RelativeStep {
             _ => {}
         }
 
-        let polyak = self.polyak.update(loss, rate.item(), t);
+        let polyak = self.polyak.update(loss.item(), rate.item(), t);
         let growth = (squares.item() / y.numel() as f64).sqrt();
         let step_size = (t / WARM_UP).min(1.0) * self.step_size(polyak, batch.size(), growth);
 

@@ -70,7 +70,7 @@ impl StepRule for ScheduleFree {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let Options { eps, warmup, .. } = self.options;
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.at.between())?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.at.between())?;
         self.k += 1;
         let share = (self.k as f64 / warmup as f64).min(1.0);
         self.total_weight += share * share;

@@ -59,7 +59,7 @@ impl StepRule for Sgd {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let Options { momentum, dampening, nesterov, .. } = self.options;
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let gradient = self.clipping.apply(gradient, &self.x);
         let step_size = self.step_sizes.advance();
         if momentum == 0.0 {

@@ -142,7 +142,7 @@ impl StepRule for Soap {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         let Options { shampoo_beta, precondition_frequency, clip_norm, .. } = self.options;
         let batch = objective.draw(Draw::Next);
-        let (_, gradient) = objective.gradient(&batch, &self.x)?;
+        let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let gradient = Clipping { max_norm: clip_norm, weight_decay: 0.0 }.apply(gradient, &self.x);
         let step_size = self.step_sizes.advance();
         // The first gradient only sets the bases.

@@ -4,7 +4,7 @@
 use tch::Tensor;
 
 use crate::state::State;
-use crate::vector::FlatVector;
+use crate::vector::{FlatVector, Norm};
 use crate::yaml::number::positive;
 use crate::yaml::options;
 
@@ -24,8 +24,9 @@ pub(crate) struct Change {
 
 impl Change {
     pub fn smoothness(&self) -> Option<f64> {
-        let [moved, changed] = [&self.x, &self.gradient].map(|[now, before]| now.distance(before));
-        ratio(changed, moved)
+        let [moved, changed] =
+            [&self.x, &self.gradient].map(|[now, before]| Norm::between(now, before));
+        ratio(changed.item(), moved.item())
     }
 
     /// Δx and Δg.
