@@ -9,9 +9,10 @@ use libloading::Library;
 use serde::{Deserialize, Serialize};
 use tch::{Cuda, Device, Kind, Tensor};
 
+use crate::cuda_driver::LIBRARY as CUDA_DRIVER;
+
 const LIBTORCH_LIB: &str = env!("AUTOSTEP_LIBTORCH_LIB");
 const CUDA_BACK_END: &str = if cfg!(windows) { "torch_cuda.dll" } else { "libtorch_cuda.so" };
-const CUDA_DRIVER: &str = if cfg!(windows) { "nvcuda.dll" } else { "libcuda.so.1" };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]

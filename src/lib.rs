@@ -15,6 +15,7 @@ mod batch;
 mod cli;
 mod console;
 mod cpu;
+mod cuda_driver;
 mod data;
 mod deferred;
 mod device;

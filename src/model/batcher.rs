@@ -1,12 +1,15 @@
 //! A data set as a network takes it: batches of inputs and targets on the device.
 
+use std::rc::Rc;
+
 use anyhow::{Result, bail};
 use tch::{Device, Kind, Tensor};
 
 use crate::batch::Batch;
 use crate::data::{Data, Preprocessing, Samples, Splits, Table, Target, Text};
-use crate::nn::images::StoredImages;
-use crate::nn::{Backend, Labelled};
+use crate::nn::dropout::{self, Dropout};
+use crate::nn::images::{Crop, StoredImages};
+use crate::nn::{Backend, MicroBatch};
 use crate::random::{Purpose, Random};
 
 pub(super) enum Batcher {
@@ -68,23 +71,31 @@ impl Batcher {
         Batch::whole(self.samples(), Random::new(0, Purpose::Split))
     }
 
-    pub fn collate(&self, batch: &Batch, augments: bool, backend: &dyn Backend) -> Labelled {
-        let rows_on = |device| {
-            Tensor::from_slice(&Vec::from_iter(batch.rows().map(|row| row as i64))).to(device)
-        };
-        match self {
+    /// With the masks of these `dropouts`. All that a device needs for it goes in one upload.
+    pub fn collate(
+        &self,
+        batch: Batch,
+        augments: bool,
+        backend: &dyn Backend,
+        dropouts: Dropouts,
+    ) -> MicroBatch {
+        let rows = || Tensor::from_slice(&Vec::from_iter(batch.rows().map(|row| row as i64)));
+        let keys = dropout::keys(&batch, dropouts.0.len());
+        let (inputs, targets, keys) = match self {
             Self::Images { images, targets } => {
-                let rows = rows_on(targets.device());
-                (backend.images(images, &rows, batch, augments), targets.index_select(0, &rows))
+                let crops = if augments { Crop::draw_all(&batch) } else { Tensor::from(0i64) };
+                let [rows, crops, keys] = upload([rows(), crops, keys], targets.device());
+                let inputs = backend.images(images, &rows, augments.then_some(&crops));
+                (inputs, targets.index_select(0, &rows), keys)
             }
             Self::Rows { table, shape, kind, targets } => {
-                let (mut inputs, device) =
-                    (vec![0.0; batch.size() * table.width], targets.device());
+                let mut inputs = vec![0.0; batch.size() * table.width];
                 for (row, input) in batch.rows().zip(inputs.chunks_mut(table.width)) {
                     table.add_row(row, 1.0, input);
                 }
-                let inputs = Tensor::from_slice(&inputs).view(&shape[..]).to_kind(*kind).to(device);
-                (inputs, targets.index_select(0, &rows_on(device)))
+                let inputs = Tensor::from_slice(&inputs).view(&shape[..]).to_kind(*kind);
+                let [inputs, rows, keys] = upload([inputs, rows(), keys], targets.device());
+                (inputs, targets.index_select(0, &rows), keys)
             }
             Self::Text(text, device) => {
                 let window = |(row, mut noise): (usize, Random)| {
@@ -92,12 +103,15 @@ impl Batcher {
                 };
                 let bytes = Vec::from_iter(batch.rows().zip(batch.noise()).map(window)).concat();
                 let context = text.context as i64;
-                let windows = Tensor::from_slice(&bytes).view([-1, context + 1]).to(*device);
+                let windows = Tensor::from_slice(&bytes).view([-1, context + 1]);
+                let [windows, keys] = upload([windows, keys], *device);
                 let from =
                     |first| windows.narrow(1, first, context).to_kind(Kind::Int64).contiguous();
-                (from(0), from(1))
+                (from(0), from(1), keys)
             }
-        }
+        };
+        let masks = backend.dropout_masks(dropouts.0, &keys, dropouts.1);
+        MicroBatch { batch, inputs, targets, masks }
     }
 
     pub fn micro_batches<'a>(
@@ -106,8 +120,34 @@ impl Batcher {
         size: usize,
         augments: bool,
     ) -> MicroBatches<'a> {
-        MicroBatches { batcher: self, batch, size, augments }
+        MicroBatches { batcher: self, batch, size, augments, latest: None }
     }
+}
+
+/// A network's dropout layers, and the dtype of their masks.
+pub(super) type Dropouts<'a> = (&'a [Dropout], Kind);
+pub(super) const NO_DROPOUT: Dropouts = (&[], Kind::Float);
+
+/// The host's tensors on `device`, by one transfer.
+fn upload<const N: usize>(parts: [Tensor; N], device: Device) -> [Tensor; N] {
+    /// Each part starts at a multiple of this, as a tensor of its own would.
+    const ALIGNMENT: usize = 256;
+    if device == Device::Cpu {
+        return parts;
+    }
+    let mut bytes = Vec::new();
+    let spans = parts.each_ref().map(|part| {
+        let start = bytes.len().next_multiple_of(ALIGNMENT);
+        bytes.resize(start + part.numel() * part.kind().elt_size_in_bytes(), 0);
+        part.copy_data_u8(&mut bytes[start..], part.numel());
+        [start, bytes.len() - start].map(|number| number as i64)
+    });
+    // CUDA has taken its copy by the time this returns, and needn't first finish its other work.
+    let all = Tensor::from_slice(&bytes).to_device_(device, Kind::Uint8, device.is_cuda(), false);
+    std::array::from_fn(|at| {
+        let ([start, length], part) = (spans[at], &parts[at]);
+        all.narrow(0, start, length).view_dtype(part.kind()).view(&part.size()[..])
+    })
 }
 
 /// A batch on its way to a network, at most `size` samples at a time.
@@ -116,13 +156,28 @@ pub(super) struct MicroBatches<'a> {
     pub batch: &'a Batch,
     size: usize,
     augments: bool,
+    latest: Option<&'a mut Option<Rc<MicroBatch>>>,
 }
 
-impl MicroBatches<'_> {
-    pub fn collate(&self, backend: &dyn Backend) -> impl Iterator<Item = (Batch, Labelled)> {
-        self.batch.chunks(self.size).map(move |micro_batch| {
-            let labelled = self.batcher.collate(&micro_batch, self.augments, backend);
-            (micro_batch, labelled)
+impl<'a> MicroBatches<'a> {
+    /// Keeps the last micro-batch in `latest`, for a rule that evaluates one batch again.
+    pub fn remembering(self, latest: &'a mut Option<Rc<MicroBatch>>) -> Self {
+        Self { latest: Some(latest), ..self }
+    }
+
+    pub fn collate(
+        self,
+        backend: &'a dyn Backend,
+        dropouts: Dropouts<'a>,
+    ) -> impl Iterator<Item = Rc<MicroBatch>> {
+        let Self { batcher, batch, size, augments, mut latest } = self;
+        batch.chunks(size).map(move |chunk| {
+            let kept = latest.as_deref_mut().and_then(Option::take);
+            let collated = kept
+                .filter(|kept| kept.batch.is_same_as(&chunk))
+                .unwrap_or_else(|| batcher.collate(chunk, augments, backend, dropouts).into());
+            latest.iter_mut().for_each(|latest| **latest = Some(collated.clone()));
+            collated
         })
     }
 }

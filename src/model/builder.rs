@@ -3,6 +3,7 @@
 use anyhow::{Result, bail, ensure};
 
 use super::description::{Conv, Embedding, Layer, Linear, Pool};
+use crate::nn::dropout::Dropout;
 use crate::nn::graph::{Graph, Init, Norm, Op, Parameter, Window};
 
 const MAX_PARAMETERS: usize = 4_000_000_000;
@@ -66,10 +67,10 @@ impl Builder {
             Layer::BatchNorm => self.batch_norm(name)?,
             Layer::LayerNorm => self.layer_norm(name)?,
             Layer::Embedding(embedding) => return self.embedding(name, embedding, 1.0),
-            Layer::Dropout(dropout) => {
-                self.graph.dropouts += u64::from(dropout.p > 0.0);
-                Op::Dropout { p: dropout.p, index: self.graph.dropouts }
-            }
+            Layer::Dropout(dropout) => Op::Dropout((dropout.p > 0.0).then(|| {
+                self.graph.dropouts.push(Dropout { p: dropout.p, units: self.size() });
+                self.graph.dropouts.len() - 1
+            })),
             Layer::Relu => Op::Relu,
             Layer::LeakyRelu => Op::Plain(|x| x.leaky_relu()),
             Layer::Elu => Op::Plain(|x| x.elu()),

@@ -6,13 +6,13 @@ use anyhow::Result;
 use tch::{Device, Kind, Tensor};
 
 use super::ModuleOptions;
-use super::batcher::MicroBatches;
+use super::batcher::{Dropouts, MicroBatches, NO_DROPOUT};
 use super::module::{Module, ModuleInfo, Sum};
 use crate::cpu;
 use crate::layout::{NamedParameter, Role};
 use crate::nn::graph::{Graph, Norm, Op, Statistics};
 use crate::nn::pass::{Mode, Pass};
-use crate::nn::{Backend, Libtorch};
+use crate::nn::{Backend, ChannelsLast, Libtorch};
 use crate::random::{Purpose, Random};
 use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Weights};
@@ -43,15 +43,23 @@ impl GraphModule {
         graph.freeze(|name| frozen.choose(name), Random::new(seed, Purpose::Start), placement);
         graph.label_smoothing = options.label_smoothing;
         let faster = cpu::backend(&graph, placement).filter(|_| options.allows_kernels);
+        let by_libtorch: Box<dyn Backend> = match options.device {
+            Device::Cuda(_) if graph.keeps_images() => Box::new(ChannelsLast),
+            _ => Box::new(Libtorch),
+        };
         Ok(Self {
             statistics: graph.initial_statistics(placement),
             statistics_updates: Tensor::from(0i64),
             frozen_updates: Tensor::from(0i64),
-            backend: faster.unwrap_or(Box::new(Libtorch)),
+            backend: faster.unwrap_or(by_libtorch),
             graph: graph.into(),
             seed,
             placement,
         })
+    }
+
+    fn dropouts(&self) -> Dropouts<'_> {
+        (&self.graph.dropouts, self.placement.0)
     }
 
     fn forward(&self, weights: &[Tensor], inputs: &Tensor, mode: Mode) -> Tensor {
@@ -62,9 +70,14 @@ impl GraphModule {
 
 impl Module for GraphModule {
     fn info(&self) -> ModuleInfo {
-        let Graph { activations, dropouts, needs_two_samples, .. } = *self.graph;
+        let Graph { activations, ref dropouts, needs_two_samples, .. } = *self.graph;
         let is_transformer = self.graph.ops.iter().any(|op| matches!(op, Op::Positions { .. }));
-        ModuleInfo { activations, is_transformer, has_dropout: dropouts > 0, needs_two_samples }
+        ModuleInfo {
+            activations,
+            is_transformer,
+            has_dropout: !dropouts.is_empty(),
+            needs_two_samples,
+        }
     }
 
     fn start(&self) -> Tensor {
@@ -80,22 +93,22 @@ impl Module for GraphModule {
         let (samples, weights) = (micro_batches.batch.size(), &self.graph.views(x));
         let (mut loss, mut gradient, mut share_done) = (Sum::default(), Sum::default(), 0.0);
         let mut shortcut = None;
-        for (micro_batch, labelled) in micro_batches.collate(&*self.backend) {
-            let share = micro_batch.size() as f64 / samples as f64;
+        for micro_batch in micro_batches.collate(&*self.backend, self.dropouts()) {
+            let share = micro_batch.batch.size() as f64 / samples as f64;
             share_done += share;
             // These momenta compound to one move of MOMENTUM toward the micro-batches' mean.
             let momentum = MOMENTUM * share / (1.0 - MOMENTUM + MOMENTUM * share_done);
             let momentum = options.tracks_statistics.then_some(momentum);
-            let mode = Mode::Train { batch: &micro_batch, momentum };
+            let mode = Mode::Train { masks: &micro_batch.masks, momentum };
             if options.with_gradient {
                 let pass = Pass { weights, statistics: &self.statistics, mode };
-                let part = self.backend.gradient(&self.graph, x, &pass, labelled, samples);
+                let part = self.backend.gradient(&self.graph, x, &pass, &micro_batch, samples);
                 loss.add(part.loss);
                 gradient.add(part.gradient);
                 shortcut = part.shortcut;
             } else {
-                let outputs = self.forward(weights, &labelled.0, mode);
-                loss.add(self.backend.loss(&self.graph, &outputs, &labelled.1));
+                let outputs = self.forward(weights, &micro_batch.inputs, mode);
+                loss.add(self.backend.loss(&self.graph, &outputs, &micro_batch.targets));
             }
         }
         if options.tracks_statistics && !self.statistics.is_empty() {
@@ -108,11 +121,11 @@ impl Module for GraphModule {
         &mut self,
         x: &Tensor,
         micro_batches: MicroBatches,
-        each: &mut dyn FnMut(Tensor, Tensor),
+        each: &mut dyn FnMut(Tensor, &Tensor),
     ) -> Result<()> {
         let weights = self.graph.views(x);
-        for (_, (inputs, targets)) in micro_batches.collate(&*self.backend) {
-            each(self.forward(&weights, &inputs, Mode::Evaluate), targets);
+        for micro_batch in micro_batches.collate(&*self.backend, NO_DROPOUT) {
+            each(self.forward(&weights, &micro_batch.inputs, Mode::Evaluate), &micro_batch.targets);
         }
         Ok(())
     }
@@ -122,10 +135,12 @@ impl Module for GraphModule {
         // From the start, since even a momentum of 1 would keep a NaN.
         let both = self.statistics.iter_mut().zip(self.graph.initial_statistics(self.placement));
         both.filter(|(kept, _)| !kept.is_frozen).for_each(|(kept, fresh)| *kept = fresh);
-        for (count, (micro_batch, (inputs, _))) in (1..).zip(micro_batches.collate(&*self.backend))
+        for (count, micro_batch) in
+            (1..).zip(micro_batches.collate(&*self.backend, self.dropouts()))
         {
-            let mode = Mode::Train { batch: &micro_batch, momentum: Some(1.0 / f64::from(count)) };
-            _ = self.forward(&weights, &inputs, mode);
+            let mode =
+                Mode::Train { masks: &micro_batch.masks, momentum: Some(1.0 / f64::from(count)) };
+            _ = self.forward(&weights, &micro_batch.inputs, mode);
         }
         Ok(())
     }

@@ -4,12 +4,16 @@ use anyhow::{Result, ensure};
 use tch::{Device, Kind, Tensor};
 
 use super::batcher::MicroBatches;
+use crate::cuda_driver::Gpu;
 use crate::deferred::Deferred;
 use crate::patterns::Patterns;
 use crate::task::{EvalOptions, Evaluation, Weights};
 
-/// The activations that a micro-batch may hold by default: 1 GiB of float32.
-const ACTIVATION_BUDGET: usize = 1 << 28;
+/// The bytes that a micro-batch's activations may take by default, in float32, and its most samples.
+const HOST_BUDGET: [usize; 2] = [1 << 30, 4096];
+/// A GPU's memory is divided by this, to leave room for the gradients, the rule and the data.
+const GPU_HEADROOM: usize = 4;
+const MOST_GPU_SAMPLES: usize = 16_384;
 
 #[derive(Clone, Copy)]
 pub(crate) struct ModuleOptions<'a> {
@@ -67,9 +71,13 @@ pub(super) struct ModuleInfo {
 
 impl ModuleInfo {
     /// Never under the papers' batch of 128, which BatchNorm must see whole, but for transformers.
-    pub fn default_micro_batch(self) -> usize {
+    pub fn default_micro_batch(self, device: Device) -> usize {
+        let [bytes, most] = match Gpu::of(device) {
+            Some(gpu) => [gpu.bytes / GPU_HEADROOM, MOST_GPU_SAMPLES],
+            None => HOST_BUDGET,
+        };
         let least = if self.is_transformer { 1 } else { 128 };
-        1 << (ACTIVATION_BUDGET / self.activations).clamp(least, 4096).ilog2()
+        1 << (bytes / size_of::<f32>() / self.activations).clamp(least, most).ilog2()
     }
 }
 
@@ -90,7 +98,7 @@ pub(super) trait Module: Weights {
         &mut self,
         x: &Tensor,
         micro_batches: MicroBatches,
-        each: &mut dyn FnMut(Tensor, Tensor),
+        each: &mut dyn FnMut(Tensor, &Tensor),
     ) -> Result<()>;
 
     /// Sets the running statistics to their means over the micro-batches.

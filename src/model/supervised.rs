@@ -1,5 +1,7 @@
 //! A network's loss on labelled samples, as a [`Task`].
 
+use std::rc::Rc;
+
 use anyhow::{Result, ensure};
 use tch::{Kind, Tensor};
 
@@ -9,7 +11,7 @@ use super::{Model, ModuleOptions};
 use crate::batch::Batch;
 use crate::console;
 use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
-use crate::nn::loss;
+use crate::nn::{MicroBatch, loss};
 use crate::shard::Shard;
 use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights};
 use crate::vector::to_host;
@@ -25,6 +27,7 @@ pub(crate) struct Supervised {
     target_deviation: Option<f64>,
     /// The most samples that pass through the network at once.
     pub micro_batch: usize,
+    latest: Option<Rc<MicroBatch>>,
     has_noted_micro_batches: bool,
 }
 
@@ -37,7 +40,8 @@ impl Supervised {
         options: ModuleOptions,
     ) -> Result<Self> {
         let module = model.module(&mut data, preprocessing, options)?;
-        let micro_batch = micro_batch.unwrap_or(module.info().default_micro_batch());
+        let micro_batch =
+            micro_batch.unwrap_or_else(|| module.info().default_micro_batch(options.device));
         ensure!(
             micro_batch >= 3 || !module.info().needs_two_samples,
             "micro_batch: {micro_batch} can leave BatchNorm a single sample. Make it 3 or more"
@@ -54,6 +58,7 @@ impl Supervised {
                 _ => None,
             },
             micro_batch,
+            latest: None,
             has_noted_micro_batches: false,
         })
     }
@@ -115,8 +120,11 @@ impl Task for Supervised {
 
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
         self.note_micro_batches(batch);
-        let micro_batches =
-            self.batchers.train.micro_batches(batch, self.micro_batch, self.augment);
+        let micro_batches = self
+            .batchers
+            .train
+            .micro_batches(batch, self.micro_batch, self.augment)
+            .remembering(&mut self.latest);
         self.module.evaluate(&x.detach().contiguous(), micro_batches, options)
     }
 
@@ -164,10 +172,10 @@ fn measure(
     let micro_batches = batcher.micro_batches(batch, micro_batch, false);
     let (mut loss, mut correct, mut positions) = (Sum::default(), Sum::default(), 1);
     module.infer(&x.detach().contiguous(), micro_batches, &mut |outputs, targets| {
-        loss.add(loss::summed(&outputs, &targets, 0.0));
-        if loss::are_classes(&targets) {
-            correct.add(outputs.argmax(-1, false).eq_tensor(&targets).sum(Kind::Int64));
-            positions = loss::positions(&targets);
+        loss.add(loss::summed(&outputs, targets, 0.0));
+        if loss::are_classes(targets) {
+            correct.add(outputs.argmax(-1, false).eq_tensor(targets).sum(Kind::Int64));
+            positions = loss::positions(targets);
         }
     })?;
     let [loss, correct] = [loss.total(), correct.total()].map(|sum| sum.item());

@@ -96,8 +96,9 @@ fn a_batch_in_micro_batches_moves_the_running_mean_as_far_as_a_whole_one() {
 
 #[test]
 fn dropout_drops_its_share_independently_and_keeps_the_mean() {
-    let ones = Tensor::ones([200, 500], (Kind::Double, Device::Cpu));
-    let [first, second] = [1, 2].map(|layer| dropout::apply(&ones, 0.3, &batch(200, 0), layer));
+    let layers = [dropout::Dropout { p: 0.3, units: 500 }; 2];
+    let masks = dropout::masks(&layers, &dropout::keys(&batch(200, 0), 2), Kind::Double);
+    let [first, second] = <[Tensor; 2]>::try_from(masks).unwrap();
     let mean = |values: Tensor| values.mean(Kind::Double).double_value(&[]);
     assert!((mean(first.eq(0.0).to_kind(Kind::Double)) - 0.3).abs() < 0.005);
     assert!((mean(first.copy()) - 1.0).abs() < 0.01);
@@ -120,7 +121,8 @@ fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
             variants.insert(format!("{:?}", to_host(&variant.contiguous())), 0);
         }
     }
-    let augmented = images::augment(&image.repeat([3000, 1, 1, 1]), &batch(3000, 1));
+    let augmented =
+        images::augment(&image.repeat([3000, 1, 1, 1]), &images::Crop::draw_all(&batch(3000, 1)));
     for sample in augmented.unbind(0) {
         *variants.get_mut(&format!("{:?}", to_host(&sample))).expect("not a crop or flip") += 1;
     }

@@ -2,16 +2,24 @@
 
 use std::rc::Rc;
 
-use tch::Tensor;
+use tch::{Kind, Tensor};
 
+use super::dropout::{self, Dropout};
 use super::graph::Graph;
 use super::images::StoredImages;
 use super::pass::Pass;
 use super::{flat, loss};
 use crate::batch::Batch;
 
-/// Inputs, and their targets: class indices, or values in the inputs' dtype.
-pub(crate) type Labelled = (Tensor, Tensor);
+/// Samples as a network takes them, on its device.
+pub(crate) struct MicroBatch {
+    pub batch: Batch,
+    pub inputs: Tensor,
+    /// Class indices, or values in the inputs' dtype.
+    pub targets: Tensor,
+    /// One for each dropout layer.
+    pub masks: Vec<Tensor>,
+}
 
 /// A micro-batch's summed loss, and its part of the gradient of the whole batch's mean.
 pub(crate) struct Gradient {
@@ -23,14 +31,12 @@ pub(crate) struct Gradient {
 /// The defaults are libtorch's ways.
 pub(crate) trait Backend {
     /// As [`StoredImages::select`], in any memory format.
-    fn images(
-        &self,
-        images: &StoredImages,
-        rows: &Tensor,
-        batch: &Batch,
-        augments: bool,
-    ) -> Tensor {
-        images.select(rows, batch, augments)
+    fn images(&self, images: &StoredImages, rows: &Tensor, crops: Option<&Tensor>) -> Tensor {
+        images.select(rows, crops)
+    }
+
+    fn dropout_masks(&self, layers: &[Dropout], keys: &Tensor, kind: Kind) -> Vec<Tensor> {
+        dropout::masks(layers, keys, kind)
     }
 
     fn forward(&self, graph: &Graph, pass: &Pass, inputs: &Tensor) -> Tensor {
@@ -47,7 +53,7 @@ pub(crate) trait Backend {
         graph: &Rc<Graph>,
         _x: &Tensor,
         pass: &Pass,
-        (inputs, targets): Labelled,
+        micro_batch: &Rc<MicroBatch>,
         samples: usize,
     ) -> Gradient {
         let is_trained = |index: usize| graph.parameters[index].frozen.is_none();
@@ -56,8 +62,8 @@ pub(crate) trait Backend {
         let weights = &Vec::from_iter(pass.weights.iter().enumerate().map(track));
         let trained = weights.iter().filter(|weight| weight.requires_grad());
         let trained = Vec::from_iter(trained.map(Tensor::shallow_clone));
-        let outputs = self.forward(graph, &Pass { weights, ..*pass }, &inputs);
-        let loss = self.loss(graph, &outputs, &targets);
+        let outputs = self.forward(graph, &Pass { weights, ..*pass }, &micro_batch.inputs);
+        let loss = self.loss(graph, &outputs, &micro_batch.targets);
         let grads = Tensor::run_backward(&[&loss / samples as f64], &trained, false, false);
         let gradient = flat::flatten_grads(grads, &trained);
         Gradient { loss: loss.detach(), gradient, shortcut: None }
@@ -67,6 +73,15 @@ pub(crate) trait Backend {
 pub(crate) struct Libtorch;
 
 impl Backend for Libtorch {}
+
+/// The same on images that lie channels-last, which a GPU's tensor cores take without transposing.
+pub(crate) struct ChannelsLast;
+
+impl Backend for ChannelsLast {
+    fn images(&self, images: &StoredImages, rows: &Tensor, crops: Option<&Tensor>) -> Tensor {
+        images.select(rows, crops).permute([0, 2, 3, 1]).contiguous().permute([0, 3, 1, 2])
+    }
+}
 
 /// Quick answers, from what a gradient left behind, to the methods of the same names in
 /// [`Objective`](crate::Objective). They are `None` for any other batch, point or gradient.

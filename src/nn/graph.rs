@@ -2,6 +2,7 @@
 
 use tch::{Device, Kind, Tensor};
 
+use super::dropout::Dropout;
 use crate::random::Random;
 
 pub(crate) const NORM_EPSILON: f64 = 1e-5;
@@ -16,7 +17,8 @@ pub(crate) struct Graph {
     pub size: usize,
     /// The values that the input and all layers together hold for one sample.
     pub activations: usize,
-    pub dropouts: u64,
+    /// Those that drop anything.
+    pub dropouts: Vec<Dropout>,
     /// Some BatchNorm sees one value a channel from each sample.
     pub needs_two_samples: bool,
     /// If it starts with an embedding, the tokens that that has.
@@ -103,10 +105,8 @@ pub(crate) enum Op {
     },
     MaxPool(Window),
     AvgPool(Window),
-    Dropout {
-        p: f64,
-        index: u64,
-    },
+    /// Its place in [`Graph::dropouts`].
+    Dropout(Option<usize>),
     Relu,
     Gelu,
     Flatten,
@@ -192,6 +192,11 @@ impl Graph {
             Op::Concatenated(body) => body.iter().any(|op| self.trains(op)),
             _ => op.own_parameters().into_iter().any(|at| self.parameters[at].frozen.is_none()),
         }
+    }
+
+    /// Whether its images are best laid channels-last, and not flattened at once.
+    pub fn keeps_images(&self) -> bool {
+        !matches!(self.ops[0], Op::Flatten | Op::Linear { .. })
     }
 
     pub fn has_frozen(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Images kept on the device as they are stored, and augmented and standardised batch by batch.
 
-use tch::Tensor;
+use tch::{Kind, Tensor};
 
 use crate::batch::Batch;
 use crate::random::Random;
@@ -15,10 +15,10 @@ pub(crate) struct StoredImages {
 }
 
 impl StoredImages {
-    /// The inputs for `batch`, whose `rows` are given as an index on the device.
-    pub fn select(&self, rows: &Tensor, batch: &Batch, augments: bool) -> Tensor {
+    /// The inputs for these `rows`, augmented if there are `crops` from [`Crop::draw_all`].
+    pub fn select(&self, rows: &Tensor, crops: Option<&Tensor>) -> Tensor {
         let pixels = self.pixels.index_select(0, rows);
-        let pixels = if augments { augment(&pixels, batch) } else { pixels };
+        let pixels = crops.map_or(pixels.shallow_clone(), |crops| augment(&pixels, crops));
         (pixels.to_kind(self.mean.kind()) - &self.mean).divide_(&self.deviation)
     }
 }
@@ -32,27 +32,31 @@ pub(crate) struct Crop {
 }
 
 impl Crop {
-    pub fn draw(mut noise: Random) -> Self {
-        let [top, left] = [(); 2].map(|()| noise.below(2 * PADDING as usize + 1) as i64);
-        Self { top, left, is_flipped: noise.below(2) == 1 }
+    fn draw(mut noise: Random) -> [i64; 3] {
+        [2 * PADDING + 1, 2 * PADDING + 1, 2].map(|choices| noise.below(choices as usize) as i64)
+    }
+
+    /// On the host, with a row of the three fields for each sample.
+    pub fn draw_all(batch: &Batch) -> Tensor {
+        Tensor::from_slice(&Vec::from_iter(batch.noise().flat_map(Self::draw))).view([-1, 3])
+    }
+
+    pub fn of_row([top, left, is_flipped]: [i64; 3]) -> Self {
+        Self { top, left, is_flipped: is_flipped == 1 }
     }
 }
 
 /// Pads each image with black, crops it back to size at a random place, and flips half of them.
-pub(crate) fn augment(images: &Tensor, batch: &Batch) -> Tensor {
+pub(crate) fn augment(images: &Tensor, crops: &Tensor) -> Tensor {
     let shape = images.size();
     let (count, channels, height, width) = (shape[0], shape[1], shape[2], shape[3]);
-    let (mut rows, mut columns) = (Vec::new(), Vec::new());
-    for Crop { top, left, is_flipped } in batch.noise().map(Crop::draw) {
-        rows.extend(top..top + height);
-        columns.extend((0..width).map(|at| left + if is_flipped { width - 1 - at } else { at }));
-    }
-    let indices = |values: &[i64], view: [i64; 4], columns: i64| {
-        let values = Tensor::from_slice(values).to(images.device()).view(view);
-        values.expand([count, channels, height, columns], false)
-    };
+    let [top, left, is_flipped] = [0, 1, 2].map(|field| crops.select(1, field).view([-1, 1, 1, 1]));
+    let [down, across] =
+        [height, width].map(|side| Tensor::arange(side, (Kind::Int64, images.device())));
+    let rows = top + down.unsqueeze(1);
+    let columns = left + (across - is_flipped * (width - 1)).abs();
     images
         .constant_pad_nd([PADDING; 4])
-        .gather(2, &indices(&rows, [count, 1, height, 1], width + 2 * PADDING), false)
-        .gather(3, &indices(&columns, [count, 1, 1, width], width), false)
+        .gather(2, &rows.expand([count, channels, height, width + 2 * PADDING], false), false)
+        .gather(3, &columns.expand(&shape[..], false), false)
 }

@@ -8,4 +8,4 @@ pub(crate) mod images;
 pub(crate) mod loss;
 pub(crate) mod pass;
 
-pub(crate) use self::backend::{Backend, Gradient, Labelled, Libtorch, Shortcut};
+pub(crate) use self::backend::{Backend, ChannelsLast, Gradient, Libtorch, MicroBatch, Shortcut};

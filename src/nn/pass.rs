@@ -2,15 +2,14 @@
 
 use tch::Tensor;
 
-use super::dropout;
 use super::graph::{NORM_EPSILON, Op, Statistics, Window};
-use crate::batch::Batch;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Mode<'a> {
     /// With a `momentum`, the running statistics move that far toward the batch's.
     Train {
-        batch: &'a Batch,
+        /// One for each dropout layer.
+        masks: &'a [Tensor],
         momentum: Option<f64>,
     },
     Evaluate,
@@ -55,8 +54,8 @@ impl Pass<'_> {
             Op::AvgPool(Window { kernel, stride, padding }) => {
                 x.avg_pool2d(kernel, stride, padding, false, true, None)
             }
-            Op::Dropout { p, index } => match self.mode {
-                Mode::Train { batch, .. } if p > 0.0 => dropout::apply(&x, p, batch, index),
+            Op::Dropout(index) => match (self.mode, index) {
+                (Mode::Train { masks, .. }, Some(index)) => &x * masks[index].view_as(&x),
                 _ => x,
             },
             Op::Relu => x.relu(),

@@ -119,14 +119,20 @@ impl<'a> Plan<'a> {
     pub fn load(mut self, loader: &mut Loader, solution: Option<Solution>) -> Result<Experiment> {
         let placement = self.device()?;
         self.set_threads();
+        if placement.0.is_cuda() {
+            // cuDNN tries its algorithms anew for each size of batch.
+            Cuda::cudnn_set_benchmark(self.choice.rule.batches != Batches::Own);
+        }
         self.load_on(placement, loader, solution)
     }
 
     /// Makes every check that [`Self::load`] does, without solving for `f_star` or occupying a GPU.
     pub fn validate(self, loader: &mut Loader) -> Result<Validated> {
-        self.device()?;
-        let Experiment { spec, mut identity, overview, attachments, .. } =
+        let awaits_gpu = self.device()?.0.is_cuda() && self.spec.micro_batch.is_none();
+        let Experiment { mut spec, mut identity, overview, attachments, .. } =
             self.load_on((Device::Cpu, None), loader, Some(Solution::default()))?;
+        // Its default depends on the GPU that the run gets.
+        spec.micro_batch.take_if(|_| awaits_gpu);
         Ok(Validated { spec, data_hash: Some(identity["data"].take()), overview, attachments })
     }
 

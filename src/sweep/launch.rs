@@ -125,7 +125,10 @@ fn spawn(member: &Member, slot: Slot) -> Result<Child> {
     let mut command = Command::new(std::env::current_exe().context("cannot find this program")?);
     command.arg("--resume").arg(&member.folder).args(["--set", &format!("threads={threads}")]);
     command.args(["--device", &slot.device(member.device, gpus).to_string()]);
-    for key in REFRESHED_KEYS {
+    // A `micro_batch` that is left to the GPU stays what the run began with.
+    for key in
+        REFRESHED_KEYS.into_iter().filter(|&key| key != "micro_batch" || !spec[key].is_null())
+    {
         command.args(["--set", &format!("{key}={}", spec[key])]);
     }
     // The bars of several runs would garble each other.

@@ -2,7 +2,6 @@
 
 use tch::Tensor;
 
-use crate::batch::Batch;
 use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
 use crate::nn::images::{Crop, PADDING, StoredImages};
 
@@ -12,25 +11,28 @@ const PIXELS_A_JOB: usize = 1 << 14;
 /// The same numbers as [`StoredImages::select`] gives in float32.
 pub(super) fn select(
     images: &StoredImages,
-    batch: &Batch,
-    augments: bool,
+    rows: &Tensor,
+    crops: Option<&Tensor>,
     is_channels_last: bool,
 ) -> Tensor {
     let [_, channels, height, width] = dims(&images.pixels);
     let pixels = values::<u8>(&images.pixels);
     let moments = values::<f32>(&images.mean).iter().zip(values::<f32>(&images.deviation));
     let (plane, size) = (height * width, channels * height * width);
-    let samples = Vec::from_iter(batch.rows().zip(batch.noise()));
-    let mut inputs = empty(&[batch.size(), size]);
+    let crops = crops.map(|crops| values::<i64>(crops).as_chunks().0);
+    let with_crop =
+        |(at, &row): (usize, &i64)| (row as usize, crops.map(|all| Crop::of_row(all[at])));
+    let samples = Vec::from_iter(values(rows).iter().enumerate().map(with_crop));
+    let mut inputs = empty(&[samples.len(), size]);
     let each = PIXELS_A_JOB.div_ceil(size);
     let jobs = values_mut::<f32>(&mut inputs).chunks_mut(each * size).zip(samples.chunks(each));
     threads::for_each(jobs, |(inputs, samples)| {
         let (mut cropped, mut scaled) = (vec![0; plane], vec![0.0; plane]);
-        for (input, &(row, noise)) in inputs.chunks_mut(size).zip(samples) {
+        for (input, &(row, place)) in inputs.chunks_mut(size).zip(samples) {
             let planes = pixels[row * size..][..size].chunks(plane).zip(moments.clone());
             for (channel, (mut bytes, (&mean, &deviation))) in planes.enumerate() {
-                if augments {
-                    crop(Crop::draw(noise), bytes, width, &mut cropped);
+                if let Some(place) = place {
+                    crop(place, bytes, width, &mut cropped);
                     bytes = &cropped;
                 }
                 let is_spread = is_channels_last && channels > 1;

@@ -17,9 +17,9 @@ use super::matmul::dots::gram;
 use super::tape::Recorder;
 use crate::batch::Batch;
 use crate::cpu::vector::{SAFE_SQUARES, inner_product, plus, squared_distance};
-use crate::nn::Shortcut;
 use crate::nn::graph::{Graph, Op, Statistics};
 use crate::nn::pass::{Mode, Pass};
+use crate::nn::{MicroBatch, Shortcut};
 
 /// Where the first layer ends.
 #[derive(Clone, Copy)]
@@ -54,11 +54,9 @@ pub(super) struct LowRank {
     /// A pass needs some, though in training mode it reads none.
     pub statistics: Vec<Statistics>,
     pub layer: FirstLayer,
-    pub batch: Batch,
+    pub micro_batch: Rc<MicroBatch>,
     pub x: Tensor,
     pub gradient: Tensor,
-    pub inputs: Tensor,
-    pub targets: Tensor,
     /// Z and S.
     pub outputs: Tensor,
     pub grad_output: Tensor,
@@ -69,16 +67,16 @@ pub(super) struct LowRank {
 impl LowRank {
     /// Whether this is the very `gradient` that was given out for `batch`.
     fn is_of(&self, batch: &Batch, gradient: &Tensor) -> bool {
-        self.batch.is_same_as(batch) && self.gradient.is_set_to(gradient)
+        self.micro_batch.batch.is_same_as(batch) && self.gradient.is_set_to(gradient)
     }
 
     fn gram(&self) -> &Tensor {
         let bias = (self.layer.parameters - 1) as f32;
-        self.products[0].get_or_init(|| gram(&self.inputs.flatten(1, -1), bias))
+        self.products[0].get_or_init(|| gram(&self.micro_batch.inputs.flatten(1, -1), bias))
     }
 
     fn pass<'a>(&'a self, weights: &'a [Tensor]) -> Pass<'a> {
-        let mode = Mode::Train { batch: &self.batch, momentum: None };
+        let mode = Mode::Train { masks: &self.micro_batch.masks, momentum: None };
         Pass { weights, statistics: &self.statistics, mode }
     }
 }
@@ -99,7 +97,9 @@ impl Shortcut for LowRank {
         let weights = graph.views_after(layer.parameters, &rest);
         let (pass, later) = (self.pass(&weights), &graph.ops[layer.ops..]);
         let logits = Recorder::new(&pass, None).forward(later, &outputs, false).0;
-        Some(loss::with_grad(graph, &logits, &self.targets, 0.0).0 / batch.size() as f64)
+        Some(
+            loss::with_grad(graph, &logits, &self.micro_batch.targets, 0.0).0 / batch.size() as f64,
+        )
     }
 
     fn gradient_change(&self, batch: &Batch, gradient: &Tensor, other: &Tensor) -> Option<f64> {
@@ -107,11 +107,12 @@ impl Shortcut for LowRank {
         let other = self.is_of(batch, gradient).then(|| other.detach().contiguous())?;
         let (weights, (first, later)) = (graph.views(&other), graph.ops.split_at(layer.ops));
         let (pass, rest) = (self.pass(&weights), layer.rest(&other).empty_like());
-        let outputs = Recorder::new(&pass, None).forward(first, &self.inputs, false).0;
+        let outputs = Recorder::new(&pass, None).forward(first, &self.micro_batch.inputs, false).0;
         let grads = graph.views_after(layer.parameters, &rest);
         let (logits, tape) = Recorder::new(&pass, Some(&grads)).forward(later, &outputs, true);
         let share = 1.0 / batch.size() as f64;
-        let there = tape.backward(loss::with_grad(graph, &logits, &self.targets, share).1)?;
+        let there =
+            tape.backward(loss::with_grad(graph, &logits, &self.micro_batch.targets, share).1)?;
         let change = plus(&there.reshape([-1]), -1.0, &grad_output.view([-1]))?.view_as(&there);
         let of_first = inner_product(&gram(&change, 0.0).view([-1]), &self.gram().view([-1]))?;
         let of_rest = squared_distance(&rest, &layer.rest(&self.gradient))?.sqrt();

@@ -2,6 +2,7 @@
 
 mod attention;
 mod batch_norm;
+mod dropout;
 mod images;
 mod layer;
 mod layer_norm;
@@ -22,36 +23,33 @@ use tch::{Device, Kind, Tensor};
 
 use self::low_rank::{FirstLayer, LowRank};
 use self::tape::Recorder;
-use crate::batch::Batch;
-use crate::nn::graph::{Graph, Op};
+use crate::nn::dropout::Dropout;
+use crate::nn::graph::Graph;
 use crate::nn::images::StoredImages;
-use crate::nn::pass::{Mode, Pass};
-use crate::nn::{Backend, Gradient, Labelled};
+use crate::nn::pass::Pass;
+use crate::nn::{Backend, Gradient, MicroBatch};
 
 struct Kernels {
-    /// Not for images that are flattened at once.
     is_channels_last: bool,
 }
 
 /// `None` where libtorch does as well.
 pub(crate) fn backend(graph: &Graph, placement: (Kind, Device)) -> Option<Box<dyn Backend>> {
-    let is_channels_last = !matches!(graph.ops[0], Op::Flatten | Op::Linear { .. });
+    let is_channels_last = graph.keeps_images();
     let is_suited = placement == (Kind::Float, Device::Cpu) && super::suits_kernels();
     is_suited.then(|| Box::new(Kernels { is_channels_last }) as _)
 }
 
 impl Backend for Kernels {
-    fn images(
-        &self,
-        images: &StoredImages,
-        rows: &Tensor,
-        batch: &Batch,
-        augments: bool,
-    ) -> Tensor {
+    fn images(&self, images: &StoredImages, rows: &Tensor, crops: Option<&Tensor>) -> Tensor {
         match images.pixels.kind() {
-            Kind::Uint8 => images::select(images, batch, augments, self.is_channels_last),
-            _ => images.select(rows, batch, augments),
+            Kind::Uint8 => images::select(images, rows, crops, self.is_channels_last),
+            _ => images.select(rows, crops),
         }
+    }
+
+    fn dropout_masks(&self, layers: &[Dropout], keys: &Tensor, _: Kind) -> Vec<Tensor> {
+        (0..).zip(layers).map(|(index, &layer)| dropout::mask(layer, &keys.get(index))).collect()
     }
 
     fn forward(&self, graph: &Graph, pass: &Pass, inputs: &Tensor) -> Tensor {
@@ -67,37 +65,31 @@ impl Backend for Kernels {
         graph: &Rc<Graph>,
         x: &Tensor,
         pass: &Pass,
-        (inputs, targets): Labelled,
+        micro_batch: &Rc<MicroBatch>,
         samples: usize,
     ) -> Gradient {
         let gradient = x.empty_like();
         let grads = graph.grad_views(&gradient);
         let recorder = Recorder::new(pass, Some(&grads));
-        let wide = match pass.mode {
-            Mode::Train { batch, .. } if batch.size() == samples => {
-                FirstLayer::if_wide(graph, &inputs).zip(Some(batch))
-            }
-            _ => None,
-        };
+        let MicroBatch { batch, inputs, targets, .. } = &**micro_batch;
+        let wide = FirstLayer::if_wide(graph, inputs).filter(|_| batch.size() == samples);
         // Frozen layers at the start need no backward pass.
         let frozen =
             graph.ops.iter().take_while(|op| graph.has_frozen() && !graph.trains(op)).count();
-        let inputs = Recorder::new(pass, None).forward(&graph.ops[..frozen], &inputs, false).0;
-        let (first, later) = graph.ops[frozen..].split_at(wide.map_or(0, |(layer, _)| layer.ops));
+        let inputs = Recorder::new(pass, None).forward(&graph.ops[..frozen], inputs, false).0;
+        let (first, later) = graph.ops[frozen..].split_at(wide.map_or(0, |layer| layer.ops));
         let (outputs, first_tape) = recorder.forward(first, &inputs, false);
         let (logits, later_tape) = recorder.forward(later, &outputs, wide.is_some());
-        let (loss, grad_logits) = loss::with_grad(graph, &logits, &targets, 1.0 / samples as f64);
-        let shortcut = wide.zip(later_tape.backward(grad_logits)).map(|((layer, batch), grad)| {
+        let (loss, grad_logits) = loss::with_grad(graph, &logits, targets, 1.0 / samples as f64);
+        let shortcut = wide.zip(later_tape.backward(grad_logits)).map(|(layer, grad)| {
             first_tape.backward(grad.shallow_clone());
             Box::new(LowRank {
                 graph: graph.clone(),
                 statistics: graph.initial_statistics((Kind::Float, Device::Cpu)),
                 layer,
-                batch: batch.clone(),
+                micro_batch: micro_batch.clone(),
                 x: x.shallow_clone(),
                 gradient: gradient.shallow_clone(),
-                inputs,
-                targets,
                 outputs,
                 grad_output: grad.contiguous(),
                 products: Default::default(),

@@ -6,12 +6,13 @@ use tch::{Kind, Tensor};
 use super::matmul::matrix::{Finish, Matrix};
 use super::matmul::{dots, sparse};
 use super::tape::Recorder;
-use super::{attention, images};
+use super::{attention, dropout, images};
 use crate::batch::Batch;
 use crate::cpu::{values, values_mut};
 use crate::model::{Model, Signature};
+use crate::nn::dropout::{Dropout, keys, masks};
 use crate::nn::graph::{Graph, Op};
-use crate::nn::images::StoredImages;
+use crate::nn::images::{Crop, StoredImages};
 use crate::nn::pass::{Mode, Pass};
 use crate::random::{Purpose, Random};
 use crate::testing::Scratch;
@@ -48,7 +49,8 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
         noise(&[samples, channels, height, width].map(|side| side as i64), 3).clamp_min(-0.1);
     let grad_output = noise(&[samples as i64, 10], 4);
     let batch = Batch::whole(samples, Random::new(5, Purpose::TrainingBatches));
-    let mode = Mode::Train { batch: &batch, momentum: Some(0.3) };
+    let masks = &masks(&graph.dropouts, &keys(&batch, graph.dropouts.len()), Kind::Float);
+    let mode = Mode::Train { masks, momentum: Some(0.3) };
 
     let leaves = [&x, &input].map(|t| t.to_kind(Kind::Double).set_requires_grad(true));
     let exact_statistics = graph.initial_statistics(DOUBLE_CPU);
@@ -163,8 +165,7 @@ fn batch_norm_keeps_the_variance_under_a_large_mean() {
     let x = graph.initial_point(Random::new(1, Purpose::Start), FLOAT_CPU);
     let (input, statistics) =
         (noise(&[30, 3, 40, 40], 1) + 1e4, graph.initial_statistics(FLOAT_CPU));
-    let batch = Batch::whole(30, Random::new(5, Purpose::TrainingBatches));
-    let mode = Mode::Train { batch: &batch, momentum: Some(1.0) };
+    let mode = Mode::Train { masks: &[], momentum: Some(1.0) };
     let pass = Pass { weights: &graph.views(&x), statistics: &statistics, mode };
     _ = Recorder::new(&pass, None).forward(&graph.ops, &input, false);
     let exact = input.to_kind(Kind::Double).var_dim([0, 2, 3].as_slice(), true, false);
@@ -233,8 +234,21 @@ fn images_from_their_bytes_are_what_the_tensor_operations_give() {
             deviation: noise(&[channels, 1, 1], 2) + 70.0,
         };
         for (augments, is_last) in [(false, false), (false, true), (true, false), (true, true)] {
-            let ours = images::select(&stored, &batch, augments, is_last);
-            assert!(ours.equal(&stored.select(&rows, &batch, augments)), "{channels} {augments}");
+            let crops = augments.then(|| Crop::draw_all(&batch));
+            let ours = images::select(&stored, &rows, crops.as_ref(), is_last);
+            assert!(ours.equal(&stored.select(&rows, crops.as_ref())), "{channels} {augments}");
         }
+    }
+}
+
+#[test]
+fn dropout_masks_are_what_the_tensor_operations_give() {
+    let layers =
+        [(0.1, 7), (0.1, 20_001), (0.7, 1), (0.1, 33)].map(|(p, units)| Dropout { p, units });
+    let keys = keys(&Batch::whole(9, Random::new(1, Purpose::TrainingBatches)), layers.len());
+    // Near the top of the range, so that a key and a unit's position overflow it.
+    _ = keys.select(1, 0).fill_(i64::from(u32::MAX - 3));
+    for ((index, layer), wanted) in (0..).zip(layers).zip(masks(&layers, &keys, Kind::Float)) {
+        assert!(dropout::mask(layer, &keys.get(index)).equal(&wanted), "{index}");
     }
 }

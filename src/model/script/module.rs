@@ -12,15 +12,14 @@ use tch::{CModule, IValue, Kind, Tensor};
 use super::archive::{self, HOLD_METHOD};
 use super::form::{self, Layout};
 use super::source::{Source, Submodule};
-use crate::batch::Batch;
 use crate::console;
 use crate::data::Preprocessing;
 use crate::layout::{NamedParameter, Role};
 use crate::model::ModuleOptions;
-use crate::model::batcher::MicroBatches;
+use crate::model::batcher::{MicroBatches, NO_DROPOUT};
 use crate::model::module::{Module, ModuleInfo, Sum};
 use crate::nn::graph::holds_statistics;
-use crate::nn::{Libtorch, flat, loss};
+use crate::nn::{Libtorch, MicroBatch, flat, loss};
 use crate::patterns::Patterns;
 use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Weights};
@@ -219,22 +218,23 @@ impl ScriptModule {
         Ok(logits.to_kind(self.parameters[0].value.kind()))
     }
 
+    fn outputs(&self, micro_batch: &MicroBatch) -> Result<Tensor> {
+        let seed = micro_batch.batch.noise().next().map_or(0, |noise| noise.fork(1).bits());
+        self.forward(&micro_batch.inputs, seed)
+    }
+
     /// The statistics that a pass in training mode leaves, when they all start at `level`.
-    fn statistics_after(&self, level: f64, batch: &Batch, inputs: &Tensor) -> Result<Vec<Tensor>> {
+    fn statistics_after(&self, level: f64, micro_batch: &MicroBatch) -> Result<Vec<Tensor>> {
         self.set_buffers_to(|slot| match slot {
             _ if slot.is_statistic() => slot.value.full_like(level),
             _ if slot.names[0].ends_with("num_batches_tracked") => slot.value.zeros_like(),
             _ => slot.value.shallow_clone(),
         })?;
-        _ = tch::no_grad(|| self.forward(inputs, seed_of(batch)))?;
+        _ = tch::no_grad(|| self.outputs(micro_batch))?;
         let all = self.live(&self.buffers)?.into_iter().zip(&self.buffers);
         let statistics = all.filter(|(_, slot)| slot.is_statistic());
         Ok(statistics.map(|(live, _)| live.detach().copy()).collect())
     }
-}
-
-fn seed_of(micro_batch: &Batch) -> u64 {
-    micro_batch.noise().next().map_or(0, |noise| noise.fork(1).bits())
 }
 
 /// The trained tensors and the others, with each number in `kind`.
@@ -286,23 +286,24 @@ impl Module for ScriptModule {
         let _without_graph = (!options.with_gradient).then(tch::no_grad_guard);
         let (mut loss, mut gradient, mut done) = (Sum::default(), Sum::default(), 0.0);
         let mut moved: Vec<Tensor> = Vec::new();
-        for (micro_batch, (inputs, targets)) in micro_batches.collate(&Libtorch) {
+        for micro_batch in micro_batches.collate(&Libtorch, NO_DROPOUT) {
             if done > 0.0 {
                 self.set_buffers()?;
             }
-            let outputs = self.forward(&inputs, seed_of(&micro_batch))?;
-            let summed = loss::summed(&outputs, &targets, self.label_smoothing);
+            let outputs = self.outputs(&micro_batch)?;
+            let summed = loss::summed(&outputs, &micro_batch.targets, self.label_smoothing);
             if options.with_gradient {
                 let grads = Tensor::run_backward(&[&summed / samples], &live, false, false);
                 gradient.add(flat::flatten_grads(grads, &live));
             }
             loss.add(summed.detach());
-            done += micro_batch.size() as f64;
+            let size = micro_batch.batch.size() as f64;
+            done += size;
             if options.tracks_statistics {
                 // Each micro-batch starts from the same buffers, so their mean is one move.
                 let mean = |(index, now): (usize, Tensor)| match moved.get(index) {
                     Some(so_far) if now.is_floating_point() => {
-                        so_far.lerp(&now.detach(), micro_batch.size() as f64 / done)
+                        so_far.lerp(&now.detach(), size / done)
                     }
                     _ => now.detach().copy(),
                 };
@@ -317,11 +318,11 @@ impl Module for ScriptModule {
         &mut self,
         x: &Tensor,
         micro_batches: MicroBatches,
-        each: &mut dyn FnMut(Tensor, Tensor),
+        each: &mut dyn FnMut(Tensor, &Tensor),
     ) -> Result<()> {
         self.enter(x, false)?;
-        for (micro_batch, (inputs, targets)) in micro_batches.collate(&Libtorch) {
-            each(tch::no_grad(|| self.forward(&inputs, seed_of(&micro_batch)))?, targets);
+        for micro_batch in micro_batches.collate(&Libtorch, NO_DROPOUT) {
+            each(tch::no_grad(|| self.outputs(&micro_batch))?, &micro_batch.targets);
         }
         Ok(())
     }
@@ -330,14 +331,14 @@ impl Module for ScriptModule {
     /// module's secret, so a pass from 0 and one from elsewhere find it.
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {
         self.enter(x, true)?;
-        let mut collated = micro_batches.collate(&Libtorch);
-        let Some((first, (inputs, _))) = collated.next() else { return Ok(()) };
-        let [near, far] = [0.0, FAR].map(|level| self.statistics_after(level, &first, &inputs));
+        let mut collated = micro_batches.collate(&Libtorch, NO_DROPOUT);
+        let Some(first) = collated.next() else { return Ok(()) };
+        let [near, far] = [0.0, FAR].map(|level| self.statistics_after(level, &first));
         let (mut sums, mut count) = (near?, 1.0);
         let momentum = |(near, far): (&Tensor, Tensor)| 1.0 - (far - near).median() / FAR;
         let momenta: Vec<Tensor> = sums.iter().zip(far?).map(momentum).collect();
-        for (micro_batch, (inputs, _)) in collated {
-            let moved = self.statistics_after(0.0, &micro_batch, &inputs)?;
+        for micro_batch in collated {
+            let moved = self.statistics_after(0.0, &micro_batch)?;
             sums.iter_mut().zip(moved).for_each(|(sum, moved)| *sum += moved);
             count += 1.0;
         }

@@ -8,7 +8,7 @@ use super::module::ScriptModule;
 use super::source::Source;
 use crate::console;
 use crate::data::{Data, Preprocessing, Target};
-use crate::model::batcher::Batcher;
+use crate::model::batcher::{Batcher, NO_DROPOUT};
 use crate::model::module::Module;
 use crate::model::{ModuleOptions, Script};
 use crate::nn::Libtorch;
@@ -69,7 +69,7 @@ impl Probe<'_> {
 
     pub fn collate(&self, samples: Data, preprocessing: &Preprocessing) -> Result<Tensor> {
         let batcher = Batcher::of_splits(samples, preprocessing, self.options.placement())?.train;
-        Ok(batcher.collate(&batcher.whole(), false, &Libtorch).0)
+        Ok(batcher.collate(batcher.whole(), false, &Libtorch, NO_DROPOUT).inputs)
     }
 
     fn check_gradient(&mut self, x: &Tensor, inputs: &Tensor) -> Result<()> {
