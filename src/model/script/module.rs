@@ -1,8 +1,8 @@
 //! A TorchScript network as a [`Module`].
 //!
-//! The module owns its tensors, so each pass copies the point and the buffers in. Its buffers are
-//! kept only from a pass that may move them, and its dropout is seeded from the batch. Frozen
-//! parameters and statistics stay in it.
+//! The module may write to its tensors, so each pass makes them views of one copy of the point, and
+//! of the buffers. Its buffers are kept only from a pass that may move them, and its dropout is
+//! seeded from the batch. Frozen parameters and statistics stay in it.
 
 use std::mem::take;
 
@@ -192,9 +192,7 @@ impl ScriptModule {
             self.module.method_is(HOLD_METHOD, &[IValue::BoolList(self.held.clone())])?;
         }
         let mut live = self.live(&self.parameters)?;
-        tch::no_grad(|| {
-            live.iter_mut().zip(self.views(x)).for_each(|(live, view)| live.copy_(&view))
-        });
+        live.iter_mut().zip(self.views(&x.copy())).for_each(|(live, view)| live.set_data(&view));
         self.set_buffers()?;
         Ok(live)
     }
@@ -204,8 +202,9 @@ impl ScriptModule {
     }
 
     fn set_buffers_to(&self, value: impl Fn(&Slot) -> Tensor) -> Result<()> {
-        let live = self.live(&self.buffers)?.into_iter().zip(&self.buffers);
-        live.for_each(|(live, slot)| live.detach().copy_(&value(slot)));
+        let values = flat::copies(&Vec::from_iter(self.buffers.iter().map(value)));
+        let live = self.live(&self.buffers)?.into_iter().zip(values);
+        live.for_each(|(mut live, value)| live.set_data(&value));
         Ok(())
     }
 
@@ -302,12 +301,14 @@ impl Module for ScriptModule {
             if options.tracks_statistics {
                 // Each micro-batch starts from the same buffers, so their mean is one move.
                 let mean = |(index, now): (usize, Tensor)| match moved.get(index) {
-                    Some(so_far) if now.is_floating_point() => {
-                        so_far.lerp(&now.detach(), size / done)
-                    }
-                    _ => now.detach().copy(),
+                    Some(so_far) if now.is_floating_point() => so_far.lerp(&now, size / done),
+                    _ => now,
                 };
-                moved = self.live(&self.buffers)?.into_iter().enumerate().map(mean).collect();
+                moved = flat::copies(&self.live(&self.buffers)?)
+                    .into_iter()
+                    .enumerate()
+                    .map(mean)
+                    .collect();
             }
         }
         self.buffers.iter_mut().zip(moved).for_each(|(slot, value)| slot.value = value);
