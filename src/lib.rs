@@ -29,6 +29,7 @@ mod model;
 mod nn;
 mod objective;
 mod patterns;
+mod precision;
 mod problem;
 mod random;
 mod report;

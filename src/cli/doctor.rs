@@ -8,11 +8,13 @@ use crate::cpu::threads;
 use crate::data::{self, Fetch};
 use crate::device::DeviceChoice;
 use crate::failure::catch_panics;
+use crate::precision::Bf16Support;
 
 /// The findings, and whether libtorch works.
 pub(super) fn examine() -> (String, bool) {
     // First, since libtorch looks for its CUDA back end only once.
-    let cuda = match DeviceChoice::Fixed(Device::Cuda(0)).why_not() {
+    let why_no_gpu = DeviceChoice::Fixed(Device::Cuda(0)).why_not();
+    let cuda = match &why_no_gpu {
         Some(reason) => format!("not available: {reason}"),
         None => format!("available, with {} GPUs. {}", Cuda::device_count(), tf32()),
     };
@@ -37,6 +39,7 @@ pub(super) fn examine() -> (String, bool) {
     };
     let mpi = if cfg!(feature = "mpi") { "built in" } else { "not built in (--features mpi)" };
     let cache = data::cache().map_or_else(|error| error.to_string(), |path| describe_cache(&path));
+    let bf16 = |device| Bf16Support::of(device).verdict();
     let findings = [
         ("autostep", env!("CARGO_PKG_VERSION").into()),
         ("libtorch", format!("{version} in {folder}{moved}; {verdict}")),
@@ -44,6 +47,8 @@ pub(super) fn examine() -> (String, bool) {
         ("threads", format!("{} by default, of {cores} cores", threads::default_count())),
         ("MPI", mpi.into()),
         ("CPU kernels", kernels.into()),
+        ("bf16 on CPU", bf16(Device::Cpu)),
+        ("bf16 on GPU", why_no_gpu.map_or_else(|| bf16(Device::Cuda(0)), |_| "no GPU".into())),
         ("data cache", cache),
         ("data at hand", sets),
         ("downloads", downloads.into()),

@@ -2,6 +2,7 @@
 //! and [`lanes`]. This file has what its loops stand on: tensors as slices, and SIMD.
 
 mod contention;
+pub(crate) mod features;
 mod kernels;
 pub(crate) mod lanes;
 pub(crate) mod mkl;
@@ -25,17 +26,7 @@ pub(crate) use vectorised;
 
 /// Whether this is the kind of machine that the network kernels were tuned and measured on.
 pub(crate) fn suits_kernels() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return fearless_simd::Level::new().as_avx2().is_some() && openmp::runtime().is_some();
-    #[cfg(not(target_arch = "x86_64"))]
-    false
-}
-
-pub(crate) fn has_avx512() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return std::arch::is_x86_feature_detected!("avx512f");
-    #[cfg(not(target_arch = "x86_64"))]
-    false
+    features::has_avx2() && openmp::runtime().is_some()
 }
 
 /// Whether [`values`] can read it, and no autograd graph would miss what is done with them.

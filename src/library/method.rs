@@ -117,6 +117,7 @@ impl Method {
             weight_decay: 0.0,
             seed: 0,
             f_star: self.f_star,
+            precision: Default::default(),
             is_of_first_release: false,
             smoothness: &|| None,
         };

@@ -11,8 +11,9 @@ use super::module::{Module, ModuleInfo, Sum};
 use crate::cpu;
 use crate::layout::{NamedParameter, Role};
 use crate::nn::graph::{Graph, Norm, Op, Statistics};
-use crate::nn::pass::{Mode, Pass};
+use crate::nn::pass::{Mode, Pass, Products};
 use crate::nn::{Backend, ChannelsLast, Libtorch};
+use crate::precision::{Bf16Support, Precision};
 use crate::random::{Purpose, Random};
 use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Weights};
@@ -24,6 +25,8 @@ const BUFFERS: [&str; 3] = ["running_mean", "running_var", "num_batches_tracked"
 pub(super) struct GraphModule {
     graph: Rc<Graph>,
     backend: Box<dyn Backend>,
+    /// Those of training. Scores and predictions are in full precision.
+    products: Products,
     statistics: Vec<Statistics>,
     /// How often they have moved, as a scalar.
     statistics_updates: Tensor,
@@ -47,7 +50,14 @@ impl GraphModule {
             Device::Cuda(_) if graph.keeps_images() => Box::new(ChannelsLast),
             _ => Box::new(Libtorch),
         };
+        let emulates =
+            || options.allows_kernels && Bf16Support::of(options.device) == Bf16Support::None;
         Ok(Self {
+            products: match options.precision {
+                Precision::F32 => Products::Full,
+                Precision::Bf16 if emulates() => Products::EmulatedBf16,
+                Precision::Bf16 => Products::Bf16,
+            },
             statistics: graph.initial_statistics(placement),
             statistics_updates: Tensor::from(0i64),
             frozen_updates: Tensor::from(0i64),
@@ -63,7 +73,7 @@ impl GraphModule {
     }
 
     fn forward(&self, weights: &[Tensor], inputs: &Tensor, mode: Mode) -> Tensor {
-        let pass = Pass { weights, statistics: &self.statistics, mode };
+        let pass = Pass { weights, statistics: &self.statistics, mode, products: Products::Full };
         self.backend.forward(&self.graph, &pass, inputs)
     }
 }
@@ -100,14 +110,15 @@ impl Module for GraphModule {
             let momentum = MOMENTUM * share / (1.0 - MOMENTUM + MOMENTUM * share_done);
             let momentum = options.tracks_statistics.then_some(momentum);
             let mode = Mode::Train { masks: &micro_batch.masks, momentum };
+            let pass =
+                Pass { weights, statistics: &self.statistics, mode, products: self.products };
             if options.with_gradient {
-                let pass = Pass { weights, statistics: &self.statistics, mode };
                 let part = self.backend.gradient(&self.graph, x, &pass, &micro_batch, samples);
                 loss.add(part.loss);
                 gradient.add(part.gradient);
                 shortcut = part.shortcut;
             } else {
-                let outputs = self.forward(weights, &micro_batch.inputs, mode);
+                let outputs = self.backend.forward(&self.graph, &pass, &micro_batch.inputs);
                 loss.add(self.backend.loss(&self.graph, &outputs, &micro_batch.targets));
             }
         }

@@ -7,6 +7,7 @@ use super::batcher::MicroBatches;
 use crate::cuda_driver::Gpu;
 use crate::deferred::Deferred;
 use crate::patterns::Patterns;
+use crate::precision::Precision;
 use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// The bytes that a micro-batch's activations may take by default, in float32, and its most samples.
@@ -20,6 +21,7 @@ pub(crate) struct ModuleOptions<'a> {
     pub seed: u64,
     pub kind: Kind,
     pub device: Device,
+    pub precision: Precision,
     /// Whether our own kernels may stand in for libtorch's.
     pub allows_kernels: bool,
     pub label_smoothing: f64,

@@ -6,9 +6,15 @@ pub(crate) fn are_classes(targets: &Tensor) -> bool {
     targets.kind() == Kind::Int64
 }
 
+/// The loss is never taken in bfloat16.
+pub(crate) fn widened(outputs: &Tensor) -> Tensor {
+    outputs.to_kind(if outputs.kind() == Kind::BFloat16 { Kind::Float } else { outputs.kind() })
+}
+
 /// The sum over the samples, which autograd can follow. A sample with a class at each position
 /// counts as their mean.
 pub(crate) fn summed(outputs: &Tensor, targets: &Tensor, label_smoothing: f64) -> Tensor {
+    let outputs = &widened(outputs);
     if !are_classes(targets) {
         return outputs.mse_loss(&targets.view_as(outputs), Reduction::Sum);
     }

@@ -1,6 +1,6 @@
 //! A graph's layers as libtorch computes them.
 
-use tch::Tensor;
+use tch::{Kind, Tensor};
 
 use super::graph::{NORM_EPSILON, Op, Statistics, Window};
 
@@ -15,11 +15,37 @@ pub(crate) enum Mode<'a> {
     Evaluate,
 }
 
+/// How linear layers, convolutions and attention are computed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Products {
+    /// In the weights' dtype.
+    Full,
+    /// As under `torch.autocast`, so that the activations after them are bfloat16 too.
+    Bf16,
+    /// The same numbers by float32 products, where libtorch's bfloat16 ones would be far slower.
+    EmulatedBf16,
+}
+
+impl Products {
+    fn operand(self, x: &Tensor) -> Tensor {
+        match self {
+            Self::Full => x.shallow_clone(),
+            Self::Bf16 => x.to_kind(Kind::BFloat16),
+            Self::EmulatedBf16 => x.to_kind(Kind::BFloat16).to_kind(Kind::Float),
+        }
+    }
+
+    fn result(self, x: Tensor) -> Tensor {
+        if self == Self::EmulatedBf16 { x.to_kind(Kind::BFloat16) } else { x }
+    }
+}
+
 /// One forward pass.
 pub(crate) struct Pass<'a> {
     pub weights: &'a [Tensor],
     pub statistics: &'a [Statistics],
     pub mode: Mode<'a>,
+    pub products: Products,
 }
 
 impl Pass<'_> {
@@ -28,26 +54,30 @@ impl Pass<'_> {
     }
 
     pub fn apply(&self, op: &Op, x: Tensor) -> Tensor {
-        let weights = self.weights;
+        let Self { weights, products, .. } = *self;
+        let operand = |index: usize| products.operand(&weights[index]);
         match *op {
             Op::Linear { weight, bias } => {
                 let x = if x.dim() == 4 { x.flatten(1, -1) } else { x };
-                x.linear(&weights[weight], bias.map(|bias| &weights[bias]))
+                products.result(products.operand(&x).linear(&operand(weight), bias.map(operand)))
             }
             Op::Conv { weight, bias, window: Window { stride, padding, .. } } => {
-                let bias = bias.map(|bias| &weights[bias]);
-                x.conv2d(&weights[weight], bias, stride, padding, [1, 1], 1)
+                let (x, bias) = (products.operand(&x), bias.map(operand));
+                products.result(x.conv2d(&operand(weight), bias, stride, padding, [1, 1], 1))
             }
             Op::BatchNorm { weight, bias, norm } => {
                 self.batch_norm(&x, &weights[weight], &weights[bias], &self.statistics[norm])
             }
             Op::LayerNorm { weight, bias } => {
                 let (weight, bias) = (&weights[weight], &weights[bias]);
+                let x = x.to_kind(weight.kind());
                 x.layer_norm(weight.size(), Some(weight), Some(bias), NORM_EPSILON, true)
             }
             Op::Embedding { weight } => Tensor::embedding(&weights[weight], &x, -1, false, false),
             Op::Positions { weight } => x + &weights[weight],
-            Op::Attention { heads, is_causal } => attention(&x, heads as i64, is_causal),
+            Op::Attention { heads, is_causal } => {
+                products.result(attention(&products.operand(&x), heads as i64, is_causal))
+            }
             Op::MaxPool(Window { kernel, stride, padding }) => {
                 x.max_pool2d(kernel, stride, padding, [1, 1], false)
             }
@@ -55,7 +85,9 @@ impl Pass<'_> {
                 x.avg_pool2d(kernel, stride, padding, false, true, None)
             }
             Op::Dropout(index) => match (self.mode, index) {
-                (Mode::Train { masks, .. }, Some(index)) => &x * masks[index].view_as(&x),
+                (Mode::Train { masks, .. }, Some(index)) => {
+                    (&x * masks[index].view_as(&x)).to_kind(x.kind())
+                }
                 _ => x,
             },
             Op::Relu => x.relu(),

@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use tch::Tensor;
 
 use crate::layout::NamedParameter;
+use crate::precision::Precision;
 
 /// What a rule may know about the run when it is built.
 pub struct Setting<'a> {
@@ -15,6 +16,8 @@ pub struct Setting<'a> {
     pub(crate) weight_decay: f64,
     pub(crate) seed: u64,
     pub(crate) f_star: Option<f64>,
+    /// That of the products behind the losses and gradients.
+    pub(crate) precision: Precision,
     /// Whether an option that is unset means what it did in the first release.
     pub(crate) is_of_first_release: bool,
     /// L, where it has a closed form. It costs passes over the data, so it waits to be asked.

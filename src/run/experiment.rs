@@ -16,6 +16,7 @@ use crate::device::DeviceChoice;
 use crate::distributed::{Communicator, Tag};
 use crate::model::Model;
 use crate::objective::{DataParallel, Objective, Oracle, Solution};
+use crate::precision::Bf16Support;
 use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Dtype, FStar, Spec, Stop};
 use crate::task::{self, Sampling};
@@ -123,7 +124,16 @@ impl<'a> Plan<'a> {
             // cuDNN tries its algorithms anew for each size of batch.
             Cuda::cudnn_set_benchmark(self.choice.rule.batches != Batches::Own);
         }
-        self.load_on(placement, loader, solution)
+        let experiment = self.load_on(placement, loader, solution)?;
+        let Experiment { spec, device, .. } = &experiment;
+        if spec.precision.is_some() && Bf16Support::of(*device) == Bf16Support::None {
+            console::alert(format!(
+                "warning: this {} has no bfloat16 products, so `precision: bf16` is slower than f32 \
+                 here, and serves only to show the effect of its rounding",
+                if device.is_cuda() { "GPU" } else { "processor" }
+            ));
+        }
+        Ok(experiment)
     }
 
     /// Makes every check that [`Self::load`] does, without solving for `f_star` or occupying a GPU.
@@ -162,6 +172,7 @@ impl<'a> Plan<'a> {
         let (is_deterministic, has_penalty) =
             (oracle.is_deterministic(), oracle.theory().penalty().is_some());
         let fault = |error| self.document.error_at("rule", error);
+        let precision = self.spec.precision.unwrap_or_default();
         self.choice.check_handles(is_deterministic, has_penalty).map_err(fault)?;
         let logs_exactly = self.logs_exactly(&oracle);
         self.check_stop(logs_exactly)?;
@@ -197,6 +208,7 @@ impl<'a> Plan<'a> {
             weight_decay: self.spec.weight_decay,
             seed: self.spec.seed,
             f_star,
+            precision,
             is_of_first_release: self.defaults == Defaults::FirstRelease,
             smoothness: &|| oracle.smoothness(),
         };
@@ -238,6 +250,9 @@ impl<'a> Plan<'a> {
             (Device::Cpu, _) => {}
             _ if self.spec.model.is_none() => bail!(refuse(format!("{WHY}. Use --device auto"))),
             (Device::Mps, Some(Dtype::F64)) => bail!(refuse("mps has no f64. Use f32".into())),
+            (Device::Mps, _) if self.spec.precision.is_some() => {
+                bail!(refuse("`precision: bf16` is for cpu and cuda. Remove it".into()))
+            }
             _ => {}
         }
         Ok(match (device, self.ranks.placement()) {

@@ -116,6 +116,7 @@ impl<'a> TaskBuilder<'a> {
             seed: spec.seed,
             kind: spec.kind(),
             device,
+            precision: spec.precision.unwrap_or_default(),
             allows_kernels: spec.kernels == Kernels::Auto,
             label_smoothing,
             freeze: &spec.freeze,

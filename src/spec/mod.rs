@@ -11,6 +11,7 @@ use tch::Kind;
 
 use crate::data::DataSpec;
 use crate::device::DeviceChoice;
+use crate::precision::Precision;
 use crate::problem::ProblemSpec;
 use crate::text::quote;
 use crate::yaml::number::{self, fraction, non_negative, positive, small_count};
@@ -69,6 +70,9 @@ pub(crate) struct Spec {
     pub device: DeviceChoice,
     /// If unset, f32 for a model and f64 for a problem
     pub dtype: Option<Dtype>,
+    /// bf16 trains with products and activations in bfloat16, and the rest in float32
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub precision: Option<Precision>,
     /// If unset, the cores
     #[serde(deserialize_with = "small_count")]
     pub threads: Option<usize>,
@@ -100,7 +104,11 @@ pub(crate) struct Init {
 
 impl Spec {
     pub fn read(document: &Document) -> Result<Self> {
-        let spec: Self = de::read(&document.root, "")?;
+        let message = "is the weights', which are f32 or f64. For bfloat16, set `precision: bf16`";
+        let dtype =
+            document.root.get("dtype").and_then(|node| de::read::<Precision>(node, "").ok());
+        document.refuse_if(dtype == Some(Precision::Bf16), "dtype", message)?;
+        let mut spec: Self = de::read(&document.root, "")?;
         document.refuse_if(spec.extends.is_some(), "extends", "works only inside a spec file")?;
         let message = "this is a sweep. Run it with `train sweep --config`";
         document.refuse_if(spec.sweep.is_some(), "sweep", message)?;
@@ -114,6 +122,12 @@ impl Spec {
         let smooths = spec.label_smoothing.is_some_and(|share| share > 0.0);
         document.refuse_if(is_problem && smooths, "label_smoothing", message)?;
         document.refuse_if(is_problem && !spec.freeze.is_empty(), "freeze", message)?;
+        // So that a run is the same whether or not its spec spells the default out.
+        spec.precision.take_if(|precision| *precision == Precision::F32);
+        let is_mixed = spec.precision.is_some();
+        document.refuse_if(is_problem && is_mixed, "precision", message)?;
+        let message = "bf16 keeps the weights in f32, and `dtype` is f64. Remove one of the two";
+        document.refuse_if(is_mixed && spec.dtype == Some(Dtype::F64), "precision", message)?;
         Ok(spec)
     }
 

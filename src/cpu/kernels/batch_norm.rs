@@ -1,7 +1,8 @@
 //! BatchNorm with the ReLU that follows it, in two passes over memory each way.
 
-use tch::Tensor;
+use tch::{Kind, Tensor};
 
+use super::activation::{Activation, Bf16};
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
 use super::relu::rectified;
 use crate::cpu::{threads, values, values_mut, vectorised};
@@ -23,8 +24,8 @@ struct Blocks {
 }
 
 impl Blocks {
-    fn new(x: &[f32], channels: usize) -> Self {
-        let pixels = x.len() / channels;
+    fn new(x: &Tensor, channels: usize) -> Self {
+        let pixels = x.numel() / channels;
         let across = (1..=ROW / channels).rfind(|&across| pixels.is_multiple_of(across));
         let row = channels * across.unwrap_or(1);
         Self { channels, pixels, row, block: row * BLOCK.div_ceil(row) }
@@ -63,9 +64,14 @@ impl Map {
 
     /// For one row, x − mean and the gradient before the ReLU.
     #[inline(always)]
-    fn centred_grads(&self, x: &[f32], grad: &[f32]) -> impl Iterator<Item = (f32, f32)> {
+    fn centred_grads<T: Activation>(
+        &self,
+        x: &[T],
+        grad: &[T],
+    ) -> impl Iterator<Item = (f32, f32)> {
         let relu = self.relu;
-        x.iter().zip(grad).zip(self.places()).map(move |((x, &grad), (mean, scale, shift))| {
+        x.iter().zip(grad).zip(self.places()).map(move |((x, grad), (mean, scale, shift))| {
+            let (x, grad) = (x.widened(), grad.widened());
             (x - mean, if relu && (x - mean) * scale + shift <= 0.0 { 0.0 } else { grad })
         })
     }
@@ -74,14 +80,26 @@ impl Map {
 pub(super) fn forward<'a>(
     x: &Tensor,
     layer: Affine<'a>,
+    kept: (&Statistics, Mode),
+    relu: bool,
+) -> Output<'a> {
+    match x.kind() {
+        Kind::BFloat16 => forward_in::<Bf16>(x, layer, kept, relu),
+        _ => forward_in::<f32>(x, layer, kept, relu),
+    }
+}
+
+fn forward_in<'a, T: Activation>(
+    x: &Tensor,
+    layer: Affine<'a>,
     (kept, mode): (&Statistics, Mode),
     relu: bool,
 ) -> Output<'a> {
     let x = channels_last(x);
     let (weight, bias) = (values::<f32>(layer.weight), layer.bias.map(values::<f32>));
-    let cut = Blocks::new(values(&x), weight.len());
+    let cut = Blocks::new(&x, weight.len());
     let (mean, variance) = match mode {
-        Mode::Train { .. } => moments(values(&x), cut),
+        Mode::Train { .. } => moments(values::<T>(&x), cut),
         Mode::Evaluate => {
             (widened(values(&kept.mean)).collect(), widened(values(&kept.variance)).collect())
         }
@@ -103,20 +121,19 @@ pub(super) fn forward<'a>(
         relu,
     };
     let mut output = x.empty_like();
-    let jobs = values_mut::<f32>(&mut output)
-        .chunks_mut(cut.block)
-        .zip(values::<f32>(&x).chunks(cut.block));
+    let jobs =
+        values_mut::<T>(&mut output).chunks_mut(cut.block).zip(values::<T>(&x).chunks(cut.block));
     threads::for_each(jobs, |(output, x)| {
         vectorised!(_ => for (output, x) in output.chunks_mut(cut.row).zip(x.chunks(cut.row)) {
             let relu = map.relu;
             for ((y, x), (mean, scale, shift)) in output.iter_mut().zip(x).zip(map.places()) {
-                *y = rectified((x - mean) * scale + shift, relu);
+                *y = T::rounded(rectified((x.widened() - mean) * scale + shift, relu));
             }
         })
     });
     let backward = layer.grads.map(|grads| {
         Box::new(move |grad_output: Tensor| {
-            backward(&x, &channels_last(&grad_output), (cut, &map), &precision, grads)
+            backward::<T>(&x, &channels_last(&grad_output), (cut, &map), &precision, grads)
         }) as Backward
     });
     (channels_first(&output), backward)
@@ -128,20 +145,21 @@ fn widened(values: &[f32]) -> impl Iterator<Item = f64> {
 
 /// Each channel's mean and variance. A job measures from its own mean, so that a large mean
 /// doesn't swallow the variance.
-fn moments(x: &[f32], cut: Blocks) -> (Vec<f64>, Vec<f64>) {
+fn moments<T: Activation>(x: &[T], cut: Blocks) -> (Vec<f64>, Vec<f64>) {
     let parts = threads::map(x.chunks(cut.block), |x| {
         let rows = x.len() / cut.row;
         let [mut centre, mut sums, mut squares] = [(); 3].map(|()| vec![0.0f32; cut.row]);
         vectorised!(_ => {
             for row in x.chunks(cut.row) {
-                centre.iter_mut().zip(row).for_each(|(sum, x)| *sum += x);
+                centre.iter_mut().zip(row).for_each(|(sum, x)| *sum += x.widened());
             }
             centre.iter_mut().for_each(|sum| *sum /= rows as f32);
             for row in x.chunks(cut.row) {
                 let totals = sums.iter_mut().zip(&mut squares);
                 for ((sum, square), (x, centre)) in totals.zip(row.iter().zip(&centre)) {
-                    *sum += x - centre;
-                    *square += (x - centre) * (x - centre);
+                    let offset = x.widened() - centre;
+                    *sum += offset;
+                    *square += offset * offset;
                 }
             }
         });
@@ -161,14 +179,14 @@ fn moments(x: &[f32], cut: Blocks) -> (Vec<f64>, Vec<f64>) {
 
 /// With g the gradient before the ReLU and c = x − mean, the input's gradient is
 /// scale·(g − mean(g) − c·precision²·mean(g·c)).
-fn backward(
+fn backward<T: Activation>(
     x: &Tensor,
     grad_output: &Tensor,
     (cut, map): (Blocks, &Map),
     precision: &[f64],
     grads: Grads,
 ) -> Option<Tensor> {
-    let (inputs, grad_values) = (values::<f32>(x), values::<f32>(grad_output));
+    let (inputs, grad_values) = (values::<T>(x), values::<T>(grad_output));
     let blocks = || inputs.chunks(cut.block).zip(grad_values.chunks(cut.block));
     let parts = threads::map(blocks(), |(x, grad)| {
         let [mut sums, mut products] = [(); 2].map(|()| vec![0.0f32; cut.row]);
@@ -197,14 +215,14 @@ fn backward(
     let level = cut.spread(|channel| level[channel]);
     let tilt = cut.spread(|channel| tilt[channel] * precision[channel].powi(2));
     let mut result = x.empty_like();
-    let jobs = values_mut::<f32>(&mut result).chunks_mut(cut.block).zip(blocks());
+    let jobs = values_mut::<T>(&mut result).chunks_mut(cut.block).zip(blocks());
     threads::for_each(jobs, |(result, (x, grad))| {
         let rows = x.chunks(cut.row).zip(grad.chunks(cut.row));
         vectorised!(_ => for (result, (x, grad)) in result.chunks_mut(cut.row).zip(rows) {
             let factors = level.iter().zip(&tilt).zip(&map.scale);
             let terms = map.centred_grads(x, grad).zip(factors);
             for (result, ((centred, grad), ((level, tilt), scale))) in result.iter_mut().zip(terms) {
-                *result = scale * (grad - level - centred * tilt);
+                *result = T::rounded(scale * (grad - level - centred * tilt));
             }
         })
     });

@@ -25,7 +25,7 @@ pub(super) fn linear<'a>(x: &Tensor, layer: Affine<'a>, relu: bool) -> Output<'a
 /// one half as fast again.
 pub(super) fn beats_libtorchs_conv(weight: &Tensor) -> bool {
     let [outputs, inputs, ..] = dims::<4>(weight);
-    outputs.min(inputs) < 64 || !crate::cpu::has_avx512()
+    outputs.min(inputs) < 64 || !crate::cpu::features::has_avx512()
 }
 
 /// A linear layer on each pixel's channels.

@@ -5,7 +5,7 @@ use tch::{Kind, Tensor};
 
 use crate::cpu::{dims, threads, values, values_mut};
 use crate::nn::graph::Graph;
-use crate::nn::loss::{are_classes, positions};
+use crate::nn::loss::{are_classes, positions, widened};
 
 /// The summed loss, and `share` of its gradient in the outputs.
 pub(super) fn with_grad(
@@ -14,14 +14,15 @@ pub(super) fn with_grad(
     targets: &Tensor,
     share: f64,
 ) -> (f64, Tensor) {
+    let (kind, outputs) = (outputs.kind(), &widened(outputs));
     if are_classes(targets) {
         let each = positions(targets) as f64;
         let (logits, labels) = (outputs.flatten(0, -2), targets.flatten(0, -1));
         let (sum, grad) = cross_entropy(&logits, &labels, graph.label_smoothing, share / each);
-        return (sum / each, grad.view_as(outputs));
+        return (sum / each, grad.view_as(outputs).to_kind(kind));
     }
     let errors = outputs - targets.view_as(outputs);
-    (errors.square().sum(Kind::Double).double_value(&[]), errors * (2.0 * share))
+    (errors.square().sum(Kind::Double).double_value(&[]), (errors * (2.0 * share)).to_kind(kind))
 }
 
 fn cross_entropy(logits: &Tensor, labels: &Tensor, smoothing: f64, share: f64) -> (f64, Tensor) {

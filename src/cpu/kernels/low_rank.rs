@@ -18,7 +18,7 @@ use super::tape::Recorder;
 use crate::batch::Batch;
 use crate::cpu::vector::{SAFE_SQUARES, inner_product, plus, squared_distance};
 use crate::nn::graph::{Graph, Op, Statistics};
-use crate::nn::pass::{Mode, Pass};
+use crate::nn::pass::{Mode, Pass, Products};
 use crate::nn::{MicroBatch, Shortcut};
 
 /// Where the first layer ends.
@@ -77,7 +77,7 @@ impl LowRank {
 
     fn pass<'a>(&'a self, weights: &'a [Tensor]) -> Pass<'a> {
         let mode = Mode::Train { masks: &self.micro_batch.masks, momentum: None };
-        Pass { weights, statistics: &self.statistics, mode }
+        Pass { weights, statistics: &self.statistics, mode, products: Products::Full }
     }
 }
 

@@ -1,5 +1,6 @@
-//! Our own float32 kernels, as a [`Backend`] for the ordinary layers.
+//! Our own kernels, as a [`Backend`] for the ordinary layers.
 
+mod activation;
 mod attention;
 mod batch_norm;
 mod dropout;
@@ -26,8 +27,8 @@ use self::tape::Recorder;
 use crate::nn::dropout::Dropout;
 use crate::nn::graph::Graph;
 use crate::nn::images::StoredImages;
-use crate::nn::pass::Pass;
-use crate::nn::{Backend, Gradient, MicroBatch};
+use crate::nn::pass::{Pass, Products};
+use crate::nn::{Backend, Gradient, Libtorch, MicroBatch};
 
 struct Kernels {
     is_channels_last: bool,
@@ -38,6 +39,11 @@ pub(crate) fn backend(graph: &Graph, placement: (Kind, Device)) -> Option<Box<dy
     let is_channels_last = graph.keeps_images();
     let is_suited = placement == (Kind::Float, Device::Cpu) && super::suits_kernels();
     is_suited.then(|| Box::new(Kernels { is_channels_last }) as _)
+}
+
+/// In bfloat16 the products are libtorch's, which leaves our tape something to gain only by BatchNorm.
+fn suits_tape(graph: &Graph, pass: &Pass) -> bool {
+    pass.products == Products::Full || !graph.norms.is_empty()
 }
 
 impl Backend for Kernels {
@@ -53,6 +59,9 @@ impl Backend for Kernels {
     }
 
     fn forward(&self, graph: &Graph, pass: &Pass, inputs: &Tensor) -> Tensor {
+        if !suits_tape(graph, pass) {
+            return Libtorch.forward(graph, pass, inputs);
+        }
         Recorder::new(pass, None).forward(&graph.ops, inputs, false).0
     }
 
@@ -68,11 +77,15 @@ impl Backend for Kernels {
         micro_batch: &Rc<MicroBatch>,
         samples: usize,
     ) -> Gradient {
+        if !suits_tape(graph, pass) {
+            return Libtorch.gradient(graph, x, pass, micro_batch, samples);
+        }
         let gradient = x.empty_like();
         let grads = graph.grad_views(&gradient);
         let recorder = Recorder::new(pass, Some(&grads));
         let MicroBatch { batch, inputs, targets, .. } = &**micro_batch;
-        let wide = FirstLayer::if_wide(graph, inputs).filter(|_| batch.size() == samples);
+        let may_shorten = batch.size() == samples && pass.products == Products::Full;
+        let wide = FirstLayer::if_wide(graph, inputs).filter(|_| may_shorten);
         // Frozen layers at the start need no backward pass.
         let frozen =
             graph.ops.iter().take_while(|op| graph.has_frozen() && !graph.trains(op)).count();

@@ -1,7 +1,8 @@
 //! ReLU, as the other kernels fuse it.
 
-use tch::Tensor;
+use tch::{Kind, Tensor};
 
+use super::activation::{Activation, Bf16};
 use crate::cpu::{threads, values, values_mut, vectorised};
 
 const BLOCK: usize = 1 << 14;
@@ -27,9 +28,20 @@ pub(super) fn backward(grad_output: &Tensor, output: &Tensor) -> Tensor {
 }
 
 fn combine(left: &Tensor, right: &Tensor, rule: impl Fn(f32, f32) -> f32 + Sync + Copy) -> Tensor {
+    match left.kind() {
+        Kind::BFloat16 => combine_in::<Bf16>(left, right, rule),
+        _ => combine_in::<f32>(left, right, rule),
+    }
+}
+
+fn combine_in<T: Activation>(
+    left: &Tensor,
+    right: &Tensor,
+    rule: impl Fn(f32, f32) -> f32 + Sync + Copy,
+) -> Tensor {
     let mut result = left.empty_like();
-    let inputs = values::<f32>(left).chunks(BLOCK).zip(values::<f32>(right).chunks(BLOCK));
-    let jobs = values_mut::<f32>(&mut result).chunks_mut(BLOCK).zip(inputs);
+    let inputs = values::<T>(left).chunks(BLOCK).zip(values::<T>(right).chunks(BLOCK));
+    let jobs = values_mut::<T>(&mut result).chunks_mut(BLOCK).zip(inputs);
     threads::for_each(
         jobs,
         |(result, (left, right))| vectorised!(_ => fill(result, left, right, rule)),
@@ -39,8 +51,8 @@ fn combine(left: &Tensor, right: &Tensor, rule: impl Fn(f32, f32) -> f32 + Sync 
 
 /// `rule` comes by value, so that the loop needn't read what it captured again after each write.
 #[inline(always)]
-fn fill(result: &mut [f32], left: &[f32], right: &[f32], rule: impl Fn(f32, f32) -> f32) {
+fn fill<T: Activation>(result: &mut [T], left: &[T], right: &[T], rule: impl Fn(f32, f32) -> f32) {
     for (result, (&a, &b)) in result.iter_mut().zip(left.iter().zip(right)) {
-        *result = rule(a, b);
+        *result = T::rounded(rule(a.widened(), b.widened()));
     }
 }

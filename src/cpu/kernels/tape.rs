@@ -8,7 +8,7 @@ use tch::Tensor;
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
 use super::{attention, batch_norm, layer_norm, linear, pooled_conv, relu, winograd};
 use crate::nn::graph::Op;
-use crate::nn::pass::{Mode, Pass};
+use crate::nn::pass::{Mode, Pass, Products};
 
 pub(super) struct Recorder<'a> {
     pass: &'a Pass<'a>,
@@ -58,6 +58,11 @@ impl<'a> Recorder<'a> {
             Affine { weight, bias, grads: self.gradient.map(of).map(grads) }
         };
         match ops[0] {
+            Op::Linear { .. } | Op::Conv { .. } | Op::LayerNorm { .. } | Op::Attention { .. }
+                if self.pass.products != Products::Full =>
+            {
+                (1, self.in_libtorch(&ops[0], &channels_first(&channels_last(x)), needs_input_grad))
+            }
             Op::Linear { weight, bias } => {
                 let layer = affine(weight, bias);
                 (with_relu, linear::linear(x, layer, relu))

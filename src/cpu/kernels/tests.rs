@@ -13,7 +13,7 @@ use crate::model::{Model, Signature};
 use crate::nn::dropout::{Dropout, keys, masks};
 use crate::nn::graph::{Graph, Op};
 use crate::nn::images::{Crop, StoredImages};
-use crate::nn::pass::{Mode, Pass};
+use crate::nn::pass::{Mode, Pass, Products};
 use crate::random::{Purpose, Random};
 use crate::testing::Scratch;
 use crate::vector::FlatVector;
@@ -54,14 +54,24 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
 
     let leaves = [&x, &input].map(|t| t.to_kind(Kind::Double).set_requires_grad(true));
     let exact_statistics = graph.initial_statistics(DOUBLE_CPU);
-    let exact = Pass { weights: &graph.views(&leaves[0]), statistics: &exact_statistics, mode };
+    let exact = Pass {
+        weights: &graph.views(&leaves[0]),
+        statistics: &exact_statistics,
+        mode,
+        products: Products::Full,
+    };
     let exact_output = exact.forward(&graph.ops, &leaves[1]);
     let grads =
         Tensor::run_backward(&[(&exact_output * &grad_output).sum(None)], &leaves, false, false);
 
     for needs_input_grad in [true, false] {
         let statistics = graph.initial_statistics(FLOAT_CPU);
-        let pass = Pass { weights: &graph.views(&x), statistics: &statistics, mode };
+        let pass = Pass {
+            weights: &graph.views(&x),
+            statistics: &statistics,
+            mode,
+            products: Products::Full,
+        };
         let gradient = graph.views(&x.full_like(f64::NAN));
         let (output, tape) =
             Recorder::new(&pass, Some(&gradient)).forward(&graph.ops, &input, needs_input_grad);
@@ -138,7 +148,12 @@ fn attention_matches_at_any_length_and_head_size() {
             let x = noise(&[3, steps, 3 * heads * features], case) * [1.0, 6.0][case as usize % 2];
             let grad_output = noise(&[3, steps, heads * features], case + 9);
             let (leaf, heads) = (x.to_kind(Kind::Double).set_requires_grad(true), heads as usize);
-            let pass = Pass { weights: &[], statistics: &[], mode: Mode::Evaluate };
+            let pass = Pass {
+                weights: &[],
+                statistics: &[],
+                mode: Mode::Evaluate,
+                products: Products::Full,
+            };
             let exact = pass.apply(&Op::Attention { heads, is_causal }, leaf.shallow_clone());
             let grads =
                 Tensor::run_backward(&[(&exact * &grad_output).sum(None)], &[leaf], false, false);
@@ -166,7 +181,8 @@ fn batch_norm_keeps_the_variance_under_a_large_mean() {
     let (input, statistics) =
         (noise(&[30, 3, 40, 40], 1) + 1e4, graph.initial_statistics(FLOAT_CPU));
     let mode = Mode::Train { masks: &[], momentum: Some(1.0) };
-    let pass = Pass { weights: &graph.views(&x), statistics: &statistics, mode };
+    let pass =
+        Pass { weights: &graph.views(&x), statistics: &statistics, mode, products: Products::Full };
     _ = Recorder::new(&pass, None).forward(&graph.ops, &input, false);
     let exact = input.to_kind(Kind::Double).var_dim([0, 2, 3].as_slice(), true, false);
     assert_close(&statistics[0].variance, &exact, "the variance");
@@ -181,8 +197,12 @@ fn a_nan_weight_reaches_the_output() {
         let x = graph.initial_point(Random::new(1, Purpose::Start), FLOAT_CPU);
         _ = x.get(0).fill_(f64::NAN);
         let statistics = graph.initial_statistics(FLOAT_CPU);
-        let pass =
-            Pass { weights: &graph.views(&x), statistics: &statistics, mode: Mode::Evaluate };
+        let pass = Pass {
+            weights: &graph.views(&x),
+            statistics: &statistics,
+            mode: Mode::Evaluate,
+            products: Products::Full,
+        };
         let input = noise(&[4, input[0] as i64, input[1] as i64, input[2] as i64], 1);
         let output = Recorder::new(&pass, None).forward(&graph.ops, &input, false).0;
         assert!(output.view([-1]).length().is_nan(), "{model}");

@@ -1,6 +1,7 @@
 //! A network exported from PyTorch as TorchScript.
 
 mod archive;
+mod autocast;
 mod form;
 mod module;
 mod probe;

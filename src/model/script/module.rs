@@ -10,6 +10,7 @@ use anyhow::{Result, anyhow, ensure};
 use tch::{CModule, IValue, Kind, Tensor};
 
 use super::archive::{self, HOLD_METHOD};
+use super::autocast::Autocast;
 use super::form::{self, Layout};
 use super::source::{Source, Submodule};
 use crate::console;
@@ -21,6 +22,7 @@ use crate::model::module::{Module, ModuleInfo, Sum};
 use crate::nn::graph::holds_statistics;
 use crate::nn::{Libtorch, MicroBatch, flat, loss};
 use crate::patterns::Patterns;
+use crate::precision::Precision;
 use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Weights};
 use crate::text::quote;
@@ -78,6 +80,8 @@ pub(in crate::model) struct ScriptModule {
     /// For one sample.
     output_shape: Vec<i64>,
     label_smoothing: f64,
+    /// For training in bfloat16.
+    pub(super) autocast: Option<Autocast>,
     pub(super) info: ModuleInfo,
 }
 
@@ -114,6 +118,9 @@ impl ScriptModule {
             layout: Layout::default(),
             output_shape: preprocessing.output_shape().iter().map(|&side| side as i64).collect(),
             label_smoothing: options.label_smoothing,
+            autocast: (options.precision == Precision::Bf16)
+                .then(|| Autocast::on(options.device))
+                .transpose()?,
             info: ModuleInfo { activations, ..ModuleInfo::default() },
         };
         script.freeze_chosen(source)?;
@@ -289,7 +296,10 @@ impl Module for ScriptModule {
             if done > 0.0 {
                 self.set_buffers()?;
             }
-            let outputs = self.outputs(&micro_batch)?;
+            let outputs = match self.autocast {
+                Some(autocast) => autocast.around(|| self.outputs(&micro_batch)),
+                None => self.outputs(&micro_batch),
+            }?;
             let summed = loss::summed(&outputs, &micro_batch.targets, self.label_smoothing);
             if options.with_gradient {
                 let grads = Tensor::run_backward(&[&summed / samples], &live, false, false);

@@ -44,6 +44,7 @@ impl Probe<'_> {
         self.script.set_frozen_apart(self.source)?;
 
         self.check_gradient(&start, &inputs)?;
+        self.check_autocast(&start, &inputs)?;
         if !inputs.is_floating_point() {
             data.make_tokens(input).map_err(|error| anyhow!("it takes tokens. {error}"))?;
             self.check_largest_tokens(data, preprocessing)?;
@@ -84,6 +85,19 @@ impl Probe<'_> {
             Err(error) => {
                 bail!("its backward pass fails: {}. Mend it in PyTorch", archive::cause(&error))
             }
+        }
+    }
+
+    fn check_autocast(&mut self, x: &Tensor, inputs: &Tensor) -> Result<()> {
+        let Some(autocast) = self.script.autocast else { return Ok(()) };
+        let parameters = self.script.enter(x, true)?;
+        let backward = |outputs: Tensor| {
+            Tensor::f_run_backward(&[outputs.sum(None)], &parameters, false, false)
+                .map_err(|error| anyhow!("its backward pass fails: {}", archive::cause(&error)))
+        };
+        match autocast.around(|| self.script.forward(inputs, 1)).and_then(backward) {
+            Ok(_) => Ok(()),
+            Err(fault) => bail!("in bfloat16, {fault}. Remove `precision`"),
         }
     }
 

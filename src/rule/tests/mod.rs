@@ -43,6 +43,7 @@ impl Solver {
             weight_decay: 0.0,
             seed: 0,
             f_star: None,
+            precision: Default::default(),
             is_of_first_release: false,
             smoothness: &|| None,
         };

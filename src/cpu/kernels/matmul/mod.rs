@@ -7,10 +7,15 @@ pub(super) mod sparse;
 use tch::Tensor;
 
 use self::matrix::{Finish, Matrix};
+use crate::cpu::features::has_wide_sgemm;
 use crate::cpu::{values, values_mut};
 
 /// The entries of the left matrix that are looked at to judge it.
 const PROBES: usize = 128;
+/// The multiplications a cycle of sgemm, and of the product that skips.
+const RATES: [f64; 2] = [14.0, 12.0];
+/// The same where sgemm has AVX-512. These follow from the vector units, and were not measured.
+const WIDE_RATES: [f64; 2] = [26.0, 18.0];
 
 /// result ← left·right, plus the bias, and rectified if asked.
 pub(super) fn matmul(
@@ -24,10 +29,12 @@ pub(super) fn matmul(
     // Rough costs, in cycles for each column of the left matrix.
     let (rows, columns) = (a.rows as f64, b.columns as f64);
     let copying = if b.is_transposed { 1.0 } else { 0.3 } * columns;
-    let in_libtorch =
-        rows * columns.max(32.0) / 14.0 + 1.5 * copying + 2.0 * rows * columns / a.columns as f64;
+    let [dense_rate, skipping_rate] = if has_wide_sgemm() { WIDE_RATES } else { RATES };
+    let in_libtorch = rows * columns.max(32.0) / dense_rate
+        + 1.5 * copying
+        + 2.0 * rows * columns / a.columns as f64;
     let skipping =
-        rows * (2.0 + sparse::padded(b.columns) as f64 * (0.1 + density) / 12.0) + copying;
+        rows * (2.0 + sparse::padded(b.columns) as f64 * (0.1 + density) / skipping_rate) + copying;
     let by_dots = rows * columns * (1.0 / 13.0 + 4.0 / a.columns as f64);
     if dots::suits(a, b) && by_dots < skipping.min(in_libtorch) {
         dots::product(a, b, finish, values_mut(result));

@@ -1,0 +1,67 @@
+//! `torch.autocast` to bfloat16. That of `tch` is for float16, and does nothing on the CPU.
+
+use anyhow::{Context, Result};
+use tch::Device;
+
+/// libtorch's numbers for them.
+const CPU: i8 = 0;
+const CUDA: i8 = 1;
+const BFLOAT16: i8 = 15;
+
+/// The switches in `at::autocast`, which hold for the calling thread.
+#[derive(Clone, Copy)]
+pub(super) struct Autocast {
+    device_type: i8,
+    set_enabled: extern "C" fn(i8, bool),
+    set_dtype: extern "C" fn(i8, i8),
+    set_cache_enabled: extern "C" fn(bool),
+}
+
+impl Autocast {
+    pub fn on(device: Device) -> Result<Self> {
+        Self::find(if device.is_cuda() { CUDA } else { CPU }).context(
+            "`precision: bf16` needs libtorch's autocast, which is not to be had here. Remove it",
+        )
+    }
+
+    #[cfg(unix)]
+    fn find(device_type: i8) -> Option<Self> {
+        let process = libloading::os::unix::Library::this();
+        // SAFETY: each name spells out its arguments, which are a byte each, and none returns
+        // anything. libtorch stays loaded.
+        unsafe {
+            Some(Self {
+                device_type,
+                set_enabled: *process
+                    .get(b"_ZN2at8autocast20set_autocast_enabledEN3c1010DeviceTypeEb")
+                    .ok()?,
+                set_dtype: *process
+                    .get(b"_ZN2at8autocast18set_autocast_dtypeEN3c1010DeviceTypeENS1_10ScalarTypeE")
+                    .ok()?,
+                set_cache_enabled: *process
+                    .get(b"_ZN2at8autocast26set_autocast_cache_enabledEb")
+                    .ok()?,
+            })
+        }
+    }
+
+    #[cfg(not(unix))]
+    fn find(_: i8) -> Option<Self> {
+        None
+    }
+
+    pub fn around<T>(self, forward: impl FnOnce() -> T) -> T {
+        struct Enabled(Autocast);
+        impl Drop for Enabled {
+            fn drop(&mut self) {
+                (self.0.set_enabled)(self.0.device_type, false);
+            }
+        }
+        // It would hand one point's rounded weights to the next.
+        (self.set_cache_enabled)(false);
+        (self.set_dtype)(self.device_type, BFLOAT16);
+        (self.set_enabled)(self.device_type, true);
+        let _enabled = Enabled(self);
+        forward()
+    }
+}
