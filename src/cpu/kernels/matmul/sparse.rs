@@ -11,14 +11,14 @@
 use std::ops::Range;
 
 use fearless_simd::prelude::*;
-use fearless_simd::{f32x4, f32x8};
+use fearless_simd::{f32x4, f32x8, f32x16};
 
 use super::matrix::{Finish, Grid, Patch, patches, spans};
 use crate::cpu::{prefetch, threads, vectorised};
 
 /// A panel's columns, in vectors and in floats, and its most rows, which are a mask's bits.
-const VECTORS: usize = 12;
-const WIDTH: usize = 8 * VECTORS;
+const VECTORS: usize = 6;
+const WIDTH: usize = 16 * VECTORS;
 const DEPTH: usize = 64;
 /// The rows of A that are prepared together, and those in a job.
 const BAND: usize = 32;
@@ -72,8 +72,8 @@ impl<const N: usize> Line<N> {
     const ZEROS: Self = Self([0.0; N]);
 
     #[inline(always)]
-    fn vector<S: Simd>(&self, simd: S, index: usize) -> f32x8<S> {
-        f32x8::from_slice(simd, &self.0[8 * index..][..8])
+    fn vector<S: Simd>(&self, simd: S, index: usize) -> f32x16<S> {
+        f32x16::from_slice(simd, &self.0[16 * index..][..16])
     }
 
     /// Overwrites its start.
@@ -160,12 +160,12 @@ impl Job<'_> {
                 let columns = start..right.columns.min(start + WIDTH);
                 copy_block(simd, right, inner.start, columns, panel);
                 if background != 0.0 {
-                    let mut sums = [f32x8::splat(simd, 0.0); VECTORS];
+                    let mut sums = [f32x16::splat(simd, 0.0); VECTORS];
                     for line in &*panel {
                         add_line(simd, &mut sums, background, line);
                     }
-                    for (sum, common) in sums.into_iter().zip(common.0.chunks_exact_mut(8)) {
-                        (sum + f32x8::from_slice(simd, common)).store_slice(common);
+                    for (sum, common) in sums.into_iter().zip(common.0.chunks_exact_mut(16)) {
+                        (sum + f32x16::from_slice(simd, common)).store_slice(common);
                     }
                 }
             }
@@ -200,7 +200,7 @@ impl Job<'_> {
 #[inline(always)]
 fn add_line<S: Simd, const V: usize>(
     simd: S,
-    sums: &mut [f32x8<S>; V],
+    sums: &mut [f32x16<S>; V],
     factor: f32,
     line: &Line<WIDTH>,
 ) {
@@ -212,7 +212,7 @@ fn add_line<S: Simd, const V: usize>(
 /// For a `result` narrower than a panel.
 #[inline(always)]
 fn add_at_edge<S: Simd>(simd: S, entries: (&Line<DEPTH>, u64), turn: Turn, result: &mut [f32]) {
-    if result.len() <= WIDTH / 2 && result.len().is_multiple_of(8) {
+    if result.len() <= WIDTH / 2 && result.len().is_multiple_of(16) {
         return add_entries::<S, { VECTORS / 2 }>(simd, entries, turn, result);
     }
     let mut whole = Line::<WIDTH>::ZEROS;
@@ -232,7 +232,7 @@ fn add_entries<S: Simd, const V: usize>(
     turn: Turn,
     result: &mut [f32],
 ) {
-    let zero = f32x8::splat(simd, 0.0);
+    let zero = f32x16::splat(simd, 0.0);
     let mut sums = [zero; V];
     while mask != 0 {
         let place = mask.trailing_zeros() as usize;
@@ -240,8 +240,8 @@ fn add_entries<S: Simd, const V: usize>(
         mask &= mask - 1;
     }
     if !turn.is_first {
-        for (sum, before) in sums.iter_mut().zip(result.chunks_exact(8)) {
-            *sum += f32x8::from_slice(simd, before);
+        for (sum, before) in sums.iter_mut().zip(result.chunks_exact(16)) {
+            *sum += f32x16::from_slice(simd, before);
         }
     }
     if let Some((common, relu)) = turn.ending {
@@ -251,7 +251,7 @@ fn add_entries<S: Simd, const V: usize>(
             *sum = sum.simd_lt(floor).select(zero, *sum);
         }
     }
-    for (sum, result) in sums.into_iter().zip(result.chunks_exact_mut(8)) {
+    for (sum, result) in sums.into_iter().zip(result.chunks_exact_mut(16)) {
         sum.store_slice(result);
     }
 }
