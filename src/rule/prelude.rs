@@ -9,6 +9,7 @@ pub(super) use super::{Batches, Rule, Setting, Step, StepRule};
 pub(super) use crate::batch::Batch;
 pub(super) use crate::fused::fused;
 pub(super) use crate::objective::{Draw, Objective};
+pub(super) use crate::precision::Precision;
 pub(super) use crate::state::State;
 pub(super) use crate::vector::FlatVector;
 pub(super) use crate::yaml::number::*;

@@ -46,10 +46,18 @@ pub(super) enum Estimate {
 
 pub(super) fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
     let (x, last_x) = (setting.start(), setting.start());
-    Ok(Box::new(AdaptiveSgd { options: *options, x, last_x, step_size: Growing::new(0.0), k: 0 }))
+    Ok(Box::new(AdaptiveSgd {
+        precision: setting.precision,
+        options: *options,
+        x,
+        last_x,
+        step_size: Growing::new(0.0),
+        k: 0,
+    }))
 }
 
 struct AdaptiveSgd {
+    precision: Precision,
     options: Options,
     x: Tensor,
     last_x: Tensor,
@@ -85,7 +93,7 @@ impl StepRule for AdaptiveSgd {
         let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let mut smoothness = None;
         if self.k == 0 {
-            let first = FirstStep { initial_step }.size(&self.x, &gradient);
+            let first = FirstStep { initial_step }.size(&self.x, &gradient, self.precision);
             self.step_size = Growing::with_ratio(first, initial_theta);
         } else if self.k < SETTLING_STEPS || (self.k + 1).is_multiple_of(refresh_every) {
             smoothness = self.measure(objective, batch, &gradient)?;

@@ -58,6 +58,7 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
          comes free. Remove them, or set batch_size"
     );
     Ok(Box::new(Adgd {
+        precision: setting.precision,
         gamma: *options.gamma.get_or_insert(1.0),
         alpha: *options.alpha.get_or_insert(0.5),
         first_step: FirstStep { initial_step },
@@ -69,6 +70,7 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
 }
 
 struct Adgd {
+    precision: Precision,
     gamma: f64,
     alpha: f64,
     first_step: FirstStep,
@@ -87,7 +89,7 @@ impl StepRule for Adgd {
             smoothness = change.smoothness();
             self.step_size.grow(self.gamma, smoothness.map(|l| self.alpha / l));
         } else {
-            let first = self.first_step.size(&self.x, &gradient);
+            let first = self.first_step.size(&self.x, &gradient, self.precision);
             self.step_size = Growing::with_ratio(first, self.initial_theta);
         }
         self.x = self.x.plus(-self.step_size.value, &gradient);

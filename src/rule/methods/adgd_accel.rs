@@ -18,6 +18,7 @@ pub(super) fn rule() -> Rule {
 
 fn build(options: &mut FirstStep, setting: &Setting) -> Result<Box<dyn StepRule>> {
     Ok(Box::new(AdgdAccel {
+        precision: setting.precision,
         first_step: *options,
         at: Iterates::new(setting),
         trail: Trail::default(),
@@ -27,6 +28,7 @@ fn build(options: &mut FirstStep, setting: &Setting) -> Result<Box<dyn StepRule>
 }
 
 struct AdgdAccel {
+    precision: Precision,
     first_step: FirstStep,
     at: Iterates,
     trail: Trail,
@@ -46,7 +48,8 @@ impl StepRule for AdgdAccel {
             convexity = Some(self.convexity.value);
             momentum = momentum::for_convexity(self.convexity.value, self.step_size.value);
         } else {
-            self.step_size = Growing::new(self.first_step.size(&self.at.x, &gradient));
+            self.step_size =
+                Growing::new(self.first_step.size(&self.at.x, &gradient, self.precision));
             self.convexity = Growing::new(1.0 / self.step_size.value);
         }
         self.at.advance(self.at.x.plus(-self.step_size.value, &gradient), momentum);

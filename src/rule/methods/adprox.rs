@@ -17,10 +17,17 @@ pub(super) fn rule() -> Rule {
 
 fn build(options: &mut FirstStep, setting: &Setting) -> Result<Box<dyn StepRule>> {
     let (x, trail) = (setting.start(), Trail::default());
-    Ok(Box::new(Adprox { first_step: *options, x, trail, step_size: Growing::new(0.0) }))
+    Ok(Box::new(Adprox {
+        precision: setting.precision,
+        first_step: *options,
+        x,
+        trail,
+        step_size: Growing::new(0.0),
+    }))
 }
 
 struct Adprox {
+    precision: Precision,
     first_step: FirstStep,
     x: Tensor,
     trail: Trail,
@@ -38,7 +45,7 @@ impl StepRule for Adprox {
             let excess = (2.0 * (last * smoothness.unwrap_or(0.0)).powi(2) - 1.0).max(0.0);
             self.step_size.set(last * (2.0 / 3.0 + ratio).sqrt().min(1.0 / excess.sqrt()));
         } else {
-            let value = self.first_step.size(&self.x, &gradient);
+            let value = self.first_step.size(&self.x, &gradient, self.precision);
             self.step_size = Growing { value, ratio: 1.0 / 3.0 };
         }
         let step_size = self.step_size.value;

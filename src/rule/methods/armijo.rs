@@ -43,6 +43,7 @@ enum Variant {
 }
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    search::check_losses_are_exact(setting)?;
     let x = setting.start();
     Ok(Box::new(Armijo {
         options: *options,

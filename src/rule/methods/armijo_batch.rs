@@ -95,6 +95,7 @@ enum Theory {
 fn build(options: &mut Options, setting: &Setting, theory: Theory) -> Result<Box<dyn StepRule>> {
     options.check()?;
     Ok(Box::new(ArmijoBatch {
+        precision: setting.precision,
         options: *options,
         theory,
         x: setting.start(),
@@ -104,6 +105,7 @@ fn build(options: &mut Options, setting: &Setting, theory: Theory) -> Result<Box
 }
 
 struct ArmijoBatch {
+    precision: Precision,
     options: Options,
     theory: Theory,
     x: Tensor,
@@ -137,9 +139,10 @@ impl StepRule for ArmijoBatch {
         let (loss, gradient) = objective.gradient(&batch, &self.x)?;
         let norm = gradient.length();
         let promised = |smoothness: f64| norm * norm / (4.0 * smoothness);
+        let tolerance = search::tolerance(self.precision, &batch, loss);
         for trials in 1..=MAX_TRIALS {
             let step_size = 1.0 / (2.0 * self.smoothness);
-            let bound = loss - promised(self.smoothness) + self.slack();
+            let bound = loss - promised(self.smoothness) + self.slack() + tolerance;
             let mut trial_loss =
                 || objective.loss_after_step(&batch, &self.x, &gradient, step_size);
             if !self.options.line_search || search::passes(trial_loss()?, bound) {

@@ -27,6 +27,7 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
         "the output of armijo_batch_accel is its last x, itself an average. Remove `output`"
     );
     Ok(Box::new(ArmijoBatchAccel {
+        precision: setting.precision,
         options: *options,
         x: setting.start(),
         u: setting.start(),
@@ -36,6 +37,7 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
 }
 
 struct ArmijoBatchAccel {
+    precision: Precision,
     options: Options,
     x: Tensor,
     u: Tensor,
@@ -66,7 +68,8 @@ impl StepRule for ArmijoBatchAccel {
             // Since 2La² = A + a, x⁺ − y is −g/(2L), and the test's middle terms are −‖g‖²/(4L).
             let x = y.plus(-share * a, &gradient);
             (last_loss, promised) = (loss, gradient.inner_product(&gradient) / (4.0 * l));
-            let bound = loss - promised + omega * variance / (l * r);
+            let tolerance = search::tolerance(self.precision, &batch, loss);
+            let bound = loss - promised + omega * variance / (l * r) + tolerance;
             if !line_search || search::passes(objective.loss(&batch, &x)?, bound) {
                 (self.x, self.u) = (x, self.u.plus(-a, &gradient));
                 self.total_weight += a;

@@ -38,7 +38,8 @@ fn choose(setting: &Setting) -> Result<Method> {
     let count = |role| setting.parameters.iter().filter(|one| one.role() == role).count();
     // A linear model was no quicker to train in the eigenbases, which doubled its step's time.
     let is_deep = count(Role::Matrix) > 0 && count(Role::Matrix) + count(Role::Embedding) > 1;
-    Ok(match (setting.is_deterministic, setting.has_penalty) {
+    let is_exact = setting.is_deterministic && setting.precision == Precision::F32;
+    Ok(match (is_exact, setting.has_penalty) {
         (true, false) => Method::Lbfgs,
         (true, true) => Method::Nesterov,
         (false, false) if is_deep && !setting.is_of_first_release => Method::RelativeSoap,
@@ -56,7 +57,9 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
         pinned == chosen || (pinned.is_for_mini_batches() && chosen.is_for_mini_batches())
     };
     if options.method.take_if(|pinned| !fits(*pinned)).is_some() {
-        console::note("note: rule.method is for other batches or penalties, so auto chooses anew");
+        console::note(
+            "note: rule.method is for other batches, penalties or precision, so auto chooses anew",
+        );
     }
     let method = options.method.unwrap_or(chosen);
     // A run that recorded none must keep its spec as it is.

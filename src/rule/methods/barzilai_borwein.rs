@@ -33,10 +33,17 @@ enum Variant {
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
     let (x, trail) = (setting.start(), Trail::default());
-    Ok(Box::new(BarzilaiBorwein { options: *options, x, trail, step_size: 0.0 }))
+    Ok(Box::new(BarzilaiBorwein {
+        precision: setting.precision,
+        options: *options,
+        x,
+        trail,
+        step_size: 0.0,
+    }))
 }
 
 struct BarzilaiBorwein {
+    precision: Precision,
     options: Options,
     x: Tensor,
     trail: Trail,
@@ -59,7 +66,7 @@ impl StepRule for BarzilaiBorwein {
                 self.step_size = secant;
             }
         } else {
-            self.step_size = FirstStep { initial_step }.size(&self.x, &gradient);
+            self.step_size = FirstStep { initial_step }.size(&self.x, &gradient, self.precision);
         }
         self.x = self.x.plus(-self.step_size, &gradient);
         Ok(Step::taken().with("step_size", self.step_size))

@@ -28,6 +28,7 @@ options! {
 }
 
 pub(super) fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    search::check_losses_are_exact(setting)?;
     let pairs = (0..options.memory).map(|_| Pair::default()).collect();
     Ok(Box::new(Lbfgs { x: setting.start(), loss: 0.0, gradient: None, pairs }))
 }

@@ -59,7 +59,15 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
         step_size => step_size?,
     };
     let at = Iterates::new(setting);
-    Ok(Box::new(Nesterov { options: *options, f_star, at, step_size, t: 1.0, level: None }))
+    Ok(Box::new(Nesterov {
+        precision: setting.precision,
+        options: *options,
+        f_star,
+        at,
+        step_size,
+        t: 1.0,
+        level: None,
+    }))
 }
 
 /// With the options that need no tuning.
@@ -69,6 +77,7 @@ pub(super) fn self_tuning(setting: &Setting) -> Result<Box<dyn StepRule>> {
 }
 
 struct Nesterov {
+    precision: Precision,
     options: Options,
     f_star: f64,
     at: Iterates,
@@ -94,6 +103,7 @@ impl Nesterov {
     ) -> Result<Descent> {
         let (x, last_step) = (&self.at.x, self.step_size);
         self.step_size *= self.options.growth;
+        let tolerance = search::tolerance(self.precision, batch, loss);
         for trials in 1..=MAX_TRIALS {
             let y = objective.prox(x.plus(-self.step_size, &gradient), self.step_size);
             if !self.options.line_search {
@@ -105,15 +115,15 @@ impl Nesterov {
             if promised == 0.0 {
                 self.step_size = self.step_size.min(last_step);
             }
-            let report =
-                if search::passes(trial_loss, loss + gradient.inner_product(&moved) + promised) {
-                    Step::taken()
-                } else if search::is_at_precision(batch, x, loss, promised) {
-                    Step::converged()
-                } else {
-                    self.step_size /= 2.0;
-                    continue;
-                };
+            let bound = loss + gradient.inner_product(&moved) + promised + tolerance;
+            let report = if search::passes(trial_loss, bound) {
+                Step::taken()
+            } else if search::is_at_precision(batch, x, loss, promised) {
+                Step::converged()
+            } else {
+                self.step_size /= 2.0;
+                continue;
+            };
             let report = report.with("trials", f64::from(trials));
             return Ok(Descent { y, loss: Some(trial_loss), report });
         }

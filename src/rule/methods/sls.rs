@@ -30,10 +30,16 @@ options! {
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
     ensure!(options.shrink > 0.0, "a `shrink` of 0 would leave no step. Raise it, as to 0.9");
-    Ok(Box::new(Sls { options: *options, x: setting.start(), step_size: options.initial_step }))
+    Ok(Box::new(Sls {
+        precision: setting.precision,
+        options: *options,
+        x: setting.start(),
+        step_size: options.initial_step,
+    }))
 }
 
 struct Sls {
+    precision: Precision,
     options: Options,
     x: Tensor,
     step_size: f64,
@@ -50,9 +56,10 @@ impl StepRule for Sls {
             return Ok(Step::taken().with("trials", 0.0));
         }
         self.step_size *= growth.powf(batch.size() as f64 / objective.samples() as f64);
+        let tolerance = search::tolerance(self.precision, &batch, loss);
         for trials in 1..=MAX_TRIALS {
             let trial = objective.loss_after_step(&batch, &self.x, &gradient, self.step_size)?;
-            if search::passes(trial, loss - c * self.step_size * norm_sq) {
+            if search::passes(trial, loss - c * self.step_size * norm_sq + tolerance) {
                 self.x = self.x.plus(-self.step_size, &gradient);
                 let step = Step::taken().with("step_size", self.step_size);
                 return Ok(step.with("trials", f64::from(trials)));

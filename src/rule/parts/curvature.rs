@@ -3,6 +3,7 @@
 
 use tch::Tensor;
 
+use crate::precision::{BF16_EPSILON, Precision};
 use crate::state::State;
 use crate::vector::{FlatVector, Norm};
 use crate::yaml::number::positive;
@@ -70,11 +71,12 @@ options! {
 
 impl FirstStep {
     /// The default is the shortest step whose Δg is not mostly rounding. The paper's 1e-10 moves
-    /// nothing in float32.
-    pub fn size(self, x: &Tensor, gradient: &Tensor) -> f64 {
+    /// nothing in float32. In bfloat16 a step must be as long as the weights' rounding to be seen.
+    pub fn size(self, x: &Tensor, gradient: &Tensor, precision: Precision) -> f64 {
+        let share = if precision == Precision::Bf16 { BF16_EPSILON } else { x.epsilon().sqrt() };
         self.initial_step.unwrap_or_else(|| {
             let length = gradient.length();
-            x.epsilon().sqrt() * x.length().max(1.0) / if length > 0.0 { length } else { 1.0 }
+            share * x.length().max(1.0) / if length > 0.0 { length } else { 1.0 }
         })
     }
 }
