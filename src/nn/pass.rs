@@ -1,6 +1,6 @@
 //! A graph's layers as libtorch computes them.
 
-use tch::{Kind, Tensor};
+use tch::{Device, Kind, Tensor};
 
 use super::graph::{NORM_EPSILON, Op, Statistics, Window};
 
@@ -61,10 +61,12 @@ impl Pass<'_> {
                 let x = if x.dim() == 4 { x.flatten(1, -1) } else { x };
                 products.result(products.operand(&x).linear(&operand(weight), bias.map(operand)))
             }
-            Op::Conv { weight, bias, window: Window { stride, padding, .. } } => {
-                let (x, bias) = (products.operand(&x), bias.map(operand));
-                products.result(x.conv2d(&operand(weight), bias, stride, padding, [1, 1], 1))
-            }
+            Op::Conv { weight, bias, window } => products.result(conv(
+                &products.operand(&x),
+                &operand(weight),
+                bias.map(operand),
+                window,
+            )),
             Op::BatchNorm { weight, bias, norm } => {
                 self.batch_norm(&x, &weights[weight], &weights[bias], &self.statistics[norm])
             }
@@ -115,6 +117,18 @@ impl Pass<'_> {
         let (weight, bias, momentum) = (Some(weight), Some(bias), momentum.unwrap_or(0.0));
         x.batch_norm(weight, bias, mean, variance, is_training, momentum, NORM_EPSILON, true)
     }
+}
+
+fn conv(x: &Tensor, weight: &Tensor, bias: Option<Tensor>, window: Window) -> Tensor {
+    let Window { kernel, stride, padding } = window;
+    // With fewer channels than a vector has lanes, oneDNN's backward pass of a strided 1×1
+    // convolution writes out of bounds on channels-last images. So it gets no stride.
+    let skips_pixels = (kernel, padding) == ([1; 2], [0; 2]) && stride != [1; 2];
+    if skips_pixels && x.size()[1] < 16 && x.device() == Device::Cpu {
+        let seen = x.slice(2, 0, None, stride[0]).slice(3, 0, None, stride[1]);
+        return seen.conv2d(weight, bias, [1, 1], padding, [1, 1], 1);
+    }
+    x.conv2d(weight, bias, stride, padding, [1, 1], 1)
 }
 
 fn attention(x: &Tensor, heads: i64, is_causal: bool) -> Tensor {
