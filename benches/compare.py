@@ -3,11 +3,9 @@
 import argparse
 import json
 import os
-import random
-import subprocess
+import re
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,20 +13,15 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-HERE = Path(__file__).resolve().parent
+import to_accuracy
+from contenders import HERE, Contenders, execute
+
 # The steps to time, after those that warm caches and compile.
 NETWORKS = {"mlp": 200, "small_cnn": 100, "resnet18": 2, "densenet121": 2, "tiny_gpt": 60}
 WARM_UP = 2
-# What `train` tells the allocator, for the tuned peers.
-KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**62)}
+# A GPU's clock is read once in so many steps, so that the host needn't wait for it in between.
+STEPS_A_GPU_TIMING = 10
 L2, F_STAR, GAP = 3.2e-5, 0.005847151503749, 1e-8
-
-
-@dataclass
-class Finished:
-    output: str
-    seconds: float
-    megabytes: float
 
 
 @dataclass
@@ -37,52 +30,7 @@ class Timing:
     megabytes: float
 
 
-def execute(command: list[object], variables: dict[str, str] | None = None) -> Finished:
-    environment = os.environ | {"AUTOSTEP_OFFLINE": "1"} | (variables or {})
-    started = time.perf_counter()
-    words = [str(word) for word in command]
-    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=environment) as process:
-        output = process.stdout.read() if process.stdout else ""
-        _, status, usage = os.wait4(process.pid, 0)
-    if status != 0:
-        sys.exit(f"bench: this failed, for the reason above: {' '.join(words)}")
-    return Finished(output, time.perf_counter() - started, usage.ru_maxrss / 1024)
-
-
-def write_random_cifar(folder: Path) -> None:
-    """A step's time doesn't depend on the pixels, so the larger networks need no download."""
-    noise = random.Random(0)
-    for name in [f"data_batch_{i}" for i in range(1, 6)] + ["test_batch"]:
-        records = (bytes([i % 10]) + noise.randbytes(3072) for i in range(256))
-        (folder / f"{name}.bin").write_bytes(b"".join(records))
-
-
-class Bench:
-    def __init__(self, options: argparse.Namespace, scratch: Path) -> None:
-        self.options, self.scratch = options, scratch
-        self.cifar = scratch / "cifar"
-        self.cifar.mkdir()
-        write_random_cifar(self.cifar)
-
-    def train(self, **spec: Any) -> tuple[Finished, dict[str, Any], list[dict[str, Any]]]:
-        """A run's process, its summary and its rows."""
-        folder = Path(tempfile.mkdtemp(dir=self.scratch))
-        spec |= {"threads": self.options.threads, "device": "cpu"}
-        (folder / "spec.yaml").write_text(json.dumps(spec, default=str))
-        ended = execute(
-            [self.options.train, "-q", "--config", folder / "spec.yaml", "--out", folder]
-        )
-        lines = (folder / "metrics.jsonl").read_text().splitlines()
-        summary = json.loads((folder / "summary.json").read_text())
-        return ended, summary, [json.loads(line) for line in lines]
-
-    def torch_peer(self, peer: str, model: str, steps: int) -> Finished:
-        folders = {"mlp": self.options.fashion, "tiny_gpt": HERE.parent / "assets"}
-        folder = folders.get(model, self.cifar)
-        arguments = [peer, model, folder, steps, self.options.threads]
-        variables = {} if peer == "authors" else KEEP_FREED_MEMORY
-        return execute([sys.executable, HERE / "torch_peers.py", *arguments], variables)
-
+class Bench(Contenders):
     def compare(
         self, work: str, ours: Callable[[], Timing], peers: dict[str, Callable[[], Timing]]
     ) -> float:
@@ -98,52 +46,54 @@ class Bench:
             print(f"| {work} | {peer} | {cells} | {memory[0]:.0f} | {memory[i]:.0f} |", flush=True)
         return times[0]
 
-    def data_for(self, model: str) -> dict[str, Any]:
-        if model == "mlp":
-            return {"name": "fashion_mnist", "root": self.options.fashion}
-        if model == "tiny_gpt":
-            return {"name": "paradise_lost"}
-        return {"name": "cifar10", "root": self.cifar}
-
-    def step(self, model: str, rule: str, peers: list[str]) -> float:
-        steps = WARM_UP + NETWORKS[model]
-        spec: dict[str, Any] = {"data": self.data_for(model) | {"test_limit": 2}, "rule": rule}
-        spec |= {"batch_size": 16} if model == "tiny_gpt" else {}
+    def step(self, model: str, rule: str, peers: list[str], precision: str = "f32") -> float:
+        every = 1 if self.options.device == "cpu" else STEPS_A_GPU_TIMING
+        steps = every * (WARM_UP + NETWORKS[model])
+        spec = self.network_spec(model) | {"rule": rule, "precision": precision}
+        spec["data"] |= {"test_limit": 2}
         spec |= {"weight_decay": 0.01} if rule == "adamw" else {}
 
         def ours() -> Timing:
-            ended, _, rows = self.train(
-                **spec, model=model, stop={"steps": steps}, log={"every": 1}
-            )
-            clock = [row["seconds"] for row in rows][WARM_UP - 1 :]
-            return Timing(median(b - a for a, b in pairwise(clock)), ended.megabytes)
+            ended, _, rows = self.train(**spec, stop={"steps": steps}, log={"every": every})
+            clock = [row["seconds"] for row in rows if row["step"] % every == 0][WARM_UP - 1 :]
+            return Timing(median(b - a for a, b in pairwise(clock)) / every, ended.megabytes)
 
         def peer(name: str) -> Callable[[], Timing]:
             def measure() -> Timing:
-                ended = self.torch_peer(name, model, steps)
-                return Timing(median(json.loads(ended.output)[WARM_UP:]), ended.megabytes)
+                ended = self.torch_peer(name, spec, steps, every=every, precision=precision)
+                return Timing(median(json.loads(ended.output)[WARM_UP:]) / every, ended.megabytes)
 
             return measure
 
-        names = [name for name in peers if "compiled" not in name or model in self.options.compile]
-        return self.compare(f"`{rule}` step, `{model}`", ours, {n: peer(n) for n in names})
+        work = f"`{rule}` step, `{model}`" + ("" if precision == "f32" else f", {precision}")
+        return self.compare(work, ours, {n: peer(n) for n in peers if self.may_run(n, model)})
 
     def network(self, model: str) -> str:
-        seconds = self.step(model, "adgd", ["authors", "tuned", "compiled"])
-        if model == "tiny_gpt":
-            self.step(model, "adamw", ["adamw", "adamw, compiled"])
-        work = json.loads(self.torch_peer("sgemm", model, 0).output)
-        share = work["operations"] / seconds / work["rate"]
-        return f"`{model}` runs at an effective {share:.0%} of sgemm's {work['rate'] / 1e9:.0f} GFLOP/s."
+        remark = ""
+        if "adgd" in self.options.rules:
+            seconds = self.step(model, "adgd", ["authors", "tuned", "compiled"])
+            if self.options.device == "cpu":
+                work = json.loads(self.torch_peer("sgemm", self.network_spec(model), 0).output)
+                share, rate = work["operations"] / seconds / work["rate"], work["rate"] / 1e9
+                remark = f"`{model}` runs at an effective {share:.0%} of sgemm's {rate:.0f} GFLOP/s."
+        for precision in self.options.precision:
+            for rule in self.options.rules:
+                if rule != "adgd":
+                    self.step(model, rule, ["adamw", "adamw, compiled"], precision)
+        return remark
+
+    def accuracy(self) -> str:
+        return to_accuracy.table(self, self.options.accuracy_on)
 
     def armijo(self) -> None:
+        spec = self.network_spec("mlp") | {"rule": "armijo_batch"}
+
         def ours() -> Timing:
-            spec = {"data": self.data_for("mlp"), "model": "mlp", "rule": "armijo_batch"}
             ended, summary, _ = self.train(**spec, stop={"epochs": 1})
             return Timing(summary["seconds"], ended.megabytes)
 
         def peer() -> Timing:
-            ended = self.torch_peer("armijo", "mlp", 1)
+            ended = self.torch_peer("armijo", spec, 1)
             return Timing(json.loads(ended.output)[0], ended.megabytes)
 
         self.compare("`armijo_batch` epoch, `mlp`", ours, {"tuned": peer})
@@ -195,7 +145,7 @@ class Bench:
         self.compare("a whole run of one step, digits", ours, {"PyTorch": peer})
 
     def side_by_side(self) -> str:
-        arguments = [self.options.train.resolve(), self.cifar, self.options.rounds]
+        arguments = [self.options.train.resolve(), self.random_cifar, self.options.rounds]
         return "\n" + execute([sys.executable, HERE / "side_by_side.py", *arguments]).output
 
     def tables(self) -> str:
@@ -203,8 +153,7 @@ class Bench:
         return "\n" + execute([sys.executable, HERE / "load_tables.py", *arguments]).output
 
     def overhead(self) -> str:
-        spec = {"data": self.data_for("mlp"), "model": "mlp", "rule": "adgd"}
-        spec["stop"] = {"epochs": 5}
+        spec = self.network_spec("mlp") | {"rule": "adgd", "stop": {"epochs": 5}}
         unscored = spec | {"data": self.data_for("mlp") | {"test_limit": 2}}
         # Cutting a batch is inside a step. The whole step of a tiny model bounds it from above.
         tiny = unscored | {"model": "linear", "rule": "sgd"}
@@ -220,8 +169,14 @@ class Bench:
         )
 
 
+def has_bf16(options: argparse.Namespace) -> bool:
+    findings = execute([options.train, "doctor"]).output
+    device = "CPU" if options.device == "cpu" else "GPU"
+    return re.search(f"bf16 on {device}: +(may )?pay", findings) is not None
+
+
 def main() -> None:
-    works = [*NETWORKS, "armijo", "mushrooms", "sklearn", "start", "overhead"]
+    works = ["accuracy", *NETWORKS, "armijo", "mushrooms", "sklearn", "start", "overhead"]
     works += ["side_by_side", "tables"]
     default_cache = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")) / "autostep/data"
     cache = Path(os.environ.get("AUTOSTEP_DATA", default_cache)).expanduser()
@@ -231,6 +186,27 @@ def main() -> None:
     parser.add_argument("--train", type=Path, required=True, help=argparse.SUPPRESS)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--threads", type=int, default=os.cpu_count())
+    parser.add_argument("--device", default="cpu", help="for the networks: cpu, cuda or cuda:N")
+    parser.add_argument(
+        "--rules",
+        nargs="+",
+        default=["adgd", "adamw", "relative_step", "auto"],
+        metavar="RULE",
+        help="whose steps to time: adgd's against PyTorch's AdGD, any other's against its AdamW",
+    )
+    parser.add_argument(
+        "--precision",
+        nargs="+",
+        choices=["f32", "bf16"],
+        help="of the steps against AdamW; by default f32, and bf16 if the device has it",
+    )
+    parser.add_argument(
+        "--accuracy-on",
+        nargs="+",
+        choices=to_accuracy.STEPS,
+        default=["mlp", "small_cnn", "tiny_gpt"],
+        help="the networks for `accuracy`; by default all but resnet18, which takes a CPU hours",
+    )
     parser.add_argument(
         "--compile",
         nargs="*",
@@ -242,16 +218,22 @@ def main() -> None:
         "--fashion", type=Path, default=next(filter(Path.exists, fashions), fashions[1])
     )
     parser.add_argument("--mushrooms", type=Path, default=cache / "mushrooms/mushrooms")
+    parser.add_argument("--cifar", type=Path, default=cache / "cifar10", help="for `accuracy`")
     options = parser.parse_args()
-    options.fashion, options.mushrooms = options.fashion.resolve(), options.mushrooms.resolve()
-    chosen = options.work or works
-    needs = dict.fromkeys(["mlp", "armijo", "overhead"], "fashion")
-    needs |= dict.fromkeys(["mushrooms", "sklearn"], "mushrooms")
+    for name in ("fashion", "mushrooms", "cifar"):
+        setattr(options, name, getattr(options, name).resolve())
+    options.precision = options.precision or ["f32", "bf16"][: 1 + has_bf16(options)]
+    chosen = options.work or (works if options.device == "cpu" else ["accuracy", *NETWORKS])
+    sets = {"mlp": "fashion", "small_cnn": "cifar", "resnet18": "cifar"}
+    needs = {work: ["fashion"] for work in ("mlp", "armijo", "overhead")}
+    needs |= {work: ["mushrooms"] for work in ("mushrooms", "sklearn")}
+    needs["accuracy"] = [sets[model] for model in options.accuracy_on if model in sets]
     for work in chosen:
         if work not in works:
             parser.error(f"unknown work {work}. Choose from {', '.join(works)}")
-        if work in needs and not (path := getattr(options, needs[work])).exists():
-            parser.error(f"there is no {path}. Train on that set once, or give --{needs[work]}")
+        for need in needs.get(work, []):
+            if not (path := getattr(options, need)).exists():
+                parser.error(f"there is no {path}. Train on that set once, or give --{need}")
 
     print("| Work | Peer | autostep (ms) | Peer (ms) | Speed | autostep (MB) | Peer (MB) |")
     print("|---|---|---|---|---|---|---|", flush=True)

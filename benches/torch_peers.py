@@ -1,16 +1,15 @@
-"""The PyTorch peers. Each prints, as JSON, the seconds that each of its steps took.
+"""The PyTorch peers. Each prints, as JSON, the seconds that each of its steps took."""
 
-Usage: torch_peers.py PEER MODEL DATA_FOLDER STEPS THREADS
-"""
-
+import argparse
 import copy
 import gzip
 import json
 import lzma
 import math
-import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from itertools import count
 from pathlib import Path
 
 import torch
@@ -26,6 +25,8 @@ Steps = Iterator[list[Tensor]]
 BATCH_SIZE, TEXT_BATCH_SIZE, CONTEXT = 128, 16, 128
 GAMMA = 0.02
 FIRST_STEP = 1e-3
+# As a share of a scheduled run's steps.
+WARM_UP = 0.05
 
 
 def read_bytes(path: Path, header: int = 0) -> Tensor:
@@ -33,35 +34,50 @@ def read_bytes(path: Path, header: int = 0) -> Tensor:
     return torch.frombuffer(bytearray(data), dtype=torch.uint8)[header:]
 
 
+def read_text(folder: Path) -> list[Tensor]:
+    """The inputs and labels to train on, and those to test on."""
+    text = lzma.decompress((folder / "paradise_lost.txt.xz").read_bytes())
+    windows = torch.tensor(list(text)).unfold(0, CONTEXT + 1, CONTEXT)
+    splits = windows.tensor_split([-round(len(windows) / 10)])
+    return [part.contiguous() for split in splits for part in (split[:, :-1], split[:, 1:])]
+
+
+def read_images(model: str, folder: Path) -> list[Tensor]:
+    """As `read_text`."""
+
+    def read(prefix: str) -> Batch:
+        if model == "mlp":
+            images = read_bytes(next(folder.glob(f"{prefix}-images*")), 16).view(-1, 1, 28, 28)
+            labels = read_bytes(next(folder.glob(f"{prefix}-labels*")), 8)
+        else:
+            files = sorted(folder.rglob(f"{prefix}_batch*.bin"))
+            records = torch.cat([read_bytes(path) for path in files]).view(-1, 3073)
+            images, labels = records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0]
+        return images.to(torch.get_default_dtype()), labels.long()
+
+    train, test = map(read, ["train", "t10k"] if model == "mlp" else ["data", "test"])
+    deviation, mean = torch.std_mean(train[0], (0, 2, 3), correction=0, keepdim=True)
+    for images, _ in (train, test):
+        images.sub_(mean).div_(deviation)
+    return [*train, *test]
+
+
 class Samples:
     """Standardised once and kept in memory, which is quicker than any DataLoader."""
 
-    def __init__(self, model: str, folder: Path) -> None:
+    def __init__(self, model: str, folder: Path, device: str = "cpu") -> None:
         self.batch_size = TEXT_BATCH_SIZE if model == "tiny_gpt" else BATCH_SIZE
-        if model == "tiny_gpt":
-            text = lzma.decompress((folder / "paradise_lost.txt.xz").read_bytes())
-            windows = torch.tensor(list(text)).unfold(0, CONTEXT + 1, CONTEXT)
-            self.inputs, self.labels = windows[:, :-1].contiguous(), windows[:, 1:].contiguous()
-        else:
-            self.read_images(model, folder)
-        self.order = torch.randperm(len(self.labels))
+        splits = read_text(folder) if model == "tiny_gpt" else read_images(model, folder)
+        self.inputs, self.labels, *self.test = (tensor.to(device) for tensor in splits)
+        self.shuffle()
 
-    def read_images(self, model: str, folder: Path) -> None:
-        if model == "mlp":
-            images = read_bytes(next(folder.glob("train-images*")), 16).view(-1, 1, 28, 28)
-            labels = read_bytes(next(folder.glob("train-labels*")), 8)
-        else:
-            files = sorted(folder.glob("data_batch_*.bin"))
-            records = torch.cat([read_bytes(path) for path in files]).view(-1, 3073)
-            images, labels = records[:, 1:].reshape(-1, 3, 32, 32), records[:, 0]
-        self.inputs, self.labels = images.to(torch.get_default_dtype()), labels.long()
-        deviation, mean = torch.std_mean(self.inputs, (0, 2, 3), correction=0, keepdim=True)
-        self.inputs.sub_(mean).div_(deviation)
+    def shuffle(self) -> None:
+        self.order = torch.randperm(len(self.labels), device=self.labels.device)
 
     def draw(self, size: int | None = None) -> Batch:
         size = size or self.batch_size
         if len(self.order) < size:
-            self.order = torch.randperm(len(self.labels))
+            self.shuffle()
         rows, self.order = self.order[:size], self.order[size:]
         return self.inputs[rows], self.labels[rows].flatten()
 
@@ -114,11 +130,15 @@ def norm(tensors: list[Tensor]) -> float:
     return float(torch.stack(torch._foreach_norm(tensors)).norm())
 
 
-def tuned(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Steps:
-    """foreach operations, channels-last, and the old weights kept instead of copied."""
-    net = net.to(memory_format=torch.channels_last)
+def use_channels_last(net: nn.Module, samples: Samples) -> None:
+    net.to(memory_format=torch.channels_last)
     if samples.inputs.dim() == 4:
         samples.inputs = samples.inputs.contiguous(memory_format=torch.channels_last)
+
+
+def tuned(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Steps:
+    """foreach operations, channels-last, and the old weights kept instead of copied."""
+    use_channels_last(net, samples)
     names, weights = map(list, zip(*net.named_parameters(), strict=True))
 
     def loss(at: list[Tensor], images: Tensor, labels: Tensor) -> Tensor:
@@ -141,20 +161,41 @@ def tuned(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Steps:
         yield weights
 
 
-def adamw(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Steps:
-    """The usual loop, with the fused optimizer."""
+def adamw(
+    net: nn.Module,
+    samples: Samples,
+    is_compiled: bool = False,
+    is_bf16: bool = False,
+    step_size: Callable[[int], float] = lambda _: 1e-3,
+) -> Steps:
+    """The usual loop, with the fused optimizer and channels-last, and perhaps under autocast."""
+    use_channels_last(net, samples)
+    device = samples.labels.device.type
 
     def loss(inputs: Tensor, labels: Tensor) -> Tensor:
-        return cross_entropy(net(inputs), labels)
+        with torch.autocast(device, torch.bfloat16) if is_bf16 else nullcontext():
+            return cross_entropy(net(inputs), labels)
 
     evaluate = torch.compile(loss) if is_compiled else loss
     weights = list(net.parameters())
     optimizer = torch.optim.AdamW(weights, fused=True)
-    while True:
+    for step in count():
+        optimizer.param_groups[0]["lr"] = step_size(step)
         optimizer.zero_grad()
         evaluate(*samples.draw()).backward()
         optimizer.step()
         yield weights
+
+
+def warm_cosine(peak: float, steps: int) -> Callable[[int], float]:
+    ramp = round(WARM_UP * steps)
+
+    def step_size(step: int) -> float:
+        if step < ramp:
+            return peak * (step + 1) / ramp
+        return peak * (1 + math.cos(math.pi * (step - ramp) / (steps - ramp))) / 2
+
+    return step_size
 
 
 def armijo_epochs(net: nn.Module, samples: Samples) -> Steps:
@@ -193,37 +234,86 @@ def share_of_sgemm(net: nn.Module, samples: Samples) -> dict[str, float]:
     return {"operations": 2 * counter.get_total_flops(), "rate": 2 * 2048**3 / min(seconds)}
 
 
-def time_steps(steps: Iterator[object], count: int) -> list[float]:
+def time_steps(steps: Iterator[object], timings: int, every: int = 1) -> list[float]:
+    """The seconds that each group of `every` steps takes."""
     seconds = []
-    for _ in range(count):
+    for _ in range(timings):
         started = time.perf_counter()
-        next(steps)
+        for _ in range(every):
+            next(steps)
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
         seconds.append(time.perf_counter() - started)
     return seconds
+
+
+@torch.no_grad()
+def test_accuracy(net: nn.Module, samples: Samples) -> float:
+    inputs, labels = samples.test
+    net.eval()
+    guesses = torch.cat([net(part).argmax(-1) for part in inputs.split(samples.batch_size)])
+    net.train()
+    return float((guesses == labels.flatten()).float().mean())
+
+
+def scores(net: nn.Module, samples: Samples, steps: Steps, total: int, every: int) -> list[object]:
+    """The step, the seconds of training and the test accuracy, after each `every` steps."""
+    # The first step compiles and warms caches, and is the peer's for free.
+    next(steps)
+    found: list[object] = []
+    seconds = 0.0
+    for step in range(every, total + 1, every):
+        seconds += time_steps(steps, 1, every - (step == every))[0]
+        found.append([step, seconds, test_accuracy(net, samples)])
+    return found
 
 
 PEERS: dict[str, Callable[[nn.Module, Samples], Steps]] = {
     "authors": as_the_authors,
     "tuned": tuned,
     "compiled": lambda net, samples: tuned(net, samples, is_compiled=True),
-    "adamw": adamw,
-    "adamw, compiled": lambda net, samples: adamw(net, samples, is_compiled=True),
     "armijo": armijo_epochs,
 }
 
 
 def main() -> None:
-    peer, model, folder, steps, threads = sys.argv[1:]
-    torch.manual_seed(0)
-    torch.set_num_threads(int(threads))
-    net = mlp(nn.ReLU(), inputs=784) if model == "mlp" else NETWORKS[model]()
-    if model == "tiny_gpt":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("peer", choices=[*PEERS, "adamw", "adamw, compiled", "sgemm"])
+    parser.add_argument("model", choices=NETWORKS)
+    parser.add_argument("folder", type=Path, help="the data's")
+    parser.add_argument("steps", type=int)
+    parser.add_argument("--threads", type=int, required=True)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--every", type=int, default=1, help="the steps in one timing")
+    parser.add_argument("--precision", choices=["f32", "bf16"], default="f32", help="AdamW's")
+    parser.add_argument("--step-size", type=float, help="AdamW's peak, with warm-up and decay")
+    parser.add_argument("--scores", type=int, help="print so many test scores, and not timings")
+    options = parser.parse_args()
+    torch.manual_seed(options.seed)
+    torch.set_num_threads(options.threads)
+    torch.backends.cudnn.benchmark = True
+    if options.device.startswith("cuda:"):
+        torch.cuda.set_device(options.device)
+    net = mlp(nn.ReLU(), inputs=784) if options.model == "mlp" else NETWORKS[options.model]()
+    if options.model == "tiny_gpt":
         net = DirectTransformer(nn.Embedding(256, 128), CONTEXT, 256, (2, 128, 4))
-    samples = Samples(model, Path(folder))
-    if peer == "sgemm":
+    net.to(options.device)
+    samples = Samples(options.model, options.folder, options.device)
+    if options.peer == "sgemm":
         print(json.dumps(share_of_sgemm(net, samples)))
+        return
+    if options.peer in PEERS:
+        steps = PEERS[options.peer](net, samples)
     else:
-        print(json.dumps(time_steps(PEERS[peer](net, samples), int(steps))))
+        schedule = [warm_cosine(options.step_size, options.steps)] if options.step_size else []
+        is_compiled, is_bf16 = "compiled" in options.peer, options.precision == "bf16"
+        steps = adamw(net, samples, is_compiled, is_bf16, *schedule)
+    if options.scores:
+        every = options.steps // options.scores
+        print(json.dumps(scores(net, samples, steps, options.steps, every)))
+    else:
+        print(json.dumps(time_steps(steps, options.steps // options.every, options.every)))
 
 
 if __name__ == "__main__":
