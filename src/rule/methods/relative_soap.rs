@@ -117,16 +117,23 @@ impl StepRule for RelativeSoap {
         let is_renewal = self.t.is_multiple_of(interval);
 
         let projected = self.bases.project(&gradient);
+        let every = interval.min(OBSERVATION_INTERVAL);
+        if self.t.is_multiple_of(every) {
+            self.bases.observe(&projected, every as f64 / t.min(COVARIANCE_WINDOW));
+        }
         if is_renewal {
             self.measure_eps(&projected);
         }
         let relative_length = is_renewal.then(|| Norm::of(&(&y / &self.sizes)));
         let (second_moment, v) = self.second_moment.at(t);
-        let ([direction], [rate]) =
-            fused!([&projected, &self.eps, &self.sizes], [v], |[g, eps, size], [v]| {
-                let u = (g / (second_moment.root(v, g) + eps)).clamp(-CLIP, CLIP) * size;
-                let rate = g * &u;
-                ([u], [rate])
+        // ĝ becomes u where it lies.
+        let mut direction = projected;
+        let ([], [rate]) =
+            fused!([&self.eps, &self.sizes], [&mut direction, v], |[eps, size], [g, v]| {
+                let u = (&*g / (second_moment.root(v, g) + eps)).clamp(-CLIP, CLIP) * size;
+                let rate = &*g * &u;
+                *g = u;
+                ([], [rate])
             });
         let rate = rate.item();
         if !rate.is_finite() {
@@ -149,10 +156,6 @@ impl StepRule for RelativeSoap {
                 ([average.follow(x, z, y)], [])
             });
 
-        let every = interval.min(OBSERVATION_INTERVAL);
-        if self.t.is_multiple_of(every) {
-            self.bases.observe(&projected, every as f64 / t.min(COVARIANCE_WINDOW));
-        }
         if is_renewal {
             self.bases.renew(self.second_moment.mean_square());
         }
