@@ -8,10 +8,10 @@ import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import pairwise, product
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 import to_accuracy
 from contenders import HERE, Contenders, execute
@@ -30,56 +30,63 @@ class Timing:
     megabytes: float
 
 
-class Bench(Contenders):
-    def compare(
-        self, work: str, ours: Callable[[], Timing], peers: dict[str, Callable[[], Timing]]
-    ) -> float:
-        """Prints a row for each peer, and returns our median seconds."""
-        contenders = [ours, *peers.values()]
-        rounds = [[measure() for measure in contenders] for _ in range(self.options.rounds)]
-        times = [median(each[i].seconds for each in rounds) for i in range(len(contenders))]
-        memory = [max(each[i].megabytes for each in rounds) for i in range(len(contenders))]
-        for i, peer in enumerate(peers, 1):
-            # Within a round, since the machine's speed drifts between them.
-            ratio = median(each[i].seconds / each[0].seconds for each in rounds)
-            cells = f"{1e3 * times[0]:.1f} | {1e3 * times[i]:.1f} | {ratio:.2f}×"
-            print(f"| {work} | {peer} | {cells} | {memory[0]:.0f} | {memory[i]:.0f} |", flush=True)
-        return times[0]
+Measure = Callable[[], Timing]
 
-    def step(self, model: str, rule: str, peers: list[str], precision: str = "f32") -> float:
+
+class Bench(Contenders):
+    def compare(self, works: dict[str, Measure], peers: dict[str, Measure]) -> float:
+        """Prints a row for each of our works and each peer, and returns the first's median seconds."""
+        contenders = works | peers
+        rounds = [
+            {name: measure() for name, measure in contenders.items()}
+            for _ in range(self.options.rounds)
+        ]
+        times = {name: median(each[name].seconds for each in rounds) for name in contenders}
+        memory = {name: max(each[name].megabytes for each in rounds) for name in contenders}
+        for work, peer in product(works, peers):
+            # Within a round, since the machine's speed drifts between them.
+            ratio = median(each[peer].seconds / each[work].seconds for each in rounds)
+            cells = f"{1e3 * times[work]:.1f} | {1e3 * times[peer]:.1f} | {ratio:.2f}×"
+            cells += f" | {memory[work]:.0f} | {memory[peer]:.0f}"
+            print(f"| {work} | {peer} | {cells} |", flush=True)
+        return times[next(iter(works))]
+
+    def step(self, model: str, rules: list[str], peers: list[str], precision: str = "f32") -> float:
         every = 1 if self.options.device == "cpu" else STEPS_A_GPU_TIMING
         steps = every * (WARM_UP + NETWORKS[model])
-        spec = self.network_spec(model) | {"rule": rule, "precision": precision}
+        spec = self.network_spec(model) | {"precision": precision}
         spec["data"] |= {"test_limit": 2}
-        spec |= {"weight_decay": 0.01} if rule == "adamw" else {}
+        spec |= {"stop": {"steps": steps}, "log": {"every": every}}
 
-        def ours() -> Timing:
-            ended, _, rows = self.train(**spec, stop={"steps": steps}, log={"every": every})
+        def ours(rule: str) -> Timing:
+            decay = 0.01 if rule == "adamw" else 0
+            ended, _, rows = self.train(**spec, rule=rule, weight_decay=decay)
             clock = [row["seconds"] for row in rows if row["step"] % every == 0][WARM_UP - 1 :]
             return Timing(median(b - a for a, b in pairwise(clock)) / every, ended.megabytes)
 
-        def peer(name: str) -> Callable[[], Timing]:
-            def measure() -> Timing:
-                ended = self.torch_peer(name, spec, steps, every=every, precision=precision)
-                return Timing(median(json.loads(ended.output)[WARM_UP:]) / every, ended.megabytes)
+        def peer(name: str) -> Timing:
+            ended = self.torch_peer(name, spec, steps, every=every, precision=precision)
+            return Timing(median(json.loads(ended.output)[WARM_UP:]) / every, ended.megabytes)
 
-            return measure
-
-        work = f"`{rule}` step, `{model}`" + ("" if precision == "f32" else f", {precision}")
-        return self.compare(work, ours, {n: peer(n) for n in peers if self.may_run(n, model)})
+        work = f"step, `{model}`" + ("" if precision == "f32" else f", {precision}")
+        return self.compare(
+            {f"`{rule}` {work}": partial(ours, rule) for rule in rules},
+            {name: partial(peer, name) for name in peers if self.may_run(name, model)},
+        )
 
     def network(self, model: str) -> str:
         remark = ""
         if "adgd" in self.options.rules:
-            seconds = self.step(model, "adgd", ["authors", "tuned", "compiled"])
+            seconds = self.step(model, ["adgd"], ["authors", "tuned", "compiled"])
             if self.options.device == "cpu":
                 work = json.loads(self.torch_peer("sgemm", self.network_spec(model), 0).output)
                 share, rate = work["operations"] / seconds / work["rate"], work["rate"] / 1e9
-                remark = f"`{model}` runs at an effective {share:.0%} of sgemm's {rate:.0f} GFLOP/s."
-        for precision in self.options.precision:
-            for rule in self.options.rules:
-                if rule != "adgd":
-                    self.step(model, rule, ["adamw", "adamw, compiled"], precision)
+                remark = (
+                    f"`{model}` runs at an effective {share:.0%} of sgemm's {rate:.0f} GFLOP/s."
+                )
+        if others := [rule for rule in self.options.rules if rule != "adgd"]:
+            for precision in self.options.precision:
+                self.step(model, others, ["adamw", "adamw, compiled"], precision)
         return remark
 
     def accuracy(self) -> str:
@@ -96,7 +103,7 @@ class Bench(Contenders):
             ended = self.torch_peer("armijo", spec, 1)
             return Timing(json.loads(ended.output)[0], ended.megabytes)
 
-        self.compare("`armijo_batch` epoch, `mlp`", ours, {"tuned": peer})
+        self.compare({"`armijo_batch` epoch, `mlp`": ours}, {"tuned": peer})
 
     def solve_mushrooms(self, rule: str) -> Timing:
         ended, summary, _ = self.train(
@@ -117,7 +124,7 @@ class Bench(Contenders):
             return Timing(json.loads(ended.output), ended.megabytes)
 
         peers = {"lbfgs": lambda: peer("lbfgs"), "liblinear": lambda: peer("liblinear")}
-        self.compare("`auto`, mushrooms to 1e-8", lambda: self.solve_mushrooms("auto"), peers)
+        self.compare({"`auto`, mushrooms to 1e-8": lambda: self.solve_mushrooms("auto")}, peers)
 
     def mushrooms(self) -> None:
         path = self.options.mushrooms
@@ -130,7 +137,7 @@ class Bench(Contenders):
             return Timing(json.loads(ended.output)[which], ended.megabytes)
 
         peers = {"NumPy": lambda: peer(0), "NumPy, told its steps": lambda: peer(1)}
-        self.compare("`adgd_accel`, mushrooms to 1e-8", ours, peers)
+        self.compare({"`adgd_accel`, mushrooms to 1e-8": ours}, peers)
 
     def start(self) -> None:
         def ours() -> Timing:
@@ -142,7 +149,7 @@ class Bench(Contenders):
             ended = execute([sys.executable, HERE / "first_step.py", digits])
             return Timing(ended.seconds, ended.megabytes)
 
-        self.compare("a whole run of one step, digits", ours, {"PyTorch": peer})
+        self.compare({"a whole run of one step, digits": ours}, {"PyTorch": peer})
 
     def side_by_side(self) -> str:
         arguments = [self.options.train.resolve(), self.random_cifar, self.options.rounds]

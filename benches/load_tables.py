@@ -11,7 +11,7 @@ from pathlib import Path
 from random import Random
 from statistics import median
 
-from compare import execute
+from contenders import execute
 
 TRAIN, ROUNDS = sys.argv[1], int(sys.argv[2])
 KINDS = {

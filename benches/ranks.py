@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-from compare import write_random_cifar
+from contenders import write_random_cifar
 
 STEPS = 60
 

@@ -247,11 +247,11 @@ def time_steps(steps: Iterator[object], timings: int, every: int = 1) -> list[fl
     return seconds
 
 
-@torch.no_grad()
 def test_accuracy(net: nn.Module, samples: Samples) -> float:
     inputs, labels = samples.test
     net.eval()
-    guesses = torch.cat([net(part).argmax(-1) for part in inputs.split(samples.batch_size)])
+    with torch.no_grad():
+        guesses = torch.cat([net(part).argmax(-1) for part in inputs.split(samples.batch_size)])
     net.train()
     return float((guesses == labels.flatten()).float().mean())
 

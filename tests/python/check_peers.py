@@ -1,6 +1,7 @@
 """Runs the benchmark's PyTorch peers and prints, as JSON, how far each ends from autostep.
 
-Usage: check_peers.py CIFAR_FOLDER STEPS, with the run folders start, adaptive_sgd and armijo_batch.
+Usage: check_peers.py CIFAR_FOLDER STEPS, with the run folders start, adaptive_sgd, adamw and
+armijo_batch.
 """
 
 import json
@@ -12,19 +13,21 @@ from networks import NETWORKS
 from safetensors.torch import load_file
 
 sys.path.append(str(Path(__file__).resolve().parents[2] / "benches"))
-from torch_peers import PEERS, DirectTransformer, Samples
+from torch_peers import PEERS, DirectTransformer, Samples, adamw, warm_cosine
 
 torch.set_default_dtype(torch.float64)
 start = load_file("start/model.safetensors")
 errors = {}
+peers = PEERS | {"adamw": lambda net, samples: adamw(net, samples, step_size=warm_cosine(0.01, 40))}
 for peer, rule in [
     ("authors", "adaptive_sgd"),
     ("tuned", "adaptive_sgd"),
+    ("adamw", "adamw"),
     ("armijo", "armijo_batch"),
 ]:
     net = NETWORKS["small_cnn"]()
     net.load_state_dict(start)
-    steps = PEERS[peer](net, Samples("small_cnn", Path(sys.argv[1])))
+    steps = peers[peer](net, Samples("small_cnn", Path(sys.argv[1])))
     weights = [next(steps) for _ in range(int(sys.argv[2]))][-1]
     end = load_file(f"{rule}/model.safetensors")
     names = [name for name, _ in net.named_parameters()]

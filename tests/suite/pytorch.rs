@@ -4,7 +4,7 @@ use serde_json::{Value as Json, json};
 
 use crate::sandbox::Sandbox;
 
-const EVERY_LAYER: &str = "[{conv: {channels: 5, kernel: 4, stride: 2, padding: 1, bias: no}}, \
+pub const EVERY_LAYER: &str = "[{conv: {channels: 5, kernel: 4, stride: 2, padding: 1, bias: no}}, \
     batch_norm, leaky_relu, {max_pool: {kernel: 3, stride: 2, padding: 1}}, {conv: 6}, elu, \
     {avg_pool: 2}, gelu, global_avg_pool, flatten, {linear: 7}, batch_norm, silu, \
     {linear: {features: 8, bias: no}}, tanh, linear]";
@@ -137,8 +137,10 @@ fn the_benchmarks_peers_take_the_same_steps_as_our_rules() {
     sandbox.run("start", spec, &["stop.steps=0"]);
     sandbox.run("adaptive_sgd", spec, &["rule={name: adaptive_sgd, initial_step: 1e-3}"]);
     sandbox.run("armijo_batch", spec, &["rule=armijo_batch"]);
+    let adamw = "rule={name: adamw, lr: 0.01, schedule: {name: cosine, warmup: 2, steps: 40}}";
+    sandbox.run("adamw", spec, &[adamw, "weight_decay=0.01"]);
     let errors = sandbox.python("check_peers.py", &["cifar", "4"]);
-    for peer in ["authors", "tuned", "armijo", "transformer"] {
+    for peer in ["authors", "tuned", "adamw", "armijo", "transformer"] {
         assert!(errors[peer].as_f64().unwrap() < 1e-9, "{errors}");
     }
 }
