@@ -7,12 +7,14 @@
 use std::io::{self, Cursor, Read, Write};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use tch::{CModule, Device, TchError};
+use tch::{CModule, TchError};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
-use super::recurrent;
 use super::source::{Source, Submodule};
+use super::{autocast, recurrent};
+use crate::model::ModuleOptions;
+use crate::precision::Precision;
 
 pub(super) const EXPORT: &str = "Export the network with torch.jit.script(net).save(FILE)";
 /// It takes a flag for each module that has statistics, and puts those with one in evaluation mode.
@@ -23,8 +25,8 @@ const MAX_UNPACKED_BYTES: u128 = 64 << 30;
 
 type Archive<'a> = ZipArchive<Cursor<&'a [u8]>>;
 
-/// The module has the [`HOLD_METHOD`] if it `may_hold`.
-pub(super) fn load(bytes: &[u8], device: Device, may_hold: bool) -> Result<(CModule, Source)> {
+/// The module has the [`HOLD_METHOD`] if anything is frozen.
+pub(super) fn load(bytes: &[u8], options: ModuleOptions) -> Result<(CModule, Source)> {
     let not_script = |what: &str| anyhow!("it is {what}, and not TorchScript. {EXPORT}");
     let damaged = |error| anyhow!("it is damaged ({error}). {EXPORT}");
     let mut archive = ZipArchive::new(Cursor::new(bytes))
@@ -35,12 +37,11 @@ pub(super) fn load(bytes: &[u8], device: Device, may_hold: bool) -> Result<(CMod
     );
     let source = read_source(&mut archive).map_err(damaged)?;
     ensure!(!source.files.is_empty(), not_script("from torch.save or torch.export"));
-    let rewritten = rewrite(&mut archive, &source, may_hold).map_err(damaged)?;
+    let rewritten = rewrite(&mut archive, &source, options).map_err(damaged)?;
     let version = env!("AUTOSTEP_LIBTORCH_VERSION");
-    let module =
-        CModule::load_data_on_device(&mut rewritten.as_slice(), device).map_err(|error| {
-            anyhow!("libtorch {version} can't load it: {}. {EXPORT}", cause(&error))
-        })?;
+    let module = CModule::load_data_on_device(&mut rewritten.as_slice(), options.device).map_err(
+        |error| anyhow!("libtorch {version} can't load it: {}. {EXPORT}", cause(&error)),
+    )?;
     Ok((module, source))
 }
 
@@ -67,7 +68,7 @@ fn read_source(archive: &mut Archive) -> Result<Source> {
     Ok(source)
 }
 
-fn rewrite(archive: &mut Archive, source: &Source, may_hold: bool) -> Result<Vec<u8>> {
+fn rewrite(archive: &mut Archive, source: &Source, options: ModuleOptions) -> Result<Vec<u8>> {
     let mut rewritten = ZipWriter::new(Cursor::new(Vec::new()));
     let stored = SimpleFileOptions::default().compression_method(CompressionMethod::Stored);
     let mut code_folder = String::new();
@@ -81,9 +82,14 @@ fn rewrite(archive: &mut Archive, source: &Source, may_hold: bool) -> Result<Vec
             continue;
         };
         let mut code = source.files[&file].clone();
-        if may_hold && source.root.rsplit_once('.').is_some_and(|(own, _)| own == file) {
+        if !options.freeze.is_empty()
+            && source.root.rsplit_once('.').is_some_and(|(own, _)| own == file)
+        {
             let class = source.class(&source.root).context("its own class is missing")?;
             code = code.replacen(class, &format!("{class}{}", hold_method(source)), 1);
+        }
+        if options.precision == Precision::Bf16 {
+            code = autocast::with_known_convolutions(code);
         }
         let code = recurrent::with_checks(code.replace(BETWEEN_THE_LISTS, ""));
         rewritten.write_all(code.as_bytes())?;

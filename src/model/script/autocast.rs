@@ -3,6 +3,8 @@
 use anyhow::{Context, Result};
 use tch::Device;
 
+use super::source::calls;
+
 /// libtorch's numbers for them.
 const CPU: i8 = 0;
 const CUDA: i8 = 1;
@@ -64,4 +66,18 @@ impl Autocast {
         let _enabled = Enabled(self);
         forward()
     }
+}
+
+/// A trace calls convolutions in a form that the CPU's autocast passes over. It knows the older one,
+/// which lacks the last of the 13 arguments.
+pub(super) fn with_known_convolutions(mut code: String) -> String {
+    let traced = calls(&code, "_convolution").into_iter().filter(|(_, all)| all.len() == 13);
+    let last_argument = |(_, arguments): (usize, Vec<&str>)| {
+        let end = |text: &str| text.as_bytes().as_ptr_range().end.addr() - code.as_ptr().addr();
+        end(arguments[11])..end(arguments[12])
+    };
+    for span in Vec::from_iter(traced.map(last_argument).rev()) {
+        code.replace_range(span, "");
+    }
+    code
 }

@@ -24,7 +24,7 @@ pub(super) fn load(
     options: ModuleOptions,
 ) -> Result<ScriptModule> {
     let bytes = options.script.context("the file was not read")?;
-    let (module, source) = archive::load(bytes, options.device, !options.freeze.is_empty())?;
+    let (module, source) = archive::load(bytes, options)?;
     let mut script = ScriptModule::new(module, &source, preprocessing, options)?;
     traces::check(&source, |module| script.is_fixed(module), options.stored.is_some())?;
     probe::Probe { script: &mut script, source: &source, stated, options }
