@@ -11,7 +11,7 @@ use crate::torchscript::Scripts;
 
 fn run_on_stand_in(sandbox: &Sandbox, program: &Path, arguments: &str) -> Exit {
     let mut command = sandbox.command(repository("tests/gpu/with-gpu"));
-    command.arg(program).args(arguments.split_whitespace()).env("STAND_IN_GPU_REPORT", "totals");
+    command.arg(program).args(arguments.split_whitespace()).env("STAND_IN_GPU_REPORT", "operators");
     command.output().unwrap().into()
 }
 
@@ -152,12 +152,103 @@ fn a_sweep_the_doctor_and_the_librarys_example_find_the_gpu() {
     assert_eq!(Run(sandbox.path("out/rule.gamma=1,seed=0")).summary()["device"], "cuda:0");
     let findings = run_on_stand_in(&sandbox, TRAIN.as_ref(), "doctor").expect(0, &[]).stdout;
     assert!(
-        findings.contains("1 GPUs") && findings.contains("NVIDIA_TF32_OVERRIDE=0"),
+        ["1 GPUs", "NVIDIA_TF32_OVERRIDE=0", "bf16 on GPU:  pays"]
+            .iter()
+            .all(|part| findings.contains(part)),
         "{findings}"
     );
     let example = Path::new(TRAIN).with_file_name("examples/training_loop");
     let printed = run_on_stand_in(&sandbox, &example, "").expect(0, &["operators="]).stdout;
     assert!(printed.split_whitespace().last().unwrap().parse::<f64>().unwrap() > 0.9);
+}
+
+/// What the stand-in counts for one more step of a run that logs and scores only at its end.
+fn counts_a_step(sandbox: &Sandbox, spec: &str) -> impl Fn(&str) -> f64 + use<> {
+    sandbox.write("spec.yaml", format!("{spec}\nlog: {{every: 1000, test_every: 1000}}"));
+    let [short, long] = [10, 20].map(|steps| {
+        let arguments = format!("--config spec.yaml --set stop.steps={steps}");
+        run_on_stand_in(sandbox, TRAIN.as_ref(), &arguments).expect(0, &["operators="]).stderr
+    });
+    move |name| {
+        let count = |said: &str| {
+            let mut words = said.split_whitespace();
+            let count = words.find_map(|word| word.strip_prefix(name)?.strip_prefix('='));
+            count.map_or(0.0, |count| count.parse().unwrap())
+        };
+        (count(&long) - count(&short)) / 10.0
+    }
+}
+
+#[test]
+#[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
+fn a_step_waits_for_the_device_once_and_uploads_once() {
+    let sandbox = with_exports();
+    let rows = (0..40).map(|row| format!("{},{},{}.5\n", row % 7, row % 2, row % 5));
+    sandbox.write("table.csv", format!("size,kind,price\n{}", String::from_iter(rows)));
+    let table = "data: {name: csv, path: table.csv, target: price}";
+    let text = "data: {name: paradise_lost, context: 9, augment: true, test_limit: 5}";
+    for (data, model) in [
+        (IMAGES, "{family: resnet, blocks: [1], width: 4}\nweight_decay: 0.01"),
+        (IMAGES, "{torchscript: dropout.pt}\nprecision: bf16"),
+        (IMAGES, "linear"),
+        (table, "[{linear: 5}, dropout, linear]"),
+        (
+            text,
+            "{family: transformer, layers: 1, width: 8, heads: 2, dropout: 0.1}\nprecision: bf16",
+        ),
+    ] {
+        for rule in ["adgd", "auto"] {
+            let spec = format!("{data}\nmodel: {model}\nrule: {rule}\nbatch_size: 8");
+            let count = counts_a_step(&sandbox, &spec);
+            assert_eq!([count("reads"), count("uploads")], [1.0, 1.0], "{spec}");
+            assert!(count("upload_bytes") < 1024.0, "{spec}");
+        }
+    }
+    let count = counts_a_step(&sandbox, "data: digits\nmodel: linear\nbatch_size: full");
+    assert!(count("reads") < 6.0 && count("uploads") == 1.0, "lbfgs: {}", count("reads"));
+}
+
+#[test]
+#[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
+fn a_further_dropout_layer_or_scripted_weight_adds_few_operators() {
+    let sandbox = with_exports();
+    let count = |model: &str, name| {
+        let spec = format!("{IMAGES}\nrule: sgd\nbatch_size: 8\nmodel: {model}");
+        counts_a_step(&sandbox, &spec)(name)
+    };
+    let [one, two] = ["dropout", "dropout, dropout"]
+        .map(|layers| count(&format!("[{{linear: 5}}, {layers}, linear]"), "operators"));
+    // Its keys, and its product each way.
+    assert_eq!(two - one, 3.0);
+    let copies = ["plain", "odd"].map(|name| count(&format!("{name}.pt"), "aten::copy_"));
+    assert_eq!(copies[0], copies[1]);
+}
+
+#[test]
+#[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
+fn convolutions_and_micro_batches_are_fitted_to_the_gpu() {
+    let sandbox = Sandbox::new();
+    sandbox.write_cifar10("data/cifar10", 4);
+    for (rule, is_fixed) in [("sgd", 1.0), ("{name: armijo_batch, max_batch: 8}", 0.0)] {
+        let spec = format!("data: cifar10\nmodel: small_cnn\nbatch_size: 8\nrule: {rule}");
+        let count = counts_a_step(&sandbox, &spec);
+        let convolutions = count("aten::convolution");
+        assert!(convolutions >= 2.0 && count("channels_last") == convolutions, "{rule}");
+        assert_eq!(count("cudnn_benchmark"), is_fixed * convolutions, "{rule}");
+    }
+
+    // A sample has a million activations, and the stand-in 16 GiB.
+    let wide =
+        "data: digits\nmodel: [{conv: {channels: 8000, kernel: 1}}, relu, global_avg_pool, linear]";
+    sandbox.write("spec.yaml", format!("{wide}\nrule: sgd\nbatch_size: 2\nstop: {{steps: 1}}"));
+    let tiny = "--config spec.yaml --set data.test_limit=2";
+    without_gpu(&sandbox, &format!("{tiny} --out cpu")).expect(0, &[]);
+    on_gpu(&sandbox, &format!("{tiny} --out gpu"));
+    on_gpu(&sandbox, &format!("sweep {tiny} --grid rule.lr=0.1 --out sweep"));
+    for (run, size) in [("cpu", 256), ("gpu", 1024), ("sweep/rule.lr=0.1,seed=0", 1024)] {
+        let config = String::from_utf8(Run(sandbox.path(run)).bytes("config.yaml")).unwrap();
+        assert!(config.contains(&format!("micro_batch: {size}\n")), "{run}: {config}");
+    }
 }
 
 #[test]
