@@ -12,6 +12,7 @@ mod matrix_rules;
 mod named_data;
 mod own_data;
 mod own_model;
+mod precision;
 mod problems;
 mod pytorch;
 mod real_files;

@@ -20,7 +20,7 @@ impl Activation for f32 {
     }
 }
 
-/// The upper half of a float32. `half`'s conversions branch, which keeps loops from vectorising.
+/// The upper half of a float32. `tch` takes `half`'s own for a float16.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub(super) struct Bf16(u16);

@@ -3,6 +3,7 @@
 use tch::kind::{DOUBLE_CPU, FLOAT_CPU};
 use tch::{Kind, Tensor};
 
+use super::activation::{Activation, Bf16};
 use super::matmul::matrix::{Finish, Matrix};
 use super::matmul::{dots, sparse};
 use super::tape::Recorder;
@@ -98,6 +99,16 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
 #[test]
 fn a_wide_pointwise_convolution_matches_whoever_takes_it() {
     compare("[{conv: {channels: 70, kernel: 1}}, relu, batch_norm, linear]", [3, 64, 4, 5]);
+}
+
+#[test]
+fn a_strided_pointwise_convolution_of_few_channels_matches() {
+    for (channels, side) in [(1, 9), (4, 8), (4, 32), (8, 32), (15, 31)] {
+        compare(
+            "[{conv: {channels: 8, kernel: 1, stride: 2}}, linear]",
+            [32, channels, side, side],
+        );
+    }
 }
 
 #[test]
@@ -270,5 +281,48 @@ fn dropout_masks_are_what_the_tensor_operations_give() {
     _ = keys.select(1, 0).fill_(i64::from(u32::MAX - 3));
     for ((index, layer), wanted) in (0..).zip(layers).zip(masks(&layers, &keys, Kind::Float)) {
         assert!(dropout::mask(layer, &keys.get(index)).equal(&wanted), "{index}");
+    }
+}
+
+#[test]
+fn bfloat16_activations_are_the_float32_ones_rounded() {
+    let graph = graph("[batch_norm, relu, tanh, linear]", [5, 6, 7]);
+    let x = graph.initial_point(Random::new(1, Purpose::Start), FLOAT_CPU);
+    let x = &x + noise(&x.size(), 2) * 0.2;
+    let [input, grad_output] =
+        [3, 4].map(|seed| noise(&[9, 5, 6, 7], seed).to_kind(Kind::BFloat16));
+    for layers in [0..1, 0..2, 1..2] {
+        let [wide, narrow] = [Kind::Float, Kind::BFloat16].map(|kind| {
+            let (statistics, gradient) = (graph.initial_statistics(FLOAT_CPU), x.zeros_like());
+            let mode = Mode::Train { masks: &[], momentum: None };
+            let pass = Pass {
+                weights: &graph.views(&x),
+                statistics: &statistics,
+                mode,
+                products: Products::Bf16,
+            };
+            let grads = graph.views(&gradient);
+            let (output, tape) = Recorder::new(&pass, Some(&grads)).forward(
+                &graph.ops[layers.clone()],
+                &input.to_kind(kind),
+                true,
+            );
+            [output, tape.backward(grad_output.to_kind(kind)).unwrap(), gradient]
+        });
+        assert!(
+            narrow[0].equal(&wide[0].to_kind(Kind::BFloat16)) && narrow[0].kind() == Kind::BFloat16
+        );
+        assert!(narrow[1].equal(&wide[1].to_kind(Kind::BFloat16)) && narrow[2].equal(&wide[2]));
+    }
+}
+
+#[test]
+fn rounding_to_bfloat16_is_libtorchs_at_ties_and_at_the_edges() {
+    let bits = [0x3f80_8000, 0x3f81_8000, 0x3f80_8001, 0x7f7f_ffff, 0xff80_0000, 0x8000_0000];
+    let given = bits.map(f32::from_bits);
+    let wanted = Tensor::from_slice(&given).to_kind(Kind::BFloat16).to_kind(Kind::Float);
+    assert_eq!(given.map(|value| Bf16::rounded(value).widened()), values::<f32>(&wanted));
+    for nan in [0x7f80_0001, 0xffff_ffff] {
+        assert!(Bf16::rounded(f32::from_bits(nan)).widened().is_nan());
     }
 }
