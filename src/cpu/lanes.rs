@@ -10,8 +10,8 @@ use super::{threads, values, values_mut, vectorised};
 
 const WIDTH: usize = 16;
 
-/// Neighbouring entries of a vector. Its methods round as `Tensor`'s of the same names do.
-#[derive(Clone, Copy)]
+/// Neighbouring entries of a vector. Its methods round as `Tensor`'s of the same names do, and
+/// like a tensor it is not `Copy`, so that one formula suits both.
 pub(crate) struct Lanes<T>([T; WIDTH]);
 
 #[inline(always)]
@@ -26,16 +26,17 @@ impl<T: Real> Lanes<T> {
     }
 
     #[inline(always)]
-    fn zip(mut self, other: &Self, operation: impl Fn(T, T) -> T) -> Self {
+    fn zip(&self, other: &Self, operation: impl Fn(T, T) -> T) -> Self {
+        let mut result = self.shallow_clone();
         for lane in 0..WIDTH {
-            self.0[lane] = operation(self.0[lane], other.0[lane]);
+            result.0[lane] = operation(self.0[lane], other.0[lane]);
         }
-        self
+        result
     }
 
     #[inline(always)]
     pub fn square(&self) -> Self {
-        *self * self
+        self * self
     }
 
     #[inline(always)]
@@ -58,7 +59,7 @@ impl<T: Real> Lanes<T> {
     /// From the nearer end, so that both ends are exact.
     #[inline(always)]
     pub fn lerp(&self, end: &Self, weight: f64) -> Self {
-        let (weight, change) = (narrowed::<T>(weight), *end - self);
+        let (weight, change) = (narrowed::<T>(weight), end - self);
         let is_near = weight.abs() < narrowed(0.5);
         let (base, factor) = if is_near { (self, weight) } else { (end, weight - T::one()) };
         base.zip(&change, |base, change| factor.mul_add(change, base))
@@ -68,12 +69,12 @@ impl<T: Real> Lanes<T> {
     #[inline(always)]
     pub fn plus(&self, factor: f64, direction: &Self) -> Self {
         let largest: f64 = T::max_value().into();
-        *self + *direction * factor.clamp(-largest, largest)
+        self + direction * factor.clamp(-largest, largest)
     }
 
     #[inline(always)]
     pub fn shallow_clone(&self) -> Self {
-        *self
+        Self(self.0)
     }
 }
 
@@ -137,8 +138,9 @@ pub(crate) fn run<T: Real, const I: usize, const S: usize, const O: usize, const
     let whole = length - length % WIDTH;
     let starts = (0..whole).step_by(BLOCK).map(|start| start..whole.min(start + BLOCK));
     let blocks = starts.chain((whole < length).then_some(whole..length)).map(|range| Block {
-        inputs: from_fn(|at| {
-            numbers[at].as_ref().map_or_else(|| &inputs[at][range.clone()], |n| n)
+        inputs: from_fn(|at| match &numbers[at] {
+            Some(number) => &number[..],
+            None => &inputs[at][range.clone()],
         }),
         state: from_fn(|at| state[at].split_off_mut(..range.len()).unwrap_or_default()),
         outputs: from_fn(|at| unwritten[at].split_off_mut(..range.len()).unwrap_or_default()),
@@ -188,8 +190,8 @@ impl<T: Real, const I: usize, const S: usize, const O: usize> Block<'_, T, I, S,
         let inputs = self.inputs.map(|entries| entries.as_chunks::<WIDTH>().0);
         let state = self.state.map(|entries| entries.as_chunks_mut::<WIDTH>().0);
         let outputs = self.outputs.map(|entries| entries.as_chunks_mut::<WIDTH>().0);
-        let zero = Lanes([T::zero(); WIDTH]);
-        let (mut given, mut kept, mut sums) = ([zero; I], [zero; S], [zero; R]);
+        let zero = |_| Lanes([T::zero(); WIDTH]);
+        let (mut given, mut kept, mut sums) = (from_fn(zero), from_fn(zero), from_fn(zero));
         for at in 0..inputs[0].len() {
             for which in 0..I {
                 given[which].0 = inputs[which][at.min(inputs[which].len() - 1)];
@@ -205,7 +207,7 @@ impl<T: Real, const I: usize, const S: usize, const O: usize> Block<'_, T, I, S,
                 outputs[which][at] = made[which].0;
             }
             for which in 0..R {
-                sums[which] = sums[which] + terms[which];
+                sums[which] = &sums[which] + &terms[which];
             }
         }
         sums
