@@ -126,7 +126,7 @@ impl<'a> Plan<'a> {
         }
         let experiment = self.load_on(placement, loader, solution)?;
         let Experiment { spec, device, .. } = &experiment;
-        if spec.precision.is_some() && Bf16Support::of(*device) == Bf16Support::None {
+        if spec.is_mixed() && Bf16Support::of(*device) == Bf16Support::None {
             console::alert(format!(
                 "warning: this {} has no bfloat16 products, so `precision: bf16` is slower than f32 \
                  here, and serves only to show the effect of its rounding",
@@ -250,7 +250,7 @@ impl<'a> Plan<'a> {
             (Device::Cpu, _) => {}
             _ if self.spec.model.is_none() => bail!(refuse(format!("{WHY}. Use --device auto"))),
             (Device::Mps, Some(Dtype::F64)) => bail!(refuse("mps has no f64. Use f32".into())),
-            (Device::Mps, _) if self.spec.precision.is_some() => {
+            (Device::Mps, _) if self.spec.is_mixed() => {
                 bail!(refuse("`precision: bf16` is for cpu and cuda. Remove it".into()))
             }
             _ => {}

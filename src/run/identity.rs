@@ -12,6 +12,8 @@ pub(crate) fn fixed_keys(spec: &Json) -> Json {
     let mut spec = spec.clone();
     if let Some(keys) = spec.as_object_mut() {
         keys.retain(|key, _| !FREE_KEYS.contains(&key.as_str()));
+        // It is the default, which runs record only if their spec spells it out.
+        keys.retain(|key, value| key != "precision" || value != "f32");
     }
     if let Some(keys) = spec.get_mut("data").and_then(Json::as_object_mut) {
         keys.retain(|key, _| !DATA_PATH_KEYS.contains(&key.as_str()));

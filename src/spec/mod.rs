@@ -108,7 +108,7 @@ impl Spec {
         let dtype =
             document.root.get("dtype").and_then(|node| de::read::<Precision>(node, "").ok());
         document.refuse_if(dtype == Some(Precision::Bf16), "dtype", message)?;
-        let mut spec: Self = de::read(&document.root, "")?;
+        let spec: Self = de::read(&document.root, "")?;
         document.refuse_if(spec.extends.is_some(), "extends", "works only inside a spec file")?;
         let message = "this is a sweep. Run it with `train sweep --config`";
         document.refuse_if(spec.sweep.is_some(), "sweep", message)?;
@@ -122,9 +122,7 @@ impl Spec {
         let smooths = spec.label_smoothing.is_some_and(|share| share > 0.0);
         document.refuse_if(is_problem && smooths, "label_smoothing", message)?;
         document.refuse_if(is_problem && !spec.freeze.is_empty(), "freeze", message)?;
-        // So that a run is the same whether or not its spec spells the default out.
-        spec.precision.take_if(|precision| *precision == Precision::F32);
-        let is_mixed = spec.precision.is_some();
+        let is_mixed = spec.is_mixed();
         document.refuse_if(is_problem && is_mixed, "precision", message)?;
         let message = "bf16 keeps the weights in f32, and `dtype` is f64. Remove one of the two";
         document.refuse_if(is_mixed && spec.dtype == Some(Dtype::F64), "precision", message)?;
@@ -134,6 +132,10 @@ impl Spec {
     /// Whether its loss is a mean over samples, which batches and ranks can take parts of.
     pub fn has_mini_batches(&self) -> bool {
         self.problem.as_ref().is_none_or(ProblemSpec::is_finite_sum)
+    }
+
+    pub fn is_mixed(&self) -> bool {
+        self.precision == Some(Precision::Bf16)
     }
 
     pub fn kind(&self) -> Kind {

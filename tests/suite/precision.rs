@@ -119,6 +119,15 @@ fn what_cannot_work_in_bfloat16_is_refused_and_auto_avoids_it() {
 }
 
 #[test]
+fn spelling_the_default_out_is_the_same_run() {
+    let sandbox = Sandbox::new();
+    sandbox.run("run", "data: digits\nmodel: linear\nstop: {steps: 1}", &[]);
+    let resume = |change| sandbox.train(&["--resume", "run", "--set", change]);
+    resume("precision=float32").expect(0, &[]);
+    resume("precision=bf16").expect(2, &["`precision` has changed"]);
+}
+
+#[test]
 fn a_stored_run_goes_on_as_a_fresh_one_does() {
     let sandbox = Sandbox::with_copy_of("tests/fixtures/format-1-bf16");
     let config = String::from_utf8(Run(sandbox.path("run")).bytes("config.yaml")).unwrap();
