@@ -17,7 +17,7 @@ import to_accuracy
 from contenders import HERE, Contenders, execute
 
 # The steps to time, after those that warm caches and compile.
-NETWORKS = {"mlp": 200, "small_cnn": 100, "resnet18": 2, "densenet121": 2, "tiny_gpt": 60}
+NETWORKS = {"mlp": 1000, "small_cnn": 100, "resnet18": 2, "densenet121": 2, "tiny_gpt": 60}
 WARM_UP = 2
 # A GPU's clock is read once in so many steps, so that the host needn't wait for it in between.
 STEPS_A_GPU_TIMING = 10
