@@ -22,6 +22,11 @@ mod detected {
         is_x86_feature_detected!("avx512f")
     }
 
+    /// Whether our own loops use AVX-512, which they do only from Ice Lake and Zen 4 on.
+    pub(crate) fn has_wide_loops() -> bool {
+        fearless_simd::Level::new().as_avx512().is_some()
+    }
+
     /// Whether libtorch's sgemm uses AVX-512, which MKL does only on Intel's processors.
     pub(crate) fn has_wide_sgemm() -> bool {
         static IS_INTEL: LazyLock<bool> = LazyLock::new(|| cpuid(0).ebx.to_le_bytes() == *b"Genu");
@@ -44,7 +49,8 @@ mod detected {
         false
     }
 
-    pub(crate) use {has_avx2 as has_avx512, has_avx2 as has_amx, has_avx2 as has_wide_sgemm};
+    pub(crate) use {has_avx2 as has_avx512, has_avx2 as has_amx};
+    pub(crate) use {has_avx2 as has_wide_loops, has_avx2 as has_wide_sgemm};
 
     pub(crate) fn bf16_instructions() -> Option<&'static str> {
         #[cfg(target_arch = "aarch64")]

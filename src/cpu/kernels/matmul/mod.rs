@@ -7,15 +7,11 @@ pub(super) mod sparse;
 use tch::Tensor;
 
 use self::matrix::{Finish, Matrix};
-use crate::cpu::features::has_wide_sgemm;
+use crate::cpu::features::{has_wide_loops, has_wide_sgemm};
 use crate::cpu::{values, values_mut};
 
 /// The entries of the left matrix that are looked at to judge it.
 const PROBES: usize = 128;
-/// The multiplications a cycle of sgemm, and of the product that skips.
-const RATES: [f64; 2] = [14.0, 12.0];
-/// The same where sgemm has AVX-512. These follow from the vector units, and were not measured.
-const WIDE_RATES: [f64; 2] = [26.0, 18.0];
 
 /// result ← left·right, plus the bias, and rectified if asked.
 pub(super) fn matmul(
@@ -29,7 +25,7 @@ pub(super) fn matmul(
     // Rough costs, in cycles for each column of the left matrix.
     let (rows, columns) = (a.rows as f64, b.columns as f64);
     let copying = if b.is_transposed { 1.0 } else { 0.3 } * columns;
-    let [dense_rate, skipping_rate] = if has_wide_sgemm() { WIDE_RATES } else { RATES };
+    let [dense_rate, skipping_rate] = rates();
     let in_libtorch = rows * columns.max(32.0) / dense_rate
         + 1.5 * copying
         + 2.0 * rows * columns / a.columns as f64;
@@ -48,6 +44,16 @@ pub(super) fn matmul(
         if relu {
             _ = result.relu_();
         }
+    }
+}
+
+/// The multiplications a cycle of sgemm, and of the product that skips. Those with a wide sgemm
+/// follow from the vector units, and were not measured.
+fn rates() -> [f64; 2] {
+    match (has_wide_sgemm(), has_wide_loops()) {
+        (false, _) => [14.0, 12.0],
+        (true, false) => [26.0, 12.0],
+        (true, true) => [26.0, 18.0],
     }
 }
 
