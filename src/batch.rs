@@ -70,6 +70,18 @@ impl Batch {
         Self { places: 0..rows.len(), order: Some(rows), ..self.clone() }
     }
 
+    /// With each row replaced, and each sample's noise as it was.
+    pub(crate) fn map_rows(&self, replace: impl Fn(usize) -> usize) -> Self {
+        let from_start = Self { places: 0..self.places.end, ..self.clone() };
+        Self { order: Some(from_start.rows().map(replace).collect()), ..self.clone() }
+    }
+
+    /// Its samples at these `places`, which may be none.
+    pub(crate) fn within(&self, places: Range<usize>) -> Self {
+        let clamp = |place: usize| place.clamp(self.places.start, self.places.end);
+        Self { places: clamp(places.start)..clamp(places.end), ..self.clone() }
+    }
+
     /// The fewest chunks of at most `size` samples. Their sizes differ by one at most, so
     /// BatchNorm never meets a stray single sample.
     pub(crate) fn chunks(&self, size: usize) -> impl Iterator<Item = Batch> {

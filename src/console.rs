@@ -30,6 +30,14 @@ pub(crate) fn is_muted() -> bool {
     MUTED.load(Ordering::Relaxed)
 }
 
+/// Does `work` whose notes and warnings have been given already.
+pub(crate) fn unheard<T>(work: impl FnOnce() -> T) -> T {
+    let was_muted = MUTED.swap(true, Ordering::Relaxed);
+    let result = work();
+    set_muted(was_muted);
+    result
+}
+
 /// Prints a line unless `--quiet` was given.
 pub(crate) fn note(message: impl Display) {
     if !is_quiet() {
@@ -61,6 +69,10 @@ pub(crate) fn bar(length: u64, template: &str) -> Option<ProgressBar> {
     let style = ProgressStyle::with_template(template).ok()?.progress_chars("=> ");
     let bar = ProgressBar::new(length).with_style(style);
     Some(BARS.add(bar.with_finish(indicatif::ProgressFinish::AndClear)))
+}
+
+pub(crate) fn percent(share: f64) -> String {
+    format!("{:.2}%", 100.0 * share)
 }
 
 /// About four significant digits, in the notation that is easiest to read at that size.

@@ -31,6 +31,7 @@ mod objective;
 mod patterns;
 mod precision;
 mod problem;
+mod quality;
 mod random;
 mod report;
 mod rule;

@@ -140,6 +140,18 @@ pub(crate) fn some_of(names: &[String], most: usize) -> String {
     }
 }
 
+/// Rows of cells as lines, with their columns aligned.
+pub(crate) fn columns(cells: &[Vec<String>]) -> String {
+    let width =
+        |column: usize| cells.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths = Vec::from_iter((0..cells[0].len()).map(width));
+    let line = |row: &Vec<String>| {
+        let padded = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:<width$}  "));
+        String::from_iter(padded).trim_end().replace(char::is_control, " ") + "\n"
+    };
+    cells.iter().map(line).collect()
+}
+
 /// The words of a name in lower case, as `passenger` and `id` in `PassengerId` or `passenger_id2`.
 pub(crate) fn words(name: &str) -> Vec<String> {
     let (mut spaced, mut follows_lower_case) = (String::new(), false);

@@ -6,6 +6,7 @@ mod init;
 mod list;
 mod outcome;
 mod process;
+mod scores;
 mod sweep;
 mod trained;
 

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::console::{self, short};
+use super::scores;
+use crate::console;
 use crate::run::{Ending, Summary};
 
 /// Prints the result, and returns the exit status.
@@ -22,7 +23,17 @@ pub(super) fn announce(summary: &Summary) -> Result<u8> {
         ("test_accuracy", summary.test_accuracy),
         ("test_rmse", summary.test_rmse),
     ];
-    lines.extend(Some(score_line(results)).filter(|line| !line.is_empty()));
+    lines.extend(Some(scores::line(results)).filter(|line| !line.is_empty()));
+    let quoted_split = summary.qualities.last();
+    lines.extend(
+        quoted_split.map(|(split, quality)| format!("score: {}", quality.comparison(split))),
+    );
+    if let (Some(step), Some(epoch)) = (summary.kept_step, summary.kept_epoch) {
+        let epoch = (epoch * 100.0).round() / 100.0;
+        lines
+            .push(format!("kept: step {step}, epoch {epoch}, which had the best validation score"));
+    }
+    summary.warnings.iter().for_each(|warning| console::alert(format!("warning: {warning}")));
     lines.push(format!("run folder: {folder}"));
     match &summary.ending {
         Ending::Diverged(reason) => console::alert(format!("error: the run diverged: {reason}")),
@@ -38,19 +49,6 @@ pub(super) fn announce(summary: &Summary) -> Result<u8> {
         Err(error) => Err(error.context(format!("the results are in {folder}"))),
         Ok(()) => Ok(status),
     }
-}
-
-/// The scores that there are, by their keys in `summary.json`.
-pub(super) fn score_line<'a>(scores: impl IntoIterator<Item = (&'a str, Option<f64>)>) -> String {
-    let shown = scores.into_iter().filter_map(|(key, value)| {
-        let value = match key {
-            "samples" => value?.to_string(),
-            _ if key.ends_with("accuracy") => format!("{:.2}%", 100.0 * value?),
-            _ => short(value?),
-        };
-        Some(format!("{} {value}", key.replace('_', " ")))
-    });
-    Vec::from_iter(shown).join(", ")
 }
 
 fn headline(summary: &Summary) -> String {

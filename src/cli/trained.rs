@@ -6,7 +6,8 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 
 use super::common::Common;
-use super::outcome::{quoted, score_line};
+use super::outcome::quoted;
+use super::scores;
 use crate::console::{self, print};
 use crate::data::{Target, plain_text};
 use crate::failure::blame_input;
@@ -73,11 +74,7 @@ impl Eval {
             None => request.rescore(&folder),
         };
         let scores = scores.map_err(blame_input)?;
-        let line = match self.json {
-            true => serde_json::Value::from_iter(scores).to_string(),
-            false => score_line(scores.iter().map(|(key, value)| (key.as_str(), Some(*value)))),
-        };
-        print(&(line + "\n"))
+        print(&if self.json { scores::as_json(&scores)? } else { scores::as_text(&scores) })
     }
 }
 
@@ -170,7 +167,7 @@ fn check_out(out: &Path, input: &Path) -> Result<()> {
 
 fn rows(predictions: &Predictions) -> impl Iterator<Item = Vec<String>> {
     let mut header = vec![predictions.id_kind.to_string()];
-    let classes = match &predictions.target {
+    let classes = match &predictions.preprocessing.target {
         Target::Classification { classes } => &classes[..],
         _ => &[],
     };

@@ -151,6 +151,15 @@ impl Communicator {
         Ok(on_host.to(vector.device()))
     }
 
+    /// The ranks' vectors, of any lengths, one after another.
+    pub fn concatenate(&self, own: &Tensor) -> Result<Tensor> {
+        let lengths = self.all_gather(Tag::Sum, 0, [own.numel() as u64; 4])?;
+        let before = |rank: usize| lengths[..rank].iter().map(|words| words[0] as i64).sum();
+        let all = own.new_zeros([before(lengths.len())], (own.kind(), own.device()));
+        all.narrow(0, before(self.shard().index), own.numel() as i64).copy_(own);
+        if all.numel() == 0 { Ok(all) } else { self.all_reduce(all) }
+    }
+
     /// Ends this rank's part, and gives the status that all ranks exit with. A rank that has failed
     /// gives a `report`, which is called only on the first that did so by itself.
     pub fn leave(self, status: u8, report: Option<impl FnOnce()>) -> u8 {

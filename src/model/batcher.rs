@@ -30,7 +30,7 @@ pub(super) enum Batcher {
 impl Batcher {
     pub fn of_splits(
         data: Data,
-        Preprocessing { input, target }: &Preprocessing,
+        Preprocessing { input, target, .. }: &Preprocessing,
         (kind, device): (Kind, Device),
     ) -> Result<Splits<Self>> {
         let target_kind =
@@ -160,6 +160,15 @@ pub(super) struct MicroBatches<'a> {
 }
 
 impl<'a> MicroBatches<'a> {
+    /// Those of another `batch` of the same samples.
+    pub fn over<'b>(&'b self, batch: &'b Batch) -> MicroBatches<'b> {
+        self.batcher.micro_batches(batch, self.size, self.augments)
+    }
+
+    pub fn chunks(&self) -> impl Iterator<Item = Batch> {
+        self.batch.chunks(self.size)
+    }
+
     /// Keeps the last micro-batch in `latest`, for a rule that evaluates one batch again.
     pub fn remembering(self, latest: &'a mut Option<Rc<MicroBatch>>) -> Self {
         Self { latest: Some(latest), ..self }

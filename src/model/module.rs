@@ -19,6 +19,8 @@ const MOST_GPU_SAMPLES: usize = 16_384;
 #[derive(Clone, Copy)]
 pub(crate) struct ModuleOptions<'a> {
     pub seed: u64,
+    /// More than one make an ensemble.
+    pub members: usize,
     pub kind: Kind,
     pub device: Device,
     pub precision: Precision,
@@ -102,6 +104,16 @@ pub(super) trait Module: Weights {
         micro_batches: MicroBatches,
         each: &mut dyn FnMut(Tensor, &Tensor),
     ) -> Result<()>;
+
+    /// As [`Self::infer`], for validation samples.
+    fn validate(
+        &mut self,
+        x: &Tensor,
+        micro_batches: MicroBatches,
+        each: &mut dyn FnMut(Tensor, &Tensor),
+    ) -> Result<()> {
+        self.infer(x, micro_batches, each)
+    }
 
     /// Sets the running statistics to their means over the micro-batches.
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()>;

@@ -6,14 +6,17 @@ use anyhow::{Result, ensure};
 use tch::{Kind, Tensor};
 
 use super::batcher::Batcher;
+use super::ensemble::Ensemble;
+use super::folds::Folds;
 use super::module::{Module, Sum};
 use super::{Model, ModuleOptions};
 use crate::batch::Batch;
 use crate::console;
 use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
 use crate::nn::{MicroBatch, loss};
+use crate::random::{Purpose, Random};
 use crate::shard::Shard;
-use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights};
+use crate::task::{Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights};
 use crate::vector::to_host;
 
 /// The samples that BatchNorm's statistics are measured afresh on at a time.
@@ -22,6 +25,8 @@ const REFRESH_BATCH: usize = 128;
 pub(crate) struct Supervised {
     module: Box<dyn Module>,
     batchers: Splits<Batcher>,
+    /// An ensemble's, whose validation samples are among the training batcher's.
+    folds: Option<Folds>,
     augment: bool,
     /// For regression, the unit of the standardised targets.
     target_deviation: Option<f64>,
@@ -39,7 +44,18 @@ impl Supervised {
         micro_batch: Option<usize>,
         options: ModuleOptions,
     ) -> Result<Self> {
-        let module = model.module(&mut data, preprocessing, options)?;
+        let mut module = model.module(&mut data, preprocessing, options)?;
+        let mut folds = None;
+        if options.members > 1 {
+            let mut members = vec![module];
+            for index in 1..options.members as u64 {
+                let seed = Random::new(options.seed, Purpose::Start).fork(!index).bits();
+                let options = ModuleOptions { seed, ..options };
+                members.push(console::unheard(|| model.module(&mut data, preprocessing, options))?);
+            }
+            let folds = *folds.insert(Folds::pool(&mut data, options.members)?);
+            module = Box::new(Ensemble { members, folds });
+        }
         let micro_batch =
             micro_batch.unwrap_or_else(|| module.info().default_micro_batch(options.device));
         ensure!(
@@ -48,6 +64,7 @@ impl Supervised {
         );
         Ok(Self {
             module,
+            folds,
             augment: matches!(
                 data,
                 Data::Images { augment: true, .. } | Data::Text { augment: true, .. }
@@ -71,10 +88,52 @@ impl Supervised {
         Ok(all)
     }
 
-    /// How it does on the training samples.
-    pub fn training_metrics(&mut self, x: &Tensor) -> Result<Metrics> {
-        let samples = (&self.batchers.train, Shard::WHOLE, self.micro_batch);
-        measure(&mut *self.module, x, samples, self.target_deviation)
+    /// A held-out split's, or else the training samples. They are so many of the batcher's first.
+    fn samples_of(&self, split: Option<Split>) -> Option<usize> {
+        match (split, self.folds) {
+            (None, None) => Some(self.batchers.train.samples()),
+            (None, Some(folds)) => Some(folds.training_samples()),
+            (Some(Split::Validation), Some(folds)) => {
+                Some(folds.validation_samples()).filter(|&count| count > 0)
+            }
+            (Some(split), _) => self.batchers.held_out(split).map(Batcher::samples),
+        }
+    }
+
+    /// How it does on one rank's part of a split that it has, or else of the training samples.
+    pub fn measure(
+        &mut self,
+        x: &Tensor,
+        (split, shard): (Option<Split>, Shard),
+        mut answers: Option<&mut Answers>,
+    ) -> Result<Metrics> {
+        let samples = self.samples_of(split).unwrap_or(0);
+        let held_out = split.and_then(|split| self.batchers.held_out(split));
+        let batcher = held_out.unwrap_or(&self.batchers.train);
+        let batch = &batcher.whole().within(0..samples).shard(shard, 1);
+        let micro_batches = batcher.micro_batches(batch, self.micro_batch, false);
+        let (mut loss, mut correct, mut positions) = (Sum::default(), Sum::default(), 1);
+        let mut add = |outputs: Tensor, targets: &Tensor| {
+            loss.add(loss::summed(&outputs, targets, 0.0));
+            if loss::are_classes(targets) {
+                correct.add(outputs.argmax(-1, false).eq_tensor(targets).sum(Kind::Int64));
+                positions = loss::positions(targets);
+            }
+            answers.iter_mut().for_each(|answers| add_answers(answers, &outputs, targets));
+        };
+        let x = &x.detach().contiguous();
+        match split {
+            Some(Split::Validation) => self.module.validate(x, micro_batches, &mut add)?,
+            _ => self.module.infer(x, micro_batches, &mut add)?,
+        }
+        let [loss, correct] = [loss.total(), correct.total()].map(|sum| sum.item());
+        Ok(Metrics {
+            samples: batch.size() as f64,
+            loss,
+            correct: self.target_deviation.is_none().then(|| correct / positions as f64),
+            squared_error: self.target_deviation.map(|unit| loss * unit * unit),
+            is_of_bytes: matches!(batcher, Batcher::Text(..)),
+        })
     }
 
     /// The logits of the byte after `text`, of which a model of text sees the last `context` bytes.
@@ -131,7 +190,7 @@ impl Task for Supervised {
     fn sampling(&self) -> Sampling {
         let info = self.module.info();
         Sampling {
-            samples: self.batchers.train.samples(),
+            samples: self.samples_of(None).unwrap_or(0),
             is_noisy: self.augment || info.has_dropout,
             smallest_batch: 1 + usize::from(info.needs_two_samples),
         }
@@ -144,7 +203,7 @@ impl Task for Supervised {
     }
 
     fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
-        self.batchers.has_held_out().then_some(self)
+        Split::ALL.iter().any(|&(split, _)| self.has(split)).then_some(self)
     }
 
     fn weights(&mut self) -> Option<&mut dyn Weights> {
@@ -153,37 +212,28 @@ impl Task for Supervised {
 }
 
 impl HeldOut for Supervised {
-    fn metrics(&mut self, x: &Tensor, split: Split, shard: Shard) -> Result<Option<Metrics>> {
-        let Self { module, batchers, micro_batch, target_deviation, .. } = self;
-        let of =
-            |batcher| measure(&mut **module, x, (batcher, shard, *micro_batch), *target_deviation);
-        batchers.held_out(split).map(of).transpose()
+    fn has(&self, split: Split) -> bool {
+        self.samples_of(Some(split)).is_some()
+    }
+
+    fn metrics(
+        &mut self,
+        x: &Tensor,
+        (split, shard): (Split, Shard),
+        mut answers: Option<&mut Answers>,
+    ) -> Result<Option<Metrics>> {
+        self.has(split).then(|| self.measure(x, (Some(split), shard), answers.take())).transpose()
     }
 }
 
-/// How the `module` does on one rank's part of the samples.
-fn measure(
-    module: &mut dyn Module,
-    x: &Tensor,
-    (batcher, shard, micro_batch): (&Batcher, Shard, usize),
-    target_deviation: Option<f64>,
-) -> Result<Metrics> {
-    let batch = &batcher.whole().shard(shard, 1);
-    let micro_batches = batcher.micro_batches(batch, micro_batch, false);
-    let (mut loss, mut correct, mut positions) = (Sum::default(), Sum::default(), 1);
-    module.infer(&x.detach().contiguous(), micro_batches, &mut |outputs, targets| {
-        loss.add(loss::summed(&outputs, targets, 0.0));
-        if loss::are_classes(targets) {
-            correct.add(outputs.argmax(-1, false).eq_tensor(targets).sum(Kind::Int64));
-            positions = loss::positions(targets);
-        }
-    })?;
-    let [loss, correct] = [loss.total(), correct.total()].map(|sum| sum.item());
-    Ok(Metrics {
-        samples: batch.size() as f64,
-        loss,
-        correct: target_deviation.is_none().then(|| correct / positions as f64),
-        squared_error: target_deviation.map(|unit| loss * unit * unit),
-        is_of_bytes: matches!(batcher, Batcher::Text(..)),
-    })
+/// On a device, only a few numbers for each sample are read.
+fn add_answers(answers: &mut Answers, outputs: &Tensor, targets: &Tensor) {
+    let outputs = outputs.flatten(0, -2);
+    let predictions =
+        if loss::are_classes(targets) { outputs.argmax(-1, false) } else { outputs.view([-1]) };
+    answers.truths.extend(to_host(targets));
+    answers.predictions.extend(to_host(&predictions));
+    if outputs.size()[1] == 2 {
+        answers.margins.extend(to_host(&outputs).chunks(2).map(|logits| logits[1] - logits[0]));
+    }
 }

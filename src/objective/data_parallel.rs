@@ -9,7 +9,7 @@ use crate::data::Split;
 use crate::distributed::Communicator;
 use crate::nn::flat;
 use crate::random::{Purpose, Random};
-use crate::task::{EvalOptions, Evaluation, Metrics, Task};
+use crate::task::{Answers, EvalOptions, Evaluation, Metrics, Task};
 
 /// The samples that BatchNorm's statistics are measured afresh on.
 const REFRESH_SAMPLES: usize = 4096;
@@ -47,19 +47,41 @@ impl DataParallel {
     /// How `x` does on each held-out split that there is, by the split's name.
     pub fn metrics(&mut self, x: &Tensor) -> Result<Vec<(&'static str, Metrics)>> {
         let mut all = Vec::new();
-        let Some(held_out) = self.task.held_out() else { return Ok(all) };
         for (split, name) in Split::ALL {
-            let Some(own) = held_out.metrics(x, split, self.ranks.shard())? else { continue };
-            let [correct, squared_error] =
-                [own.correct, own.squared_error].map(Option::unwrap_or_default);
-            let own_sums = [own.samples, own.loss, correct, squared_error];
-            let [samples, loss, correct, squared_error] =
-                self.ranks.all_reduce_sums(0, own_sums)?;
-            let correct = own.correct.and(Some(correct));
-            let squared_error = own.squared_error.and(Some(squared_error));
-            all.push((name, Metrics { samples, loss, correct, squared_error, ..own }));
+            all.extend(self.metrics_on(split, x, None)?.map(|metrics| (name, metrics)));
         }
         Ok(all)
+    }
+
+    /// As [`Self::metrics`], with each sample's answer.
+    pub fn answers(&mut self, x: &Tensor) -> Result<Vec<(&'static str, Metrics, Answers)>> {
+        let mut all = Vec::new();
+        for (split, name) in Split::ALL {
+            let mut own = Answers::default();
+            if let Some(metrics) = self.metrics_on(split, x, Some(&mut own))? {
+                all.push((name, metrics, own.gathered(&self.ranks)?));
+            }
+        }
+        Ok(all)
+    }
+
+    fn metrics_on(
+        &mut self,
+        split: Split,
+        x: &Tensor,
+        answers: Option<&mut Answers>,
+    ) -> Result<Option<Metrics>> {
+        let Some(held_out) = self.task.held_out() else { return Ok(None) };
+        let Some(own) = held_out.metrics(x, (split, self.ranks.shard()), answers)? else {
+            return Ok(None);
+        };
+        let [correct, squared_error] =
+            [own.correct, own.squared_error].map(Option::unwrap_or_default);
+        let own_sums = [own.samples, own.loss, correct, squared_error];
+        let [samples, loss, correct, squared_error] = self.ranks.all_reduce_sums(0, own_sums)?;
+        let correct = own.correct.and(Some(correct));
+        let squared_error = own.squared_error.and(Some(squared_error));
+        Ok(Some(Metrics { samples, loss, correct, squared_error, ..own }))
     }
 
     /// Measures BatchNorm's statistics afresh at `x`, on some samples that the `seed` fixes.

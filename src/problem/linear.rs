@@ -14,7 +14,9 @@ use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Split, Splits, Table};
 use crate::distributed::Communicator;
 use crate::shard::Shard;
-use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Sampling, Task, Theory};
+use crate::task::{
+    Answers, EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Sampling, Task, Theory,
+};
 use crate::vector::to_host;
 use crate::yaml::number::{above_one, non_negative};
 use crate::yaml::options;
@@ -218,6 +220,7 @@ pub(super) fn metrics(
     x: &[f64],
     are_signs: bool,
     loss: impl Fn(f64, f64) -> f64,
+    mut answers: Option<&mut Answers>,
 ) -> Metrics {
     let (mut metrics, mut correct, mut squared_error) = (Metrics::default(), 0.0, 0.0);
     for (row, &label) in table.labels.iter().enumerate().filter(|&(row, _)| table.owns(row)) {
@@ -226,6 +229,11 @@ pub(super) fn metrics(
         metrics.loss += loss(prediction, label);
         correct += f64::from((prediction > 0.0) == (label > 0.0));
         squared_error += (prediction - label).powi(2);
+        match &mut answers {
+            Some(answers) if are_signs => answers.push((label > 0.0).into(), &[0.0, prediction]),
+            Some(answers) => answers.push(label, &[prediction]),
+            None => {}
+        }
     }
     Metrics {
         is_of_bytes: false,
@@ -319,9 +327,21 @@ impl Theory for Linear {
 }
 
 impl HeldOut for Linear {
-    fn metrics(&mut self, x: &Tensor, split: Split, _: Shard) -> Result<Option<Metrics>> {
+    fn has(&self, split: Split) -> bool {
+        self.tables.held_out(split).is_some()
+    }
+
+    fn metrics(
+        &mut self,
+        x: &Tensor,
+        (split, _): (Split, Shard),
+        answers: Option<&mut Answers>,
+    ) -> Result<Option<Metrics>> {
         let are_signs = self.loss == Loss::Logistic;
         let loss = |prediction, label| self.loss.at(prediction, label).0;
-        Ok(self.tables.held_out(split).map(|table| metrics(table, &to_host(x), are_signs, loss)))
+        Ok(self
+            .tables
+            .held_out(split)
+            .map(|table| metrics(table, &to_host(x), are_signs, loss, answers)))
     }
 }

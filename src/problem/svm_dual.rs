@@ -9,7 +9,7 @@ use crate::batch::Batch;
 use crate::data::{Samples, Split, Splits, Table};
 use crate::distributed::Communicator;
 use crate::shard::Shard;
-use crate::task::{EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Task, Theory};
+use crate::task::{Answers, EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Task, Theory};
 use crate::vector::to_host;
 use crate::yaml::number::positive;
 use crate::yaml::options;
@@ -83,10 +83,19 @@ impl Theory for SvmDual {
 }
 
 impl HeldOut for SvmDual {
+    fn has(&self, split: Split) -> bool {
+        self.tables.held_out(split).is_some()
+    }
+
     /// The hinge loss of w.
-    fn metrics(&mut self, x: &Tensor, split: Split, _: Shard) -> Result<Option<Metrics>> {
+    fn metrics(
+        &mut self,
+        x: &Tensor,
+        (split, _): (Split, Shard),
+        answers: Option<&mut Answers>,
+    ) -> Result<Option<Metrics>> {
         let hinge = |prediction: f64, label: f64| (1.0 - label * prediction).max(0.0);
-        let of = |table| linear::metrics(table, &self.primal(&to_host(x)), true, hinge);
+        let of = |table| linear::metrics(table, &self.primal(&to_host(x)), true, hinge, answers);
         Ok(self.tables.held_out(split).map(of))
     }
 }

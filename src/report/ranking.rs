@@ -207,15 +207,7 @@ impl Ranking {
     }
 
     pub fn to_text(&self) -> String {
-        let cells = self.cells();
-        let width =
-            |column: usize| cells.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-        let widths = Vec::from_iter((0..cells[0].len()).map(width));
-        let line = |row: &Vec<String>| {
-            let padded = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:<width$}  "));
-            String::from_iter(padded).trim_end().replace(char::is_control, " ") + "\n"
-        };
-        format!("{}{}\n", String::from_iter(cells.iter().map(line)), self.explanation())
+        format!("{}{}\n", crate::text::columns(&self.cells()), self.explanation())
     }
 
     /// In full precision, with accuracies from 0 to 1.

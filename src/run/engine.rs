@@ -1,5 +1,6 @@
 //! The run loop: step, measure, log, checkpoint, and decide when to stop.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -9,6 +10,7 @@ use super::ending::Position;
 use super::folder::{self, Folder};
 use super::monitor::{Monitor, Observation};
 use super::progress::Progress;
+use super::results::Results;
 use super::{Ending, Experiment, Signals, Summary, tensor_file};
 use crate::console;
 use crate::distributed::Tag;
@@ -50,6 +52,10 @@ impl Engine {
 
     fn state(&mut self, state: &mut State) {
         state.group("run", |state| self.progress.state(state));
+        let Experiment { oracle, rule, spec, .. } = &mut self.experiment;
+        let kept = spec.keeps_best().then(|| state_dict(oracle.task(), rule.output()));
+        let names = Vec::from_iter(kept.into_iter().flatten().map(|(name, _)| name));
+        state.group("history", |state| self.progress.history.state(state, &names));
         state.group("objective", |state| self.experiment.oracle.state(state));
         state.group("rule", |state| self.experiment.rule.state(state));
     }
@@ -150,19 +156,25 @@ impl Engine {
     }
 
     fn conclude(mut self, folder: &Folder, ending: Ending, last_row: &Row) -> Result<Summary> {
-        let (mut results, mut train_loss) = (&Row::default(), None);
+        let mut results = Results::default();
         if !matches!(ending, Ending::Diverged(_)) {
-            (results, train_loss) = (last_row, self.monitor().final_loss(last_row)?);
-            self.monitor().refresh_statistics()?;
+            let x;
+            (x, results) = Results::conclude(self.monitor(), &ending, last_row)?;
             if folder.is_claimed() {
-                let Experiment { oracle, rule, .. } = &mut self.experiment;
-                let weights = state_dict(oracle.task(), rule.output());
+                let weights = state_dict(self.experiment.oracle.task(), &x);
                 folder.write(folder::MODEL, &tensor_file::encode_weights(weights)?)?;
             }
         }
-        let Self { experiment, progress, .. } = &self;
+        let by_class = results
+            .qualities
+            .iter()
+            .filter_map(|(split, quality)| Some((split, quality.by_class.as_ref()?)));
+        let by_class = BTreeMap::from_iter(by_class);
+        if !by_class.is_empty() {
+            folder.write(folder::CLASSES, &serde_json::to_vec(&by_class)?)?;
+        }
         let summary =
-            Summary::new(experiment, progress, ending, train_loss, results, folder.path());
+            Summary::new(&self.experiment, &self.progress, ending, results, folder.path());
         folder.write_json(folder::SUMMARY, &summary).map(|()| summary)
     }
 }

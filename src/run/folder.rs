@@ -17,6 +17,7 @@ use crate::yaml::Override;
 pub(crate) const CONFIG: &str = "config.yaml";
 pub(crate) const METRICS: &str = "metrics.jsonl";
 pub(crate) const SUMMARY: &str = "summary.json";
+pub(crate) const CLASSES: &str = "scores_by_class.json";
 pub(crate) const CHECKPOINT: &str = "checkpoint.safetensors";
 pub(crate) const MODEL: &str = "model.safetensors";
 /// In bytes. File systems allow 255.
@@ -116,7 +117,7 @@ impl Folder {
             self.write_json(PREPROCESSING, preprocessing)?;
         }
         // A run that goes on must not look ended. Its checkpoint has the same weights.
-        for stale in [SUMMARY, MODEL].map(|name| self.file(name)) {
+        for stale in [SUMMARY, CLASSES, MODEL].map(|name| self.file(name)) {
             if stale.exists() {
                 fs::remove_file(&stale).map_err(cannot_write(&stale))?;
             }
@@ -154,7 +155,7 @@ pub(crate) fn check_vacant(path: &Path) -> Result<()> {
     let shown = path.display();
     ensure!(!path.is_file(), "--out: {shown} is a file. Give a folder");
     let is_filled = |name: &str| fs::metadata(path.join(name)).is_ok_and(|file| file.len() > 0);
-    let own = [CONFIG, METRICS, SUMMARY, CHECKPOINT, MODEL, PREPROCESSING, SCRIPT, INIT];
+    let own = [CONFIG, METRICS, SUMMARY, CLASSES, CHECKPOINT, MODEL, PREPROCESSING, SCRIPT, INIT];
     if let Some(name) = own.into_iter().find(|name| is_filled(name)) {
         bail!(
             "{shown} already holds a run's {name}, and is never overwritten. Continue it with \

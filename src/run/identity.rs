@@ -1,6 +1,6 @@
 //! What makes two specs the same run.
 
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
 /// Keys that a resumed run may change. The data's files are compared by content instead.
 const FREE_KEYS: [&str; 8] =
@@ -12,8 +12,9 @@ pub(crate) fn fixed_keys(spec: &Json) -> Json {
     let mut spec = spec.clone();
     if let Some(keys) = spec.as_object_mut() {
         keys.retain(|key, _| !FREE_KEYS.contains(&key.as_str()));
-        // It is the default, which runs record only if their spec spells it out.
-        keys.retain(|key, value| key != "precision" || value != "f32");
+        // These are defaults, which runs record only if their spec spells them out.
+        let defaults = json!({"precision": "f32", "keep": "last", "ensemble": 1});
+        keys.retain(|key, value| defaults.get(key) != Some(value));
     }
     if let Some(keys) = spec.get_mut("data").and_then(Json::as_object_mut) {
         keys.retain(|key, _| !DATA_PATH_KEYS.contains(&key.as_str()));

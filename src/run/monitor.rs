@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::Experiment;
 use super::ending::{self, Ending, Measurement};
+use super::history::Checked;
 use super::progress::Progress;
 use crate::objective::{Objective, StepRecord};
 use crate::rule::{Outcome, Step};
@@ -27,6 +28,8 @@ pub(super) struct Observation {
 struct Due {
     row: bool,
     scores: bool,
+    /// Whether the history has yet to see those scores.
+    is_new: bool,
 }
 
 impl Monitor<'_> {
@@ -36,7 +39,7 @@ impl Monitor<'_> {
         // Only where the unbroken run measured too, or a resume could meet a tolerance sooner.
         let was_measured = self.progress.step == 0 || self.progress.is_within_tolerance;
         let row = self.experiment.logs_exactly && was_measured;
-        let due = Due { row, scores: row };
+        let due = Due { row, scores: row, is_new: !is_resumed };
         let mut seen = self.observe(&Step::taken(), &StepRecord::default(), due)?;
         seen.is_logged &= !is_resumed;
         Ok(seen)
@@ -54,12 +57,12 @@ impl Monitor<'_> {
         let has_held_out = oracle.task().held_out().is_some();
         let due = if record.batch_size < oracle.samples() {
             let scores = has_held_out && test_round(oracle.epoch()) > test_round(epoch_before);
-            Due { row: on_schedule || scores, scores }
+            Due { row: on_schedule || scores, scores, is_new: true }
         } else {
             // Each such step is an epoch, so the scores wait for a row instead of forcing one.
             let epoch_of_last_row = oracle.epoch() - spec.log.every.unwrap_or(1) as f64;
             let scores = on_schedule && test_round(oracle.epoch()) > test_round(epoch_of_last_row);
-            Due { row: on_schedule, scores }
+            Due { row: on_schedule, scores, is_new: true }
         };
         if on_schedule {
             self.progress.close_window();
@@ -86,7 +89,8 @@ impl Monitor<'_> {
         }
         let converged = Ending::Converged("the rule can improve no further");
         let settled = self.progress.is_settled.then_some(converged);
-        let mut ending = settled.or_else(|| position.limit_reached(&stop));
+        let mut ending =
+            settled.or_else(|| position.limit_reached(&stop)).or_else(|| self.out_of_patience());
 
         if self.experiment.logs_exactly {
             if let Some(exact) = self.measure(due.row || ending.is_some(), record)? {
@@ -108,12 +112,33 @@ impl Monitor<'_> {
         if (due.scores || ending.is_some()) && !self.add_scores(&mut row)? {
             return Ok(self.diverged(row, "the loss on held-out data"));
         }
+        if due.scores && due.is_new {
+            self.record(&row);
+            ending = ending.or_else(|| self.out_of_patience());
+        }
         for (name, value) in &step.scalars {
             row.add(format!("rule/{name}"), *value);
         }
         let has_batch = record.batch_size > 0 && self.experiment.oracle.samples() > 1;
         row.add("rule/batch_size", has_batch.then_some(record.batch_size as f64));
         Ok(Observation { row, is_logged: due.row || ending.is_some(), ending })
+    }
+
+    /// Adds the row's held-out scores, if it has any, to the history.
+    pub fn record(&mut self, row: &Row) {
+        let Experiment { oracle, rule, spec, logs_exactly, .. } = &mut self.experiment;
+        let Progress { history, latest_epoch, .. } = &mut self.progress;
+        let train_loss = if *logs_exactly { row.get("train/loss") } else { latest_epoch.value() };
+        let is_best = Checked::of(row, train_loss).is_some_and(|checked| history.record(checked));
+        if is_best && spec.keeps_best() {
+            history.keep_weights(oracle.task(), rule.output());
+        }
+    }
+
+    fn out_of_patience(&self) -> Option<Ending> {
+        let patience = self.experiment.spec.stop.patience?;
+        let is_out = self.progress.history.scores_since_best >= patience;
+        is_out.then_some(Ending::Finished("stop.patience"))
     }
 
     /// Measures the output point for a row, or if a tolerance could end the run here.

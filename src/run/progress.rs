@@ -1,6 +1,7 @@
 //! The run loop's own counters, which a checkpoint carries along with the rule's.
 
 use super::ending::Position;
+use super::history::History;
 use crate::objective::{Objective, Oracle};
 use crate::state::State;
 
@@ -23,6 +24,8 @@ pub(super) struct Progress {
     pub is_settled: bool,
     /// The last step met a tolerance, which a resume may have tightened.
     pub is_within_tolerance: bool,
+    /// Of the scheduled scores alone, so that where a run was cut doesn't change it.
+    pub history: History,
     /// The step of the checkpoint on disk. This and the next are not saved.
     pub saved_step: Option<u64>,
     /// The last step whose output point got statistics of its own.

@@ -3,12 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
+use serde_json::{Map, Value as Json};
 
 use super::progress::Progress;
+use super::results::Results;
 use super::{Ending, Experiment};
 use crate::device::DeviceChoice;
 use crate::objective::{Counts, Objective, Solution};
-use crate::sink::Row;
+use crate::quality::Quality;
 
 #[derive(Serialize)]
 pub(crate) struct Summary {
@@ -36,6 +38,14 @@ pub(crate) struct Summary {
     pub validation_rmse: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub validation_bits_per_byte: Option<f64>,
+    /// The baselines, standard errors and further scores.
+    #[serde(flatten)]
+    quality: Map<String, Json>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kept_step: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kept_epoch: Option<f64>,
+    pub warnings: Vec<String>,
     device: DeviceChoice,
     threads: Option<usize>,
     ranks: usize,
@@ -44,6 +54,8 @@ pub(crate) struct Summary {
     pub ending: Ending,
     #[serde(skip)]
     pub folder: PathBuf,
+    #[serde(skip)]
+    pub qualities: Vec<(&'static str, Quality)>,
 }
 
 #[derive(Serialize)]
@@ -58,8 +70,7 @@ impl Summary {
         experiment: &Experiment,
         progress: &Progress,
         ending: Ending,
-        train_loss: Option<f64>,
-        scores: &Row,
+        Results { train_loss, scores, kept, qualities, warnings }: Results,
         folder: &Path,
     ) -> Self {
         let f_star = experiment.f_star;
@@ -85,6 +96,11 @@ impl Summary {
             validation_rmse: scores.get("validation/rmse"),
             validation_loss: scores.get("validation/loss"),
             validation_accuracy: scores.get("validation/accuracy"),
+            quality: qualities.iter().flat_map(|(split, quality)| quality.fields(split)).collect(),
+            kept_step: kept.map(|kept| kept.step),
+            kept_epoch: kept.map(|kept| kept.epoch),
+            warnings,
+            qualities,
             device: DeviceChoice::Fixed(experiment.device),
             threads: experiment.spec.threads,
             ranks: experiment.ranks.shard().count,

@@ -61,17 +61,21 @@ impl<'a> TaskBuilder<'a> {
             let fault = |error| self.document.error_at("problem", error);
             let target = dataset.as_mut().map_or(Ok(None), |data| problem.target(data));
             overview = dataset.as_ref().and_then(Dataset::describe);
-            let (data, input) = dataset.map(|dataset| (dataset.data, dataset.input)).unzip();
-            let both = target.map_err(fault)?.zip(input);
-            let preprocessing = both.map(|(target, input)| Preprocessing { target, input });
+            let preprocessing =
+                target.map_err(fault)?.zip(dataset.as_ref()).map(|(target, data)| Preprocessing {
+                    target,
+                    baseline: Some(data.baseline()),
+                    input: data.input.clone(),
+                });
+            let data = dataset.map(|dataset| dataset.data);
             (problem.build(data, shard, spec.seed).map_err(fault)?, preprocessing)
         } else {
             let message = "is missing. A model needs some, as in `data: digits`";
             let mut dataset = dataset.ok_or_else(|| self.document.error_at("data", message))?;
             dataset.settle_goal(None)?;
             let described = dataset.describe();
-            let mut preprocessing =
-                Preprocessing { target: dataset.encode_labels()?, input: dataset.input };
+            let (baseline, target) = (Some(dataset.baseline()), dataset.encode_labels()?);
+            let mut preprocessing = Preprocessing { target, baseline, input: dataset.input };
             let network = self.network(spec, device, dataset.data, &mut preprocessing)?;
             let form = preprocessing.input.describe_form().map(|line| format!("\n  {line}"));
             overview = described.map(|described| described + &form.unwrap_or_default());
@@ -114,6 +118,7 @@ impl<'a> TaskBuilder<'a> {
         });
         let options = ModuleOptions {
             seed: spec.seed,
+            members: spec.ensemble.unwrap_or(1),
             kind: spec.kind(),
             device,
             precision: spec.precision.unwrap_or_default(),

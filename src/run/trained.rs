@@ -14,8 +14,10 @@ use crate::cpu::threads;
 use crate::data::{Classes, Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::DeviceChoice;
 use crate::model::Supervised;
+use crate::quality::{Quality, key_for};
+use crate::shard::Shard;
 use crate::spec::Spec;
-use crate::task::Metrics;
+use crate::task::{Answers, Metrics, argmax};
 use crate::text::{quote, read_whole};
 use crate::vector::to_host;
 use crate::yaml::Document;
@@ -34,9 +36,18 @@ pub(crate) struct Trained {
     weights: Vec<u8>,
 }
 
+/// What `train eval` says.
+#[derive(Default)]
+pub(crate) struct Scores {
+    /// Named as in `summary.json`.
+    pub plain: Vec<(String, f64)>,
+    /// By split, which is empty for other files.
+    pub qualities: Vec<(&'static str, Quality)>,
+}
+
 /// A model's answers for some samples.
 pub(crate) struct Predictions {
-    pub target: Target,
+    pub preprocessing: Preprocessing,
     /// As in [`Unseen`].
     pub id_kind: &'static str,
     pub ids: Vec<String>,
@@ -67,8 +78,8 @@ impl Request<'_> {
         self.overrides.iter().any(|change| change.key == "device")
     }
 
-    /// The scores of the run's saved weights on its own data, named as in `summary.json`.
-    pub fn rescore(&self, folder: &Path) -> Result<Vec<(String, f64)>> {
+    /// The scores of the run's saved weights on its own data.
+    pub fn rescore(&self, folder: &Path) -> Result<Scores> {
         let bytes = read_weights(folder)?;
         let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
         let mut plan = self.plan(&document, Some(folder))?;
@@ -78,7 +89,7 @@ impl Request<'_> {
             console::note(format!("note: there is no {stored_device} here, so --device is auto"));
             plan.spec.device = DeviceChoice::Auto;
         }
-        let (mut oracle, data_hash) =
+        let (mut oracle, data_hash, preprocessing) =
             plan.load_objective(&mut Loader::new(Fetch::from_environment()))?;
         ensure!(
             stored::data_hash(folder).is_none_or(|then| then == data_hash),
@@ -88,15 +99,18 @@ impl Request<'_> {
         );
         let path = folder.join(folder::MODEL);
         let x = weights::load(oracle.task(), plan.spec.kind(), &path, &bytes, WHOLE)?;
-        let mut scores = Vec::new();
+        let mut scores = Scores::default();
         if plan.logs_exactly(&oracle) {
-            scores.push(("train_loss".into(), oracle.measure(&x, false)?.0));
+            scores.plain.push(("train_loss".into(), oracle.measure(&x, false)?.0));
         }
-        for (split, metrics) in oracle.parallel.metrics(&x)? {
-            scores.extend(metrics.scores().map(|(key, value)| (format!("{split}_{key}"), value)));
+        for (split, metrics, answers) in oracle.parallel.answers(&x)? {
+            scores.plain.extend(metrics.scores().map(|(key, value)| (key_for(split, key), value)));
+            scores
+                .qualities
+                .extend(preprocessing.iter().map(|of| (split, Quality::of(&answers, of))));
         }
         ensure!(
-            !scores.is_empty(),
+            !scores.plain.is_empty(),
             "{} held no samples out. Give a labelled file with --input",
             folder.display()
         );
@@ -133,13 +147,15 @@ impl Trained {
     }
 
     /// On a labelled file or folder, or a text.
-    pub fn scores(mut self, input: &Path) -> Result<Vec<(String, f64)>> {
+    pub fn scores(mut self, input: &Path) -> Result<Scores> {
         if !self.is_of_text() {
             return self.predict(input, true)?.scores(input);
         }
         let (mut task, x) =
             self.network(Unseen::read(input, None, &self.preprocessing.input, true)?.data)?;
-        Ok(named_scores(task.training_metrics(&x)?))
+        let mut answers = Answers::default();
+        let metrics = task.measure(&x, (None, Shard::WHOLE), Some(&mut answers))?;
+        Ok(Scores::of_file(metrics, Quality::of(&answers, &self.preprocessing)))
     }
 
     pub fn predict(mut self, input: &Path, with_labels: bool) -> Result<Predictions> {
@@ -163,7 +179,7 @@ impl Trained {
                  extreme values"
             );
         }
-        Ok(Predictions { target: preprocessing.target, id_kind, ids, labels, outputs })
+        Ok(Predictions { preprocessing, id_kind, ids, labels, outputs })
     }
 }
 
@@ -181,13 +197,13 @@ fn linear_outputs(weights: &[u8], data: &Data, preprocessing: &Preprocessing) ->
 
 impl Predictions {
     pub fn each(&self) -> impl Iterator<Item = Prediction> {
-        self.outputs.chunks(self.target.outputs()).map(|outputs| match self.target {
+        let target = &self.preprocessing.target;
+        self.outputs.chunks(target.outputs()).map(move |outputs| match *target {
             Target::Regression { mean, deviation } => {
                 Prediction::Value(mean + deviation * outputs[0])
             }
             _ => {
-                let best = (1..outputs.len())
-                    .fold(0, |best, at| if outputs[at] > outputs[best] { at } else { best });
+                let best = argmax(outputs);
                 let odds: f64 = outputs.iter().map(|logit| (logit - outputs[best]).exp()).sum();
                 let logs = outputs.iter().map(|logit| logit - outputs[best] - odds.ln());
                 Prediction::Class(best, logs.collect())
@@ -196,7 +212,7 @@ impl Predictions {
     }
 
     /// The scores against the labels that `input` had. A sample with none is left out.
-    fn scores(&self, input: &Path) -> Result<Vec<(String, f64)>> {
+    fn scores(&self, input: &Path) -> Result<Scores> {
         let (mut metrics, shown) = (Metrics::default(), input.display());
         let labelled =
             self.labels.iter().enumerate().filter_map(|(at, label)| Some((at, label.as_ref()?)));
@@ -211,7 +227,8 @@ impl Predictions {
                 )
             })
         };
-        let truths = match &self.target {
+        let (target, mut answers) = (&self.preprocessing.target, Answers::default());
+        let truths = match target {
             Target::Classification { classes } => {
                 Classes { names: classes.clone(), source: "the model".into() }
                     .indices(&labels, place)?
@@ -223,22 +240,30 @@ impl Predictions {
             metrics.samples += 1.0;
             match prediction {
                 Prediction::Class(best, logs) => {
+                    answers.push(truth, &logs);
                     metrics.loss -= logs[truth as usize];
                     *metrics.correct.get_or_insert(0.0) += f64::from(best == truth as usize);
                 }
                 Prediction::Value(value) => {
+                    answers.push(target.standardised(truth), &[target.standardised(value)]);
                     *metrics.squared_error.get_or_insert(0.0) += (value - truth).powi(2);
                 }
             }
         }
         ensure!(metrics.samples > 0.0, "{shown} has no labels. Use train predict");
-        Ok(named_scores(metrics))
+        Ok(Scores::of_file(metrics, Quality::of(&answers, &self.preprocessing)))
     }
 }
 
-fn named_scores(metrics: Metrics) -> Vec<(String, f64)> {
-    // A regression's loss is in the training's own unit, and would only repeat the RMSE.
-    let scores = metrics.scores().filter(|(name, _)| *name != "loss" || metrics.correct.is_some());
-    let all = [("samples", metrics.samples)].into_iter().chain(scores);
-    all.map(|(name, value)| (name.into(), value)).collect()
+impl Scores {
+    fn of_file(metrics: Metrics, quality: Quality) -> Self {
+        // A regression's loss is in the training's own unit, and would only repeat the RMSE.
+        let scores =
+            metrics.scores().filter(|(name, _)| *name != "loss" || metrics.correct.is_some());
+        let all = [("samples", metrics.samples)].into_iter().chain(scores);
+        Self {
+            plain: all.map(|(name, value)| (name.into(), value)).collect(),
+            qualities: vec![("", quality)],
+        }
+    }
 }

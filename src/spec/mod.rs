@@ -41,6 +41,9 @@ pub(crate) struct Spec {
     /// Patterns for the weights that are not trained, as in [conv1, bn1, "layer[12]"] or "!fc"
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub freeze: Vec<String>,
+    /// Trains so many of the network, and averages their outputs
+    #[serde(deserialize_with = "small_count", skip_serializing_if = "Option::is_none")]
+    pub ensemble: Option<usize>,
     /// The step rule; `train list rules` has the options
     #[schemars(with = "()")]
     pub rule: Section,
@@ -61,6 +64,9 @@ pub(crate) struct Spec {
     pub f_star: Option<FStar>,
     /// The run ends at the first of these limits that it reaches
     pub stop: Stop,
+    /// The weights to export: the last, or those with the best validation score
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keep: Option<Keep>,
     /// How often to log and to score
     pub log: Log,
     /// How often to save what a resume needs
@@ -122,6 +128,7 @@ impl Spec {
         let smooths = spec.label_smoothing.is_some_and(|share| share > 0.0);
         document.refuse_if(is_problem && smooths, "label_smoothing", message)?;
         document.refuse_if(is_problem && !spec.freeze.is_empty(), "freeze", message)?;
+        document.refuse_if(is_problem && spec.ensemble.is_some(), "ensemble", message)?;
         let is_mixed = spec.is_mixed();
         document.refuse_if(is_problem && is_mixed, "precision", message)?;
         let message = "bf16 keeps the weights in f32, and `dtype` is f64. Remove one of the two";
@@ -138,6 +145,10 @@ impl Spec {
         self.precision == Some(Precision::Bf16)
     }
 
+    pub fn keeps_best(&self) -> bool {
+        self.keep == Some(Keep::Best)
+    }
+
     pub fn kind(&self) -> Kind {
         if self.dtype == Some(Dtype::F64) { Kind::Double } else { Kind::Float }
     }
@@ -145,6 +156,13 @@ impl Spec {
     pub fn to_yaml(&self) -> Result<String> {
         Ok(serde_yaml::to_string(self)?)
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Keep {
+    Last,
+    Best,
 }
 
 /// Whose code computes a network's layers in float32 on the CPU.
@@ -208,6 +226,9 @@ options! {
         pub seconds: Option<f64>, "positive";
         pub gap: Option<f64>, "non_negative";
         pub grad_norm: Option<f64>, "non_negative";
+        /// Validation scores in a row that are no better than the best.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub patience: Option<u64>, "positive";
     }
 }
 

@@ -1,11 +1,13 @@
 //! What a network or a `problem:` provides: a loss, and whichever other roles it has.
 
+mod answers;
 mod metrics;
 mod penalty;
 
 use anyhow::{Context, Result};
 use tch::Tensor;
 
+pub(crate) use self::answers::{Answers, argmax};
 pub(crate) use self::metrics::Metrics;
 pub(crate) use self::penalty::Penalty;
 use crate::batch::Batch;
@@ -52,8 +54,16 @@ pub(crate) trait Task {
 }
 
 pub(crate) trait HeldOut {
-    /// How `x` does on one rank's part of the split, if there is such a split.
-    fn metrics(&mut self, x: &Tensor, split: Split, shard: Shard) -> Result<Option<Metrics>>;
+    fn has(&self, split: Split) -> bool;
+
+    /// How `x` does on one rank's part of the split, if there is such a split. It adds to any
+    /// `answers`.
+    fn metrics(
+        &mut self,
+        x: &Tensor,
+        part: (Split, Shard),
+        answers: Option<&mut Answers>,
+    ) -> Result<Option<Metrics>>;
 }
 
 /// A network's named parameters, and its buffers.

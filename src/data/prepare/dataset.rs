@@ -214,6 +214,29 @@ impl Dataset {
         }
     }
 
+    /// As [`Preprocessing`](super::preprocessing::Preprocessing) has it, once the goal is settled
+    /// and before the labels are encoded.
+    pub fn baseline(&self) -> f64 {
+        fn commonest(classes: usize, labels: impl Iterator<Item = usize>) -> f64 {
+            let mut counts = vec![0usize; classes];
+            labels.for_each(|label| counts[label] += 1);
+            (0..classes).rev().max_by_key(|&class| counts[class]).unwrap_or(0) as f64
+        }
+        if let Data::Text { splits, .. } = &self.data {
+            return commonest(BYTE_VALUES, splits.train.bytes.iter().map(|&byte| byte.into()));
+        }
+        let training = self.label_splits()[0].iter();
+        match &self.labels {
+            Labels::Named(names) => commonest(names.len(), training.map(|&label| label as usize)),
+            Labels::Numbers { goal: Some(Goal::Classification), .. } => {
+                let classes = distinct(self.all_labels());
+                let index = |label| classes.partition_point(|class| class < label);
+                commonest(classes.len(), training.map(index))
+            }
+            Labels::Numbers { .. } => training.clone().sum::<f64>() / training.len() as f64,
+        }
+    }
+
     /// Settles what labels that are numbers mean: as a problem `needs` them, or else as the spec
     /// says, or else as they suggest.
     pub fn settle_goal(&mut self, needs: Option<Goal>) -> Result<()> {

@@ -10,6 +10,9 @@ use crate::data::{BYTE_VALUES, Scaling};
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(crate) struct Preprocessing {
     pub target: Target,
+    /// The answer that needs no model: the commonest training class or byte, or the training mean.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub baseline: Option<f64>,
     pub input: Input,
 }
 
@@ -35,8 +38,11 @@ impl Preprocessing {
             Form::Text => matches!(shape[..], [1..=1_000_000]),
             _ => true,
         };
+        let is_class = |answer| (0.0..self.target.outputs() as f64).contains(&answer);
+        let has_baseline =
+            matches!(self.target, Target::Regression { .. }) || self.baseline.is_none_or(is_class);
         ensure!(
-            is_shaped && is_scaled && has_its_features && self.target.outputs() > 0,
+            is_shaped && is_scaled && has_its_features && has_baseline && self.target.outputs() > 0,
             "its sizes disagree"
         );
         Ok(self)
@@ -61,6 +67,15 @@ pub(crate) enum Target {
 }
 
 impl Target {
+    /// The output that stands for a regression's `value`.
+    pub fn standardised(&self, value: f64) -> f64 {
+        if let Self::Regression { mean, deviation } = self {
+            (value - mean) / deviation
+        } else {
+            value
+        }
+    }
+
     pub fn outputs(&self) -> usize {
         match self {
             Self::Classification { classes } => classes.len(),

@@ -92,6 +92,11 @@ impl Table {
         self.end_row(start, label, Origin { line, hash });
     }
 
+    pub fn append(&mut self, other: Self) {
+        (0..other.count())
+            .for_each(|row| self.push(other.labels[row], other.row(row), other.line(row)));
+    }
+
     /// The table that pushing each row with its values changed would give, without a copy.
     pub fn map_values(mut self, change: impl Fn(usize, f64) -> f64 + Sync) -> Self {
         const ROWS_A_JOB: usize = 4096;

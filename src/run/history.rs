@@ -1,0 +1,112 @@
+//! What a run remembers of its held-out scores: the best, the weights that reached it, and how long
+//! ago that was. It follows the validation set. With none it follows the test set, which may then
+//! show overfitting, but never chooses anything.
+
+use tch::Tensor;
+
+use crate::sink::Row;
+use crate::state::State;
+use crate::task::{Task, state_dict};
+
+#[derive(Default)]
+pub(super) struct History {
+    pub best: Option<Checked>,
+    pub lowest_loss: Option<Checked>,
+    pub scores_since_best: u64,
+    /// For `keep: best`, the state dict's values at `best`.
+    weights: Vec<Option<Tensor>>,
+}
+
+/// One score on held-out data.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Checked {
+    pub step: u64,
+    pub epoch: f64,
+    pub loss: f64,
+    /// For classes.
+    pub accuracy: Option<f64>,
+    pub rmse: Option<f64>,
+    pub train_loss: Option<f64>,
+    is_of_bytes: bool,
+}
+
+impl Checked {
+    /// If the `row` has held-out scores.
+    pub fn of(row: &Row, train_loss: Option<f64>) -> Option<Self> {
+        let split = if row.get("validation/loss").is_some() { "validation" } else { "test" };
+        let score = |name: &str| row.get(&format!("{split}/{name}"));
+        Some(Self {
+            step: row.step,
+            epoch: row.epoch,
+            loss: score("loss")?,
+            accuracy: score("accuracy"),
+            rmse: score("rmse"),
+            train_loss,
+            is_of_bytes: score("bits_per_byte").is_some(),
+        })
+    }
+
+    /// By the score that the result leads with, and at a tie by the loss.
+    fn beats(&self, other: &Self) -> bool {
+        let merit = |one: &Self| {
+            let accuracy = one.accuracy.filter(|_| !self.is_of_bytes);
+            (accuracy, one.rmse.map(|rmse| -rmse), -one.loss)
+        };
+        merit(self) > merit(other)
+    }
+
+    fn state(checked: &mut Option<Self>, state: &mut State) {
+        let mut step = checked.map(|checked| checked.step);
+        state.field("step", &mut step);
+        let Some(step) = step else { return };
+        let checked = checked.get_or_insert(Self { step, ..Self::default() });
+        state.field("epoch", &mut checked.epoch);
+        state.field("loss", &mut checked.loss);
+        state.field("accuracy", &mut checked.accuracy);
+        state.field("rmse", &mut checked.rmse);
+        state.field("train_loss", &mut checked.train_loss);
+    }
+}
+
+impl History {
+    /// Takes in a score, and says whether it is the best so far.
+    pub fn record(&mut self, checked: Checked) -> bool {
+        if self.lowest_loss.is_none_or(|lowest| checked.loss < lowest.loss) {
+            self.lowest_loss = Some(checked);
+        }
+        let is_best = self.best.is_none_or(|best| checked.beats(&best));
+        if is_best {
+            self.best = Some(checked);
+        }
+        self.scores_since_best = if is_best { 0 } else { self.scores_since_best + 1 };
+        is_best
+    }
+
+    /// Copies `x` and the task's buffers.
+    pub fn keep_weights(&mut self, task: &mut dyn Task, x: &Tensor) {
+        self.weights = state_dict(task, x).iter().map(|(_, value)| Some(value.copy())).collect();
+    }
+
+    /// Gives the task the buffers that were kept, if any were, and returns their point.
+    pub fn load_weights(&self, task: &mut dyn Task, like: &Tensor) -> Option<Tensor> {
+        self.weights.first()?.as_ref()?;
+        let x = like.copy();
+        for ((_, mut value), kept) in state_dict(task, &x).into_iter().zip(&self.weights) {
+            value.copy_(kept.as_ref()?);
+        }
+        Some(x)
+    }
+
+    /// Checkpoints from before there was a history have none of these, and so start one anew.
+    pub fn state(&mut self, state: &mut State, weight_names: &[String]) {
+        state.group("best", |state| Checked::state(&mut self.best, state));
+        state.group("lowest_loss", |state| Checked::state(&mut self.lowest_loss, state));
+        if self.best.is_some() {
+            state.field("scores_since_best", &mut self.scores_since_best);
+        }
+        self.weights.resize_with(weight_names.len(), || None);
+        for (name, value) in weight_names.iter().zip(&mut self.weights) {
+            state.field(&format!("weights.{name}"), value);
+        }
+    }
+}

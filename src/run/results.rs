@@ -1,0 +1,104 @@
+//! What a run leaves at its end: the weights to export, their scores, and any doubt about them.
+
+use anyhow::Result;
+use tch::Tensor;
+
+use super::history::{Checked, History};
+use super::monitor::Monitor;
+use super::{Ending, Experiment};
+use crate::console::short;
+use crate::quality::{Quality, Score};
+use crate::sink::Row;
+use crate::spec::Spec;
+
+/// A held-out loss this many times its lowest shows overfitting if the score has fallen too, and
+/// this many times by itself. The score alone is too noisy to tell.
+const RISEN_LOSS: f64 = 1.1;
+const SOARED_LOSS: f64 = 1.5;
+
+#[derive(Default)]
+pub(super) struct Results {
+    pub train_loss: Option<f64>,
+    /// Those of the exported weights.
+    pub scores: Row,
+    /// Under `keep: best`, when those were reached.
+    pub kept: Option<Checked>,
+    /// By split. The last is the one to quote.
+    pub qualities: Vec<(&'static str, Quality)>,
+    pub warnings: Vec<String>,
+}
+
+impl Results {
+    /// With the point to export, whose buffers the task is left with. It comes after the last
+    /// checkpoint, so nothing here reaches a resume.
+    pub fn conclude(mut monitor: Monitor, ending: &Ending, last: &Row) -> Result<(Tensor, Self)> {
+        let train_loss = monitor.final_loss(last)?;
+        let mut results = Self { train_loss, scores: last.clone(), ..Self::default() };
+        monitor.refresh_statistics()?;
+        monitor.record(last);
+        let history = &monitor.progress.history;
+        let Experiment { oracle, rule, spec, preprocessing, .. } = monitor.experiment;
+        let best = history.load_weights(oracle.task(), rule.output());
+        if best.is_some() {
+            results.kept = history.best;
+            results.train_loss = history.best.and_then(|best| best.train_loss);
+        }
+        let x = best.unwrap_or_else(|| rule.output().shallow_clone());
+        // A scheduler allows little time after its signal.
+        if matches!(ending, Ending::Interrupted(_)) && results.kept.is_none() {
+            return Ok((x, results));
+        }
+        results.scores = Row::default();
+        for (split, metrics, answers) in oracle.parallel.answers(&x)? {
+            metrics
+                .scores()
+                .for_each(|(key, score)| results.scores.add(format!("{split}/{key}"), score));
+            let quality = preprocessing.as_ref().map(|target| Quality::of(&answers, target));
+            results.qualities.extend(quality.map(|quality| (split, quality)));
+        }
+        if !matches!(ending, Ending::Interrupted(_)) {
+            let overfitting = results.overfitting(history, spec);
+            let baseline = results.qualities.last().and_then(|(_, last)| last.baseline_warning());
+            let advice = advice(spec, overfitting.is_some());
+            results.warnings.extend(baseline.map(|warning| warning + advice));
+            results.warnings.extend(overfitting);
+        }
+        Ok((x, results))
+    }
+
+    /// If the last weights are exported, and did better on held-out data before they fitted the
+    /// training data better.
+    fn overfitting(&self, history: &History, spec: &Spec) -> Option<String> {
+        let (split, quality) = self.qualities.first().filter(|_| !spec.keeps_best())?;
+        let last = Checked::of(&self.scores, self.train_loss)?;
+        let (best, lowest) = (history.best?, history.lowest_loss?);
+        let peak = best.accuracy.map(Score::Accuracy).or(best.rmse.map(Score::Rmse))?;
+        let has_fallen = peak.lead_over(quality.score) > quality.standard_error / 2.0;
+        let rise = if has_fallen { RISEN_LOSS } else { SOARED_LOSS };
+        let epoch = |checked: Checked| (checked.epoch * 100.0).round() / 100.0;
+        let (name, now) = (quality.score.name(), quality.score);
+        let evidence = match has_fallen {
+            true => format!("{name} was {peak} at epoch {}, and is {now} now", epoch(best)),
+            false => {
+                let [then, now] = [lowest.loss, last.loss].map(short);
+                format!("loss was {then} at epoch {}, and is {now} now", epoch(lowest))
+            }
+        };
+        let also = if *split == "test" { ", with data.validation such as 0.1" } else { "" };
+        (last.loss > rise * lowest.loss && last.train_loss? < lowest.train_loss?).then(|| {
+            format!(
+                "the model has overfitted: its {split} {evidence}. Set `keep: best`{also}, and \
+                 stop.patience to end the run there"
+            )
+        })
+    }
+}
+
+/// For a model that is no better than the baseline.
+fn advice(spec: &Spec, has_overfitted: bool) -> &'static str {
+    match () {
+        () if has_overfitted => "",
+        () if spec.stop.patience.is_some() => ". The inputs may say little about the target",
+        () => ". Raise the limit in `stop`, or try `model: auto`",
+    }
+}
