@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde_json::Value as Json;
 
 use crate::data::DataSpec;
-use crate::model::catalogue::{BUILT_IN, files_in};
+use crate::model::catalogue::{AUTO, BUILT_IN, files_in};
 use crate::problem::ProblemSpec;
 use crate::rule::{Batches, Registry, Rule};
 use crate::spec::schema;
@@ -59,7 +59,10 @@ fn entries(category: Category, registry: &Registry) -> Vec<Entry> {
             let own = files(Path::new("configs")).into_iter().chain(sweeps).collect();
             joined(own, built_in.map(|config| (config.name, config.text)))
         }
-        Category::Models => joined(files(Path::new("models")), BUILT_IN.into_iter()),
+        Category::Models => {
+            let auto = (AUTO, "# The default: picks a network, and how to train it, by the data.");
+            joined(files(Path::new("models")), [auto].into_iter().chain(BUILT_IN))
+        }
     }
 }
 

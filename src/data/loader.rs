@@ -11,14 +11,23 @@ pub(crate) struct Loader {
     /// The section loaded last, and its data once it has been asked for twice running. So a sweep's
     /// checks read the files twice, and a single run keeps no copy.
     last: Option<(Json, Option<Dataset>)>,
+    handed_back: Option<Dataset>,
 }
 
 impl Loader {
     pub fn new(fetch: Fetch) -> Self {
-        Self { fetch, last: None }
+        Self { fetch, last: None, handed_back: None }
+    }
+
+    /// The next load gives this, which its caller only had a look at.
+    pub fn hand_back(&mut self, dataset: Dataset) {
+        self.handed_back = Some(dataset);
     }
 
     pub fn load(&mut self, spec: &DataSpec, shard: Shard) -> Result<Dataset> {
+        if let Some(dataset) = self.handed_back.take() {
+            return Ok(dataset);
+        }
         let section = serde_json::to_value(spec)?;
         let earlier = self.last.take().filter(|(last, _)| *last == section);
         let is_repeat = earlier.is_some();

@@ -3,10 +3,12 @@
 use std::rc::Rc;
 
 use anyhow::{Result, bail};
+use tch::kind::Element;
 use tch::{Device, Kind, Tensor};
 
 use crate::batch::Batch;
-use crate::data::{Data, Preprocessing, Samples, Splits, Table, Target, Text};
+use crate::cpu::{threads, values_mut, vectorised};
+use crate::data::{Bins, Data, Preprocessing, Samples, Splits, Table, Target, Text};
 use crate::nn::dropout::{self, Dropout};
 use crate::nn::images::{Crop, StoredImages};
 use crate::nn::{Backend, MicroBatch};
@@ -20,6 +22,7 @@ pub(super) enum Batcher {
     /// Sparse rows stay on the host. Batch by batch they are made dense, in this shape and dtype.
     Rows {
         table: Table,
+        bins: Option<Bins>,
         shape: Vec<i64>,
         kind: Kind,
         targets: Tensor,
@@ -37,7 +40,7 @@ impl Batcher {
             if matches!(target, Target::Regression { .. }) { kind } else { Kind::Int64 };
         let targets = |labels: &[f64]| Tensor::from_slice(labels).to_kind(target_kind).to(device);
         let by_channel = |values: Tensor| values.to_kind(kind).to(device).view([-1, 1, 1]);
-        let sides = || input.shape.iter().map(|&side| side as i64);
+        let sides = || input.encoded_shape().into_iter().map(|side| side as i64);
         let with_samples = |count: i64| Vec::from_iter([count].into_iter().chain(sides()));
         match data {
             Data::Images { splits, .. } => splits.try_map(|images| {
@@ -52,7 +55,13 @@ impl Batcher {
             Data::Table(splits) => splits.try_map(|table| {
                 let kind = if input.tokens.is_some() { Kind::Int64 } else { kind };
                 let shape = with_samples(-1);
-                Ok(Self::Rows { targets: targets(&table.labels), table, shape, kind })
+                Ok(Self::Rows {
+                    targets: targets(&table.labels),
+                    table,
+                    bins: input.bins.clone(),
+                    shape,
+                    kind,
+                })
             }),
             Data::Text { splits, .. } => splits.try_map(|text| Ok(Self::Text(text, device))),
             Data::Ratings(_) => bail!("a model needs images or rows of features, and not ratings"),
@@ -88,12 +97,12 @@ impl Batcher {
                 let inputs = backend.images(images, &rows, augments.then_some(&crops));
                 (inputs, targets.index_select(0, &rows), keys)
             }
-            Self::Rows { table, shape, kind, targets } => {
-                let mut inputs = vec![0.0; batch.size() * table.width];
-                for (row, input) in batch.rows().zip(inputs.chunks_mut(table.width)) {
-                    table.add_row(row, 1.0, input);
-                }
-                let inputs = Tensor::from_slice(&inputs).view(&shape[..]).to_kind(*kind);
+            Self::Rows { table, bins, shape, kind, targets } => {
+                let inputs = match kind {
+                    Kind::Float => dense_rows(table, bins.as_ref(), &batch, |value| value as f32),
+                    _ => dense_rows(table, bins.as_ref(), &batch, |value| value).to_kind(*kind),
+                };
+                let inputs = inputs.view(&shape[..]);
                 let [inputs, rows, keys] = upload([inputs, rows(), keys], targets.device());
                 (inputs, targets.index_select(0, &rows), keys)
             }
@@ -122,6 +131,39 @@ impl Batcher {
     ) -> MicroBatches<'a> {
         MicroBatches { batcher: self, batch, size, augments, latest: None }
     }
+}
+
+/// The batch's rows one after another, on the host.
+fn dense_rows<T: Element + Send>(
+    table: &Table,
+    bins: Option<&Bins>,
+    batch: &Batch,
+    round: impl Fn(f64) -> T + Sync,
+) -> Tensor {
+    const ENTRIES_A_JOB: usize = 16_384;
+    let (width, rows) = (bins.map_or(table.width, Bins::inputs), Vec::from_iter(batch.rows()));
+    let mut all = Tensor::empty([(rows.len() * width) as i64], (T::KIND, Device::Cpu));
+    let rows_a_job = ENTRIES_A_JOB.div_ceil(width);
+    let jobs =
+        rows.chunks(rows_a_job).zip(values_mut::<T>(&mut all).chunks_mut(rows_a_job * width));
+    threads::for_each(jobs, |(rows, inputs)| {
+        let (mut features, mut encoded) = (vec![0.0; table.width], vec![0.0; width]);
+        for (&row, inputs) in rows.iter().zip(inputs.chunks_mut(width)) {
+            features.fill(0.0);
+            table.add_row(row, 1.0, &mut features);
+            vectorised!(_ => {
+                let values = match bins {
+                    Some(bins) => {
+                        bins.encode(&features, &mut encoded);
+                        &encoded
+                    }
+                    None => &features,
+                };
+                inputs.iter_mut().zip(values).for_each(|(input, &value)| *input = round(value));
+            });
+        }
+    });
+    all
 }
 
 /// A network's dropout layers, and the dtype of their masks.

@@ -75,7 +75,7 @@ impl Builder {
             Layer::LeakyRelu => Op::Plain(|x| x.leaky_relu()),
             Layer::Elu => Op::Plain(|x| x.elu()),
             Layer::Gelu => Op::Gelu,
-            Layer::Silu => Op::Plain(|x| x.silu()),
+            Layer::Silu => Op::Silu,
             Layer::Sigmoid => Op::Plain(|x| x.sigmoid()),
             Layer::Tanh => Op::Plain(|x| x.tanh()),
         };

@@ -26,6 +26,9 @@ macro_rules! built_in {
 pub(crate) const BUILT_IN: [(&str, &str); 7] =
     built_in!("linear", "mlp", "mlp_sigmoid", "small_cnn", "resnet18", "densenet121", "tiny_gpt");
 
+/// The name that leaves the choice to us.
+pub(crate) const AUTO: &str = "auto";
+
 #[derive(PartialEq, Serialize)]
 #[serde(untagged)]
 enum Architecture {
@@ -85,6 +88,18 @@ impl Model {
         Ok(Self { architecture, node, label, built_in_name })
     }
 
+    /// Whether it is `auto`, and the user has no model of that name.
+    pub fn is_auto(written: &Node) -> bool {
+        written
+            .text()
+            .is_some_and(|name| names::same(name, AUTO) && look_up(name, written).is_err())
+    }
+
+    /// Whether it takes rows of numbers in whatever width they have.
+    pub fn takes_bins(&self) -> bool {
+        self.torchscript().is_none() && !self.looks_rows_up()
+    }
+
     /// A built-in model's name, or else the whole description, so that a run folder's spec
     /// doesn't depend on a file that may change.
     pub fn section(&self) -> Result<Json> {
@@ -135,7 +150,7 @@ impl Model {
             })?;
         }
         let graph =
-            self.build(Signature { input: input.shape.clone(), tokens: input.tokens, output })?;
+            self.build(Signature { input: input.encoded_shape(), tokens: input.tokens, output })?;
         graph.tokens.into_iter().try_for_each(|count| data.check_tokens_fit(count, input))?;
         Ok(Box::new(GraphModule::new(graph, options)?))
     }
@@ -231,7 +246,10 @@ fn look_up(typed: &str, written: &Node) -> Result<Node> {
     if let Some((name, text)) = BUILT_IN.iter().find(|(name, _)| names::same(name, typed)) {
         return parse_built_in(name, text);
     }
-    valid.extend(BUILT_IN.map(|(name, _)| name));
+    let message =
+        "auto has no options. Give it alone, or change the model in its run's config.yaml";
+    anyhow::ensure!(!names::same(typed, AUTO), de::Error::at(written, "model", message));
+    valid.extend(BUILT_IN.map(|(name, _)| name).into_iter().chain([AUTO]));
     valid.sort_unstable();
     valid.dedup();
     Err(de::Error::at(written, "model", names::unknown("model", typed, &valid)).into())

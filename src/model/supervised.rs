@@ -28,6 +28,8 @@ pub(crate) struct Supervised {
     /// An ensemble's, whose validation samples are among the training batcher's.
     folds: Option<Folds>,
     augment: bool,
+    /// Whether the run may turn augmentation on.
+    pub may_augment: bool,
     /// For regression, the unit of the standardised targets.
     target_deviation: Option<f64>,
     /// The most samples that pass through the network at once.
@@ -65,6 +67,7 @@ impl Supervised {
         Ok(Self {
             module,
             folds,
+            may_augment: false,
             augment: matches!(
                 data,
                 Data::Images { augment: true, .. } | Data::Text { augment: true, .. }
@@ -191,7 +194,7 @@ impl Task for Supervised {
         let info = self.module.info();
         Sampling {
             samples: self.samples_of(None).unwrap_or(0),
-            is_noisy: self.augment || info.has_dropout,
+            is_noisy: self.augment || self.may_augment || info.has_dropout,
             smallest_batch: 1 + usize::from(info.needs_two_samples),
         }
     }
@@ -200,6 +203,10 @@ impl Task for Supervised {
         let size = self.micro_batch.min(REFRESH_BATCH);
         let micro_batches = self.batchers.train.micro_batches(batch, size, self.augment);
         self.module.refresh_statistics(&x.detach().contiguous(), micro_batches)
+    }
+
+    fn start_augmenting(&mut self) {
+        self.augment = true;
     }
 
     fn held_out(&mut self) -> Option<&mut dyn HeldOut> {

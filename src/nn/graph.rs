@@ -109,6 +109,7 @@ pub(crate) enum Op {
     Dropout(Option<usize>),
     Relu,
     Gelu,
+    Silu,
     Flatten,
     Plain(fn(&Tensor) -> Tensor),
     Residual {

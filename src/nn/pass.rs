@@ -94,6 +94,7 @@ impl Pass<'_> {
             },
             Op::Relu => x.relu(),
             Op::Gelu => x.gelu("none"),
+            Op::Silu => x.silu(),
             Op::Flatten => x.flatten(1, -1),
             Op::Plain(function) => function(&x),
             Op::Residual { ref body, ref shortcut } => {

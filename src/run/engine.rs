@@ -38,6 +38,7 @@ impl Engine {
     pub fn restore(&mut self, checkpoint: Checkpoint) -> Result<u64> {
         let Experiment { identity, device, .. } = &self.experiment;
         checkpoint.check_belongs_to(identity)?.restore(*device, |state| self.state(state))?;
+        self.augment_as_at(self.progress.step);
         Ok(*self.progress.saved_step.insert(self.progress.step))
     }
 
@@ -120,7 +121,14 @@ impl Engine {
         Monitor { experiment: &mut self.experiment, progress: &mut self.progress }
     }
 
+    fn augment_as_at(&mut self, step: u64) {
+        if self.progress.history.augments_after.is_some_and(|plain| step > plain) {
+            self.experiment.oracle.task().start_augmenting();
+        }
+    }
+
     fn advance(&mut self) -> Result<Observation> {
+        self.augment_as_at(self.progress.step + 1);
         let Experiment { rule, oracle, ranks, .. } = &mut self.experiment;
         let (epoch_before, started) = (oracle.epoch(), Instant::now());
         let step = rule.step(oracle)?;

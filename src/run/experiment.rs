@@ -33,6 +33,14 @@ pub(crate) enum Defaults {
     FirstRelease,
 }
 
+impl Defaults {
+    pub(super) fn record_reader(self, data: &mut DataSpec) {
+        if let (Some(version), Self::Latest) = (data.reader_version(), self) {
+            version.get_or_insert(ReaderVersion::LATEST);
+        }
+    }
+}
+
 /// A spec that has passed every check that needs no data.
 pub(crate) struct Plan<'a> {
     pub spec: Spec,
@@ -41,6 +49,7 @@ pub(crate) struct Plan<'a> {
     builder: TaskBuilder<'a>,
     ranks: Communicator,
     defaults: Defaults,
+    remarks: Option<String>,
 }
 
 /// A spec that has passed its checks, with its defaults filled in.
@@ -104,16 +113,26 @@ impl<'a> Plan<'a> {
         let message =
             "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
         document.refuse_if(!is_full_batch && !spec.has_mini_batches(), "batch_size", message)?;
-        Ok(Self { spec, document, choice, builder, ranks, defaults: Defaults::FirstRelease })
+        Ok(Self {
+            spec,
+            document,
+            choice,
+            builder,
+            ranks,
+            defaults: Defaults::FirstRelease,
+            remarks: None,
+        })
     }
 
     /// Records the defaults that releases differ in, so that later ones go on with this run alike.
     pub fn with_defaults(mut self, defaults: Defaults) -> Self {
-        let version = self.spec.data.as_mut().and_then(DataSpec::reader_version);
-        if let (Some(version), Defaults::Latest) = (version, defaults) {
-            version.get_or_insert(ReaderVersion::LATEST);
-        }
+        self.spec.data.iter_mut().for_each(|data| defaults.record_reader(data));
         Self { defaults, ..self }
+    }
+
+    /// Adds lines to what the run says of its data.
+    pub(super) fn with_remarks(self, remarks: Option<String>) -> Self {
+        Self { remarks, ..self }
     }
 
     /// With a `solution`, `f_star: auto` takes that instead of solving.
@@ -228,7 +247,7 @@ impl<'a> Plan<'a> {
             f_star,
             solution,
             logs_exactly,
-            overview,
+            overview: overview.into_iter().chain(self.remarks).reduce(|a, b| a + "\n" + &b),
             headline,
             preprocessing,
             ranks: self.ranks,

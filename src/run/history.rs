@@ -8,11 +8,17 @@ use crate::sink::Row;
 use crate::state::State;
 use crate::task::{Task, state_dict};
 
+/// A held-out loss this many times its lowest is a sign of overfitting.
+pub(super) const RISEN_LOSS: f64 = 1.1;
+const STALL: u64 = 2;
+
 #[derive(Default)]
 pub(super) struct History {
     pub best: Option<Checked>,
     pub lowest_loss: Option<Checked>,
     pub scores_since_best: u64,
+    /// For `data.augment: auto`, the last step that had no augmentation, once there is one.
+    pub augments_after: Option<u64>,
     /// For `keep: best`, the state dict's values at `best`.
     weights: Vec<Option<Tensor>>,
 }
@@ -82,6 +88,13 @@ impl History {
         is_best
     }
 
+    /// Whether more of the same training looks useless: the `latest` score is the last of a few
+    /// that were no better, or its loss is well over the lowest.
+    pub fn has_stalled(&self, latest: Checked, patience: Option<u64>) -> bool {
+        self.scores_since_best >= patience.map_or(STALL, |patience| patience.min(STALL))
+            || self.lowest_loss.is_some_and(|lowest| latest.loss > RISEN_LOSS * lowest.loss)
+    }
+
     /// Copies `x` and the task's buffers.
     pub fn keep_weights(&mut self, task: &mut dyn Task, x: &Tensor) {
         self.weights = state_dict(task, x).iter().map(|(_, value)| Some(value.copy())).collect();
@@ -104,6 +117,7 @@ impl History {
         if self.best.is_some() {
             state.field("scores_since_best", &mut self.scores_since_best);
         }
+        state.field("augments_after", &mut self.augments_after);
         self.weights.resize_with(weight_names.len(), || None);
         for (name, value) in weight_names.iter().zip(&mut self.weights) {
             state.field(&format!("weights.{name}"), value);

@@ -1,6 +1,7 @@
 //! A run from start to finish. Nothing here knows a rule or a problem by name.
 
 pub(crate) mod attachment;
+mod auto_model;
 mod checkpoint;
 mod ending;
 mod engine;
@@ -12,6 +13,7 @@ pub(crate) mod identity;
 mod monitor;
 mod preprocessing_file;
 mod progress;
+mod recipe;
 mod results;
 mod signals;
 pub(crate) mod stored;
@@ -27,6 +29,7 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow};
 
+use self::auto_model::Choices;
 use self::checkpoint::Checkpoint;
 pub(crate) use self::ending::Ending;
 use self::engine::Engine;
@@ -40,10 +43,11 @@ use crate::console;
 use crate::data::{Fetch, Loader, Missing};
 use crate::distributed::{Communicator, Tag};
 use crate::failure::{blame_input, catch_panics};
+use crate::model::catalogue::AUTO;
 use crate::objective::Solution;
 use crate::rule::Registry;
 use crate::spec::Spec;
-use crate::yaml::{Document, Override};
+use crate::yaml::{Document, Override, Section};
 
 /// What the command line asks for, whichever spec it applies to.
 pub(crate) struct Request<'a> {
@@ -115,20 +119,23 @@ impl<'a> Request<'a> {
         loader: &mut Loader,
         is_dry_run: bool,
     ) -> Result<Validated> {
-        let plan = || anyhow::Ok(self.plan(document, None)?.with_defaults(defaults));
-        match plan()?.validate(loader) {
+        match self.with_plan(document, None, defaults, loader, |plan, loader| plan.validate(loader))
+        {
             Err(error) if is_dry_run => {
                 let Missing { name, instructions } = error.downcast()?;
                 console::note(format!(
                     "note: {name} is not on this machine, so the spec was checked without it. A \
                      run would download it. {instructions}"
                 ));
-                Ok(Validated {
-                    spec: plan()?.spec,
-                    data_hash: None,
-                    overview: None,
-                    attachments: Vec::new(),
-                })
+                let spec = match auto_model::is_asked_for(document) {
+                    true => Spec {
+                        model: Some(Section(AUTO.into())),
+                        rule: Section(self.registry.choose(document)?.section),
+                        ..Spec::read(document)?
+                    },
+                    false => self.plan(document, None)?.with_defaults(defaults).spec,
+                };
+                Ok(Validated { spec, data_hash: None, overview: None, attachments: Vec::new() })
             }
             validated => validated,
         }
@@ -136,6 +143,21 @@ impl<'a> Request<'a> {
 
     fn plan(&self, document: &'a Document, folder: Option<&'a Path>) -> Result<Plan<'a>> {
         Plan::new(document, self.registry, folder, self.ranks.clone())
+    }
+
+    /// Does `work` with the spec's plan, once `model: auto` has had a look at the data.
+    fn with_plan<T>(
+        &self,
+        written: &Document,
+        folder: Option<&Path>,
+        defaults: Defaults,
+        loader: &mut Loader,
+        work: impl FnOnce(Plan, &mut Loader) -> Result<T>,
+    ) -> Result<T> {
+        let choices = Choices::make(written, defaults, loader, &self.ranks)?;
+        let document = choices.as_ref().map_or(written, |choices| &choices.document);
+        let plan = self.plan(document, folder)?.with_defaults(defaults);
+        work(plan.with_remarks(choices.as_ref().map(Choices::describe)), loader)
     }
 
     fn prepare(
@@ -147,9 +169,8 @@ impl<'a> Request<'a> {
         let document = Document::load(config, &self.overrides)?;
         let fetch = if self.ranks.is_lead() { Fetch::from_environment() } else { Fetch::Never };
         let defaults = if folder.is_some() { Defaults::FirstRelease } else { Defaults::Latest };
-        self.plan(&document, folder)?
-            .with_defaults(defaults)
-            .load(&mut Loader::new(fetch), solution)
+        let load = |plan: Plan, loader: &mut Loader| plan.load(loader, solution);
+        self.with_plan(&document, folder, defaults, &mut Loader::new(fetch), load)
     }
 }
 

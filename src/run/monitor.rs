@@ -6,6 +6,7 @@ use super::Experiment;
 use super::ending::{self, Ending, Measurement};
 use super::history::Checked;
 use super::progress::Progress;
+use crate::console;
 use crate::objective::{Objective, StepRecord};
 use crate::rule::{Outcome, Step};
 use crate::sink::Row;
@@ -114,6 +115,7 @@ impl Monitor<'_> {
         }
         if due.scores && due.is_new {
             self.record(&row);
+            self.augment_if_stalled(&row);
             ending = ending.or_else(|| self.out_of_patience());
         }
         for (name, value) in &step.scalars {
@@ -132,6 +134,21 @@ impl Monitor<'_> {
         let is_best = Checked::of(row, train_loss).is_some_and(|checked| history.record(checked));
         if is_best && spec.keeps_best() {
             history.keep_weights(oracle.task(), rule.output());
+        }
+    }
+
+    fn augment_if_stalled(&mut self, row: &Row) {
+        let (spec, history) = (&self.experiment.spec, &mut self.progress.history);
+        let has_stalled = |latest| history.has_stalled(latest, spec.stop.patience);
+        if spec.augments_on_demand()
+            && history.augments_after.is_none()
+            && Checked::of(row, None).is_some_and(has_stalled)
+        {
+            (history.augments_after, history.scores_since_best) = (Some(row.step), 0);
+            console::note(format!(
+                "note: validation has stalled at step {}, so augmentation is tried from here on",
+                row.step
+            ));
         }
     }
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use super::history::{Checked, History};
+use super::history::{Checked, History, RISEN_LOSS};
 use super::monitor::Monitor;
 use super::{Ending, Experiment};
 use crate::console::short;
@@ -11,9 +11,8 @@ use crate::quality::{Quality, Score};
 use crate::sink::Row;
 use crate::spec::Spec;
 
-/// A held-out loss this many times its lowest shows overfitting if the score has fallen too, and
-/// this many times by itself. The score alone is too noisy to tell.
-const RISEN_LOSS: f64 = 1.1;
+/// A held-out loss this many times its lowest shows overfitting even where the score hasn't fallen.
+/// The score alone is too noisy to tell.
 const SOARED_LOSS: f64 = 1.5;
 
 #[derive(Default)]

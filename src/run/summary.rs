@@ -45,6 +45,8 @@ pub(crate) struct Summary {
     pub kept_step: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kept_epoch: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub augmented_after_step: Option<u64>,
     pub warnings: Vec<String>,
     device: DeviceChoice,
     threads: Option<usize>,
@@ -99,6 +101,10 @@ impl Summary {
             quality: qualities.iter().flat_map(|(split, quality)| quality.fields(split)).collect(),
             kept_step: kept.map(|kept| kept.step),
             kept_epoch: kept.map(|kept| kept.epoch),
+            augmented_after_step: progress
+                .history
+                .augments_after
+                .filter(|&plain| plain < progress.step),
             warnings,
             qualities,
             device: DeviceChoice::Fixed(experiment.device),

@@ -9,7 +9,7 @@ use tch::{Device, Tensor};
 use super::attachment::{self, Attachment};
 use super::preprocessing_file;
 use super::weights::{self, Misfits};
-use crate::data::{Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
+use crate::data::{Bins, Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
 use crate::distributed::{Communicator, Tag};
 use crate::model::{CannotFreeze, Model, ModuleOptions, StoredRun, Supervised};
 use crate::objective::DataParallel;
@@ -56,6 +56,13 @@ impl<'a> TaskBuilder<'a> {
         let load = |data| load_data(loader, data, shard, ranks);
         let mut dataset = spec.data.as_ref().map(load).transpose()?;
         let data_hash = json!(dataset.as_ref().map(|data| format!("{:016x}", data.fingerprint())));
+        if spec.augments_on_demand() {
+            let has_images =
+                dataset.as_ref().is_some_and(|set| matches!(set.data, Data::Images { .. }));
+            self.document.refuse_if(!has_images, "data.augment", "is for images. Remove it")?;
+            let message = "auto needs `keep: best`, which undoes augmentation that doesn't help";
+            self.document.refuse_if(!spec.keeps_best(), "data.augment", message)?;
+        }
         let overview;
         let (task, preprocessing) = if let Some(problem) = &spec.problem {
             let fault = |error| self.document.error_at("problem", error);
@@ -70,12 +77,13 @@ impl<'a> TaskBuilder<'a> {
             let data = dataset.map(|dataset| dataset.data);
             (problem.build(data, shard, spec.seed).map_err(fault)?, preprocessing)
         } else {
-            let message = "is missing. A model needs some, as in `data: digits`";
-            let mut dataset = dataset.ok_or_else(|| self.document.error_at("data", message))?;
+            let mut dataset = dataset.context("the spec has no data")?;
             dataset.settle_goal(None)?;
             let described = dataset.describe();
             let (baseline, target) = (Some(dataset.baseline()), dataset.encode_labels()?);
             let mut preprocessing = Preprocessing { target, baseline, input: dataset.input };
+            preprocessing.input.bins =
+                self.bins(spec, &dataset.data, &preprocessing.input.shape)?;
             let network = self.network(spec, device, dataset.data, &mut preprocessing)?;
             let form = preprocessing.input.describe_form().map(|line| format!("\n  {line}"));
             overview = described.map(|described| described + &form.unwrap_or_default());
@@ -88,6 +96,18 @@ impl<'a> TaskBuilder<'a> {
             data_hash,
             overview,
         })
+    }
+
+    fn bins(&self, spec: &Spec, data: &Data, shape: &[usize]) -> Result<Option<Bins>> {
+        let Some(count @ 1..) = spec.bins else { return Ok(None) };
+        let fitted = match (data, shape) {
+            (Data::Table(splits), [_]) if self.model.as_ref().is_some_and(Model::takes_bins) => {
+                Bins::fit(&splits.train, count)
+            }
+            (Data::Table(_), [_]) => Err(anyhow!("is not for tokens or TorchScript. Remove it")),
+            _ => Err(anyhow!("is for rows of numbers, and the data has none. Remove it")),
+        };
+        fitted.map(Some).map_err(|error| self.document.error_at("bins", error))
     }
 
     pub fn network(
@@ -129,10 +149,11 @@ impl<'a> TaskBuilder<'a> {
             script: script.as_ref().map(|script| &script.bytes[..]),
         };
         let network = Supervised::new(model, data, preprocessing, spec.micro_batch, options);
-        let network = network.map_err(|error| match error.is::<CannotFreeze>() {
+        let mut network = network.map_err(|error| match error.is::<CannotFreeze>() {
             true => self.document.error_at("freeze", error),
             false => error,
         })?;
+        network.may_augment = spec.augments_on_demand();
         self.attachments.extend(script);
         Ok(network)
     }
@@ -156,7 +177,7 @@ impl<'a> TaskBuilder<'a> {
 }
 
 /// Rank 0 alone downloads. A rank that misses the set searches again once that is done.
-fn load_data(
+pub(super) fn load_data(
     loader: &mut Loader,
     spec: &DataSpec,
     shard: Shard,

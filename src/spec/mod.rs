@@ -9,12 +9,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tch::Kind;
 
-use crate::data::DataSpec;
+use crate::data::{Augment, DataSpec};
 use crate::device::DeviceChoice;
 use crate::precision::Precision;
 use crate::problem::ProblemSpec;
 use crate::text::quote;
-use crate::yaml::number::{self, fraction, non_negative, positive, small_count};
+use crate::yaml::number::{self, fraction, non_negative, positive, small_count, small_offset};
 use crate::yaml::path::SpecPath;
 use crate::yaml::{Document, Section, de, names, options, write_named, yes};
 
@@ -29,7 +29,7 @@ pub(crate) struct Spec {
     /// What to train on; `train list data` has the options
     #[serde(serialize_with = "write_named", skip_serializing_if = "Option::is_none")]
     pub data: Option<DataSpec>,
-    /// The network: a name from `train list models`, a path, layers, a family, or TorchScript
+    /// A name from `train list models`, a path, layers, a family, or TorchScript; if unset, auto
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "()")]
     pub model: Option<Section>,
@@ -41,6 +41,9 @@ pub(crate) struct Spec {
     /// Patterns for the weights that are not trained, as in [conv1, bn1, "layer[12]"] or "!fc"
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub freeze: Vec<String>,
+    /// Encodes each number of a row piecewise-linearly, in at most so many bins
+    #[serde(deserialize_with = "small_offset", skip_serializing_if = "Option::is_none")]
+    pub bins: Option<usize>,
     /// Trains so many of the network, and averages their outputs
     #[serde(deserialize_with = "small_count", skip_serializing_if = "Option::is_none")]
     pub ensemble: Option<usize>,
@@ -122,12 +125,13 @@ impl Spec {
         document.refuse_if(lacks_path, "data", "`path` is missing. Add the file to read")?;
         let message = "a spec has `model` or `problem`, not both. Remove one, or set it to null";
         document.refuse_if(spec.model.is_some() && spec.problem.is_some(), "problem", message)?;
-        let message = "is missing. Add a network, as in `model: mlp`, or a `problem:` in its place";
-        document.refuse_if(spec.model.is_none() && spec.problem.is_none(), "model", message)?;
+        let message = "is missing. Add some, as in `data: digits`, or a `problem:` that needs none";
+        document.refuse_if(spec.data.is_none() && spec.problem.is_none(), "data", message)?;
         let (is_problem, message) = (spec.problem.is_some(), "is only for a `model`. Remove it");
         let smooths = spec.label_smoothing.is_some_and(|share| share > 0.0);
         document.refuse_if(is_problem && smooths, "label_smoothing", message)?;
         document.refuse_if(is_problem && !spec.freeze.is_empty(), "freeze", message)?;
+        document.refuse_if(is_problem && spec.bins.is_some(), "bins", message)?;
         document.refuse_if(is_problem && spec.ensemble.is_some(), "ensemble", message)?;
         let is_mixed = spec.is_mixed();
         document.refuse_if(is_problem && is_mixed, "precision", message)?;
@@ -143,6 +147,10 @@ impl Spec {
 
     pub fn is_mixed(&self) -> bool {
         self.precision == Some(Precision::Bf16)
+    }
+
+    pub fn augments_on_demand(&self) -> bool {
+        self.data.as_ref().and_then(DataSpec::augment) == Some(Augment::Auto)
     }
 
     pub fn keeps_best(&self) -> bool {

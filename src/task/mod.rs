@@ -38,6 +38,9 @@ pub(crate) trait Task {
         Ok(())
     }
 
+    /// For `data.augment: auto`.
+    fn start_augmenting(&mut self) {}
+
     /// `None` unless there is a test or a validation set.
     fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
         None

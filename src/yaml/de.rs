@@ -13,6 +13,14 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, Visitor};
 use super::node::{Node, Value};
 use super::{names, number, path};
 
+pub(crate) fn parse_flag(text: &str) -> Option<bool> {
+    match text.trim().to_lowercase().as_str() {
+        "true" | "yes" | "y" | "on" | "1" => Some(true),
+        "false" | "no" | "n" | "off" | "0" => Some(false),
+        _ => None,
+    }
+}
+
 /// Reads `node`, which is the value of the dotted `key`.
 pub(crate) fn read<T: DeserializeOwned>(node: &Node, key: &str) -> Result<T, Error> {
     let reader = Reader::new(node, key.into());
@@ -153,11 +161,8 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        match self.text("true or false")?.trim().to_lowercase().as_str() {
-            "true" | "yes" | "y" | "on" | "1" => visitor.visit_bool(true),
-            "false" | "no" | "n" | "off" | "0" => visitor.visit_bool(false),
-            _ => Err(self.expected("true or false")),
-        }
+        let flag = parse_flag(self.text("true or false")?);
+        visitor.visit_bool(flag.ok_or_else(|| self.expected("true or false"))?)
     }
 
     fn deserialize_u64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {

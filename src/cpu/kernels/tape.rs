@@ -101,6 +101,10 @@ impl<'a> Recorder<'a> {
                 let x = x.shallow_clone();
                 (1, self.layer(x.gelu("none"), move |grad| Some(x.gelu_backward(&grad, "none"))))
             }
+            Op::Silu if x.dim() == 2 => {
+                let x = x.shallow_clone();
+                (1, self.layer(x.silu(), move |grad| Some(x.silu_backward(&grad))))
+            }
             Op::Relu => {
                 let output = relu::forward(&channels_last(x));
                 let result = channels_first(&output);

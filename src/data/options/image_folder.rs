@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use tch::Kind;
 
+use super::Augment;
 use crate::console;
 use crate::data::formats::pictures::decode;
 use crate::data::formats::pictures::label_table::{
@@ -43,9 +44,9 @@ with_split_options! {
         /// 3 for colour, or 1 for grey
         #[serde(default = "default_channels")]
         channels: usize,
-        /// Pad by 4, crop at random, and flip half of the training images
+        /// Pad by 4, crop at random, and flip half of the training images; or auto
         #[serde(default)]
-        augment: bool,
+        pub(super) augment: Augment,
         /// Each channel's mean in place of the data's own, as in torchvision's Normalize
         #[serde(default, deserialize_with = "crate::yaml::number::finite", skip_serializing_if = "Option::is_none")]
         mean: Option<Vec<f64>>,
@@ -103,13 +104,21 @@ impl FolderOptions {
         if splits.train.kind == Kind::Float {
             overview.details.push("pixels of more than 8 bits are kept in full".into());
         }
-        let settings = ImageSettings { augment: self.augment, standardize: true, scale: None };
+        let settings = ImageSettings {
+            augment: self.augment == Augment::Always,
+            standardize: true,
+            scale: None,
+        };
         let dataset = Dataset::of_images(splits, settings, Form::Images { white: 255 }, labels);
         Dataset { overview: Some(overview), ..dataset }.normalized(
             self.mean.as_deref(),
             self.std.as_deref(),
             None,
         )
+    }
+
+    pub(super) fn has_validation_images(&self) -> bool {
+        self.find().is_ok_and(|(files, ..)| files.validation.is_some())
     }
 
     fn find(&self) -> Result<Labelled> {

@@ -2,6 +2,7 @@
 //! preparation.
 
 pub(super) mod arrays;
+mod augment;
 pub(super) mod image_folder;
 mod npz;
 mod standard;
@@ -13,6 +14,7 @@ use anyhow::{Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::augment::Augment;
 use self::standard::{ImageOptions, LibsvmOptions, RatingsOptions};
 use super::formats::{cifar, idx};
 use super::named::{digits, sources};
@@ -122,6 +124,30 @@ impl DataSpec {
                 options.names_a_file().then_some(&mut options.reader_version)
             }
             _ => None,
+        }
+    }
+
+    /// The key `augment`, for data that may be images.
+    pub fn augment(&self) -> Option<Augment> {
+        match self {
+            Self::Table(options) | Self::Csv(options) => Some(options.augment.unwrap_or_default()),
+            Self::Digits(options)
+            | Self::Mnist(options)
+            | Self::FashionMnist(options)
+            | Self::Cifar10(options)
+            | Self::Cifar100(options) => Some(options.augment),
+            Self::Npz(options) => Some(options.augment),
+            Self::ImageFolder(options) => Some(options.augment),
+            _ => None,
+        }
+    }
+
+    /// Whether it has the key `validation`, and no validation samples without that.
+    pub fn takes_validation(&self) -> bool {
+        match self {
+            Self::ImageFolder(options) => !options.has_validation_images(),
+            Self::Ratings(_) | Self::Movielens(_) | Self::Gaussian(_) | Self::LowRank(_) => false,
+            _ => true,
         }
     }
 

@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use tch::{Kind, Tensor};
 
+use super::Augment;
 use super::arrays::{
     ChannelAxis, INPUT_NAMES, Targets, images_of, inputs_of, named_for, read_role, table_of,
     targets_of,
@@ -45,9 +46,9 @@ with_split_options! {
         /// Give each column, or each channel of images, mean 0 and deviation 1
         #[serde(default = "crate::yaml::yes")]
         standardize: bool,
-        /// Pad by 4, crop at random, and flip half of the training images
+        /// Pad by 4, crop at random, and flip half of the training images; or auto
         #[serde(default)]
-        augment: bool,
+        pub(super) augment: Augment,
         /// Each channel's mean in place of the data's own, as in torchvision's Normalize
         #[serde(default, deserialize_with = "crate::yaml::number::finite", skip_serializing_if = "Option::is_none")]
         mean: Option<Vec<f64>>,
@@ -166,7 +167,7 @@ impl NpzOptions {
     fn sequence_shape(&self, file_shape: &[usize]) -> Result<[usize; 2]> {
         let shown = self.path.display();
         ensure!(
-            self.shape.is_none() && !self.augment,
+            self.shape.is_none() && self.augment == Augment::Never,
             "{shown}: data.shape and data.augment are for images. Remove them, or data.sequences"
         );
         match *file_shape {
@@ -186,8 +187,11 @@ impl NpzOptions {
         let (train_labels, test_labels) = values.split_at(train.size()[0] as usize);
         let form = Form::Arrays { inputs: self.inputs.clone(), targets: self.targets.clone() };
         let file = || self.path.display().to_string();
-        let settings =
-            ImageSettings { augment: self.augment, standardize: self.standardize, scale: None };
+        let settings = ImageSettings {
+            augment: self.augment == Augment::Always,
+            standardize: self.standardize,
+            scale: None,
+        };
         let file_shape = parts[0].file_shape.clone();
         let sequence = (self.sequences == Some(true)).then(|| self.sequence_shape(&file_shape));
         let mut dataset = if train.dim() == 4 && sequence.is_none() {

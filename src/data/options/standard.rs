@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Augment;
 use crate::data::formats::{libsvm, ratings};
 use crate::data::named::locate;
 use crate::data::named::sources::Source;
@@ -26,8 +27,8 @@ options! {
     pub(crate) struct ImageOptions {
         /// The folder with the files, or its parent; if unset, the usual places
         pub root: Option<SpecPath>;
-        /// Pad by 4, crop at random, and flip half of the training images
-        augment: bool;
+        /// Pad by 4, crop at random, and flip half of the training images; or auto
+        pub augment: Augment;
         /// Each channel's mean in place of the data's own, as in torchvision's Normalize
         #[serde(skip_serializing_if = "Option::is_none")]
         mean: Option<Vec<f64>>, "finite";
@@ -189,7 +190,8 @@ impl ImageOptions {
         let selection = Selection { train_limit, test_limit, test: 0.0, validation, seed: 0 };
         let labels = Labels::Named(classes.split(' ').map(String::from).collect());
         let splits = selection.apply(train, Some(test))?;
-        let settings = ImageSettings { augment, standardize: true, scale };
+        let settings =
+            ImageSettings { augment: augment == Augment::Always, standardize: true, scale };
         let dataset = Dataset::of_images(splits, settings, Form::Images { white }, labels);
         dataset.normalized(self.mean.as_deref(), self.std.as_deref(), scale)
     }

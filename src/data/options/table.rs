@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::Augment;
 use crate::cpu::threads;
 use crate::data::formats::tabular;
 use crate::data::formats::tabular::dates::DateOrder;
@@ -41,6 +42,12 @@ with_split_options! {
         /// Columns to leave out
         #[serde(default)]
         ignore: Vec<String>,
+        /// Give a column of numbers that has empty cells a second feature, which is 1 for those
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        flag_empty: Option<bool>,
+        /// A category in fewer training rows than this gets no feature
+        #[serde(default, deserialize_with = "crate::yaml::number::positive", skip_serializing_if = "Option::is_none")]
+        min_count: Option<usize>,
         /// false if the first row is data; if unset, such a file is refused
         #[serde(default)]
         header: Option<bool>,
@@ -59,9 +66,9 @@ with_split_options! {
         /// For rows of pixels, an image's [height, width], with any channels first or last
         #[serde(default, deserialize_with = "small_count")]
         shape: Option<Vec<usize>>,
-        /// With a shape, pad by 4, crop at random, and flip half of the training images
+        /// With a shape, pad by 4, crop at random, and flip half of the training images; or auto
         #[serde(default)]
-        augment: Option<bool>,
+        pub(super) augment: Option<Augment>,
         /// Give each column of numbers, or each channel of images, mean 0 and deviation 1
         #[serde(default = "crate::yaml::yes")]
         standardize: bool,
@@ -95,7 +102,7 @@ impl TableOptions {
     pub(crate) fn load(&self) -> Result<Dataset> {
         let (tables, form, labels, overview) = self.read()?;
         let settings = ImageSettings {
-            augment: self.augment == Some(true),
+            augment: self.augment == Some(Augment::Always),
             standardize: self.standardize,
             scale: None,
         };
@@ -122,7 +129,7 @@ impl TableOptions {
         let rows = self.split(labelled(0)?, test_sheet.as_ref().map(|_| labelled(1)).transpose()?);
         let rows = rows.with_context(|| sheet.source.clone())?;
 
-        let roles = fit(&sheet, &rows.train, &listed)?;
+        let roles = self.fit(&sheet, &rows.train, &listed)?;
         let overview = Overview {
             source: describe(&sheet),
             target: format!("target {}", quote(&target)),
@@ -211,6 +218,30 @@ impl TableOptions {
         Ok(Some(sheet))
     }
 
+    fn fit(&self, sheet: &Sheet, training: &Rows, listed: &[Option<Listed>]) -> Result<Vec<Role>> {
+        let mut is_training = vec![false; sheet.rows()];
+        training.0.iter().for_each(|&row| is_training[row] = true);
+        let fit_all = |fitter: &Fitter| {
+            let columns =
+                (0..listed.len()).filter(|&column| listed[column] != Some(Listed::Target));
+            threads::map(columns, |column| fitter.fit(column))
+                .into_iter()
+                .collect::<Result<Vec<_>>>()
+        };
+        let fitter = Fitter {
+            sheet,
+            is_training,
+            listed,
+            needs_a_feature: false,
+            flags_empty: self.flag_empty == Some(true),
+            min_count: self.min_count.unwrap_or(1),
+        };
+        match fit_all(&fitter)? {
+            roles if roles.iter().any(|role| role.column.is_some()) => Ok(roles),
+            _ => fit_all(&Fitter { needs_a_feature: true, ..fitter }),
+        }
+    }
+
     fn listed(&self, sheet: &Sheet) -> Result<Vec<Option<Listed>>> {
         let mut listed = vec![None; sheet.fields.len()];
         // The later ones win.
@@ -239,20 +270,6 @@ fn separator(typed: &str) -> Result<u8> {
             "data.separator: give one ASCII character, comma, tab or space, not {}",
             quote(typed)
         ),
-    }
-}
-
-fn fit(sheet: &Sheet, training: &Rows, listed: &[Option<Listed>]) -> Result<Vec<Role>> {
-    let mut is_training = vec![false; sheet.rows()];
-    training.0.iter().for_each(|&row| is_training[row] = true);
-    let fit_all = |fitter: &Fitter| {
-        let columns = (0..listed.len()).filter(|&column| listed[column] != Some(Listed::Target));
-        threads::map(columns, |column| fitter.fit(column)).into_iter().collect::<Result<Vec<_>>>()
-    };
-    let fitter = Fitter { sheet, is_training, listed, needs_a_feature: false };
-    match fit_all(&fitter)? {
-        roles if roles.iter().any(|role| role.column.is_some()) => Ok(roles),
-        _ => fit_all(&Fitter { needs_a_feature: true, ..fitter }),
     }
 }
 

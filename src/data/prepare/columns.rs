@@ -19,8 +19,13 @@ use crate::text::quote;
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(untagged)]
 pub(crate) enum Column {
-    /// One feature, which is `fill` where the cell is empty.
-    Number { name: String, fill: f64 },
+    /// One feature, which is `fill` where the cell is empty. With a `flag`, a second is 1 there.
+    Number {
+        name: String,
+        fill: f64,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        flag: bool,
+    },
     /// A feature for each category: 1 for the row's own, and otherwise 0.
     Categorical { name: String, categories: Vec<String> },
     /// The features of each part. `origin` is in seconds since 1970.
@@ -44,7 +49,7 @@ impl Column {
 
     pub fn features(&self) -> usize {
         match self {
-            Self::Number { .. } => 1,
+            Self::Number { flag, .. } => 1 + usize::from(*flag),
             Self::Categorical { categories, .. } => categories.len(),
             Self::Time { parts, .. } => parts.iter().map(|part| part.features()).sum(),
         }
@@ -89,8 +94,11 @@ impl Column {
     /// Gives `put` each feature of a row that may not be 0.
     fn encode(&self, values: &Values, row: usize, mut put: impl FnMut(usize, f64)) {
         match (self, values) {
-            (Self::Number { fill, .. }, Values::Numbers(values)) => {
+            (Self::Number { fill, flag, .. }, Values::Numbers(values)) => {
                 put(0, if values[row].is_nan() { *fill } else { values[row] });
+                if *flag && values[row].is_nan() {
+                    put(1, 1.0);
+                }
             }
             (Self::Time { parts, origin, .. }, Values::Numbers(times)) => {
                 let mut start = 0;
@@ -138,6 +146,7 @@ impl<'a> Encoder<'a> {
             let mut rows = (0..self.sheet.rows()).filter(|&row| values.is_unknown(row));
             let Some(first) = rows.next() else { continue };
             let treatment = match column {
+                Column::Number { flag: true, .. } => continue,
                 Column::Number { .. } => "a missing number is taken as the training mean",
                 Column::Time { .. } => "a missing time is taken as the training mean",
                 Column::Categorical { .. } => "a category that training lacks counts as none",

@@ -171,6 +171,18 @@ impl Dataset {
         Some(self.overview.as_ref()?.text(&samples, &self.labels, training, self.all_labels()))
     }
 
+    pub fn training_and_validation_samples(&self) -> [usize; 2] {
+        fn of<T: Samples>(splits: &Splits<T>) -> [usize; 2] {
+            [splits.train.count(), splits.validation.as_ref().map_or(0, T::count)]
+        }
+        match &self.data {
+            Data::Images { splits, .. } => of(splits),
+            Data::Table(splits) => of(splits),
+            Data::Text { splits, .. } => of(splits),
+            Data::Ratings(table) => [table.count(), 0],
+        }
+    }
+
     /// A hash of the samples as loaded, whatever files they came from.
     pub fn fingerprint(&self) -> u64 {
         match &self.data {

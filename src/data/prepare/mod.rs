@@ -1,5 +1,6 @@
 //! From samples as they were read to what a model is trained on, whatever their format.
 
+pub(super) mod bins;
 pub(crate) mod calendar;
 pub(crate) mod columns;
 pub(crate) mod dataset;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::columns::Column;
 use crate::data::formats::tabular::numbers::Decimal;
-use crate::data::{BYTE_VALUES, Scaling};
+use crate::data::{BYTE_VALUES, Bins, Scaling};
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(crate) struct Preprocessing {
@@ -19,7 +19,7 @@ pub(crate) struct Preprocessing {
 impl Preprocessing {
     /// For one that was read from a file.
     pub fn checked(self) -> Result<Self> {
-        let Input { shape, scaling: Scaling { mean, factor }, form, .. } = &self.input;
+        let Input { shape, scaling: Scaling { mean, factor }, form, bins, .. } = &self.input;
         let (is_shaped, scaled_side) = match shape[..] {
             [features] | [1..=1_000_000, features] => {
                 ((1..=1_000_000_000).contains(&features), features)
@@ -38,11 +38,19 @@ impl Preprocessing {
             Form::Text => matches!(shape[..], [1..=1_000_000]),
             _ => true,
         };
+        let has_its_bins = bins
+            .as_ref()
+            .is_none_or(|bins| matches!(shape[..], [width] if bins.fit_rows_of(width)));
         let is_class = |answer| (0.0..self.target.outputs() as f64).contains(&answer);
         let has_baseline =
             matches!(self.target, Target::Regression { .. }) || self.baseline.is_none_or(is_class);
         ensure!(
-            is_shaped && is_scaled && has_its_features && has_baseline && self.target.outputs() > 0,
+            is_shaped
+                && is_scaled
+                && has_its_features
+                && has_its_bins
+                && has_baseline
+                && self.target.outputs() > 0,
             "its sizes disagree"
         );
         Ok(self)
@@ -94,6 +102,9 @@ pub(crate) struct Input {
     pub scaling: Scaling,
     #[serde(flatten)]
     pub form: Form,
+    /// What the network takes in place of the features.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bins: Option<Bins>,
     /// For images that were rows, whether a pixel's channels lay side by side there.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub channels_last: bool,
@@ -110,8 +121,13 @@ pub(crate) struct Input {
 
 impl Input {
     pub fn new(shape: Vec<usize>, scaling: Scaling, form: Form) -> Self {
-        let (tokens, network_shape, file_shape) = Default::default();
-        Self { shape, scaling, form, channels_last: false, tokens, network_shape, file_shape }
+        let (bins, tokens, network_shape, file_shape) = Default::default();
+        Self { shape, scaling, form, bins, channels_last: false, tokens, network_shape, file_shape }
+    }
+
+    /// One sample's, after any bins.
+    pub fn encoded_shape(&self) -> Vec<usize> {
+        self.bins.as_ref().map_or(self.shape.clone(), |bins| vec![bins.inputs()])
     }
 
     /// A line for the overview, if the network doesn't take the samples as that describes them.
@@ -119,6 +135,10 @@ impl Input {
         let shape = self.network_shape.as_ref().unwrap_or(&self.shape);
         match (self.tokens, &self.network_shape) {
             _ if matches!(self.form, Form::Text) => None,
+            _ if self.bins.is_some() => Some(format!(
+                "with their bins, the features are {} inputs",
+                self.encoded_shape()[0]
+            )),
             (Some(count), _) => Some(format!(
                 "the network takes {shape:?} tokens: whole numbers up to {}, not standardised",
                 count - 1
