@@ -30,8 +30,17 @@ pub(super) fn announce(summary: &Summary) -> Result<u8> {
     );
     if let (Some(step), Some(epoch)) = (summary.kept_step, summary.kept_epoch) {
         let epoch = (epoch * 100.0).round() / 100.0;
-        lines
-            .push(format!("kept: step {step}, epoch {epoch}, which had the best validation score"));
+        let augmentation = match summary.augmented_after_step {
+            Some(plain) if step > plain => "; augmentation helped",
+            Some(_) => "; augmentation didn't help",
+            None => "",
+        };
+        lines.push(format!(
+            "kept: step {step}, epoch {epoch}, which had the best validation score{augmentation}"
+        ));
+    }
+    if summary.kept_step == Some(summary.steps) && matches!(summary.ending, Ending::Finished(_)) {
+        console::note("note: the last score was the best, so a higher limit in `stop` may help");
     }
     summary.warnings.iter().for_each(|warning| console::alert(format!("warning: {warning}")));
     lines.push(format!("run folder: {folder}"));

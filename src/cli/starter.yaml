@@ -9,6 +9,7 @@
 # Add `validation: 0.1` to hold samples out for choosing between runs.
 data: digits
 
+# auto picks a network for the data, and whichever of the keys below you leave out. Or name one:
 # linear, mlp, small_cnn, resnet18, densenet121 or tiny_gpt; or layers; or a network from PyTorch:
 #   model: [{linear: 64}, relu, {dropout: 0.1}, linear]
 #   model: {torchscript: net.pt}                     # from torch.jit.script(net).save("net.pt")
@@ -26,6 +27,10 @@ batch_size: 128
 
 # The run ends at the first limit that it reaches: epochs, steps or seconds.
 stop: {epochs: 20}
+
+# With data.validation, `keep: best` exports the weights that scored best there, and
+# stop.patience ends the run after so many scores that are no better.
+# keep: best
 
 # Sets the starting weights, the batches, augmentation and dropout.
 seed: 0

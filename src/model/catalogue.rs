@@ -90,9 +90,11 @@ impl Model {
 
     /// Whether it is `auto`, and the user has no model of that name.
     pub fn is_auto(written: &Node) -> bool {
-        written
-            .text()
-            .is_some_and(|name| names::same(name, AUTO) && look_up(name, written).is_err())
+        let is_named_so = |node: &Node| node.text().is_some_and(|name| names::same(name, AUTO));
+        match written.entries() {
+            [(key, name)] => &**key == "name" && is_named_so(name),
+            _ => is_named_so(written) && look_up(AUTO, written).is_err(),
+        }
     }
 
     /// Whether it takes rows of numbers in whatever width they have.

@@ -80,6 +80,8 @@ pub(super) enum Family {
 pub(super) enum Stem {
     // A 3×3 convolution, for small images.
     Cifar,
+    // The same, and then a max-pool of stride 2.
+    Pooled,
     // torchvision's: a 7×7 convolution and a max-pool, each of stride 2.
     Imagenet,
 }

@@ -25,8 +25,12 @@ pub(super) fn resnet(
 ) -> Result<()> {
     let first = if stem == Stem::Imagenet { conv(width, 7, 2) } else { conv(width, 3, 1) };
     add_all(builder, "", &[("conv1", first), ("bn1", Layer::BatchNorm), ("", Layer::Relu)])?;
-    if stem == Stem::Imagenet {
-        builder.add("", Layer::MaxPool(Pool { kernel: 3, stride: Some(2), padding: 1 }))?;
+    match stem {
+        Stem::Cifar => {}
+        Stem::Pooled => builder.add("", Layer::MaxPool(Pool::default()))?,
+        Stem::Imagenet => {
+            builder.add("", Layer::MaxPool(Pool { kernel: 3, stride: Some(2), padding: 1 }))?
+        }
     }
     for (stage, &count) in blocks.iter().enumerate() {
         for block in 0..count {

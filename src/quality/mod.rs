@@ -124,7 +124,7 @@ impl Quality {
         let r2 = varies.then(|| ("r2", 1.0 - mse / squared_about(mean(truths.iter().copied()))));
         let of_baseline = |value: f64| {
             let rmse = squared_about((value - shift) / unit).sqrt();
-            (format!("the mean, {},", short(value)), Score::Rmse(rmse))
+            (format!("the mean ({})", short(value)), Score::Rmse(rmse))
         };
         Self {
             score: Score::Rmse(mse.sqrt()),
@@ -162,7 +162,7 @@ impl Quality {
     }
 
     /// If the model is no clear gain over the trivial answer.
-    pub fn baseline_warning(&self) -> Option<String> {
+    pub fn baseline_warning(&self, advice: &str) -> Option<String> {
         let (answer, trivial) = self.baseline.as_ref()?;
         let lead = self.score.lead_over(*trivial);
         let verdict = match () {
@@ -180,7 +180,7 @@ impl Quality {
             "the model {verdict}: its {} is {}, and always answering {answer} gets {trivial}{}",
             self.score.name(),
             self.score,
-            ranks.unwrap_or_default()
+            ranks.as_deref().unwrap_or(advice)
         ))
     }
 }

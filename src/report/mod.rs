@@ -9,6 +9,7 @@ mod label;
 mod page;
 mod ranking;
 mod runs;
+mod scores;
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -1,14 +1,17 @@
 //! The report's HTML: one file, with no script and nothing to fetch.
 
-use super::Ranking;
 use super::figures::{COSTS, Figure};
 use super::groups::Group;
+use super::{Ranking, scores};
 use crate::yaml::plain;
 
 const STYLE: &str = include_str!("page.css");
 const HOW_TO_READ: &str = "A line is the mean over the seeds that reach that far, geometric on a \
     logarithmic axis, and its band runs from the lowest seed to the highest. A cross marks where a \
     run diverged. Seconds and gradients count only the rule's own work, and none done for the log.";
+
+const OF_SCORES: &str = "Means over the seeds. The baseline always answers the commonest training \
+    class, or the training mean. The standard error is from the chance of which samples were held out.";
 
 pub(super) fn render(groups: &[Group], ranking: &Ranking, figures: &[Figure]) -> String {
     let mut names = Vec::from_iter(groups.iter().map(|group| plain(group.runs[0].setting("name"))));
@@ -27,6 +30,7 @@ pub(super) fn render(groups: &[Group], ranking: &Ranking, figures: &[Figure]) ->
     let choices = String::from_iter(COSTS.iter().enumerate().map(choice));
     let (ranked, explanation, runs) =
         (table(ranking.cells()), escape(&ranking.explanation()), table(run_cells(groups)));
+    let scores = scores_section(groups);
     format!(
         r#"<!doctype html>
 <html lang="en">
@@ -39,7 +43,7 @@ pub(super) fn render(groups: &[Group], ranking: &Ranking, figures: &[Figure]) ->
 {ranked}
 <p>{explanation}</p>
 <div class="figures">{results}</div>
-<section>
+{scores}<section>
 <h2>Curves</h2>
 <p>{HOW_TO_READ}</p>
 Against {choices}
@@ -50,6 +54,17 @@ Against {choices}
 </html>
 "#
     )
+}
+
+fn scores_section(groups: &[Group]) -> String {
+    let Some(cells) = scores::cells(groups) else { return String::new() };
+    let by_class = scores::by_class(groups);
+    let state = if by_class.len() == 1 { " open" } else { "" };
+    let details = by_class.into_iter().map(|(title, tables)| {
+        let (title, tables) = (escape(&title), String::from_iter(tables.into_iter().map(table)));
+        format!("<details{state}><summary>{title}</summary>{tables}</details>\n")
+    });
+    format!("<h2>Scores</h2>\n{}\n<p>{OF_SCORES}</p>\n{}", table(cells), String::from_iter(details))
 }
 
 fn figure(figure: &Figure) -> String {
@@ -68,6 +83,10 @@ fn run_cells(groups: &[Group]) -> Vec<Vec<String>> {
             let reason = run.summary.as_ref().and_then(|summary| summary["reason"].as_str());
             let status =
                 reason.map_or(run.status().into(), |why| format!("{}: {why}", run.status()));
+            let warnings = run.summary.iter().filter_map(|summary| summary["warnings"].as_array());
+            let status = warnings
+                .flatten()
+                .fold(status, |text, warning| format!("{text}. Warning: {}", plain(warning)));
             let folder = run.folder.display().to_string();
             rows.push(vec![group.label.clone(), plain(run.setting("seed")), status, folder]);
         }

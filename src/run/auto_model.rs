@@ -17,6 +17,7 @@ use crate::yaml::{self, Change, Document};
 
 /// The most scores in a run, where scoring as often as the recipe allows would take long.
 const MOST_SCORES: f64 = 100.0;
+const LEAST_EPOCHS_A_SCORE: f64 = 0.5;
 
 pub(super) struct Choices {
     pub document: Document,
@@ -59,8 +60,7 @@ impl Choices {
         }
         match data {
             DataSpec::Table(_) | DataSpec::Csv(_) if !self.has("data.shape") => {
-                self.fill("data.flag_empty", true.into())?;
-                self.fill("data.min_count", 2.into())
+                self.fill("data.flag_empty", true.into())
             }
             DataSpec::Text(_) | DataSpec::ParadiseLost(_) => self.fill("data.augment", true.into()),
             _ => Ok(()),
@@ -91,7 +91,7 @@ impl Choices {
             Some(BatchSize::Full) => samples,
         };
         let fewest = (recipe.steps_a_score * batch_size.min(samples)) as f64 / samples as f64;
-        let between_scores = fewest.max(recipe.epochs / MOST_SCORES).max(0.25);
+        let between_scores = fewest.max(recipe.epochs / MOST_SCORES).max(LEAST_EPOCHS_A_SCORE);
         self.fill("log.test_every", two_digits(between_scores))?;
         if validates {
             self.fill("keep", "best".into())?;

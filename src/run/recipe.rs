@@ -8,20 +8,27 @@ use crate::data::{Bins, Data, Dataset, Goal, Labels, Samples, Table};
 /// Each of a table's networks is validated on another tenth of the rows.
 pub(super) const VALIDATION: f64 = 0.1;
 
-/// The multiply-adds of the forward passes that a run may take.
-const TABLE_WORK: f64 = 1.2e11;
-const IMAGE_WORK: f64 = 3e12;
+/// The multiply-adds of the forward passes that a run may take. On two cores, a table's take some
+/// seconds, and the others some minutes.
+const TABLE_WORK: f64 = 2e11;
+const IMAGE_WORK: f64 = 2e12;
 const SEQUENCE_WORK: f64 = 1.5e12;
+/// A small network's step also costs as much as so many more samples, and this much besides.
+const RULE_SAMPLES: usize = 100;
+const STEP_WORK: usize = 15_000_000;
 
-/// A table with so many rows gets larger batches, and more bins.
-const MANY_ROWS: usize = 5000;
+const MOST_EPOCHS: f64 = 200.0;
+/// So many get larger batches, and in a table more bins.
+const MANY_SAMPLES: usize = 5000;
 /// The most inputs that all of a table's bins may add, and the most features that are binned.
 const MOST_BINS: usize = 2000;
 const MOST_BINNED_FEATURES: usize = 10_000;
+/// Wider rows, such as counts of words, get a linear model.
+const MOST_FEATURES: usize = 50_000;
 
 pub(super) struct Recipe {
     pub model: Json,
-    /// Further keys, which are left out where they would only repeat a default.
+    /// Further keys of the spec.
     pub settings: Vec<(&'static str, Json)>,
     pub batch_size: usize,
     pub epochs: f64,
@@ -51,50 +58,56 @@ impl Recipe {
     }
 
     fn for_rows(train: &Table, is_regression: bool) -> Self {
-        let rows = train.count();
-        let has_many = rows >= MANY_ROWS;
-        let numbers = if train.width <= MOST_BINNED_FEATURES { Bins::numbers_in(train) } else { 0 };
+        let (rows, features) = (train.count(), train.width);
+        let has_many = rows >= MANY_SAMPLES;
+        let numbers = if features <= MOST_BINNED_FEATURES { Bins::numbers_in(train) } else { 0 };
         let bins = MOST_BINS.checked_div(numbers).unwrap_or(0).min(if has_many { 48 } else { 24 });
-        let bins = if bins < 4 { 0 } else { bins };
-        let width = if rows >= 100_000 { 128 } else { 64 };
-        let mut layers = vec![json!({"linear": width}), json!("silu")];
-        // Dropout biases a value, and that shows where a target is all but exact.
-        layers.extend((!is_regression).then(|| json!({"dropout": 0.1})));
-        layers.extend([json!({"linear": width}), json!("silu"), json!("linear")]);
+        let (width, mut layers) = (if rows >= 100_000 { 128 } else { 64 }, Vec::new());
+        if features <= MOST_FEATURES {
+            layers.extend([json!({"linear": width}), json!("silu")]);
+            // Dropout biases a value, and that shows where a target is all but exact.
+            layers.extend((!is_regression).then(|| json!({"dropout": 0.1})));
+            layers.extend([json!({"linear": width}), json!("silu")]);
+        }
+        layers.push(json!("linear"));
 
         let batch_size = if has_many { 256 } else { 128 };
-        let work_an_epoch =
-            (rows.max(batch_size) * (train.width + numbers * bins + width) * width) as f64;
-        let epochs_for_one = TABLE_WORK / work_an_epoch;
-        let members = (epochs_for_one / 20.0).clamp(1.0, 10.0).floor();
-        let most_epochs =
-            (if has_many { 3000 } else { 800 } * batch_size.min(rows)) as f64 / rows as f64;
+        let (weights, batch) = ((features + numbers * bins + width) * width, batch_size.min(rows));
+        let steps = TABLE_WORK / (weights * (batch + RULE_SAMPLES) + STEP_WORK) as f64;
+        // As many networks as can each have 800 steps and 8 epochs.
+        let epochs = steps * batch as f64 / rows as f64;
+        let members = (steps / 800.0).min(epochs / 8.0).clamp(1.0, VALIDATION.recip()).floor();
+        let settings = [("bins", bins), ("ensemble", members as usize)];
+        let settings = settings.into_iter().filter(|&(_, count)| count > 1);
         Self {
             model: json!({"name": "auto", "layers": layers}),
-            settings: vec![("bins", bins.into()), ("ensemble", (members as u64).into())],
+            settings: settings.map(|(key, count)| (key, count.into())).collect(),
             batch_size,
-            epochs: (epochs_for_one / members).min(most_epochs).max(10.0),
+            epochs: (epochs / members).max(8.0),
             steps_a_score: if has_many { 60 } else { 10 },
             patience: if has_many { 6 } else { 12 },
         }
     }
 
     fn for_images(samples: usize, [channels, height, width]: [usize; 3]) -> Self {
-        const WIDTH: usize = 16;
-        // Each stage after the first halves the sides, and ImageNet's stem quarters them.
-        let has_stem = height.min(width) > 64;
-        let (kernel, shrink) = if has_stem { (7, 4) } else { (3, 1) };
-        let stages = if height.max(width) / shrink > 40 { 4 } else { 3 };
-        let pixels = height * width / (shrink * shrink);
-        let stem_work = pixels * shrink * channels * kernel * kernel * WIDTH;
-        let work = stem_work + pixels * WIDTH * WIDTH * (18 + 14 * (stages - 1));
-        let stem = if has_stem { "imagenet" } else { "cifar" };
-        let blocks = vec![1; stages];
+        const WIDTH: usize = 32;
+        // With the multiply-adds for each of its output's values, and how much it shrinks a side.
+        let (stem, stem_work, shrink) = match height.min(width) {
+            ..20 => ("cifar", 9 * channels, 1),
+            20..=96 => ("pooled", 4 * 9 * channels, 2),
+            _ => ("imagenet", 4 * 49 * channels, 4),
+        };
+        let stages = if height.max(width) / shrink > 20 { 4 } else { 3 };
+        let values = height * width / (shrink * shrink) * WIDTH;
+        let work = values * (stem_work + WIDTH * (18 + 14 * (stages - 1)));
+        let (blocks, batch_size) =
+            (vec![1; stages], if samples >= MANY_SAMPLES { 128 } else { 32 });
+        let least_epochs = ((500 * batch_size) as f64 / samples as f64).max(4.0);
         Self {
             model: json!({"name": "auto", "family": "resnet", "blocks": blocks, "width": WIDTH, "stem": stem}),
             settings: vec![("data.augment", "auto".into())],
-            batch_size: if samples >= MANY_ROWS { 128 } else { 32 },
-            epochs: (IMAGE_WORK / (samples * work) as f64).clamp(6.0, 100.0),
+            batch_size,
+            epochs: (IMAGE_WORK / (samples * work) as f64).max(least_epochs).min(MOST_EPOCHS),
             steps_a_score: 30,
             patience: 8,
         }
@@ -107,7 +120,7 @@ impl Recipe {
             model: json!({"name": "auto", "family": "transformer", "layers": 2, "width": WIDTH, "dropout": 0.1}),
             settings: Vec::new(),
             batch_size: 64,
-            epochs: (SEQUENCE_WORK / (samples * work) as f64).clamp(3.0, 100.0),
+            epochs: (SEQUENCE_WORK / (samples * work) as f64).clamp(3.0, MOST_EPOCHS),
             steps_a_score: 30,
             patience: 6,
         }
@@ -120,7 +133,7 @@ impl Recipe {
             model: json!("tiny_gpt"),
             settings: Vec::new(),
             batch_size: 16,
-            epochs: (SEQUENCE_WORK / (samples * work) as f64).clamp(1.0, 100.0),
+            epochs: (SEQUENCE_WORK / (samples * work) as f64).clamp(1.0, MOST_EPOCHS),
             steps_a_score: 50,
             patience: 4,
         }

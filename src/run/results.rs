@@ -57,9 +57,14 @@ impl Results {
         }
         if !matches!(ending, Ending::Interrupted(_)) {
             let overfitting = results.overfitting(history, spec);
-            let baseline = results.qualities.last().and_then(|(_, last)| last.baseline_warning());
-            let advice = advice(spec, overfitting.is_some());
-            results.warnings.extend(baseline.map(|warning| warning + advice));
+            let advice = match () {
+                () if overfitting.is_some() => "",
+                () if spec.stop.patience.is_some() => ". The inputs may say little of the target",
+                () if spec.model.is_some() => ". Raise the limit in `stop`, or try `model: auto`",
+                () => ". Raise the limit in `stop`",
+            };
+            let quoted = results.qualities.last();
+            results.warnings.extend(quoted.and_then(|(_, last)| last.baseline_warning(advice)));
             results.warnings.extend(overfitting);
         }
         Ok((x, results))
@@ -90,14 +95,5 @@ impl Results {
                  stop.patience to end the run there"
             )
         })
-    }
-}
-
-/// For a model that is no better than the baseline.
-fn advice(spec: &Spec, has_overfitted: bool) -> &'static str {
-    match () {
-        () if has_overfitted => "",
-        () if spec.stop.patience.is_some() => ". The inputs may say little about the target",
-        () => ". Raise the limit in `stop`, or try `model: auto`",
     }
 }

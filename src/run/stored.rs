@@ -1,5 +1,6 @@
 //! Reads a run folder without claiming it, so the run may still be going.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
@@ -7,8 +8,9 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value as Json;
 
-use super::folder::{CHECKPOINT, CONFIG, METRICS, SUMMARY};
+use super::folder::{CHECKPOINT, CLASSES, CONFIG, METRICS, SUMMARY};
 use crate::failure::cannot_read;
+use crate::quality::ByClass;
 use crate::yaml;
 
 pub(crate) fn config(folder: &Path) -> Result<Json> {
@@ -23,6 +25,11 @@ pub(crate) fn config(folder: &Path) -> Result<Json> {
 /// `None` unless the run has ended or been interrupted.
 pub(crate) fn summary(folder: &Path) -> Option<Json> {
     serde_json::from_slice(&fs::read(folder.join(SUMMARY)).ok()?).ok()
+}
+
+/// By split. `None` unless a classifier's run has ended.
+pub(crate) fn scores_by_class(folder: &Path) -> Option<BTreeMap<String, ByClass>> {
+    serde_json::from_slice(&fs::read(folder.join(CLASSES)).ok()?).ok()
 }
 
 /// The hash of the data that the run trained on, if its checkpoint's header can be read.

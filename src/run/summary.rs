@@ -38,6 +38,7 @@ pub(crate) struct Summary {
     pub validation_rmse: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub validation_bits_per_byte: Option<f64>,
+    baseline_answer: Option<f64>,
     /// The baselines, standard errors and further scores.
     #[serde(flatten)]
     quality: Map<String, Json>,
@@ -98,6 +99,7 @@ impl Summary {
             validation_rmse: scores.get("validation/rmse"),
             validation_loss: scores.get("validation/loss"),
             validation_accuracy: scores.get("validation/accuracy"),
+            baseline_answer: experiment.preprocessing.as_ref().and_then(|of| of.baseline),
             quality: qualities.iter().flat_map(|(split, quality)| quality.fields(split)).collect(),
             kept_step: kept.map(|kept| kept.step),
             kept_epoch: kept.map(|kept| kept.epoch),

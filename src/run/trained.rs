@@ -121,7 +121,10 @@ impl Request<'_> {
     pub fn open(&self, folder: &Path) -> Result<Trained> {
         let weights = read_weights(folder)?;
         let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
-        let (spec, preprocessing) = (Spec::read(&document)?, preprocessing_file::read(folder)?);
+        let (spec, mut preprocessing) = (Spec::read(&document)?, preprocessing_file::read(folder)?);
+        let answer =
+            stored::summary(folder).and_then(|summary| summary["baseline_answer"].as_f64());
+        preprocessing.baseline = answer.filter(|&answer| preprocessing.target.can_be(answer));
         // Where it was trained says nothing of this machine.
         let choice = if self.names_device() { spec.device } else { DeviceChoice::Auto };
         let device = spec.model.as_ref().map(|_| choice.resolve()).transpose()?;

@@ -45,9 +45,6 @@ with_split_options! {
         /// Give a column of numbers that has empty cells a second feature, which is 1 for those
         #[serde(default, skip_serializing_if = "Option::is_none")]
         flag_empty: Option<bool>,
-        /// A category in fewer training rows than this gets no feature
-        #[serde(default, deserialize_with = "crate::yaml::number::positive", skip_serializing_if = "Option::is_none")]
-        min_count: Option<usize>,
         /// false if the first row is data; if unset, such a file is refused
         #[serde(default)]
         header: Option<bool>,
@@ -234,7 +231,6 @@ impl TableOptions {
             listed,
             needs_a_feature: false,
             flags_empty: self.flag_empty == Some(true),
-            min_count: self.min_count.unwrap_or(1),
         };
         match fit_all(&fitter)? {
             roles if roles.iter().any(|role| role.column.is_some()) => Ok(roles),

@@ -11,8 +11,8 @@ use crate::data::{Samples, Table};
 const MOST_INPUTS: usize = 1_000_000;
 /// With fewer rows the bins' inputs are smaller, so that a network leans to the plain numbers.
 const ROWS_FOR_FULL_HEIGHT: f64 = 10_000.0;
-/// A number is held within so many deviations of its mean.
-const MOST_DEVIATIONS: f64 = 5.0;
+/// A number is held within so many deviations of its mean. At 5, a long-tailed table lost much.
+const MOST_DEVIATIONS: f64 = 20.0;
 
 /// Input i of the network is (clamp(x\[`feature`\], `low`, `high`) − `mean`)·`factor`, each at i.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -26,10 +26,6 @@ pub(crate) struct Bins {
 
 /// A feature's distinct values in rising order, each with its number of rows.
 type Counts = Vec<(f64, f64)>;
-
-fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
-}
 
 fn counts_by_feature(table: &Table) -> Vec<Counts> {
     let mut columns = vec![Vec::new(); table.width];
@@ -71,7 +67,7 @@ impl Bins {
     /// With at most so many `bins` for each feature that has more than two values in `train`.
     pub fn fit(train: &Table, bins: usize) -> Result<Self> {
         let (mut all, rows) = (Self::default(), train.count() as f64);
-        let height = (rows / knob("ROWS", ROWS_FOR_FULL_HEIGHT)).sqrt().min(1.0);
+        let height = (rows / ROWS_FOR_FULL_HEIGHT).sqrt().min(1.0);
         for (feature, counts) in counts_by_feature(train).iter().enumerate() {
             let mean_of = |of: &dyn Fn(f64) -> f64| {
                 counts.iter().map(|&(value, count)| of(value) * count).sum::<f64>() / rows
@@ -87,12 +83,8 @@ impl Bins {
                 deviation.is_normal(),
                 "its numbers are too large or small. Set data.standardize to true"
             );
-            let reach = knob("CLIP", MOST_DEVIATIONS) * deviation;
-            let mut range = [mean - reach, mean + reach];
-            if knob("RANGE", 0.0) > 0.0 {
-                range = [range[0].min(least), range[1].max(largest)];
-            }
-            all.push(feature, range, mean, knob("RAW", 1.0) / deviation);
+            let reach = MOST_DEVIATIONS * deviation;
+            all.push(feature, [mean - reach, mean + reach], mean, deviation.recip());
             for bin in edges(counts, bins).windows(2) {
                 let (low, high) = (bin[0], bin[1]);
                 // Values that differ only by rounding make no bin.
@@ -128,7 +120,7 @@ impl Bins {
     }
 
     /// For bins from a file, whether they can encode rows of this `width`.
-    pub fn fit_rows_of(&self, width: usize) -> bool {
+    pub fn suit_rows_of(&self, width: usize) -> bool {
         [&self.low, &self.high, &self.mean, &self.factor]
             .iter()
             .all(|all| all.len() == self.inputs())
@@ -146,5 +138,35 @@ impl Bins {
             let raised = if *input < low { low } else { *input };
             *input = (if raised > high { high } else { raised } - mean) * factor;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+
+    #[test]
+    fn a_column_that_is_mostly_zero_keeps_its_bins_and_each_input_is_centred() {
+        let mut table = Table::empty(Path::new("")).with_width(2);
+        for row in 0..1000 {
+            let entries =
+                [(row < 90).then_some((0, f64::from(row + 1))), (row % 2 == 0).then_some((1, 1.0))];
+            table.push(0.0, entries.into_iter().flatten(), 0);
+        }
+        let bins = Bins::fit(&table, 10).unwrap();
+        assert_eq!(bins.feature, [vec![0; 11], vec![1]].concat());
+        assert!((1..=10).all(|bin| bins.high[bin] - bins.low[bin] <= 11.0), "{bins:?}");
+        assert_eq!((bins.low[1], bins.high[10]), (0.0, 90.0));
+
+        let (mut sums, mut inputs) = (vec![0.0; 12], vec![0.0; 12]);
+        for row in 0..1000 {
+            let mut features = [0.0; 2];
+            table.add_row(row, 1.0, &mut features);
+            bins.encode(&features, &mut inputs);
+            sums.iter_mut().zip(&inputs).for_each(|(sum, input)| *sum += input);
+        }
+        assert!(sums[..11].iter().all(|sum| sum.abs() < 1e-9) && sums[11] == 500.0, "{sums:?}");
     }
 }

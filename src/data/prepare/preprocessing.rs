@@ -11,7 +11,8 @@ use crate::data::{BYTE_VALUES, Bins, Scaling};
 pub(crate) struct Preprocessing {
     pub target: Target,
     /// The answer that needs no model: the commonest training class or byte, or the training mean.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// `summary.json` has it.
+    #[serde(skip)]
     pub baseline: Option<f64>,
     pub input: Input,
 }
@@ -40,17 +41,9 @@ impl Preprocessing {
         };
         let has_its_bins = bins
             .as_ref()
-            .is_none_or(|bins| matches!(shape[..], [width] if bins.fit_rows_of(width)));
-        let is_class = |answer| (0.0..self.target.outputs() as f64).contains(&answer);
-        let has_baseline =
-            matches!(self.target, Target::Regression { .. }) || self.baseline.is_none_or(is_class);
+            .is_none_or(|bins| matches!(shape[..], [width] if bins.suit_rows_of(width)));
         ensure!(
-            is_shaped
-                && is_scaled
-                && has_its_features
-                && has_its_bins
-                && has_baseline
-                && self.target.outputs() > 0,
+            is_shaped && is_scaled && has_its_features && has_its_bins && self.target.outputs() > 0,
             "its sizes disagree"
         );
         Ok(self)
@@ -75,6 +68,11 @@ pub(crate) enum Target {
 }
 
 impl Target {
+    /// Whether it is a value, or the index of a class.
+    pub fn can_be(&self, answer: f64) -> bool {
+        matches!(self, Self::Regression { .. }) || (0.0..self.outputs() as f64).contains(&answer)
+    }
+
     /// The output that stands for a regression's `value`.
     pub fn standardised(&self, value: f64) -> f64 {
         if let Self::Regression { mean, deviation } = self {

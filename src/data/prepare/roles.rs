@@ -1,6 +1,6 @@
 //! What each of a table's columns is taken for.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 
 use anyhow::{Result, ensure};
 
@@ -44,8 +44,6 @@ pub(crate) struct Fitter<'a> {
     /// With nothing else to learn from, a column that counts up is meant, as x is in y = f(x).
     pub needs_a_feature: bool,
     pub flags_empty: bool,
-    /// The fewest training rows that give a category a feature.
-    pub min_count: usize,
 }
 
 impl Fitter<'_> {
@@ -157,36 +155,29 @@ impl Fitter<'_> {
                  2024-01-31"
             ));
         }
-        let (mut uses, mut categories) = (vec![0; levels.distinct.len()], HashMap::new());
-        self.of_training(&levels.codes).for_each(|&code| uses[code as usize] += 1);
-        for (cell, uses) in levels.distinct.iter().zip(uses).filter(|(_, uses)| *uses > 0) {
-            *categories.entry(category(cell)).or_insert(0) += uses;
-        }
+        let mut is_used = vec![false; levels.distinct.len()];
+        self.of_training(&levels.codes).for_each(|&code| is_used[code as usize] = true);
+        let used = levels.distinct.iter().zip(is_used).filter(|(_, is_used)| *is_used);
+        let categories = HashSet::<_>::from_iter(used.map(|(cell, _)| category(cell)));
         let (count, rows) = (categories.len(), self.of_training(0..).count());
         if count > FEW_CATEGORIES.max(rows / 2) && !is_listed {
             return Ok(
                 self.left_out(at, "its text differs in most rows (data.categorical keeps it)")
             );
         }
-        categories.retain(|_, uses| *uses >= self.min_count);
-        let (count, rare) = (categories.len(), count - categories.len());
-        if count == 0 {
-            return Ok(self.left_out(at, "each category has fewer rows than data.min_count"));
-        }
         ensure!(
             count <= MAX_CATEGORIES,
             "{source} has {count} categories, over the limit of {MAX_CATEGORIES}. List it in \
              data.ignore"
         );
-        let mut categories = Vec::from_iter(categories.into_keys());
+        let mut categories = Vec::from_iter(categories);
         categories.sort_unstable();
         warn_of_look_alikes(&categories, &source);
         if let Some(garbled) = sheet.garbled_value(at, &levels) {
             console::alert(format!("warning: {garbled}"));
         }
         let column = Column::Categorical { name, categories };
-        let rare = if rare > 0 { format!(", without {rare} rare") } else { String::new() };
-        Ok(self.role(at, Some(column), "categories", &[format!("{count}{rare}")]))
+        Ok(self.role(at, Some(column), "categories", &[count.to_string()]))
     }
 }
 
