@@ -5,20 +5,21 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use tch::{Device, Tensor};
 
+use super::predictions::{Predictions, Scores};
 use super::task_builder::TaskBuilder;
 use super::tensor_file::TensorFile;
 use super::weights::{self, Misfits};
 use super::{Request, folder, preprocessing_file, stored};
 use crate::console;
 use crate::cpu::threads;
-use crate::data::{Classes, Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
+use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::DeviceChoice;
 use crate::model::Supervised;
 use crate::quality::{Quality, key_for};
 use crate::shard::Shard;
 use crate::spec::Spec;
-use crate::task::{Answers, Metrics, argmax};
-use crate::text::{quote, read_whole};
+use crate::task::Answers;
+use crate::text::read_whole;
 use crate::vector::to_host;
 use crate::yaml::Document;
 
@@ -34,31 +35,6 @@ pub(crate) struct Trained {
     /// `None` for a `problem`.
     device: Option<Device>,
     weights: Vec<u8>,
-}
-
-/// What `train eval` says.
-#[derive(Default)]
-pub(crate) struct Scores {
-    /// Named as in `summary.json`.
-    pub plain: Vec<(String, f64)>,
-    /// By split, which is empty for other files.
-    pub qualities: Vec<(&'static str, Quality)>,
-}
-
-/// A model's answers for some samples.
-pub(crate) struct Predictions {
-    pub preprocessing: Preprocessing,
-    /// As in [`Unseen`].
-    pub id_kind: &'static str,
-    pub ids: Vec<String>,
-    labels: Vec<Option<String>>,
-    outputs: Vec<f64>,
-}
-
-pub(crate) enum Prediction {
-    /// The likeliest class, and the logarithm of each class's probability.
-    Class(usize, Vec<f64>),
-    Value(f64),
 }
 
 fn read_weights(folder: &Path) -> Result<Vec<u8>> {
@@ -196,77 +172,4 @@ fn linear_outputs(weights: &[u8], data: &Data, preprocessing: &Preprocessing) ->
     (table.width..=table.width + 1)
         .contains(&x.len())
         .then(|| (0..table.count()).flat_map(of_row).collect())
-}
-
-impl Predictions {
-    pub fn each(&self) -> impl Iterator<Item = Prediction> {
-        let target = &self.preprocessing.target;
-        self.outputs.chunks(target.outputs()).map(move |outputs| match *target {
-            Target::Regression { mean, deviation } => {
-                Prediction::Value(mean + deviation * outputs[0])
-            }
-            _ => {
-                let best = argmax(outputs);
-                let odds: f64 = outputs.iter().map(|logit| (logit - outputs[best]).exp()).sum();
-                let logs = outputs.iter().map(|logit| logit - outputs[best] - odds.ln());
-                Prediction::Class(best, logs.collect())
-            }
-        })
-    }
-
-    /// The scores against the labels that `input` had. A sample with none is left out.
-    fn scores(&self, input: &Path) -> Result<Scores> {
-        let (mut metrics, shown) = (Metrics::default(), input.display());
-        let labelled =
-            self.labels.iter().enumerate().filter_map(|(at, label)| Some((at, label.as_ref()?)));
-        let (samples, labels): (Vec<_>, Vec<_>) = labelled.unzip();
-        let place = |at: usize| format!("{shown}, {} {}", self.id_kind, self.ids[samples[at]]);
-        let number = |(at, label): (usize, &&String)| {
-            label.parse().ok().with_context(|| {
-                format!(
-                    "{}: the label {} is not a number. Fix or remove it",
-                    place(at),
-                    quote(label)
-                )
-            })
-        };
-        let (target, mut answers) = (&self.preprocessing.target, Answers::default());
-        let truths = match target {
-            Target::Classification { classes } => {
-                Classes { names: classes.clone(), source: "the model".into() }
-                    .indices(&labels, place)?
-            }
-            _ => labels.iter().enumerate().map(number).collect::<Result<_>>()?,
-        };
-        let predictions = self.each().zip(&self.labels).filter(|(_, label)| label.is_some());
-        for ((prediction, _), truth) in predictions.zip(truths) {
-            metrics.samples += 1.0;
-            match prediction {
-                Prediction::Class(best, logs) => {
-                    answers.push(truth, &logs);
-                    metrics.loss -= logs[truth as usize];
-                    *metrics.correct.get_or_insert(0.0) += f64::from(best == truth as usize);
-                }
-                Prediction::Value(value) => {
-                    answers.push(target.standardised(truth), &[target.standardised(value)]);
-                    *metrics.squared_error.get_or_insert(0.0) += (value - truth).powi(2);
-                }
-            }
-        }
-        ensure!(metrics.samples > 0.0, "{shown} has no labels. Use train predict");
-        Ok(Scores::of_file(metrics, Quality::of(&answers, &self.preprocessing)))
-    }
-}
-
-impl Scores {
-    fn of_file(metrics: Metrics, quality: Quality) -> Self {
-        // A regression's loss is in the training's own unit, and would only repeat the RMSE.
-        let scores =
-            metrics.scores().filter(|(name, _)| *name != "loss" || metrics.correct.is_some());
-        let all = [("samples", metrics.samples)].into_iter().chain(scores);
-        Self {
-            plain: all.map(|(name, value)| (name.into(), value)).collect(),
-            qualities: vec![("", quality)],
-        }
-    }
 }
