@@ -30,13 +30,14 @@ pub(super) fn announce(summary: &Summary) -> Result<u8> {
     );
     if let (Some(step), Some(epoch)) = (summary.kept_step, summary.kept_epoch) {
         let epoch = (epoch * 100.0).round() / 100.0;
-        let augmentation = match summary.augmented_after_step {
+        let remark = match summary.augmented_after_step {
             Some(plain) if step > plain => "; augmentation helped",
             Some(_) => "; augmentation didn't help",
+            None if step == 0 => "; training didn't improve on the start",
             None => "",
         };
         lines.push(format!(
-            "kept: step {step}, epoch {epoch}, which had the best validation score{augmentation}"
+            "kept: step {step}, epoch {epoch}, which had the best validation score{remark}"
         ));
     }
     if summary.kept_step == Some(summary.steps) && matches!(summary.ending, Ending::Finished(_)) {

@@ -2,10 +2,11 @@
 
 use std::rc::Rc;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use tch::kind::Element;
 use tch::{Device, Kind, Tensor};
 
+use super::linear_start::MOST_FEATURES;
 use crate::batch::Batch;
 use crate::cpu::{threads, values_mut, vectorised};
 use crate::data::{Bins, Data, Preprocessing, Samples, Splits, Table, Target, Text};
@@ -14,6 +15,7 @@ use crate::nn::images::{Crop, StoredImages};
 use crate::nn::{Backend, MicroBatch};
 use crate::random::{Purpose, Random};
 
+#[expect(clippy::large_enum_variant, reason = "a run makes three")]
 pub(super) enum Batcher {
     Images {
         images: StoredImages,
@@ -78,6 +80,27 @@ impl Batcher {
     /// All its samples, in order.
     pub fn whole(&self) -> Batch {
         Batch::whole(self.samples(), Random::new(0, Purpose::Split))
+    }
+
+    /// On the host: the places of the inputs that are no bins, those of all rows in float64, and
+    /// the targets.
+    pub fn plain_rows(&self) -> Result<(Tensor, Tensor, Tensor)> {
+        let (table, bins, targets) = match self {
+            Self::Rows { table, bins, shape, targets, .. } if shape.len() == 2 => {
+                (table, bins.as_ref(), targets)
+            }
+            _ => bail!("is for rows of numbers, and the data has none. Remove it"),
+        };
+        ensure!(table.width <= MOST_FEATURES, "is for at most {MOST_FEATURES} features. Remove it");
+        let places =
+            (0..table.width).map(|at| bins.map_or(at, |bins| bins.first_input_of(at)) as i64);
+        let plain = Tensor::from_slice(&Vec::from_iter(places));
+        let of_chunk = |chunk: Batch| {
+            let rows = dense_rows(table, bins, &chunk, |value| value);
+            rows.view([chunk.size() as i64, -1]).index_select(1, &plain)
+        };
+        let features = Tensor::cat(&Vec::from_iter(self.whole().chunks(1024).map(of_chunk)), 0);
+        Ok((plain, features, targets.to(Device::Cpu)))
     }
 
     /// With the masks of these `dropouts`. All that a device needs for it goes in one upload.

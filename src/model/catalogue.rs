@@ -102,6 +102,21 @@ impl Model {
         self.torchscript().is_none() && !self.looks_rows_up()
     }
 
+    /// Whether it is linear layers with biases, and between each two a ReLU, SiLU or GELU.
+    pub fn is_mlp(&self) -> bool {
+        let Architecture::Described(Description { layers: Some(layers), .. }) = &self.architecture
+        else {
+            return false;
+        };
+        let acting =
+            layers.iter().filter(|layer| !matches!(layer, Layer::Flatten | Layer::Dropout(_)));
+        acting.clone().count() % 2 == 1
+            && acting.enumerate().all(|(index, layer)| match layer {
+                Layer::Linear(linear) => index % 2 == 0 && linear.bias,
+                _ => index % 2 == 1 && matches!(layer, Layer::Relu | Layer::Silu | Layer::Gelu),
+            })
+    }
+
     /// A built-in model's name, or else the whole description, so that a run folder's spec
     /// doesn't depend on a file that may change.
     pub fn section(&self) -> Result<Json> {

@@ -11,7 +11,7 @@ use crate::random::{Purpose, Random};
 
 #[derive(Clone, Copy)]
 pub(super) struct Folds {
-    members: usize,
+    pub members: usize,
     pool: usize,
     /// By each member.
     held: usize,

@@ -9,7 +9,7 @@ use super::batcher::Batcher;
 use super::ensemble::Ensemble;
 use super::folds::Folds;
 use super::module::{Module, Sum};
-use super::{Model, ModuleOptions};
+use super::{Model, ModuleOptions, linear_start};
 use crate::batch::Batch;
 use crate::console;
 use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
@@ -178,6 +178,22 @@ impl Supervised {
 impl Task for Supervised {
     fn start(&self) -> Tensor {
         self.module.start()
+    }
+
+    fn linear_start(&self) -> Result<Tensor> {
+        let (x, parameters) = (self.start(), self.module.parameters());
+        let (plain, features, targets) = self.batchers.train.plain_rows()?;
+        let outputs = parameters[parameters.len() - 1].shape()[0];
+        let training = self.batchers.train.whole().within(0..self.sampling().samples);
+        let members = self.folds.map_or(1, |folds| folds.members);
+        for (member, own) in parameters.chunks(parameters.len() / members).enumerate() {
+            let batch =
+                self.folds.map_or(training.clone(), |folds| folds.training(member, &training));
+            let rows = Tensor::from_slice(&Vec::from_iter(batch.rows().map(|row| row as i64)));
+            let [features, targets] = [&features, &targets].map(|all| all.index_select(0, &rows));
+            linear_start::embed(&x, own, &plain, &linear_start::fit(&features, &targets, outputs))?;
+        }
+        Ok(x)
     }
 
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {

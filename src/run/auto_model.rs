@@ -77,10 +77,15 @@ impl Choices {
         self.set("model", recipe.model)?;
         let keeps_best = validates && spec.keep != Some(Keep::Last);
         for (key, value) in recipe.settings {
-            // LIBSVM's rows of pixels have no such key.
-            let can_augment =
-                keeps_best && spec.data.as_ref().is_some_and(|data| data.augment().is_some());
-            if key != "data.augment" || can_augment {
+            let suits = match key {
+                // LIBSVM's rows of pixels have no such key.
+                "data.augment" => {
+                    keeps_best && spec.data.as_ref().is_some_and(|data| data.augment().is_some())
+                }
+                "linear_start" => spec.init.is_none() && spec.freeze.is_empty(),
+                _ => true,
+            };
+            if suits {
                 self.fill(key, value)?;
             }
         }

@@ -10,7 +10,10 @@ use crate::task::{Task, state_dict};
 
 /// A held-out loss this many times its lowest is a sign of overfitting.
 pub(super) const RISEN_LOSS: f64 = 1.1;
+/// The scores without a new best after which augmentation is tried.
 const STALL: u64 = 2;
+/// Where every answer is right the loss falls for ever, and must not outlast any patience.
+const TIE_BREAKING_LOSS: f64 = 1e-3;
 
 #[derive(Default)]
 pub(super) struct History {
@@ -54,11 +57,13 @@ impl Checked {
 
     /// By the score that the result leads with, and at a tie by the loss.
     fn beats(&self, other: &Self) -> bool {
-        let merit = |one: &Self| {
-            let accuracy = one.accuracy.filter(|_| !self.is_of_bytes);
-            (accuracy, one.rmse.map(|rmse| -rmse), -one.loss)
-        };
-        merit(self) > merit(other)
+        match (self.accuracy.zip(other.accuracy), self.rmse.zip(other.rmse)) {
+            (Some((own, others)), _) if !self.is_of_bytes => {
+                own > others || (own == others && self.loss < other.loss - TIE_BREAKING_LOSS)
+            }
+            (_, Some((own, others))) => own < others,
+            _ => self.loss < other.loss,
+        }
     }
 
     fn state(checked: &mut Option<Self>, state: &mut State) {

@@ -13,7 +13,7 @@ pub(crate) fn fixed_keys(spec: &Json) -> Json {
     if let Some(keys) = spec.as_object_mut() {
         keys.retain(|key, _| !FREE_KEYS.contains(&key.as_str()));
         // These are defaults, which runs record only if their spec spells them out.
-        let defaults = json!({"precision": "f32", "keep": "last", "bins": 0, "ensemble": 1});
+        let defaults = json!({"precision": "f32", "keep": "last", "linear_start": false, "bins": 0, "ensemble": 1});
         keys.retain(|key, value| defaults.get(key) != Some(value));
     }
     if let Some(keys) = spec.get_mut("data").and_then(Json::as_object_mut) {

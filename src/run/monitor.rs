@@ -39,7 +39,9 @@ impl Monitor<'_> {
     pub fn observe_start(&mut self, is_resumed: bool) -> Result<Observation> {
         // Only where the unbroken run measured too, or a resume could meet a tolerance sooner.
         let was_measured = self.progress.step == 0 || self.progress.is_within_tolerance;
-        let row = self.experiment.logs_exactly && was_measured;
+        // The start may be the best, if it is pretrained or linear.
+        let is_candidate = self.progress.step == 0 && self.experiment.spec.keeps_best();
+        let row = is_candidate || (self.experiment.logs_exactly && was_measured);
         let due = Due { row, scores: row, is_new: !is_resumed };
         let mut seen = self.observe(&Step::taken(), &StepRecord::default(), due)?;
         seen.is_logged &= !is_resumed;

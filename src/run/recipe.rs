@@ -18,11 +18,15 @@ const RULE_SAMPLES: usize = 100;
 const STEP_WORK: usize = 15_000_000;
 
 const MOST_EPOCHS: f64 = 200.0;
+const FEW_ROWS: usize = 2000;
 /// So many get larger batches, and in a table more bins.
 const MANY_SAMPLES: usize = 5000;
 /// The most inputs that all of a table's bins may add, and the most features that are binned.
 const MOST_BINS: usize = 2000;
 const MOST_BINNED_FEATURES: usize = 10_000;
+/// Past these, fitting a linear start would take more than a second or two.
+const MOST_FITTED_FEATURES: usize = 1000;
+const MOST_FITTED_ENTRIES: usize = 10_000_000;
 /// Wider rows, such as counts of words, get a linear model.
 const MOST_FEATURES: usize = 50_000;
 
@@ -40,8 +44,10 @@ pub(super) struct Recipe {
 impl Recipe {
     /// `None` for data that no network takes.
     pub fn of(dataset: &Dataset) -> Option<Self> {
-        let is_regression =
-            matches!(dataset.labels, Labels::Numbers { goal: Some(Goal::Regression), .. });
+        let classes = match dataset.labels {
+            Labels::Numbers { goal: Some(Goal::Regression), .. } => None,
+            _ => Some(dataset.classes().len()),
+        };
         Some(match (&dataset.data, &dataset.input.shape[..]) {
             (Data::Images { splits, .. }, _) => {
                 Self::for_images(splits.train.count(), splits.train.shape)
@@ -49,7 +55,7 @@ impl Recipe {
             (Data::Table(splits), &[steps, features]) => {
                 Self::for_sequences(splits.train.count(), steps, features)
             }
-            (Data::Table(splits), _) => Self::for_rows(&splits.train, is_regression),
+            (Data::Table(splits), _) => Self::for_rows(&splits.train, classes),
             (Data::Text { splits, .. }, _) => {
                 Self::for_text(splits.train.count(), splits.train.context)
             }
@@ -57,7 +63,7 @@ impl Recipe {
         })
     }
 
-    fn for_rows(train: &Table, is_regression: bool) -> Self {
+    fn for_rows(train: &Table, classes: Option<usize>) -> Self {
         let (rows, features) = (train.count(), train.width);
         let has_many = rows >= MANY_SAMPLES;
         let numbers = if features <= MOST_BINNED_FEATURES { Bins::numbers_in(train) } else { 0 };
@@ -65,8 +71,9 @@ impl Recipe {
         let (width, mut layers) = (if rows >= 100_000 { 128 } else { 64 }, Vec::new());
         if features <= MOST_FEATURES {
             layers.extend([json!({"linear": width}), json!("silu")]);
-            // Dropout biases a value, and that shows where a target is all but exact.
-            layers.extend((!is_regression).then(|| json!({"dropout": 0.1})));
+            // Dropout biases a value, which shows once there are rows enough to fit it closely.
+            let drops = classes.is_some() || rows < FEW_ROWS;
+            layers.extend(drops.then(|| json!({"dropout": 0.1})));
             layers.extend([json!({"linear": width}), json!("silu")]);
         }
         layers.push(json!("linear"));
@@ -77,11 +84,18 @@ impl Recipe {
         // As many networks as can each have 800 steps and 8 epochs.
         let epochs = steps * batch as f64 / rows as f64;
         let members = (steps / 800.0).min(epochs / 8.0).clamp(1.0, VALIDATION.recip()).floor();
-        let settings = [("bins", bins), ("ensemble", members as usize)];
-        let settings = settings.into_iter().filter(|&(_, count)| count > 1);
+        let outputs = classes.unwrap_or(1);
+        let starts_linear = 4 * outputs <= width
+            && features <= MOST_FITTED_FEATURES
+            && rows * features * outputs <= MOST_FITTED_ENTRIES;
+        let settings = [
+            (bins > 1).then(|| ("bins", bins.into())),
+            (members > 1.0).then(|| ("ensemble", (members as u64).into())),
+            starts_linear.then(|| ("linear_start", true.into())),
+        ];
         Self {
             model: json!({"name": "auto", "layers": layers}),
-            settings: settings.map(|(key, count)| (key, count.into())).collect(),
+            settings: settings.into_iter().flatten().collect(),
             batch_size,
             epochs: (epochs / members).max(8.0),
             steps_a_score: if has_many { 60 } else { 10 },

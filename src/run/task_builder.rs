@@ -163,6 +163,24 @@ impl<'a> TaskBuilder<'a> {
         const STRICT: Misfits = Misfits::Refuse(
             "To load the rest, name these in init.skip, or set init.strict to false",
         );
+        if spec.linear_start == Some(true) {
+            let message = "can't go with `init` or `freeze`. Remove one";
+            self.document.refuse_if(
+                spec.init.is_some() || !spec.freeze.is_empty(),
+                "linear_start",
+                message,
+            )?;
+            let message =
+                "is for linear layers with relu, silu or gelu between them, as mlp has. Remove it";
+            self.document.refuse_if(
+                self.model.as_ref().is_some_and(|model| !model.is_mlp()),
+                "linear_start",
+                message,
+            )?;
+            return task
+                .linear_start()
+                .map_err(|error| self.document.error_at("linear_start", error));
+        }
         let Some(init) = &spec.init else { return Ok(task.start().to_kind(spec.kind())) };
         let fault = |error| self.document.error_at("init", error);
         let mut file =

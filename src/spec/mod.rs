@@ -38,6 +38,9 @@ pub(crate) struct Spec {
     pub problem: Option<ProblemSpec>,
     /// Weights to start from: a safetensors file, or a state dict from torch.save
     pub init: Option<Init>,
+    /// Starts an MLP on rows as their linear model, which `keep: best` can then fall back on
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub linear_start: Option<bool>,
     /// Patterns for the weights that are not trained, as in [conv1, bn1, "layer[12]"] or "!fc"
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub freeze: Vec<String>,

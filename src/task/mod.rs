@@ -4,7 +4,7 @@ mod answers;
 mod metrics;
 mod penalty;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use tch::Tensor;
 
 pub(crate) use self::answers::{Answers, argmax};
@@ -21,6 +21,11 @@ use crate::state::State;
 
 pub(crate) trait Task {
     fn start(&self) -> Tensor;
+
+    /// A start at which an MLP computes the linear model of its training rows.
+    fn linear_start(&self) -> Result<Tensor> {
+        bail!("is only for a `model`. Remove it")
+    }
 
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation>;
 

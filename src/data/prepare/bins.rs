@@ -10,7 +10,7 @@ use crate::data::{Samples, Table};
 
 const MOST_INPUTS: usize = 1_000_000;
 /// With fewer rows the bins' inputs are smaller, so that a network leans to the plain numbers.
-const ROWS_FOR_FULL_HEIGHT: f64 = 10_000.0;
+const ROWS_FOR_FULL_HEIGHT: f64 = 3000.0;
 /// A number is held within so many deviations of its mean. At 5, a long-tailed table lost much.
 const MOST_DEVIATIONS: f64 = 20.0;
 
@@ -117,6 +117,11 @@ impl Bins {
 
     pub fn inputs(&self) -> usize {
         self.feature.len()
+    }
+
+    /// That is the feature itself, and its bins follow.
+    pub fn first_input_of(&self, feature: usize) -> usize {
+        self.feature.partition_point(|&other| other < feature)
     }
 
     /// For bins from a file, whether they can encode rows of this `width`.
