@@ -51,7 +51,8 @@ impl ByClass {
 
     /// The mean recall of the classes that have samples.
     pub(super) fn balanced_accuracy(&self) -> f64 {
-        super::mean(Vec::from_iter(self.classes.iter().filter_map(|one| one.recall)).into_iter())
+        let recalls = self.classes.iter().filter_map(|one| one.recall);
+        recalls.clone().sum::<f64>() / recalls.count() as f64
     }
 
     /// The scores, and the confusion matrix if it is small. Each starts with its headings.

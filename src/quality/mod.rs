@@ -150,9 +150,17 @@ impl Quality {
     /// The score, its error and the baseline in one line.
     pub fn comparison(&self, split: &str) -> String {
         let Self { score, samples, .. } = self;
-        let error = score.show(self.standard_error);
-        let noun = format!("{split} samples");
-        let own = format!("{score} ± {error} (standard error) on {samples} {}", noun.trim_start());
+        // An error of 0 would claim certainty from samples that merely agree.
+        let error = match (score, self.standard_error) {
+            (Score::Accuracy(1.0), _) => {
+                let least = percent(0.05_f64.powf(1.0 / *samples as f64));
+                format!(" (over {least} with 95% confidence)")
+            }
+            (_, 0.0) => String::new(),
+            (_, error) => format!(" ± {} (standard error)", score.show(error)),
+        };
+        let noun = format!("{split} sample{}", if *samples == 1 { "" } else { "s" });
+        let own = format!("{score}{error} on {samples} {}", noun.trim_start());
         match &self.baseline {
             Some((answer, trivial)) => {
                 format!("{own}, where always answering {answer} gets {trivial}")

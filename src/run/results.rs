@@ -59,8 +59,17 @@ impl Results {
             let overfitting = results.overfitting(history, spec);
             let advice = match () {
                 () if overfitting.is_some() => "",
-                () if spec.stop.patience.is_some() => ". The inputs may say little of the target",
-                () if spec.model.is_some() => ". Raise the limit in `stop`, or try `model: auto`",
+                () if matches!(
+                    ending,
+                    Ending::Finished("stop.patience") | Ending::Converged(_)
+                ) =>
+                {
+                    ". The inputs may say little of the target, or need another model"
+                }
+                // `model: auto` sets a patience.
+                () if spec.model.is_some() && spec.stop.patience.is_none() => {
+                    ". Raise the limit in `stop`, or try `model: auto`"
+                }
                 () => ". Raise the limit in `stop`",
             };
             let quoted = results.qualities.last();
