@@ -152,6 +152,28 @@ fn ranks_match_one_process_on_a_network() {
 }
 
 #[test]
+fn ranks_keep_the_same_weights_run_out_of_patience_together_and_give_the_same_scores() {
+    let sandbox = sandbox();
+    let common = "data: {name: libsvm, path: rows, test: 0.2, validation: 0.2}\ndtype: f64\nkeep: best\n\
+        rule: {name: sgd, lr: 0.5}\nbatch_size: 32\nstop: {steps: 500, patience: 2}";
+    for (name, task) in [("auto", "ensemble: 3"), ("problem", "problem: logistic")] {
+        let alone = sandbox.run(&format!("{name}/alone"), &format!("{common}\n{task}"), &[]);
+        assert_eq!(alone.summary()["reason"], "stop.patience");
+        let whole = run_on(&sandbox, 3, &format!("{name}/whole"), &[]);
+        assert_alike(&whole, &alone);
+        assert_eq!(whole.json("scores_by_class.json"), alone.json("scores_by_class.json"));
+        for key in ["kept_step", "test_auc", "validation_auc", "test_baseline_accuracy"] {
+            assert_eq!(whole.result(key), alone.result(key), "{name}: {key}");
+        }
+        let (out, limit) = (format!("{name}/cut"), alone.result("steps") - 1.0);
+        let cut = run_on(&sandbox, 3, &out, &[&format!("stop.steps={limit}")]);
+        finish(launch(&sandbox, 3, "", &["--resume", &out, "--set", "stop.steps=500"]))
+            .expect(0, &[]);
+        assert!(cut.tensors() == whole.tensors() && cut.result("steps") == limit + 1.0, "{name}");
+    }
+}
+
+#[test]
 fn a_batch_may_be_smaller_than_the_ranks_and_keeps_its_augmentation_and_dropout() {
     for spec in [NOISY, PROBLEM] {
         let (_sandbox, runs) =

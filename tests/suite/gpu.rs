@@ -107,6 +107,9 @@ fn every_kind_of_model_gives_the_cpus_weights_scores_and_predictions() {
     sandbox.write("table.csv", format!("size,kind,price\n{}", String::from_iter(rows)));
     let regression = "data: {name: csv, path: table.csv, target: price, test: 0.2}\nmodel: mlp\nweight_decay: 0.01";
     assert_works_as_on_the_cpu(&sandbox, regression, "table.csv");
+    let auto =
+        "data: {name: csv, path: table.csv, target: kind}\nensemble: 2\nlog: {test_every: 0.5}";
+    assert_works_as_on_the_cpu(&sandbox, auto, "table.csv");
 }
 
 #[test]

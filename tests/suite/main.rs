@@ -1,11 +1,14 @@
 //! End-to-end tests of the `train` binary, in one executable so that they link once.
 
+mod auto_model;
 mod command_line;
 mod configs;
 mod failures;
 mod fine_tuning;
+mod flats;
 mod gpu;
 mod installed;
+mod keep_best;
 mod library;
 mod limits;
 mod matrix_rules;
@@ -19,6 +22,7 @@ mod real_files;
 mod report;
 mod resume;
 mod sandbox;
+mod scores;
 mod slurm;
 mod stored_own_data;
 mod sweep;

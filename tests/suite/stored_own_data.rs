@@ -43,7 +43,11 @@ fn they_score_predict_and_resume_as_they_did() {
         let (answers, run) = (Run(sandbox.path("answers")), format!("runs/{name}"));
         let then = answers.json(&format!("{name}.json"));
         let input = then["input"].as_str().unwrap();
-        let check = |now: Json, key: &str| assert_alike(&now.to_string(), &then[key].to_string());
+        let check = |mut now: Json, key: &str| {
+            // Later releases give further scores.
+            now.as_object_mut().unwrap().retain(|score, _| then[key].get(score).is_some());
+            assert_alike(&now.to_string(), &then[key].to_string());
+        };
         check(sandbox.eval(&[&run]), "eval");
         check(sandbox.eval(&[&run, "--input", input]), "eval_input");
         let predicted = sandbox.train(&["predict", &run, "--input", input]).expect(0, &[]).stdout;

@@ -65,7 +65,9 @@ fn each_network_gets_the_datas_own_shape_and_type_and_scores_as_in_pytorch() {
     ];
     for (name, changes) in cases {
         let stderr = scripts.train(name, changes).expect(0, &[]).stderr;
-        assert!(!stderr.contains("warning"), "{name}: {stderr}");
+        // Some do overfit in 20 epochs, which is no doubt about how they are fed.
+        let mut doubts = stderr.lines().filter(|line| !line.contains("has overfitted"));
+        assert!(!doubts.any(|line| line.contains("warning")), "{name}: {stderr}");
     }
     let names = cases.map(|(name, _)| name);
     let losses = scripts.sandbox.python("scripted.py", &[&["score"], &names[..]].concat());
