@@ -103,6 +103,10 @@ impl Supervised {
         }
     }
 
+    fn has(&self, split: Split) -> bool {
+        self.samples_of(Some(split)).is_some()
+    }
+
     /// How it does on one rank's part of a split that it has, or else of the training samples.
     pub fn measure(
         &mut self,
@@ -235,17 +239,13 @@ impl Task for Supervised {
 }
 
 impl HeldOut for Supervised {
-    fn has(&self, split: Split) -> bool {
-        self.samples_of(Some(split)).is_some()
-    }
-
     fn metrics(
         &mut self,
         x: &Tensor,
         (split, shard): (Split, Shard),
-        mut answers: Option<&mut Answers>,
+        answers: Option<&mut Answers>,
     ) -> Result<Option<Metrics>> {
-        self.has(split).then(|| self.measure(x, (Some(split), shard), answers.take())).transpose()
+        self.has(split).then(|| self.measure(x, (Some(split), shard), answers)).transpose()
     }
 }
 

@@ -327,10 +327,6 @@ impl Theory for Linear {
 }
 
 impl HeldOut for Linear {
-    fn has(&self, split: Split) -> bool {
-        self.tables.held_out(split).is_some()
-    }
-
     fn metrics(
         &mut self,
         x: &Tensor,

@@ -83,10 +83,6 @@ impl Theory for SvmDual {
 }
 
 impl HeldOut for SvmDual {
-    fn has(&self, split: Split) -> bool {
-        self.tables.held_out(split).is_some()
-    }
-
     /// The hinge loss of w.
     fn metrics(
         &mut self,

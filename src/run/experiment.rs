@@ -11,7 +11,7 @@ use super::attachment::Attachment;
 use super::task_builder::{LoadedTask, TaskBuilder};
 use crate::console;
 use crate::cpu::threads;
-use crate::data::{DataSpec, Loader, Preprocessing, ReaderVersion, Split};
+use crate::data::{DataSpec, Loader, Preprocessing, ReaderVersion};
 use crate::device::DeviceChoice;
 use crate::distributed::{Communicator, Tag};
 use crate::model::Model;
@@ -198,7 +198,6 @@ impl<'a> Plan<'a> {
         self.choice.check_handles(is_deterministic, has_penalty).map_err(fault)?;
         let logs_exactly = self.logs_exactly(&oracle);
         self.check_stop(logs_exactly)?;
-        self.check_validation(&mut oracle)?;
         let default_every = self.default_log_every(oracle.samples(), logs_exactly);
         self.spec.log.every.get_or_insert(default_every);
         let (f_star, solution) = match self.spec.f_star {
@@ -344,18 +343,6 @@ impl<'a> Plan<'a> {
                        dropout. Stop by epochs, steps or seconds";
         self.document.refuse_if(gap.is_some() && !logs_exactly, "stop.gap", message)?;
         self.document.refuse_if(grad_norm.is_some() && !logs_exactly, "stop.grad_norm", message)
-    }
-
-    fn check_validation(&self, oracle: &mut Oracle) -> Result<()> {
-        let lacks = !oracle.task().held_out().is_some_and(|held| held.has(Split::Validation));
-        let message = "needs validation samples, since the test set must choose nothing. Set \
-                       data.validation, such as to 0.1";
-        self.document.refuse_if(lacks && self.spec.keeps_best(), "keep", message)?;
-        self.document.refuse_if(
-            lacks && self.spec.stop.patience.is_some(),
-            "stop.patience",
-            message,
-        )
     }
 
     fn default_log_every(&self, samples: usize, logs_exactly: bool) -> u64 {

@@ -62,8 +62,6 @@ pub(crate) trait Task {
 }
 
 pub(crate) trait HeldOut {
-    fn has(&self, split: Split) -> bool;
-
     /// How `x` does on one rank's part of the split, if there is such a split. It adds to any
     /// `answers`.
     fn metrics(
