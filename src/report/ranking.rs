@@ -61,6 +61,18 @@ pub(super) struct Spread {
     pub deviation: Option<f64>,
 }
 
+impl Spread {
+    pub fn of(values: impl Iterator<Item = f64>) -> Option<Self> {
+        let values = Vec::from_iter(values);
+        let count = values.len() as f64;
+        // About the first value, so that equal values have a deviation of exactly 0.
+        let first = *values.first()?;
+        let mean = first + values.iter().map(|value| value - first).sum::<f64>() / count;
+        let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
+        Some(Self { mean, deviation: (count > 1.0).then(|| (squares / (count - 1.0)).sqrt()) })
+    }
+}
+
 impl Contender {
     fn good(&self) -> impl Iterator<Item = &Json> {
         self.summaries.iter().flatten().filter(|summary| summary["status"] != "diverged")
@@ -73,13 +85,7 @@ impl Contender {
     }
 
     pub(super) fn spread(&self, measure: Measure) -> Option<Spread> {
-        let values = Vec::from_iter(self.good().filter_map(|summary| summary[measure.0].as_f64()));
-        let count = values.len() as f64;
-        // About the first value, so that equal values have a deviation of exactly 0.
-        let first = *values.first()?;
-        let mean = first + values.iter().map(|value| value - first).sum::<f64>() / count;
-        let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
-        Some(Spread { mean, deviation: (count > 1.0).then(|| (squares / (count - 1.0)).sqrt()) })
+        Spread::of(self.good().filter_map(|summary| summary[measure.0].as_f64()))
     }
 
     fn has_reached_tolerance(&self) -> bool {

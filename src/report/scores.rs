@@ -1,6 +1,7 @@
 //! What a report says of the exported models, beside their ranking.
 
 use super::groups::Group;
+use super::ranking::Spread;
 use crate::console::{percent, short};
 use crate::quality::key_for;
 use crate::run::stored;
@@ -24,8 +25,7 @@ type Cells = Vec<Vec<String>>;
 fn mean(group: &Group, split: &str, score: &str) -> Option<f64> {
     let of_runs =
         group.runs.iter().filter_map(|run| run.summary.as_ref()?[key_for(split, score)].as_f64());
-    let values = Vec::from_iter(of_runs);
-    (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
+    Spread::of(of_runs).map(|spread| spread.mean)
 }
 
 /// The groups that have a baseline, each with the split to quote.
