@@ -71,6 +71,11 @@ pub(crate) fn bar(length: u64, template: &str) -> Option<ProgressBar> {
     Some(BARS.add(bar.with_finish(indicatif::ProgressFinish::AndClear)))
 }
 
+/// To two decimals, and printed with no trailing zeros, as epochs are.
+pub(crate) fn hundredths(number: f64) -> f64 {
+    (number * 100.0).round() / 100.0
+}
+
 pub(crate) fn percent(share: f64) -> String {
     format!("{:.2}%", 100.0 * share)
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::scores;
-use crate::console;
+use crate::console::{self, hundredths};
 use crate::run::{Ending, Summary};
 
 /// Prints the result, and returns the exit status.
@@ -29,7 +29,7 @@ pub(super) fn announce(summary: &Summary) -> Result<u8> {
         quoted_split.map(|(split, quality)| format!("score: {}", quality.comparison(split))),
     );
     if let (Some(step), Some(epoch)) = (summary.kept_step, summary.kept_epoch) {
-        let epoch = (epoch * 100.0).round() / 100.0;
+        let epoch = hundredths(epoch);
         let remark = match summary.augmented_after_step {
             Some(plain) if step > plain => "; augmentation helped",
             Some(_) => "; augmentation didn't help",
@@ -67,7 +67,7 @@ fn headline(summary: &Summary) -> String {
         Ending::Diverged(_) => String::new(),
         _ => format!(" ({reason})"),
     };
-    let (epochs, gradients) = ((epochs * 100.0).round() / 100.0, counts.grad_evals);
+    let (epochs, gradients) = (hundredths(*epochs), counts.grad_evals);
     format!(
         "{status}{why} after {steps} steps, {epochs} epochs, {gradients} gradients, {seconds:.2} s"
     )

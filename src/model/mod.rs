@@ -8,7 +8,7 @@ mod ensemble;
 mod families;
 mod folds;
 mod graph_module;
-pub(crate) mod linear_start;
+mod linear_start;
 mod module;
 mod script;
 mod supervised;

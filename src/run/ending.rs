@@ -5,7 +5,7 @@ use crate::spec::Stop;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Ending {
-    /// It reached this key's limit on epochs, steps, gradients or seconds.
+    /// It reached this key's limit on epochs, steps, gradients, seconds or patience.
     Finished(&'static str),
     /// It reached a tolerance, or can't improve.
     Converged(&'static str),
@@ -15,6 +15,8 @@ pub(crate) enum Ending {
 }
 
 impl Ending {
+    pub const OUT_OF_PATIENCE: Self = Self::Finished("stop.patience");
+
     pub fn status(&self) -> &'static str {
         match self {
             Self::Finished(_) => "finished",

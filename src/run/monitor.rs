@@ -157,7 +157,7 @@ impl Monitor<'_> {
     fn out_of_patience(&self) -> Option<Ending> {
         let patience = self.experiment.spec.stop.patience?;
         let is_out = self.progress.history.scores_since_best >= patience;
-        is_out.then_some(Ending::Finished("stop.patience"))
+        is_out.then_some(Ending::OUT_OF_PATIENCE)
     }
 
     /// Measures the output point for a row, or if a tolerance could end the run here.

@@ -6,7 +6,7 @@ use tch::Tensor;
 use super::history::{Checked, History, RISEN_LOSS};
 use super::monitor::Monitor;
 use super::{Ending, Experiment};
-use crate::console::short;
+use crate::console::{hundredths, short};
 use crate::quality::{Quality, Score};
 use crate::sink::Row;
 use crate::spec::Spec;
@@ -59,11 +59,7 @@ impl Results {
             let overfitting = results.overfitting(history, spec);
             let advice = match () {
                 () if overfitting.is_some() => "",
-                () if matches!(
-                    ending,
-                    Ending::Finished("stop.patience") | Ending::Converged(_)
-                ) =>
-                {
+                () if matches!(ending, &Ending::OUT_OF_PATIENCE | Ending::Converged(_)) => {
                     ". The inputs may say little of the target, or need another model"
                 }
                 // `model: auto` sets a patience.
@@ -88,7 +84,7 @@ impl Results {
         let peak = best.accuracy.map(Score::Accuracy).or(best.rmse.map(Score::Rmse))?;
         let has_fallen = peak.lead_over(quality.score) > quality.standard_error / 2.0;
         let rise = if has_fallen { RISEN_LOSS } else { SOARED_LOSS };
-        let epoch = |checked: Checked| (checked.epoch * 100.0).round() / 100.0;
+        let epoch = |checked: Checked| hundredths(checked.epoch);
         let (name, now) = (quality.score.name(), quality.score);
         let evidence = match has_fallen {
             true => format!("{name} was {peak} at epoch {}, and is {now} now", epoch(best)),

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use indicatif::{HumanDuration, ProgressBar};
 
 use super::Row;
-use crate::console::{self, short};
+use crate::console::{self, hundredths, short};
 
 const BAR: &str = "{bar:12} {wide_msg}";
 const BAR_LENGTH: u64 = 1000;
@@ -59,7 +59,7 @@ impl ProgressMeter {
 
     fn status(&self, row: &Row, done: Option<f64>) -> String {
         let parts = [
-            Some(format!("epoch {}", (row.epoch * 100.0).round() / 100.0)),
+            Some(format!("epoch {}", hundredths(row.epoch))),
             row.get("train/loss").map(|loss| format!("loss {}", short(loss))),
             row.get("train/gap").map(|gap| format!("gap {gap:.1e}")),
             row.get("rule/step_size").map(|size| format!("lr {size:.1e}")),
