@@ -5,7 +5,7 @@ use tch::Tensor;
 
 use super::{Method, differentiate};
 use crate::layout::NamedParameter;
-use crate::objective::{Closure, Counts};
+use crate::objective::{Closure, Counts, Wanted};
 use crate::rule::Outcome;
 use crate::task::Evaluation;
 use crate::vector::FlatVector;
@@ -52,18 +52,19 @@ pub fn minimize(
     let method = method.steps(limit);
     let flat = start.detach().copy().reshape([-1]);
     let mut rule = method.build(flat.shallow_clone(), NamedParameter::whole(&flat))?;
-    let mut at = |x: &Tensor, with_gradient: bool| {
+    let mut at = |x: &Tensor, wanted: Wanted| {
+        let with_gradient = !matches!(wanted, Wanted::Nothing);
         let leaf = x.detach().reshape_as(start).set_requires_grad(with_gradient);
-        differentiate(|| function(&leaf), std::slice::from_ref(&leaf), with_gradient)
+        differentiate(|| function(&leaf), std::slice::from_ref(&leaf), wanted)
     };
     let is_flat =
         |at: &Evaluation| at.gradient.as_ref().is_some_and(|g| g.length() <= method.tolerance);
     let (mut counts, mut steps, mut converged) = (Counts::default(), 0, false);
     while steps < limit && !converged {
         let (mut saw_flat, mut saw_finite) = (false, false);
-        let evaluate = &mut |x: &Tensor, with_gradient| {
-            let found = at(x, with_gradient)?;
-            saw_flat |= is_flat(&found);
+        let evaluate = &mut |x: &Tensor, wanted: Wanted| {
+            let found = at(x, wanted)?;
+            saw_flat |= matches!(wanted, Wanted::Gradient) && is_flat(&found);
             saw_finite |= found.loss.item().is_finite();
             Ok(found)
         };
@@ -73,10 +74,10 @@ pub fn minimize(
             step.outcome == Outcome::Diverged || (step.outcome == Outcome::Taken && !saw_finite);
         ensure!(!has_diverged, "the function or its gradient is not finite at step {steps}");
         // The flat gradient may have been another point's than the output's.
-        converged =
-            step.outcome == Outcome::Converged || (saw_flat && is_flat(&at(rule.output(), true)?));
+        converged = step.outcome == Outcome::Converged
+            || (saw_flat && is_flat(&at(rule.output(), Wanted::Gradient)?));
     }
-    let loss = at(rule.output(), false)?.loss.item();
+    let loss = at(rule.output(), Wanted::Nothing)?.loss.item();
     ensure!(loss.is_finite(), "the function is not finite at step {steps}");
     Ok(Minimum { x: rule.output().reshape_as(start), loss, steps, converged, counts })
 }

@@ -10,15 +10,17 @@ use tch::Tensor;
 pub use self::method::Method;
 pub use self::minimize::{Minimum, minimize};
 pub use self::optimizer::Optimizer;
-use crate::nn::flat;
+use crate::nn::{flat, hvp};
+use crate::objective::Wanted;
 use crate::task::Evaluation;
 
-/// Calls `loss`, and if asked takes its gradient in `leaves` as one flat vector.
+/// Calls `loss`, and takes what is `wanted` in `leaves` as one flat vector.
 fn differentiate(
     loss: impl FnOnce() -> Tensor,
     leaves: &[Tensor],
-    with_gradient: bool,
+    wanted: Wanted,
 ) -> Result<Evaluation> {
+    let with_gradient = !matches!(wanted, Wanted::Nothing);
     let loss = if with_gradient { tch::with_grad(loss) } else { tch::no_grad(loss) };
     ensure!(
         loss.numel() == 1,
@@ -33,6 +35,12 @@ fn differentiate(
         loss.requires_grad(),
         "the loss doesn't depend on the variables. Compute it inside the closure"
     );
+    if let Wanted::Hvp(vector) = wanted {
+        return Ok(Evaluation::new(
+            value,
+            tch::with_grad(|| hvp::by_autograd(&loss, leaves, vector)),
+        ));
+    }
     let grads = Tensor::f_run_backward(&[loss], leaves, false, false)?;
     Ok(Evaluation::new(value, Some(flat::flatten_grads(grads, leaves))))
 }

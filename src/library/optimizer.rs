@@ -9,7 +9,7 @@ use tch::{Device, Kind, Tensor};
 use super::{Method, differentiate};
 use crate::layout::{NamedParameter, Role};
 use crate::nn::flat;
-use crate::objective::{Closure, Counts};
+use crate::objective::{Closure, Counts, Wanted};
 use crate::patterns::Patterns;
 use crate::rule::{Outcome, Step, StepRule};
 
@@ -108,10 +108,10 @@ impl Optimizer {
         let copies = |tensors: &[Tensor]| Vec::from_iter(tensors.iter().map(Tensor::copy));
         let (before, unmoved) = ((self.keep)(self.rule.output()), copies(&self.statistics));
         let mut first = None;
-        let evaluate = &mut |x: &Tensor, with_gradient| {
+        let evaluate = &mut |x: &Tensor, wanted: Wanted| {
             write(&self.parameters, x);
             tch::manual_seed(seed);
-            let found = differentiate(&mut loss, &self.parameters, with_gradient)?;
+            let found = differentiate(&mut loss, &self.parameters, wanted)?;
             if first.is_none() && found.loss.item().is_finite() {
                 first = Some((found.loss.item(), copies(&self.statistics)));
             }

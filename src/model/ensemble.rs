@@ -51,6 +51,20 @@ impl Module for Ensemble {
         Ok(Evaluation::new(loss / count as f64, gradient))
     }
 
+    fn hvp(
+        &mut self,
+        x: &Tensor,
+        vector: &Tensor,
+        micro_batches: MicroBatches,
+    ) -> Result<Option<Tensor>> {
+        let (count, mut products) = (self.members.len(), Vec::new());
+        for (index, (x, vector)) in self.parts(x).iter().zip(self.parts(vector)).enumerate() {
+            let own = self.folds.training(index, micro_batches.batch);
+            products.extend(self.members[index].hvp(x, &vector, micro_batches.over(&own))?);
+        }
+        Ok((products.len() == count).then(|| Tensor::cat(&products, 0) / count as f64))
+    }
+
     fn infer(
         &mut self,
         x: &Tensor,

@@ -12,7 +12,7 @@ use crate::cpu;
 use crate::layout::{NamedParameter, Role};
 use crate::nn::graph::{Graph, Norm, Op, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
-use crate::nn::{Backend, ChannelsLast, Libtorch};
+use crate::nn::{Backend, ChannelsLast, Libtorch, hvp};
 use crate::precision::{Bf16Support, Precision};
 use crate::random::{Purpose, Random};
 use crate::state::State;
@@ -126,6 +126,29 @@ impl Module for GraphModule {
             self.statistics_updates += 1;
         }
         Ok(Evaluation { loss: loss.total() / samples as f64, gradient: gradient.0, shortcut })
+    }
+
+    fn hvp(
+        &mut self,
+        x: &Tensor,
+        vector: &Tensor,
+        micro_batches: MicroBatches,
+    ) -> Result<Option<Tensor>> {
+        let (samples, mut product) = (micro_batches.batch.size() as f64, Sum::default());
+        let leaf = [x.detach().set_requires_grad(true)];
+        for micro_batch in micro_batches.collate(&*self.backend, self.dropouts()) {
+            let pass = Pass {
+                weights: &self.graph.views(&leaf[0]),
+                statistics: &self.statistics,
+                mode: Mode::Train { masks: &micro_batch.masks, momentum: None },
+                products: Products::TwiceDifferentiable,
+            };
+            let outputs = Libtorch.forward(&self.graph, &pass, &micro_batch.inputs.contiguous());
+            let loss = Libtorch.loss(&self.graph, &outputs, &micro_batch.targets) / samples;
+            let Some(part) = hvp::by_autograd(&loss, &leaf, vector) else { return Ok(None) };
+            product.add(part);
+        }
+        Ok(product.0)
     }
 
     fn infer(

@@ -97,6 +97,14 @@ pub(super) trait Module: Weights {
         options: EvalOptions,
     ) -> Result<Evaluation>;
 
+    /// The Hessian at `x` times `vector`, in full precision. `None` if autograd can't give it.
+    fn hvp(
+        &mut self,
+        x: &Tensor,
+        vector: &Tensor,
+        micro_batches: MicroBatches,
+    ) -> Result<Option<Tensor>>;
+
     /// Calls `each` with every micro-batch's outputs in evaluation mode, and its targets.
     fn infer(
         &mut self,

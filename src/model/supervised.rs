@@ -16,7 +16,9 @@ use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
 use crate::nn::{MicroBatch, loss};
 use crate::random::{Purpose, Random};
 use crate::shard::Shard;
-use crate::task::{Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights};
+use crate::task::{
+    self, Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights,
+};
 use crate::vector::to_host;
 
 /// The samples that BatchNorm's statistics are measured afresh on at a time.
@@ -36,6 +38,7 @@ pub(crate) struct Supervised {
     pub micro_batch: usize,
     latest: Option<Rc<MicroBatch>>,
     has_noted_micro_batches: bool,
+    is_twice_differentiable: bool,
 }
 
 impl Supervised {
@@ -80,6 +83,7 @@ impl Supervised {
             micro_batch,
             latest: None,
             has_noted_micro_batches: false,
+            is_twice_differentiable: true,
         })
     }
 
@@ -208,6 +212,26 @@ impl Task for Supervised {
             .micro_batches(batch, self.micro_batch, self.augment)
             .remembering(&mut self.latest);
         self.module.evaluate(&x.detach().contiguous(), micro_batches, options)
+    }
+
+    fn hvp(&mut self, batch: &Batch, x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+        if self.is_twice_differentiable {
+            let micro_batches = self
+                .batchers
+                .train
+                .micro_batches(batch, self.micro_batch, self.augment)
+                .remembering(&mut self.latest);
+            let x = &x.detach().contiguous();
+            if let Some(product) = self.module.hvp(x, vector, micro_batches)? {
+                return Ok(product);
+            }
+            self.is_twice_differentiable = false;
+            console::note(
+                "note: libtorch has no second derivative for this network, so each Hessian-vector \
+                 product is a difference of two gradients. `dtype: f64` makes that more exact",
+            );
+        }
+        task::hvp_by_difference(self, batch, x, vector)
     }
 
     fn sampling(&self) -> Sampling {

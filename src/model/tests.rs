@@ -1,8 +1,8 @@
 use tch::{Device, Kind, Tensor};
 
 use crate::batch::Batch;
-use crate::nn::{dropout, images};
-use crate::objective::{Draw, Objective};
+use crate::nn::{dropout, flat, images};
+use crate::objective::{Counts, Draw, Objective};
 use crate::random::{Purpose, Random};
 use crate::run::Experiment;
 use crate::task::state_dict;
@@ -79,6 +79,45 @@ fn a_batch_in_micro_batches_is_the_same_function() {
     let (whole, micro_batches) = (evaluate(100), evaluate(7));
     assert!((whole.0 - micro_batches.0).abs() < 1e-14);
     assert!(whole.1.distance(&micro_batches.1) < 1e-14);
+}
+
+#[test]
+fn hessian_vector_products_are_the_gradients_derivative_and_move_no_statistics() {
+    let images = "data: {name: digits, augment: true}\nmodel:";
+    let text = "data: {name: paradise_lost, context: 6, train_limit: 40}\nmodel:";
+    for network in [
+        format!("{images} [{{conv: 3}}, batch_norm, tanh, max_pool, dropout, linear]"),
+        format!("{images} [{{linear: 9}}, silu, linear]\nensemble: 2\nlabel_smoothing: 0.1"),
+        format!("{images} [{{linear: 9}}, gelu, linear]\nfreeze: ['0.weight']\nweight_decay: 0.5"),
+        format!("{images} {{family: resnet, width: 2, blocks: [1, 1]}}"),
+        format!("{text} {{family: transformer, layers: 1, width: 8, heads: 2}}"),
+    ] {
+        let prepare = |dtype| {
+            experiment(&format!("{network}\nbatch_size: 12\nmicro_batch: 5\ndtype: {dtype}"))
+        };
+        let mut run = prepare("f64");
+        let (x, batch) = (run.rule.output().copy(), run.oracle.draw(Draw::Next));
+        let vector = Tensor::arange(x.numel() as i64, tch::kind::DOUBLE_CPU).cos();
+        let stored = |run: &mut Experiment| {
+            flat::flatten(state_dict(run.oracle.task(), &x).iter().map(|(_, value)| value))
+        };
+        let before = stored(&mut run);
+        let product = run.oracle.hessian_vector_product(&batch, &x, &vector).unwrap();
+        assert!(stored(&mut run).equal(&before), "{network}");
+        let Counts { grad_evals, hvp_evals, grad_samples, .. } = run.oracle.counts();
+        assert_eq!((grad_evals, hvp_evals, grad_samples), (1, 1, 12), "{network}");
+
+        // Short enough to cross no ReLU's kink, which the fallback's difference does.
+        let [ahead, behind] = [1e-8, -1e-8]
+            .map(|step| run.oracle.gradient(&batch, &x.plus(step, &vector)).unwrap().1);
+        let error = product.distance(&((ahead - behind) / 2e-8)) / product.length();
+        assert!(error < 1e-6, "{network}: {error}");
+
+        let [x, vector] = [x, vector].map(|double| double.to_kind(Kind::Float));
+        let single = prepare("f32").oracle.hessian_vector_product(&batch, &x, &vector).unwrap();
+        let error = product.distance(&single.to_kind(Kind::Double)) / product.length();
+        assert!(error < 2e-5, "{network} in float32: {error}");
+    }
 }
 
 #[test]

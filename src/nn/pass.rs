@@ -20,6 +20,8 @@ pub(crate) enum Mode<'a> {
 pub(crate) enum Products {
     /// In the weights' dtype.
     Full,
+    /// The same, without the fused operators that have no second derivative.
+    TwiceDifferentiable,
     /// As under `torch.autocast`, so that the activations after them are bfloat16 too.
     Bf16,
     /// The same numbers by float32 products, where libtorch's bfloat16 ones would be far slower.
@@ -29,7 +31,7 @@ pub(crate) enum Products {
 impl Products {
     fn operand(self, x: &Tensor) -> Tensor {
         match self {
-            Self::Full => x.shallow_clone(),
+            Self::Full | Self::TwiceDifferentiable => x.shallow_clone(),
             Self::Bf16 => x.to_kind(Kind::BFloat16),
             Self::EmulatedBf16 => x.to_kind(Kind::BFloat16).to_kind(Kind::Float),
         }
@@ -78,7 +80,7 @@ impl Pass<'_> {
             Op::Embedding { weight } => Tensor::embedding(&weights[weight], &x, -1, false, false),
             Op::Positions { weight } => x + &weights[weight],
             Op::Attention { heads, is_causal } => {
-                products.result(attention(&products.operand(&x), heads as i64, is_causal))
+                products.result(attention(&products.operand(&x), heads as i64, is_causal, products))
             }
             Op::MaxPool(Window { kernel, stride, padding }) => {
                 x.max_pool2d(kernel, stride, padding, [1, 1], false)
@@ -132,19 +134,15 @@ fn conv(x: &Tensor, weight: &Tensor, bias: Option<Tensor>, window: Window) -> Te
     x.conv2d(weight, bias, stride, padding, [1, 1], 1)
 }
 
-fn attention(x: &Tensor, heads: i64, is_causal: bool) -> Tensor {
+fn attention(x: &Tensor, heads: i64, is_causal: bool, products: Products) -> Tensor {
     let parts = x.unflatten(-1, [3, heads, -1]).unbind(2);
     let [query, key, value] = [0, 1, 2].map(|part| parts[part].transpose(1, 2));
-    Tensor::scaled_dot_product_attention(
-        &query,
-        &key,
-        &value,
-        None::<Tensor>,
-        0.0,
-        is_causal,
-        None,
-        false,
-    )
-    .transpose(1, 2)
-    .flatten(2, -1)
+    let (q, k, v, mask) = (&query, &key, &value, None::<&Tensor>);
+    let mixed = if products == Products::TwiceDifferentiable {
+        let by_formula = Tensor::internal_scaled_dot_product_attention_math;
+        by_formula(q, k, v, mask, 0.0, is_causal, mask, None, false).0
+    } else {
+        Tensor::scaled_dot_product_attention(q, k, v, mask, 0.0, is_causal, None, false)
+    };
+    mixed.transpose(1, 2).flatten(2, -1)
 }

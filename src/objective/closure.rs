@@ -5,11 +5,20 @@ use tch::Tensor;
 
 use super::{Counts, Draw, Objective};
 use crate::batch::Batch;
+use crate::nn::hvp;
 use crate::random::{Purpose, Random};
 use crate::task::Evaluation;
 
-/// Gives the loss at a point, and the gradient if that is asked for.
-type Evaluate<'a> = &'a mut dyn FnMut(&Tensor, bool) -> Result<Evaluation>;
+/// What an evaluation holds besides the loss, as its `gradient`.
+#[derive(Clone, Copy)]
+pub(crate) enum Wanted<'a> {
+    Nothing,
+    Gradient,
+    /// The Hessian times this vector, if the function can be differentiated twice.
+    Hvp(&'a Tensor),
+}
+
+type Evaluate<'a> = &'a mut dyn FnMut(&Tensor, Wanted) -> Result<Evaluation>;
 
 pub(crate) struct Closure<'a> {
     pub evaluate: Evaluate<'a>,
@@ -19,12 +28,12 @@ pub(crate) struct Closure<'a> {
 }
 
 impl Closure<'_> {
-    fn call(&mut self, batch: &Batch, x: &Tensor, with_gradient: bool) -> Result<Evaluation> {
+    fn call(&mut self, batch: &Batch, x: &Tensor, wanted: Wanted) -> Result<Evaluation> {
         ensure!(
             batch.is_exact || !batch.is_independent,
             "this rule draws a second batch, and a closure has only its own. Use another estimate"
         );
-        (self.evaluate)(x, with_gradient)
+        (self.evaluate)(x, wanted)
     }
 }
 
@@ -44,12 +53,27 @@ impl Objective for Closure<'_> {
 
     fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64> {
         self.counts.add_loss(batch);
-        Ok(self.call(batch, x, false)?.loss.item())
+        Ok(self.call(batch, x, Wanted::Nothing)?.loss.item())
     }
 
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
         self.counts.add_gradient(batch);
-        self.call(batch, x, true)?.with_gradient()
+        self.call(batch, x, Wanted::Gradient)?.with_gradient()
+    }
+
+    fn hessian_vector_product(
+        &mut self,
+        batch: &Batch,
+        x: &Tensor,
+        vector: &Tensor,
+    ) -> Result<Tensor> {
+        self.counts.add_hvp(batch);
+        if let Some(product) = self.call(batch, x, Wanted::Hvp(vector))?.gradient {
+            return Ok(product);
+        }
+        hvp::by_difference(x, vector, |x| {
+            Ok(self.call(batch, x, Wanted::Gradient)?.with_gradient()?.1)
+        })
     }
 
     fn penalty(&self, _: &Tensor) -> f64 {

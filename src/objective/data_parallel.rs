@@ -44,6 +44,18 @@ impl DataParallel {
         Ok(Evaluation::new(loss, gradient.transpose()?))
     }
 
+    pub(super) fn hvp(&mut self, batch: &Batch, x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+        if self.ranks.is_alone() {
+            return self.task.hvp(batch, x, vector);
+        }
+        let local = self.task.local_batch(batch, self.ranks.shard());
+        let product = match local.size() {
+            0 => x.shallow_clone(),
+            _ => self.task.hvp(&local, x, vector)?,
+        };
+        self.weighted_sum(local.size() as f64 / batch.size() as f64, &product)
+    }
+
     /// How `x` does on each held-out split that there is, by the split's name.
     pub fn metrics(&mut self, x: &Tensor) -> Result<Vec<(&'static str, Metrics)>> {
         let mut all = Vec::new();

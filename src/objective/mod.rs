@@ -9,12 +9,13 @@ mod sampler;
 use anyhow::Result;
 use tch::Tensor;
 
-pub(crate) use self::closure::Closure;
+pub(crate) use self::closure::{Closure, Wanted};
 pub(crate) use self::data_parallel::DataParallel;
 pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Oracle, StepRecord};
 use crate::batch::Batch;
 use crate::deferred::Deferred;
+use crate::nn::hvp;
 use crate::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:
@@ -72,6 +73,20 @@ pub trait Objective {
         Ok(self.gradient(batch, other)?.1.distance(gradient))
     }
 
+    /// ∇²f at `x` times `vector`, as the mean over `batch`. It counts as a
+    /// [`gradient`](Self::gradient), and moves no running statistics.
+    ///
+    /// The objectives that come with this crate have it exactly. This default takes the difference
+    /// of two gradients.
+    fn hessian_vector_product(
+        &mut self,
+        batch: &Batch,
+        x: &Tensor,
+        vector: &Tensor,
+    ) -> Result<Tensor> {
+        hvp::by_difference(x, vector, |x| Ok(self.gradient(batch, x)?.1))
+    }
+
     /// h at `x`.
     fn penalty(&self, x: &Tensor) -> f64;
 
@@ -98,7 +113,7 @@ pub enum Draw {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Counts {
-    /// Calls of [`Objective::gradient`].
+    /// Calls of [`Objective::gradient`], and of what counts as one.
     pub grad_evals: u64,
     /// Calls of [`Objective::loss`].
     pub loss_evals: u64,
@@ -106,6 +121,8 @@ pub struct Counts {
     pub grad_samples: u64,
     /// The samples in those losses.
     pub loss_samples: u64,
+    /// How many of the `grad_evals` were Hessian-vector products.
+    pub hvp_evals: u64,
 }
 
 impl Counts {
@@ -117,5 +134,10 @@ impl Counts {
     fn add_gradient(&mut self, batch: &Batch) {
         self.grad_evals += 1;
         self.grad_samples += batch.size() as u64;
+    }
+
+    fn add_hvp(&mut self, batch: &Batch) {
+        self.add_gradient(batch);
+        self.hvp_evals += 1;
     }
 }

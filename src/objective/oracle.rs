@@ -144,6 +144,10 @@ impl Oracle {
         state.field("loss_evals", &mut self.counts.loss_evals);
         state.field("grad_samples", &mut self.counts.grad_samples);
         state.field("loss_samples", &mut self.counts.loss_samples);
+        // Older checkpoints lack it.
+        let mut hvp_evals = Some(self.counts.hvp_evals).filter(|&count| count > 0);
+        state.field("hvp_evals", &mut hvp_evals);
+        self.counts.hvp_evals = hvp_evals.unwrap_or(0);
         if let Some(weights) = self.task().weights() {
             state.group("task", |state| weights.state(state));
         }
@@ -239,6 +243,17 @@ impl Objective for Oracle {
         };
         self.counts.add_gradient(batch);
         Ok(change)
+    }
+
+    fn hessian_vector_product(
+        &mut self,
+        batch: &Batch,
+        x: &Tensor,
+        vector: &Tensor,
+    ) -> Result<Tensor> {
+        self.counts.add_hvp(batch);
+        let product = self.parallel.hvp(batch, x, vector)?;
+        Ok(if self.weight_decay == 0.0 { product } else { product.plus(self.weight_decay, vector) })
     }
 
     fn penalty(&self, x: &Tensor) -> f64 {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use super::slices::{check_size, on_slices, zeros};
+use super::slices::{check_size, hvp_on_slices, on_slices, zeros};
 use crate::batch::Batch;
 use crate::data::{Samples, Table};
 use crate::distributed::Communicator;
@@ -52,6 +52,17 @@ impl Task for Completion {
         })
     }
 
+    fn hvp(&mut self, _: &Batch, _x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+        hvp_on_slices(vector, |vector, product| {
+            for user in 0..self.ratings.count() {
+                for (item, _) in self.ratings.row(user) {
+                    let index = user * self.ratings.width + item;
+                    product[index] = vector[index];
+                }
+            }
+        })
+    }
+
     fn theory(&self) -> &dyn Theory {
         self
     }
@@ -61,6 +72,10 @@ impl Theory for Completion {
     fn penalty(&self) -> Option<Penalty> {
         let (weight, rows) = (self.nuclear, self.ratings.count() as i64);
         (weight > 0.0).then_some(Penalty::Nuclear { weight, rows })
+    }
+
+    fn is_convex(&self) -> bool {
+        true
     }
 
     fn smoothness(&self, _: &Communicator) -> Option<f64> {

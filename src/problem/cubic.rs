@@ -4,10 +4,11 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use super::slices::{add_scaled, dot, on_slices, zeros};
+use super::slices::{add_power_hvp, add_scaled, dot, hvp_on_slices, on_slices, zeros};
 use crate::batch::Batch;
 use crate::data::{Samples, Table};
-use crate::task::{EvalOptions, Evaluation, Task};
+use crate::task::{EvalOptions, Evaluation, Task, Theory};
+use crate::vector::to_host;
 use crate::yaml::number::positive;
 use crate::yaml::options;
 
@@ -80,5 +81,22 @@ impl Task for Cubic {
             }
             dot(&self.g, x) + dot(x, &bent) / 2.0 + self.m / 6.0 * length.powi(3)
         })
+    }
+
+    fn hvp(&mut self, _: &Batch, x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+        hvp_on_slices(vector, |vector, product| {
+            product.copy_from_slice(&self.hessian.times(vector));
+            add_power_hvp(product, self.m / 2.0, 3.0, &to_host(x), vector);
+        })
+    }
+
+    fn theory(&self) -> &dyn Theory {
+        self
+    }
+}
+
+impl Theory for Cubic {
+    fn is_convex(&self) -> bool {
+        true
     }
 }

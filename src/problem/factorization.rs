@@ -2,15 +2,17 @@
 //!
 //! As `½⟨UᵀU, VᵀV⟩ − ⟨UVᵀ, A⟩ + ½‖A‖²` it never needs a dense matrix of A's size.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use tch::Tensor;
 
-use super::slices::{add_scaled, check_size, dot, on_slices};
+use super::slices::{add_scaled, check_size, dot, hvp_on_slices, on_slices};
 use crate::batch::Batch;
 use crate::data::{Samples, Table};
 use crate::random::{Purpose, Random};
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
-use crate::vector::FlatVector;
+use crate::vector::{FlatVector, to_host};
 use crate::yaml::number::small_count;
 use crate::yaml::options;
 
@@ -37,6 +39,19 @@ pub(super) struct Factorization {
     seed: u64,
 }
 
+impl Factorization {
+    /// U and V
+    fn factors(&self, x: &[f64]) -> [Tensor; 2] {
+        let (u, v) = x.split_at(self.ratings.count() * self.rank);
+        [u, v].map(|factor| Tensor::from_slice(factor).view([-1, self.rank as i64]))
+    }
+
+    /// Where x has a row of U, or after those, of V.
+    fn span(&self, row: usize) -> Range<usize> {
+        row * self.rank..(row + 1) * self.rank
+    }
+}
+
 impl Task for Factorization {
     fn start(&self) -> Tensor {
         let mut random = Random::new(self.seed, Purpose::Start);
@@ -46,15 +61,14 @@ impl Task for Factorization {
 
     fn evaluate(&mut self, _: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
         on_slices(x, options, |x, mut gradient| {
-            let (users, rank) = (self.ratings.count(), self.rank);
-            let (u, v) = x.split_at(users * rank);
-            let [u, v] = [u, v].map(|factor| Tensor::from_slice(factor).view([-1, rank as i64]));
+            let users = self.ratings.count();
+            let [u, v] = self.factors(x);
             let [u_gram, v_gram] = [&u, &v].map(|factor| factor.tr().mm(factor));
             if let Some(gradient) = &mut gradient {
                 Tensor::cat(&[u.mm(&v_gram), v.mm(&u_gram)], 0).copy_data(gradient, x.len());
             }
             let mut loss = u_gram.view([-1]).inner_product(&v_gram.view([-1])) / 2.0;
-            let span = |row: usize| row * rank..(row + 1) * rank;
+            let span = |row| self.span(row);
             for user in 0..users {
                 let mut users_part = 0.0;
                 for (item, rating) in self.ratings.row(user) {
@@ -68,6 +82,27 @@ impl Task for Factorization {
                 loss += users_part;
             }
             loss
+        })
+    }
+
+    /// How the gradient, (UVᵀV − AV, VUᵀU − AᵀU), changes along (dU, dV).
+    fn hvp(&mut self, _: &Batch, x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+        hvp_on_slices(vector, |vector, product| {
+            let ([u, v], [du, dv]) = (self.factors(&to_host(x)), self.factors(vector));
+            let change = |[own, d_own, other, d_other]: [&Tensor; 4]| {
+                let half = other.tr().mm(d_other);
+                d_own.mm(&other.tr().mm(other)) + own.mm(&(half.tr() + half))
+            };
+            let dense = [[&u, &du, &v, &dv], [&v, &dv, &u, &du]].map(change);
+            Tensor::cat(&dense, 0).copy_data(product, vector.len());
+            let users = self.ratings.count();
+            for user in 0..users {
+                for (item, rating) in self.ratings.row(user) {
+                    let (user, item) = (self.span(user), self.span(users + item));
+                    add_scaled(&mut product[user.clone()], -rating, &vector[item.clone()]);
+                    add_scaled(&mut product[item], -rating, &vector[user]);
+                }
+            }
         })
     }
 

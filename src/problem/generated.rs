@@ -3,10 +3,11 @@
 use anyhow::{Result, bail, ensure};
 use tch::Tensor;
 
-use super::slices::{add_scaled, dot, on_slices};
+use super::slices::{add_power_hvp, add_scaled, dot, hvp_on_slices, on_slices};
 use crate::batch::Batch;
 use crate::distributed::Communicator;
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
+use crate::vector::to_host;
 use crate::yaml::number::{above_one, finite, non_negative, size};
 use crate::yaml::options;
 
@@ -117,12 +118,31 @@ impl Task for Generated {
         })
     }
 
+    fn hvp(&mut self, _: &Batch, x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+        let x = to_host(x);
+        hvp_on_slices(vector, |v, product| match &self.shape {
+            Shape::Quadratic(spectrum) => {
+                (0..v.len()).for_each(|index| product[index] = spectrum[index] * v[index]);
+            }
+            Shape::Power(p) => add_power_hvp(product, 1.0, *p, &x, v),
+            Shape::Hamiltonian => {
+                for (axis, weight) in [([1.0, 1.0], 12.0), ([1.0, -1.0], 0.75)] {
+                    add_scaled(product, weight * dot(&axis, &x).powi(2) * dot(&axis, v), &axis);
+                }
+            }
+        })
+    }
+
     fn theory(&self) -> &dyn Theory {
         self
     }
 }
 
 impl Theory for Generated {
+    fn is_convex(&self) -> bool {
+        true
+    }
+
     fn smoothness(&self, _: &Communicator) -> Option<f64> {
         match &self.shape {
             Shape::Quadratic(spectrum) => spectrum.iter().copied().reduce(f64::max),

@@ -6,9 +6,11 @@ use std::sync::{Arc, OnceLock};
 use anyhow::Result;
 use tch::Tensor;
 
+use super::eigenvalue;
+use super::loss::Loss;
 use super::patterns::Patterns;
-use super::slices::{add_scaled, dot, on_slices, zeros};
-use super::{eigenvalue, logistic};
+use super::slices::{add_scaled, dot, hvp_on_slices, on_slices, zeros};
+use super::total::Total;
 use crate::batch::Batch;
 use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Split, Splits, Table};
@@ -46,44 +48,6 @@ options! {
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Loss {
-    /// log(1 + exp(−b·z)), for b = ±1
-    Logistic,
-    /// (z − b)²/2
-    Squared,
-    /// |z − b|ᵖ/p
-    Power(f64),
-}
-
-impl Loss {
-    /// One sample's loss, and its derivative in the prediction.
-    #[inline(always)]
-    fn at(self, prediction: f64, label: f64) -> (f64, f64) {
-        let error = prediction - label;
-        match self {
-            Self::Logistic => {
-                let (loss, miss) = logistic::loss_and_miss(label * prediction);
-                (loss, -label * miss)
-            }
-            Self::Squared => (error * error / 2.0, error),
-            Self::Power(p) => {
-                let grad = error.abs().powf(p - 1.0).copysign(error);
-                (grad * error / p, grad)
-            }
-        }
-    }
-
-    /// The largest second derivative, if there is one.
-    fn curvature(self) -> Option<f64> {
-        match self {
-            Self::Logistic => Some(0.25),
-            Self::Squared => Some(1.0),
-            Self::Power(p) => (p == 2.0).then_some(1.0),
-        }
-    }
-}
-
 pub(super) struct Linear {
     /// With the entries of this rank's rows alone.
     tables: Splits<Table>,
@@ -92,45 +56,70 @@ pub(super) struct Linear {
     patterns: OnceLock<Option<Patterns>>,
     loss: Loss,
     options: Options,
+    /// Those of the latest product. A solve takes many at one point.
+    curvatures: Option<Curvatures>,
+}
+
+/// The second derivatives of a batch's mean loss at `x`, in each of its predictions.
+struct Curvatures {
+    batch: Batch,
+    x: Vec<f64>,
+    by_place: Vec<f64>,
 }
 
 impl Linear {
     pub fn new(tables: Splits<Table>, loss: Loss, options: Options) -> Self {
         let own_rows = (0..tables.train.count()).filter(|&row| tables.train.owns(row)).collect();
-        Self { tables, own_rows, patterns: OnceLock::new(), loss, options }
+        Self { tables, own_rows, patterns: OnceLock::new(), loss, options, curvatures: None }
     }
 
     fn unknowns(&self) -> usize {
         self.tables.train.width + usize::from(self.options.intercept)
     }
 
-    /// On the training rows, or on their patterns in their place. It adds to the `gradient`.
-    fn mean_loss(
+    /// Runs `job` on each chunk of the batch, with the rows, `x` in their columns, and a part of
+    /// `sum` to add to. The rows are the training rows, or their patterns in their place.
+    fn over_rows<R: Send>(
         &self,
-        table: &Table,
         batch: &Batch,
         x: &[f64],
-        mut gradient: Option<&mut [f64]>,
-    ) -> f64 {
+        sum: Option<&mut [f64]>,
+        job: impl Fn(&Table, &Batch, &[f64], Option<&mut [f64]>) -> R + Sync,
+    ) -> Vec<R> {
+        let in_jobs = |table: &Table, x: &[f64], mut sum: Option<&mut [f64]>| {
+            // Each job has a sum of its own, which its rows must outweigh. The jobs don't depend
+            // on the threads, and so neither does the rounding.
+            let entries = self.tables.train.entries() as f64 / self.own_rows.len() as f64
+                * batch.size() as f64;
+            let jobs = (entries as usize / LEAST_ENTRIES.max(4 * x.len())).clamp(1, MOST_JOBS);
+            let with_sum = sum.is_some();
+            let parts = threads::map(batch.chunks(batch.size().div_ceil(jobs)), |chunk| {
+                let mut part = with_sum.then(|| vec![0.0; x.len()]);
+                (job(table, &chunk, x, part.as_deref_mut()), part)
+            });
+            let add = |(result, part): (R, Option<Vec<f64>>)| {
+                sum.iter_mut().zip(part).for_each(|(sum, part)| add_scaled(sum, 1.0, &part));
+                result
+            };
+            parts.into_iter().map(add).collect()
+        };
+        let (table, is_whole) = (&self.tables.train, batch.size() == self.own_rows.len());
+        let patterns = is_whole.then(|| self.patterns.get_or_init(|| Patterns::find(table)));
+        let Some(Some(patterns)) = patterns else { return in_jobs(table, x, sum) };
+        let weights = patterns.weights(x, &x[table.width..]);
+        let mut of_patterns = sum.is_some().then(|| vec![0.0; weights.len()]);
+        let results = in_jobs(&patterns.shown, &weights, of_patterns.as_deref_mut());
+        sum.into_iter().zip(of_patterns).for_each(|(sum, part)| patterns.spread(&part, sum));
+        results
+    }
+
+    fn curvatures(&self, batch: &Batch, x: Vec<f64>) -> Curvatures {
         let share = 1.0 / batch.size() as f64;
-        // Each job has a gradient of its own, which its rows must outweigh. The jobs don't depend
-        // on the threads, and so neither does the rounding.
-        let entries =
-            self.tables.train.entries() as f64 / self.own_rows.len() as f64 * batch.size() as f64;
-        let jobs = (entries as usize / LEAST_ENTRIES.max(4 * x.len())).clamp(1, MOST_JOBS);
-        let with_gradient = gradient.is_some();
-        let parts = threads::map(batch.chunks(batch.size().div_ceil(jobs)), |chunk| {
-            let mut part = with_gradient.then(|| vec![0.0; x.len()]);
-            (vectorised!(_ => self.add_rows(table, &chunk, x, share, part.as_deref_mut())), part)
+        let parts = self.over_rows(batch, &x, None, |table, chunk, x, _| {
+            let at = |row| self.loss.curvature(predict(table, row, x), table.labels[row]);
+            Vec::from_iter(chunk.rows().map(|row| share * at(row)))
         });
-        let mut total = Total::default();
-        for (loss, part) in parts {
-            total.merge(loss);
-            if let (Some(gradient), Some(part)) = (&mut gradient, part) {
-                add_scaled(gradient, 1.0, &part);
-            }
-        }
-        share * (total.sum + total.rounded_off)
+        Curvatures { batch: batch.clone(), x, by_place: parts.concat() }
     }
 
     /// Sums the batch's losses, and adds `share` of each one's gradient.
@@ -172,31 +161,7 @@ impl Linear {
                 }
             }
         }
-        let mut total = Total::default();
-        totals.into_iter().for_each(|part| total.merge(part));
-        total
-    }
-}
-
-/// A sum that keeps what rounding drops: line searches and gaps live on the loss's last digits.
-#[derive(Clone, Copy, Default)]
-struct Total {
-    sum: f64,
-    rounded_off: f64,
-}
-
-impl Total {
-    #[inline(always)]
-    fn add(&mut self, term: f64) {
-        let sum = self.sum + term;
-        let taken = sum - self.sum;
-        self.rounded_off += (self.sum - (sum - taken)) + (term - taken);
-        self.sum = sum;
-    }
-
-    fn merge(&mut self, other: Self) {
-        self.add(other.sum);
-        self.add(other.rounded_off);
+        Total::of(totals)
     }
 }
 
@@ -269,30 +234,41 @@ impl Task for Linear {
 
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {
         on_slices(x, options, |x, mut gradient| {
-            let (table, l2) = (&self.tables.train, self.options.l2);
-            let is_whole = batch.size() == self.own_rows.len();
-            let loss = match is_whole.then(|| self.patterns.get_or_init(|| Patterns::find(table))) {
-                Some(Some(patterns)) => {
-                    let weights = patterns.weights(x, &x[table.width..]);
-                    let mut grads = gradient.is_some().then(|| vec![0.0; weights.len()]);
-                    let loss =
-                        self.mean_loss(&patterns.shown, batch, &weights, grads.as_deref_mut());
-                    if let (Some(gradient), Some(grads)) = (&mut gradient, grads) {
-                        patterns.spread(&grads, gradient);
-                    }
-                    loss
-                }
-                _ => self.mean_loss(table, batch, x, gradient.as_deref_mut()),
-            };
+            let (share, l2) = (1.0 / batch.size() as f64, self.options.l2);
+            let parts = self.over_rows(
+                batch,
+                x,
+                gradient.as_deref_mut(),
+                |table, chunk, x, sum| vectorised!(_ => self.add_rows(table, chunk, x, share, sum)),
+            );
+            let loss = share * Total::of(parts).value();
             if l2 == 0.0 {
                 return loss;
             }
-            let weights = &x[..table.width];
+            let weights = &x[..self.tables.train.width];
             if let Some(gradient) = gradient {
                 add_scaled(gradient, l2, weights);
             }
             loss + l2 / 2.0 * dot(weights, weights)
         })
+    }
+
+    fn hvp(&mut self, batch: &Batch, x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+        let (kept, x) = (self.curvatures.take(), to_host(x));
+        let kept = kept.filter(|kept| kept.batch.is_same_as(batch) && kept.x == x);
+        let curvatures = kept.unwrap_or_else(|| self.curvatures(batch, x));
+        let product = hvp_on_slices(vector, |vector, product| {
+            self.over_rows(batch, vector, Some(product), |table, chunk, vector, sum| {
+                let own = &curvatures.by_place[chunk.places.start - batch.places.start..];
+                let sum = sum.unwrap_or_default();
+                vectorised!(_ => for (row, curvature) in chunk.rows().zip(own) {
+                    add_row(table, row, curvature * predict(table, row, vector), sum);
+                })
+            });
+            add_scaled(product, self.options.l2, &vector[..self.tables.train.width]);
+        });
+        self.curvatures = Some(curvatures);
+        product
     }
 
     fn local_batch(&self, batch: &Batch, _: Shard) -> Batch {
@@ -321,7 +297,7 @@ impl Theory for Linear {
     }
 
     fn smoothness(&self, ranks: &Communicator) -> Option<f64> {
-        let curvature = self.loss.curvature()? / self.tables.train.count() as f64;
+        let curvature = self.loss.largest_curvature()? / self.tables.train.count() as f64;
         Some(curvature * squared_norm(&self.tables.train, self.unknowns(), ranks) + self.options.l2)
     }
 }

@@ -7,18 +7,21 @@ mod factorization;
 mod generated;
 mod linear;
 mod logistic;
+mod loss;
 mod patterns;
 mod slices;
 mod svm_dual;
 #[cfg(test)]
 mod tests;
+mod total;
 
 use anyhow::{Result, bail, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use self::linear::Linear;
 pub(crate) use self::linear::predict;
-use self::linear::{Linear, Loss};
+use self::loss::Loss;
 use crate::data::{Data, Dataset, Goal, Labels, Splits, Table, Target};
 use crate::shard::Shard;
 use crate::task::Task;

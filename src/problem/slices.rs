@@ -21,6 +21,16 @@ pub(super) fn on_slices(
     Ok(Evaluation::new(loss, gradient))
 }
 
+/// `formula` gets `vector`, and a product that comes as zeros and leaves as ∇²f times it.
+pub(super) fn hvp_on_slices(
+    vector: &Tensor,
+    formula: impl FnOnce(&[f64], &mut [f64]),
+) -> Result<Tensor> {
+    let mut product = vec![0.0; vector.numel()];
+    formula(&to_host(vector), &mut product);
+    Ok(Tensor::from_slice(&product).to_kind(vector.kind()))
+}
+
 pub(super) fn zeros(unknowns: usize) -> Tensor {
     Tensor::zeros([unknowns as i64], tch::kind::DOUBLE_CPU)
 }
@@ -36,6 +46,16 @@ pub(super) fn check_size(rows: usize, columns: usize) -> Result<()> {
 
 pub(super) fn dot(left: &[f64], right: &[f64]) -> f64 {
     left.iter().zip(right).map(|(a, b)| a * b).sum()
+}
+
+/// Adds `factor` times the product of `vector` and the Hessian of ‖x‖ᵖ/p.
+pub(super) fn add_power_hvp(sum: &mut [f64], factor: f64, p: f64, x: &[f64], vector: &[f64]) {
+    let length = dot(x, x).sqrt();
+    let factor = factor * length.powf(p - 2.0);
+    add_scaled(sum, factor, vector);
+    if length > 0.0 {
+        add_scaled(sum, factor * (p - 2.0) * (dot(x, vector) / length) / length, x);
+    }
 }
 
 /// sum ← sum + factor·term

@@ -4,7 +4,7 @@ use anyhow::Result;
 use tch::Tensor;
 
 use super::linear;
-use super::slices::{dot, on_slices, zeros};
+use super::slices::{dot, hvp_on_slices, on_slices, zeros};
 use crate::batch::Batch;
 use crate::data::{Samples, Split, Splits, Table};
 use crate::distributed::Communicator;
@@ -56,6 +56,15 @@ impl Task for SvmDual {
                 *entry = table.labels[row] * table.dot(row, &weights) - 1.0;
             }
             dot(&weights, &weights) / 2.0 - x.iter().sum::<f64>()
+        })
+    }
+
+    fn hvp(&mut self, _: &Batch, _x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+        hvp_on_slices(vector, |vector, product| {
+            let (table, weights) = (&self.tables.train, self.primal(vector));
+            for (row, entry) in product.iter_mut().enumerate() {
+                *entry = table.labels[row] * table.dot(row, &weights);
+            }
         })
     }
 

@@ -46,16 +46,21 @@ fn assert_matches(data: &str, problem: &str, formula: impl Fn(&Tensor) -> Tensor
         let x = gaussian(rule.output().numel(), seed);
         let (loss, gradient) = oracle.exact_gradient(&x).unwrap();
         assert_eq!(oracle.measure(&x, false).unwrap().0, loss + oracle.penalty(&x), "{problem}");
+        let (batch, vector) = (oracle.draw(Draw::Next), gaussian(x.numel(), seed + 10));
+        let product = oracle.hessian_vector_product(&batch, &x, &vector).unwrap();
         let x = x.set_requires_grad(true);
+        let derivative = |of: &Tensor| Tensor::run_backward(&[of], &[&x], true, true).remove(0);
         let expected = formula(&x);
-        expected.backward();
+        let first = derivative(&expected);
+        let second = derivative(&first.dot(&vector));
         assert!((loss / expected.double_value(&[]) - 1.0).abs() < 1e-12, "{problem}");
-        assert!(gradient.distance(&x.grad()) < 1e-12 * gradient.length(), "{problem}");
+        assert!(gradient.distance(&first) < 1e-12 * gradient.length(), "{problem}");
+        assert!(product.distance(&second) < 1e-12 * product.length(), "{problem}");
     }
 }
 
 #[test]
-fn every_loss_and_gradient_matches_autograd() {
+fn every_loss_gradient_and_hessian_vector_product_matches_autograd() {
     let (a, b) = (Tensor::from_slice2(&MATRIX), Tensor::from_slice(&LABELS));
     let signs: Tensor = 2.0 * &b - 3.0;
     let logistic = |z: Tensor| sum((-&signs * z).exp().log1p()) / 5.0;
@@ -68,6 +73,9 @@ fn every_loss_and_gradient_matches_autograd() {
     });
     assert_matches(ON_ROWS, "least_squares, l2: 0.3, l1: 1", |x| {
         sum((a.mv(x) - &b).square()) / 10.0 + ridge(x)
+    });
+    assert_matches(&format!("{ON_ROWS}\nweight_decay: 0.3"), "logistic", |x| {
+        logistic(a.mv(x)) + ridge(x)
     });
     for p in [1.5, 3.0, 4.0] {
         assert_matches(ON_ROWS, &format!("lp, p: {p}"), |x| {
@@ -215,7 +223,7 @@ fn a_problem_on_the_wrong_data_is_refused() {
 }
 
 #[test]
-fn one_hot_rows_give_the_same_loss_and_gradient_through_their_patterns() {
+fn one_hot_rows_give_the_same_derivatives_through_their_patterns() {
     let mut random = crate::random::Random::new(0, crate::random::Purpose::Data);
     let mut row = |index: usize| {
         let entries = (0..11).map(|field| format!(" {}:1", 1 + 3 * field + random.below(2)));
@@ -234,7 +242,9 @@ fn one_hot_rows_give_the_same_loss_and_gradient_through_their_patterns() {
         let x = Tensor::arange(run.rule.output().numel() as i64, tch::kind::DOUBLE_CPU).cos();
         let [first, second, whole] = [1001, 1001, 2002].map(|size| {
             let batch = run.oracle.draw(crate::Draw::Sized(size));
-            run.oracle.gradient(&batch, &x).unwrap()
+            let (loss, gradient) = run.oracle.gradient(&batch, &x).unwrap();
+            let product = run.oracle.hessian_vector_product(&batch, &x, &x.sin()).unwrap();
+            (loss, Tensor::cat(&[gradient, product], 0))
         });
         assert!((whole.0 - (first.0 + second.0) / 2.0).abs() < 1e-13, "{problem}");
         assert!(whole.1.allclose(&((first.1 + second.1) / 2.0), 0.0, 1e-13, false), "{problem}");

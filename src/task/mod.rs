@@ -15,7 +15,7 @@ use crate::data::Split;
 use crate::deferred::Deferred;
 use crate::distributed::Communicator;
 use crate::layout::NamedParameter;
-use crate::nn::Shortcut;
+use crate::nn::{Shortcut, hvp};
 use crate::shard::Shard;
 use crate::state::State;
 
@@ -28,6 +28,9 @@ pub(crate) trait Task {
     }
 
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation>;
+
+    /// The Hessian at `x` times `vector`.
+    fn hvp(&mut self, batch: &Batch, x: &Tensor, vector: &Tensor) -> Result<Tensor>;
 
     fn sampling(&self) -> Sampling {
         Sampling::of(1)
@@ -109,6 +112,17 @@ pub(crate) trait Theory {
 }
 
 impl Theory for () {}
+
+/// For a task with no second derivative.
+pub(crate) fn hvp_by_difference(
+    task: &mut dyn Task,
+    batch: &Batch,
+    x: &Tensor,
+    vector: &Tensor,
+) -> Result<Tensor> {
+    let options = EvalOptions { with_gradient: true, tracks_statistics: false };
+    hvp::by_difference(x, vector, |x| Ok(task.evaluate(batch, x, options)?.with_deferred_loss()?.1))
+}
 
 /// How `x` divides into tensors.
 pub(crate) fn parameters(task: &mut dyn Task, x: &Tensor) -> Vec<NamedParameter> {

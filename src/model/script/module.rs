@@ -20,7 +20,7 @@ use crate::model::ModuleOptions;
 use crate::model::batcher::{MicroBatches, NO_DROPOUT};
 use crate::model::module::{Module, ModuleInfo, Sum};
 use crate::nn::graph::holds_statistics;
-use crate::nn::{Libtorch, MicroBatch, flat, loss};
+use crate::nn::{Libtorch, MicroBatch, flat, hvp, loss};
 use crate::patterns::Patterns;
 use crate::precision::Precision;
 use crate::state::State;
@@ -323,6 +323,24 @@ impl Module for ScriptModule {
         }
         self.buffers.iter_mut().zip(moved).for_each(|(slot, value)| slot.value = value);
         Ok(Evaluation::new(loss.total() / samples, gradient.0))
+    }
+
+    fn hvp(
+        &mut self,
+        x: &Tensor,
+        vector: &Tensor,
+        micro_batches: MicroBatches,
+    ) -> Result<Option<Tensor>> {
+        let (live, samples) = (self.enter(x, true)?, micro_batches.batch.size() as f64);
+        let mut product = Sum::default();
+        for micro_batch in micro_batches.collate(&Libtorch, NO_DROPOUT) {
+            self.set_buffers()?;
+            let outputs = self.outputs(&micro_batch)?;
+            let loss = loss::summed(&outputs, &micro_batch.targets, self.label_smoothing) / samples;
+            let Some(part) = hvp::by_autograd(&loss, &live, vector) else { return Ok(None) };
+            product.add(part);
+        }
+        Ok(product.0)
     }
 
     fn infer(

@@ -92,4 +92,8 @@ impl Task for OneVariable {
         let (value, derivative) = (self.function)(x.double_value(&[0]));
         Ok(Evaluation::new(value, options.with_gradient.then(|| Tensor::from_slice(&[derivative]))))
     }
+
+    fn hvp(&mut self, batch: &Batch, x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+        crate::task::hvp_by_difference(self, batch, x, vector)
+    }
 }
