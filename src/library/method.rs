@@ -113,6 +113,7 @@ impl Method {
             parameters,
             is_deterministic,
             has_penalty: false,
+            is_convex: false,
             total_steps: self.steps,
             weight_decay: 0.0,
             seed: 0,

@@ -12,6 +12,8 @@ pub struct Setting<'a> {
     pub(crate) parameters: Vec<NamedParameter>,
     pub(crate) is_deterministic: bool,
     pub(crate) has_penalty: bool,
+    /// Whether f is known to be convex.
+    pub(crate) is_convex: bool,
     pub(crate) total_steps: Option<u64>,
     pub(crate) weight_decay: f64,
     pub(crate) seed: u64,

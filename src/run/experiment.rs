@@ -226,6 +226,7 @@ impl<'a> Plan<'a> {
             start,
             is_deterministic,
             has_penalty,
+            is_convex: oracle.theory().is_convex(),
             total_steps: self.total_steps(oracle.samples()),
             weight_decay: self.spec.weight_decay,
             seed: self.spec.seed,

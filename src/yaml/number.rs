@@ -83,9 +83,11 @@ ranges! {
     finite, "finite", |_| true;
     above_one, "greater than 1", |n| n > 1.0;
     share, "greater than 0 and at most 1", |n| n > 0.0 && n <= 1.0;
+    open_share, "greater than 0 and less than 1", |n| n > 0.0 && n < 1.0;
     positive, "greater than 0", |n| n > 0.0;
     non_negative, "0 or more", |n| n >= 0.0;
     at_least_one, "1 or more", |n| n >= 1.0;
+    at_least_two, "2 or more", |n| n >= 2.0;
     fraction, "at least 0 and less than 1", |n| (0.0..1.0).contains(&n);
     size, "from 1 to 1000000", |n| (1.0..=1e6).contains(&n);
     small_count, "from 1 to 1024", |n| (1.0..=1024.0).contains(&n);

@@ -14,14 +14,18 @@ mod armijo_batch;
 mod armijo_batch_accel;
 mod auto;
 mod barzilai_borwein;
+mod bregman_proximal;
 mod dog;
 mod gd;
 mod heavy_ball;
 mod lbfgs;
+mod mirror_descent;
 mod muon;
+mod natural_gradient;
 mod nesterov;
 mod polyak;
 mod prodigy;
+mod proximal_point;
 mod relative_soap;
 mod relative_step;
 mod rgd;
@@ -31,6 +35,7 @@ mod sgd;
 mod sls;
 mod soap;
 mod sps;
+mod tensor;
 
 use super::Rule;
 
@@ -60,6 +65,11 @@ pub(super) fn all() -> Vec<Rule> {
         rgd::coordinate_rule(),
         argd::coordinate_rule(),
         runge_kutta::rule(),
+        tensor::rule(),
+        proximal_point::rule(),
+        natural_gradient::rule(),
+        mirror_descent::rule(),
+        bregman_proximal::rule(),
         lbfgs::rule(),
         schedule_free::rule(),
         prodigy::rule(),

@@ -3,9 +3,13 @@
 pub(super) mod averaging;
 pub(super) mod clipping;
 pub(super) mod curvature;
+pub(super) mod descent;
 pub(super) mod eigenbases;
+pub(super) mod geometry;
+pub(super) mod inner;
 pub(super) mod moments;
 pub(super) mod momentum;
+pub(super) mod monteiro_svaiter;
 pub(super) mod output;
 pub(super) mod polyak_step;
 pub(super) mod rescaled;

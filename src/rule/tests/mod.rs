@@ -39,6 +39,7 @@ impl Solver {
             parameters: NamedParameter::whole(&oracle.task().start()),
             is_deterministic: true,
             has_penalty: false,
+            is_convex: false,
             total_steps: None,
             weight_decay: 0.0,
             seed: 0,

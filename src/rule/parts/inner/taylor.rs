@@ -1,0 +1,168 @@
+//! The minimum of a function's Taylor model, ⟨g, d⟩ + ⟨d, Hd⟩/2 + ‖d‖^q/(qη), within a Krylov space
+//! that grows until the residual is small: Cartis, Gould and Toint, "Adaptive Cubic Regularisation
+//! Methods for Unconstrained Optimization". Another η uses the same space again.
+
+use anyhow::Result;
+use tch::Tensor;
+
+use super::function::{Function, Limits, Point};
+use super::lanczos::Lanczos;
+use super::regulariser::Regulariser;
+use super::tridiagonal::Solution;
+use crate::vector::FlatVector;
+
+/// The fewest products spent in looking for curvature that the gradient doesn't lead to.
+const LEAST_PROBE: usize = 10;
+/// The most of its own length by which the gradient is tilted toward such curvature.
+const MOST_TILT: f64 = 0.05;
+/// μ settles long before the residual does, so until the end it may be off by this factor.
+const STALE_SHIFT: f64 = 1.2;
+
+pub(crate) struct TaylorModel<'a> {
+    pub at: &'a Point,
+    limits: Limits,
+    /// ‖g‖
+    norm: f64,
+    /// `None` for the model without H.
+    space: Option<Lanczos<'a>>,
+    /// A random vector to look for negative curvature from, until that is done.
+    probe: Option<&'a Tensor>,
+    /// The residual that ends a solve.
+    target: f64,
+}
+
+pub(crate) struct ModelStep {
+    pub step: Tensor,
+    /// Minus the model's value.
+    pub decrease: f64,
+    /// The relative residual, if the solve ended at its bound.
+    pub shortfall: Option<f64>,
+}
+
+impl<'a> TaylorModel<'a> {
+    /// The gradient must not be zero.
+    pub fn new(at: &'a Point, with_hessian: bool, limits: Limits) -> Self {
+        let (norm, space) =
+            (at.gradient.length(), with_hessian.then(|| Lanczos::new(&at.x, &at.gradient)));
+        Self { at, limits, norm, space, probe: None, target: limits.tolerance * norm }
+    }
+
+    pub fn probing(self, probe: Option<&'a Tensor>) -> Self {
+        Self { probe, ..self }
+    }
+
+    /// The step is not finite if the products overflow.
+    pub fn minimise(
+        &mut self,
+        f: &mut dyn Function,
+        regulariser: Regulariser,
+    ) -> Result<ModelStep> {
+        let Some(space) = &mut self.space else {
+            let length = regulariser.first_order_length(self.norm);
+            let decrease = self.norm * length * (1.0 - 1.0 / regulariser.power);
+            let step = &self.at.gradient * (-length / self.norm);
+            return Ok(ModelStep { step, decrease, shortfall: None });
+        };
+        let Limits { tolerance, max_evals } = self.limits;
+        let mut latest = None::<Solution>;
+        let (solution, is_within) = loop {
+            let matrix = &space.matrix;
+            let is_last = space.is_complete() || matrix.size() as u64 >= max_evals;
+            let is_within = |found: &Solution| matrix.residual(found) <= self.target;
+            latest =
+                latest.and_then(|latest| matrix.solve(latest.shift, self.norm)).filter(|stale| {
+                    let is_near = regulariser.shift(stale.length) < STALE_SHIFT * stale.shift;
+                    is_near && !is_last && !is_within(stale)
+                });
+            if latest.is_none() && matrix.size() > 0 {
+                let found = matrix.minimise(self.norm, regulariser, tolerance / 4.0);
+                let Some(found) = found.filter(|_| matrix.is_finite()) else {
+                    let step = &self.at.gradient * f64::NAN;
+                    return Ok(ModelStep { step, decrease: f64::NAN, shortfall: None });
+                };
+                let is_within = is_within(&found) || space.is_complete();
+                if is_within || is_last {
+                    break (found, is_within);
+                }
+                latest = Some(found);
+            }
+            space.extend(f)?;
+        };
+        let Solution { shift, ref y, length } = solution;
+        let shortfall = (!is_within).then(|| space.matrix.residual(&solution) / self.norm);
+        if let Some(probe) = self.probe.take().filter(|_| is_within) {
+            let products = space.matrix.size().max(LEAST_PROBE).min(max_evals as usize);
+            if let Some(direction) = curvature_below(-shift, f, &self.at.x, probe, products)? {
+                self.tilt(&direction);
+                return self.minimise(f, regulariser);
+            }
+        }
+        let decrease =
+            (shift * length * length - self.norm * y[0]) / 2.0 - regulariser.value(length);
+        Ok(ModelStep { step: space.combine(f, y)?, decrease, shortfall })
+    }
+
+    /// Starts again from a gradient that leans toward `direction` by half the tolerance. A solve
+    /// to less than that can't end without having found it.
+    fn tilt(&mut self, direction: &Tensor) {
+        let (gradient, tilt) = (&self.at.gradient, (self.target / 2.0).min(MOST_TILT * self.norm));
+        let factor = (tilt / direction.length()).copysign(gradient.inner_product(direction));
+        let tilted = gradient.plus(factor, direction);
+        (self.norm, self.target) = (tilted.length(), tilt / 2.0);
+        self.space = Some(Lanczos::new(&self.at.x, &tilted));
+    }
+}
+
+/// A direction whose curvature is under `least`, if so many `products` from `start` show one.
+fn curvature_below(
+    least: f64,
+    f: &mut dyn Function,
+    x: &Tensor,
+    start: &Tensor,
+    products: usize,
+) -> Result<Option<Tensor>> {
+    let mut space = Lanczos::new(x, start);
+    while space.matrix.size() < products.min(x.numel()) && !space.is_complete() {
+        space.extend(f)?;
+    }
+    let rounding = x.epsilon().sqrt() * space.matrix.bound();
+    if !space.matrix.is_finite() || space.matrix.solve(rounding - least, 1.0).is_some() {
+        return Ok(None);
+    }
+    space.combine(f, &space.matrix.least_eigenvector()).map(Some)
+}
+
+pub(crate) struct NewtonDirection {
+    /// −H⁻¹g
+    pub step: Tensor,
+    pub shortfall: Option<f64>,
+    /// Whether the solve was cut short by curvature that is not positive.
+    pub is_truncated: bool,
+}
+
+/// Conjugate gradients' iterates, of which the last before any such curvature is a descent
+/// direction. If the gradient itself has it, the step is −g over that curvature's size.
+pub(crate) fn newton_direction(
+    f: &mut dyn Function,
+    at: &Point,
+    limits: Limits,
+) -> Result<NewtonDirection> {
+    let (norm, mut space) = (at.gradient.length(), Lanczos::new(&at.x, &at.gradient));
+    let mut y = Vec::new();
+    let (shortfall, is_truncated) = loop {
+        space.extend(f)?;
+        let Some(found) = space.matrix.solve(0.0, norm) else { break (None, true) };
+        let residual = space.matrix.residual(&found) / norm;
+        y = found.y;
+        if residual <= limits.tolerance || space.is_complete() {
+            break (None, false);
+        } else if y.len() as u64 >= limits.max_evals {
+            break (Some(residual), false);
+        }
+    };
+    if y.is_empty() {
+        let curvature = space.matrix.diagonal[0].abs();
+        y.push(if curvature == 0.0 { -norm } else { -norm / curvature });
+    }
+    Ok(NewtonDirection { step: space.combine(f, &y)?, shortfall, is_truncated })
+}
