@@ -122,6 +122,10 @@ impl Optimizer {
             batch_size: self.batch_size,
             counts: &mut self.counts,
         });
+        if step.as_ref().is_ok_and(|step| step.outcome == Outcome::Converged) {
+            // A rule that kept a zero gradient from its last step has not looked at the loss.
+            evaluate(self.rule.output(), Wanted::Nothing)?;
+        }
         let first =
             first.filter(|_| step.as_ref().is_ok_and(|step| step.outcome != Outcome::Diverged));
         let (point, statistics) =
