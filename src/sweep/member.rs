@@ -42,17 +42,27 @@ pub(super) fn plan(
         let settings = keys.iter().zip(&labels).map(|(key, label)| format!("{key}={label}"));
         let title = Vec::from_iter(settings).join(",");
         let changes = fixed.iter().chain(cases.iter().flat_map(|case| &case.changes));
-        let spec = base
-            .with(changes)
-            .and_then(|document| request.validate(&document, defaults, &mut loader, is_dry_run));
-        let Validated { spec, data_hash, overview, attachments } =
+        let mut names_method = false;
+        let spec = base.with(changes).and_then(|document| {
+            names_method =
+                document.root.get("rule").is_some_and(|rule| rule.get("method").is_some());
+            request.validate(&document, defaults, &mut loader, is_dry_run)
+        });
+        let Validated { mut spec, data_hash, overview, attachments } =
             if title.is_empty() { spec? } else { spec.with_context(|| format!("at {title}"))? };
         overview.filter(|text| shown.insert(text.clone())).iter().for_each(console::note);
 
         let stem = unique_stem(&title, &mut taken);
+        let name_of = |seed| format!("{stem}seed={seed}");
+        if !names_method && spec.rule.0["name"] == "auto" {
+            let stored = |seed| stored_method(&parent.join(name_of(seed)));
+            if let Some(method) = grid.seeds(spec.seed).into_iter().find_map(stored) {
+                spec.rule.0["method"] = method;
+            }
+        }
         let mut members = Vec::new();
         for seed in grid.seeds(spec.seed) {
-            let name = format!("{stem}seed={seed}");
+            let name = name_of(seed);
             let (folder, device) = (parent.join(&name), spec.device);
             let mut member = Member { name, folder, device, spec: serde_json::to_value(&spec)? };
             member.spec["seed"] = seed.into();
@@ -79,6 +89,12 @@ fn defaults_in(parent: &Path) -> Defaults {
         true => Defaults::FirstRelease,
         false => Defaults::Latest,
     }
+}
+
+/// What `auto` chose for a run that has begun, which a later release may not choose.
+fn stored_method(folder: &Path) -> Option<Json> {
+    let mut config = stored::config(folder).ok()?;
+    Some(config.pointer_mut("/rule/method")?.take()).filter(|method| !method.is_null())
 }
 
 /// The start of a point's folder names. Titles that differ only in what a name can't hold, or in
