@@ -68,8 +68,13 @@ fn headline(summary: &Summary) -> String {
         _ => format!(" ({reason})"),
     };
     let (epochs, gradients) = (hundredths(*epochs), counts.grad_evals);
+    let products = match counts.hvp_evals {
+        0 => String::new(),
+        count => format!(" ({count} of them Hessian-vector products)"),
+    };
     format!(
-        "{status}{why} after {steps} steps, {epochs} epochs, {gradients} gradients, {seconds:.2} s"
+        "{status}{why} after {steps} steps, {epochs} epochs, {gradients} gradients{products}, \
+         {seconds:.2} s"
     )
 }
 

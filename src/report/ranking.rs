@@ -12,6 +12,8 @@ pub(super) struct Measure(pub &'static str);
 const GAP: Measure = Measure("gap");
 const TRAIN_LOSS: Measure = Measure("train_loss");
 const GRADIENTS: Measure = Measure("grad_evals");
+/// They are among the gradients.
+const PRODUCTS: Measure = Measure("hvp_evals");
 /// The first that every setting has decides the order.
 const RESULTS: [Measure; 10] = [
     Measure("validation_bits_per_byte"),
@@ -26,7 +28,7 @@ const RESULTS: [Measure; 10] = [
     TRAIN_LOSS,
 ];
 /// Seconds are left out, so that the same sweep always gives the same table.
-const COSTS: [Measure; 3] = [Measure("steps"), GRADIENTS, Measure("loss_evals")];
+const COSTS: [Measure; 4] = [Measure("steps"), GRADIENTS, PRODUCTS, Measure("loss_evals")];
 
 impl Measure {
     pub fn title(self) -> String {
@@ -161,8 +163,10 @@ impl Ranking {
     }
 
     fn measures(&self) -> impl Iterator<Item = Measure> {
-        let is_there =
-            |measure: &Measure| self.contenders.iter().any(|c| c.spread(*measure).is_some());
+        let is_there = |measure: &Measure| {
+            let mut spreads = self.contenders.iter().filter_map(|c| c.spread(*measure));
+            spreads.any(|spread| *measure != PRODUCTS || spread.mean > 0.0)
+        };
         RESULTS.into_iter().chain(COSTS).filter(is_there)
     }
 
