@@ -99,4 +99,9 @@ impl ProximalTerm for PowerOfLength<'_> {
         let product = self.method.geometry.hvp(self.x, vector);
         product.plus((regulariser.power - 2.0) * along, &bent) * regulariser.shift(length)
     }
+
+    fn reach(&self, gradient_norm: f64) -> Option<f64> {
+        let regulariser = self.method.regulariser;
+        (regulariser.power > 2.0).then(|| regulariser.first_order_length(gradient_norm))
+    }
 }

@@ -8,7 +8,8 @@
 //! ```
 //!
 //! σ(x) is the step size of that step. The search doubles or halves the last λ until it has a
-//! bracket, then takes geometric means.
+//! bracket, then takes geometric means. If σ jumps within the bracket, so that no λ fits, the loop
+//! starts afresh from y.
 
 use std::ops::ControlFlow;
 
@@ -22,6 +23,9 @@ use crate::objective::{Draw, Objective};
 use crate::rule::{Setting, Step, StepRule};
 use crate::state::State;
 use crate::vector::FlatVector;
+
+/// Unfinished inner solves make σ jump. A bracket as narrow as this then holds a jump.
+const NARROW: f64 = 1.05;
 
 /// The rule for the options `accelerated` and `restart_every`.
 pub(crate) fn accelerated_if(
@@ -65,6 +69,10 @@ impl<D: Descent> MonteiroSvaiter<D> {
         self.lambda * (1.0 + (1.0 + 4.0 * self.total_weight / self.lambda).sqrt()) / 2.0
     }
 
+    fn restart(&mut self) {
+        (self.z, self.total_weight, self.k) = (self.y.shallow_clone(), 0.0, 0);
+    }
+
     fn search(&mut self, inner: &mut InnerSolves) -> Result<Step> {
         let (mut too_small, mut too_large) = (None, None);
         let (mut last_loss, mut promised) = (f64::NAN, f64::NAN);
@@ -97,11 +105,20 @@ impl<D: Descent> MonteiroSvaiter<D> {
             let is_too_small = self.lambda / sigma < 0.75;
             *(if is_too_small { &mut too_small } else { &mut too_large }) = Some(self.lambda);
             self.lambda = match (too_small, too_large) {
+                (Some(small), Some(large))
+                    if large < NARROW * small && !inner.are_all_finished() =>
+                {
+                    self.restart();
+                    return Ok(Step::taken().with("trials", f64::from(trials)));
+                }
                 (Some(small), Some(large)) => small * (large / small).sqrt(),
                 (Some(_), None) => 2.0 * self.lambda,
                 (None, _) => self.lambda / 2.0,
             };
             (last_loss, promised) = (from.loss, sigma * norm * norm);
+        }
+        if too_small.is_some() && too_large.is_some() {
+            self.restart();
         }
         Ok(search::failed(inner.batch, &self.y, last_loss, promised))
     }
@@ -122,7 +139,7 @@ impl<D: Descent> MonteiroSvaiter<D> {
 impl<D: Descent> StepRule for MonteiroSvaiter<D> {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
         if Some(self.k) == self.restart_every {
-            (self.z, self.total_weight, self.k) = (self.y.shallow_clone(), 0.0, 0);
+            self.restart();
         }
         let batch = objective.draw(Draw::Next);
         let mut inner = InnerSolves::new(objective, &batch);

@@ -15,10 +15,12 @@ const MOST_ETA: f64 = 1e300;
 const LOSS_ROUNDINGS: f64 = 1e3;
 
 /// What η shrinks until.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Acceptance {
-    /// f(x + d) is at most f(x) plus the model's value.
+    /// f(x + d) is at most f(x) plus the model's value. Where rounding hides that, ‖g‖ must halve.
     UnderModel,
+    /// The same, but it ends where the loss has no more digits to gain.
+    UnderModelAndLower,
     /// ‖σ·g(x + d) + d‖ ≤ ‖d‖/2 for σ = 1/μ, on which Monteiro and Svaiter's acceleration rests.
     NearlyProximal,
 }
@@ -61,8 +63,8 @@ impl AdaptiveEta {
             let last = model.minimise(f, regulariser)?;
             let to = f.at(from.x.plus(1.0, &last.step))?;
             let is_accepted = self.acceptance.holds(from, &last, regulariser, &to);
-            let is_settled = !is_accepted
-                && (last.decrease <= from.x.epsilon() * from.loss.abs() || to.x.equal(&from.x));
+            let last_digit = (from.x.epsilon() * from.loss.abs()).max(f64::MIN_POSITIVE);
+            let is_settled = !is_accepted && (last.decrease <= last_digit || to.x.equal(&from.x));
             if is_accepted || is_settled || trials == MAX_TRIALS {
                 let found = is_accepted.then_some(to);
                 return Ok(Search { found, last, regulariser, trials, is_settled });
@@ -75,11 +77,11 @@ impl AdaptiveEta {
 impl Acceptance {
     fn holds(self, from: &Point, tried: &ModelStep, regulariser: Regulariser, to: &Point) -> bool {
         match self {
-            Self::UnderModel => {
+            Self::UnderModel | Self::UnderModelAndLower => {
                 let rounding = LOSS_ROUNDINGS * from.x.epsilon() * from.loss.abs();
                 let norm = to.gradient.length();
-                // The gradient shows progress long after the loss can.
-                let has_gained = to.loss < from.loss || norm <= from.gradient.length() / 2.0;
+                let has_gained = to.loss < from.loss
+                    || (self == Self::UnderModel && norm <= from.gradient.length() / 2.0);
                 search::passes(to.loss, from.loss - tried.decrease + rounding)
                     && has_gained
                     && norm.is_finite()

@@ -81,11 +81,15 @@ impl<'a> InnerSolves<'a> {
             self.record_unfinished(format!(
                 "an inner solve stopped at its bound of {} evaluations, with a residual of \
                  {residual:.1e} against a tolerance of {:e}. rule/unfinished_solves counts such \
-                 solves. For exact steps raise rule.max_inner_evals, or for quicker ones \
-                 rule.tolerance",
+                 solves. Badly scaled data is the usual cause. `train list rules` shows \
+                 max_inner_evals and tolerance, which set the two",
                 limits.max_evals, limits.tolerance
             ));
         }
+    }
+
+    pub fn are_all_finished(&self) -> bool {
+        self.unfinished == 0
     }
 
     pub fn report(self, step: Step) -> Step {

@@ -11,6 +11,8 @@ use crate::vector::FlatVector;
 
 /// Basis vectors past these bytes are not kept, and cost a second product when they are needed.
 const MEMORY: usize = 512 << 20;
+/// By which an eigenvalue of T may be off, in units of the largest.
+const ROUNDINGS: f64 = 4.0;
 
 pub(super) struct Lanczos<'a> {
     /// Where H is taken.
@@ -63,9 +65,14 @@ impl<'a> Lanczos<'a> {
         }
     }
 
+    /// A curvature of this size may be rounding alone.
+    pub fn rounding(&self) -> f64 {
+        ROUNDINGS * self.x.epsilon() * self.matrix.bound()
+    }
+
     /// Whether H maps the space into itself, up to rounding, or has overflowed.
     pub fn is_complete(&self) -> bool {
-        let rounding = self.x.epsilon() * self.matrix.bound();
+        let rounding = self.rounding();
         !self.matrix.is_finite() || self.matrix.beside.last().is_some_and(|&last| last <= rounding)
     }
 
@@ -98,9 +105,45 @@ impl<'a> Lanczos<'a> {
         }
         Ok(sum)
     }
+}
 
-    #[cfg(test)]
-    pub fn with_room(self, room: usize) -> Self {
-        Self { room, ..self }
+#[cfg(test)]
+mod tests {
+    use super::super::function::Point;
+    use super::*;
+
+    /// H = diag(x), and a count of its products.
+    struct Diagonal(u64);
+
+    impl Function for Diagonal {
+        fn at(&mut self, _: Tensor) -> Result<Point> {
+            anyhow::bail!("the iteration needs only products")
+        }
+
+        fn hvp(&mut self, x: &Tensor, vector: &Tensor) -> Result<Tensor> {
+            self.0 += 1;
+            Ok(x * vector)
+        }
+
+        fn evals(&self) -> u64 {
+            self.0
+        }
+    }
+
+    #[test]
+    fn vectors_that_found_no_room_are_made_again_to_the_last_bit() {
+        let x = Tensor::linspace(1.0, 9.0, 50, tch::kind::DOUBLE_CPU);
+        let solve = |room| {
+            let (mut hessian, mut space) = (Diagonal(0), Lanczos { room, ..Lanczos::new(&x, &x) });
+            (0..40).for_each(|_| space.extend(&mut hessian).unwrap());
+            let y = space.matrix.solve(0.0, x.length()).unwrap().y;
+            (space.combine(&mut hessian, &y).unwrap(), hessian.evals())
+        };
+        let (whole, products) = solve(40);
+        assert!(products == 40 && whole.distance(&x.full_like(-1.0)) < 1e-10);
+        for room in [0, 1, 7, 39] {
+            let (step, products) = solve(room);
+            assert!(step.equal(&whole) && products == 79 - room as u64, "{room}");
+        }
     }
 }

@@ -6,11 +6,13 @@ use tch::Tensor;
 
 use super::adaptive_eta::{Acceptance, AdaptiveEta};
 use super::function::{Function, InnerSolves, Limits, Point};
+use super::regulariser::Regulariser;
 use super::taylor::TaylorModel;
 use crate::vector::FlatVector;
 
 /// How far each Newton step's own solve goes. Further is wasted while the model is still wrong.
 const NEWTON_TOLERANCES: [f64; 2] = [0.01, 0.25];
+const CUBIC: f64 = 3.0;
 const ETA_FACTOR: f64 = 10.0;
 
 /// A function of the step whose value and gradient are zero at d = 0.
@@ -18,6 +20,11 @@ pub(crate) trait ProximalTerm {
     fn value_and_gradient(&self, step: &Tensor) -> (f64, Tensor);
 
     fn hvp(&self, step: &Tensor, vector: &Tensor) -> Tensor;
+
+    /// About the longest step that it allows, if its Hessian is zero at d = 0 and so doesn't tell.
+    fn reach(&self, _gradient_norm: f64) -> Option<f64> {
+        None
+    }
 }
 
 struct Sum<'a> {
@@ -54,8 +61,14 @@ pub(crate) fn proximal_step(
         (from.gradient.length(), inner.evals().saturating_add(limits.max_evals));
     let gradient = from.gradient.shallow_clone();
     let mut at = Point { x: from.x.zeros_like(), loss: from.loss, gradient };
-    let acceptance = Acceptance::UnderModel;
-    let mut eta = AdaptiveEta { eta: None, power: 3.0, factor: ETA_FACTOR, acceptance };
+    let mut eta = AdaptiveEta {
+        eta: term
+            .reach(first_norm)
+            .map(|reach| Regulariser::for_step(CUBIC, first_norm, reach).eta),
+        power: CUBIC,
+        factor: ETA_FACTOR,
+        acceptance: Acceptance::UnderModel,
+    };
     loop {
         let residual = at.gradient.length() / first_norm;
         if residual <= limits.tolerance {
@@ -67,7 +80,6 @@ pub(crate) fn proximal_step(
         let [least, most] = NEWTON_TOLERANCES;
         let tolerance = (limits.tolerance / residual / 2.0).clamp(least, most);
         let limits = Limits { tolerance, max_evals: last_eval - inner.evals() };
-        eta.grow();
         let model = TaylorModel::new(&at, true, limits);
         let search = eta.search(&mut Sum { f: inner, x: &from.x, term }, model)?;
         match search.found {
@@ -76,5 +88,6 @@ pub(crate) fn proximal_step(
             None if search.is_settled => return Ok(at.x),
             None => {}
         }
+        eta.grow();
     }
 }

@@ -75,7 +75,9 @@ impl<'a> TaylorModel<'a> {
                     is_near && !is_last && !is_within(stale)
                 });
             if latest.is_none() && matrix.size() > 0 {
-                let found = matrix.minimise(self.norm, regulariser, tolerance / 4.0);
+                // Under a smaller μ, rounding would pass for negative curvature where H is singular.
+                let found =
+                    matrix.minimise(self.norm, regulariser, tolerance / 4.0, space.rounding());
                 let Some(found) = found.filter(|_| matrix.is_finite()) else {
                     let step = &self.at.gradient * f64::NAN;
                     return Ok(ModelStep { step, decrease: f64::NAN, shortfall: None });

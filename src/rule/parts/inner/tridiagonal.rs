@@ -1,12 +1,11 @@
 //! The Hessian within a Krylov space: a small symmetric tridiagonal matrix T, on the host.
 
-use tch::Tensor;
-
 use super::regulariser::Regulariser;
-use crate::vector::to_host;
 
 /// Closer than this, rounding decides whether μ fits its step.
 const FINEST_ACCURACY: f64 = 1e-13;
+/// Each gains about as many digits as a float has.
+const INVERSE_ITERATIONS: usize = 3;
 
 #[derive(Default)]
 pub(super) struct Tridiagonal {
@@ -36,22 +35,27 @@ impl Tridiagonal {
         largest(&self.diagonal) + 2.0 * largest(&self.beside)
     }
 
-    /// By LDLᵀ. `None` unless T + `shift`·I is positive definite.
+    /// `None` unless T + `shift`·I is positive definite.
     pub fn solve(&self, shift: f64, gamma: f64) -> Option<Solution> {
-        let (mut y, mut factors) =
-            (Vec::with_capacity(self.size()), Vec::with_capacity(self.size()));
-        let (mut right, mut taken) = (-gamma, 0.0);
-        for (diagonal, beside) in self.diagonal.iter().zip(&self.beside) {
+        let mut y = vec![0.0; self.size()];
+        y[0] = -gamma;
+        self.divide(&mut y, shift).map(|()| Solution { shift, length: length(&y), y })
+    }
+
+    /// y ← (T + `shift`·I)⁻¹y, by LDLᵀ, if that matrix is positive definite.
+    fn divide(&self, y: &mut [f64], shift: f64) -> Option<()> {
+        let (mut factors, mut carried, mut taken) = (Vec::with_capacity(y.len()), 0.0, 0.0);
+        for ((diagonal, beside), y) in self.diagonal.iter().zip(&self.beside).zip(&mut *y) {
             let pivot = Some(diagonal + shift - taken).filter(|&pivot| pivot > 0.0)?;
             let factor = beside / pivot;
-            y.push(right / pivot);
+            *y = (*y - carried) / pivot;
             factors.push(factor);
-            (right, taken) = (-factor * right, factor * beside);
+            (carried, taken) = (beside * *y, beside * factor);
         }
         for index in (1..y.len()).rev() {
             y[index - 1] -= factors[index - 1] * y[index];
         }
-        Some(Solution { shift, length: length(&y), y })
+        Some(())
     }
 
     /// The norm of what the solution leaves of its equation in the whole space.
@@ -60,16 +64,21 @@ impl Tridiagonal {
     }
 
     /// The global minimum of γy₁ + ⟨y, Ty⟩/2 plus the `regulariser`, whose μ it finds to a relative
-    /// `accuracy` by bisection. `None` if the numbers leave their range.
+    /// `accuracy` by bisection. μ is at least `floor`. `None` if the numbers leave their range.
     pub fn minimise(
         &self,
         gamma: f64,
         regulariser: Regulariser,
         accuracy: f64,
+        floor: f64,
     ) -> Option<Solution> {
+        let at_floor = self.solve(floor, gamma);
+        if at_floor.as_ref().is_some_and(|found| regulariser.shift(found.length) <= floor) {
+            return at_floor;
+        }
         let without_curvature = gamma / regulariser.first_order_length(gamma);
         let mut high = self.solve(2.0 * self.bound() + without_curvature, gamma)?;
-        let mut low = f64::MIN_POSITIVE;
+        let mut low = floor.max(f64::MIN_POSITIVE);
         loop {
             // A larger μ has a shorter step, so the μ that such a step asks for is too small.
             let asked = regulariser.shift(high.length);
@@ -99,10 +108,21 @@ impl Tridiagonal {
         Solution { shift, y, length: wanted }
     }
 
+    /// By inverse iteration, with the least shift that makes T positive definite.
     pub fn least_eigenvector(&self) -> Vec<f64> {
-        let beside = Tensor::from_slice(&self.beside[..self.size() - 1]).diag(1);
-        let matrix = Tensor::from_slice(&self.diagonal).diag(0) + beside;
-        to_host(&matrix.linalg_eigh("U").1.select(1, 0))
+        let (mut low, mut high) = (-2.0 * self.bound(), 2.0 * self.bound());
+        for _ in 0..f64::MANTISSA_DIGITS {
+            let middle = low.midpoint(high);
+            *(if self.solve(middle, 1.0).is_some() { &mut high } else { &mut low }) = middle;
+        }
+        let mut vector = vec![0.0; self.size()];
+        vector[0] = 1.0;
+        for _ in 0..INVERSE_ITERATIONS {
+            self.divide(&mut vector, high);
+            let length = length(&vector);
+            vector.iter_mut().for_each(|entry| *entry /= length);
+        }
+        vector
     }
 }
 
