@@ -114,6 +114,7 @@ impl Method {
             is_deterministic,
             has_penalty: false,
             is_convex: false,
+            linear_shape: None,
             total_steps: self.steps,
             weight_decay: 0.0,
             seed: 0,

@@ -17,7 +17,8 @@ use crate::data::{Samples, Split, Splits, Table};
 use crate::distributed::Communicator;
 use crate::shard::Shard;
 use crate::task::{
-    Answers, EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Sampling, Task, Theory,
+    Answers, EvalOptions, Evaluation, HeldOut, LinearShape, Metrics, Penalty, Sampling, Task,
+    Theory,
 };
 use crate::vector::to_host;
 use crate::yaml::number::{above_one, non_negative};
@@ -294,6 +295,15 @@ impl Theory for Linear {
 
     fn is_convex(&self) -> bool {
         true
+    }
+
+    fn linear_shape(&self, ranks: &Communicator) -> Result<Option<LinearShape>> {
+        let [entries] = ranks.all_reduce_sums(0, [self.tables.train.entries() as f64])?;
+        Ok(self.loss.largest_curvature().map(|_| LinearShape {
+            is_quadratic: self.loss != Loss::Logistic,
+            has_l2: self.options.l2 > 0.0,
+            entries_a_column: entries / self.unknowns() as f64,
+        }))
     }
 
     fn smoothness(&self, ranks: &Communicator) -> Option<f64> {

@@ -5,6 +5,7 @@ use tch::Tensor;
 
 use crate::layout::NamedParameter;
 use crate::precision::Precision;
+use crate::task::LinearShape;
 
 /// What a rule may know about the run when it is built.
 pub struct Setting<'a> {
@@ -14,6 +15,7 @@ pub struct Setting<'a> {
     pub(crate) has_penalty: bool,
     /// Whether f is known to be convex.
     pub(crate) is_convex: bool,
+    pub(crate) linear_shape: Option<LinearShape>,
     pub(crate) total_steps: Option<u64>,
     pub(crate) weight_decay: f64,
     pub(crate) seed: u64,

@@ -227,6 +227,7 @@ impl<'a> Plan<'a> {
             is_deterministic,
             has_penalty,
             is_convex: oracle.theory().is_convex(),
+            linear_shape: oracle.theory().linear_shape(&self.ranks)?,
             total_steps: self.total_steps(oracle.samples()),
             weight_decay: self.spec.weight_decay,
             seed: self.spec.seed,

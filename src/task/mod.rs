@@ -105,6 +105,11 @@ pub(crate) trait Theory {
         None
     }
 
+    /// For a linear model whose loss has a bounded curvature.
+    fn linear_shape(&self, _: &Communicator) -> Result<Option<LinearShape>> {
+        Ok(None)
+    }
+
     /// f*
     fn least_value(&self) -> Option<f64> {
         None
@@ -112,6 +117,15 @@ pub(crate) trait Theory {
 }
 
 impl Theory for () {}
+
+/// What decides which method solves a linear model soonest.
+#[derive(Clone, Copy)]
+pub(crate) struct LinearShape {
+    pub is_quadratic: bool,
+    pub has_l2: bool,
+    /// The data's stored entries, over its columns.
+    pub entries_a_column: f64,
+}
 
 /// For a task with no second derivative.
 pub(crate) fn hvp_by_difference(

@@ -1,9 +1,13 @@
 //! The rule of a spec that names none. It picks a method by the run's structure, and records it.
 
-use super::{lbfgs, nesterov, relative_soap, relative_step};
+use super::{lbfgs, nesterov, relative_soap, relative_step, tensor};
 use crate::console;
 use crate::layout::Role;
 use crate::rule::prelude::*;
+
+/// What makes data wide and sparse.
+const MANY_COLUMNS: usize = 1000;
+const FEW_ENTRIES_A_COLUMN: f64 = 100.0;
 
 pub(super) fn rule() -> Rule {
     Rule::new("auto", "The default: picks a method and its steps, with nothing to tune", build)
@@ -26,12 +30,26 @@ enum Method {
     RelativeStep,
     Lbfgs,
     Nesterov,
+    Tensor,
 }
 
 impl Method {
-    fn is_for_mini_batches(self) -> bool {
-        matches!(self, Self::RelativeSoap | Self::RelativeStep)
+    /// Whether the two take the same batches and penalties.
+    fn can_replace(self, other: Self) -> bool {
+        let alike = [[Self::RelativeSoap, Self::RelativeStep], [Self::Lbfgs, Self::Tensor]];
+        self == other || alike.iter().any(|pair| pair.contains(&self) && pair.contains(&other))
     }
+}
+
+/// Whether Newton's steps arrive before L-BFGS's. On a quadratic they are conjugate gradients. On
+/// wide, sparse data, L-BFGS's own vectors cost as much as its gradients. But such data can nearly
+/// always be separated, and then only a penalty gives it an optimum.
+fn suits_newton(setting: &Setting) -> bool {
+    setting.linear_shape.is_some_and(|shape| {
+        let is_wide_and_sparse =
+            setting.start.numel() >= MANY_COLUMNS && shape.entries_a_column < FEW_ENTRIES_A_COLUMN;
+        shape.is_quadratic || (is_wide_and_sparse && (shape.has_l2 || setting.weight_decay > 0.0))
+    })
 }
 
 fn choose(setting: &Setting) -> Result<Method> {
@@ -40,6 +58,7 @@ fn choose(setting: &Setting) -> Result<Method> {
     let is_deep = count(Role::Matrix) > 0 && count(Role::Matrix) + count(Role::Embedding) > 1;
     let is_exact = setting.is_deterministic && setting.precision == Precision::F32;
     Ok(match (is_exact, setting.has_penalty) {
+        (true, false) if suits_newton(setting) && !setting.is_of_first_release => Method::Tensor,
         (true, false) => Method::Lbfgs,
         (true, true) => Method::Nesterov,
         (false, false) if is_deep && !setting.is_of_first_release => Method::RelativeSoap,
@@ -53,10 +72,7 @@ fn choose(setting: &Setting) -> Result<Method> {
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
     let chosen = choose(setting)?;
     // A run's config.yaml may be the start of another kind of run, by `--set batch_size=full`.
-    let fits = |pinned: Method| {
-        pinned == chosen || (pinned.is_for_mini_batches() && chosen.is_for_mini_batches())
-    };
-    if options.method.take_if(|pinned| !fits(*pinned)).is_some() {
+    if options.method.take_if(|pinned| !pinned.can_replace(chosen)).is_some() {
         console::note(
             "note: rule.method is for other batches, penalties or precision, so auto chooses anew",
         );
@@ -71,5 +87,6 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
         Method::RelativeStep => Ok(relative_step::build(setting)),
         Method::Lbfgs => lbfgs::build(&mut lbfgs::Options::default(), setting),
         Method::Nesterov => nesterov::self_tuning(setting),
+        Method::Tensor => tensor::self_tuning(setting),
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn rule() -> Rule {
 }
 
 options! {
-    pub(super) struct Options {
+    struct Options {
         /// η; if unset, it adapts
         eta: Option<f64>, "positive";
         /// p: 3 uses the Hessian, and 2 only the gradient
@@ -36,7 +36,7 @@ options! {
         /// ν, the Hölder exponent of the highest derivative that is used
         holder: f64 = 1.0, "share";
         /// The factor by which an η that adapts grows and shrinks
-        pub growth: f64 = 2.0, "above_one";
+        growth: f64 = 2.0, "above_one";
         /// Whether the steps are taken within Monteiro and Svaiter's loop
         accelerated: bool;
         /// When accelerated, start afresh from the output point after so many steps
@@ -49,7 +49,23 @@ options! {
     }
 }
 
-pub(super) fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    let acceptance =
+        if options.accelerated { Acceptance::NearlyProximal } else { Acceptance::UnderModel };
+    build_with(acceptance, options, setting)
+}
+
+/// For `auto`.
+pub(super) fn self_tuning(setting: &Setting) -> Result<Box<dyn StepRule>> {
+    let options = Options { growth: 100.0, ..Options::default() };
+    build_with(Acceptance::UnderModelAndLower, &options, setting)
+}
+
+fn build_with(
+    acceptance: Acceptance,
+    options: &Options,
+    setting: &Setting,
+) -> Result<Box<dyn StepRule>> {
     let Options { eta, order, holder, growth, accelerated, restart_every, .. } = *options;
     ensure!(
         matches!(order, 2 | 3),
@@ -58,7 +74,6 @@ pub(super) fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn 
     let loose = (eta.is_none() && !accelerated).then_some(SEARCH_TOLERANCE);
     let limits = Limits::new(options.tolerance.or(loose), options.max_inner_evals, setting)?;
     let (power, with_hessian) = (order as f64 - 1.0 + holder, order == 3);
-    let acceptance = if accelerated { Acceptance::NearlyProximal } else { Acceptance::UnderModel };
     let eta = match eta {
         Some(eta) => Eta::Fixed(Regulariser { eta, power }),
         None => Eta::Adaptive(AdaptiveEta { eta: None, power, factor: growth, acceptance }),
