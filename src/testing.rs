@@ -140,6 +140,21 @@ pub(crate) fn rule_sections() -> Vec<(&'static str, String)> {
             "argd" | "arcd" | "argd_ms" => {
                 &["lr: 0.5, order: 2", "lr: 0.03, order: 3, restart_every: 7"]
             }
+            "tensor" => &[
+                "max_inner_evals: 4",
+                "order: 2, holder: 0.5",
+                "eta: 0.3, holder: 0.5, max_inner_evals: 4",
+                "accelerated: true, restart_every: 7, max_inner_evals: 3",
+            ],
+            "proximal_point" => &[
+                "geometry: hyperbolic, max_inner_evals: 4",
+                "eta: 0.1, order: 3, accelerated: true, max_inner_evals: 3",
+            ],
+            "natural_gradient" => {
+                &["lr: 0.5, geometry: quartic", "lr: 0.02, geometry: objective, max_inner_evals: 2"]
+            }
+            "mirror_descent" => &["lr: 0.3, geometry: hyperbolic", "lr: 0.5, geometry: quartic"],
+            "bregman_proximal" => &["lr: 2, geometry: quartic, max_inner_evals: 4"],
             "runge_kutta" => &["lr: 0.2"],
             "sgd" => &["lr: 0.1, momentum: 0.9"],
             "adam" | "adamw" | "muon" => &["lr: 0.02"],

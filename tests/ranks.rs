@@ -140,6 +140,41 @@ fn ranks_match_one_process_on_a_problem() {
 }
 
 #[test]
+fn ranks_match_one_process_in_inner_solves() {
+    compare(
+        PROBLEM,
+        &[
+            &["rule={name: tensor, eta: 0.1}", "weight_decay=0.01"],
+            &["rule={name: tensor, eta: 0.01, accelerated: yes}"],
+            &["rule={name: proximal_point, order: 3, eta: 0.1, tolerance: 1e-6}"],
+            &["rule={name: natural_gradient, geometry: objective, lr: 0.1}"],
+            &["rule={name: mirror_descent, geometry: quartic}"],
+            &["rule={name: bregman_proximal, geometry: hyperbolic, tolerance: 1e-6}"],
+        ],
+    );
+    compare(
+        NETWORK,
+        &[&["rule={name: tensor, growth: 1.1, max_inner_evals: 3}", "batch_size=full"]],
+    );
+}
+
+#[test]
+fn auto_counts_the_entries_of_all_ranks() {
+    // 150 a column are too many for tensor, and a rank's own are not.
+    let sandbox = sandbox();
+    let row = |index: usize| {
+        let entries = (1..=1000).map(|column| format!(" {column}:{}", 1 + column * index % 7));
+        format!("{}{}\n", index % 2, String::from_iter(entries))
+    };
+    sandbox.write("rows", String::from_iter((0..150).map(row)));
+    let spec =
+        "data: {name: libsvm, path: rows}\nproblem: {name: logistic, l2: 0.01}\nstop: {steps: 2}";
+    let alone = sandbox.run("alone", spec, &[]);
+    assert_eq!(alone.result("hvp_evals"), 0.0);
+    assert_alike(&run_on(&sandbox, 3, "three", &[]), &alone);
+}
+
+#[test]
 fn ranks_match_one_process_on_a_network() {
     compare(
         NETWORK,

@@ -7,6 +7,7 @@ mod failures;
 mod fine_tuning;
 mod flats;
 mod gpu;
+mod higher_order;
 mod installed;
 mod keep_best;
 mod library;

@@ -29,6 +29,7 @@ fn a_scripted_network_takes_the_steps_of_its_built_in_twin() {
         ["rule={name: armijo_batch_accel, min_batch: 20}", "micro_batch=50"],
         ["rule=auto", "micro_batch=64"],
         ["rule=lbfgs", "batch_size=full"],
+        ["rule={name: tensor, max_inner_evals: 3}", "batch_size=full"],
     ];
     for (index, case) in cases.iter().enumerate() {
         let spec = format!("{DIGITS}\ndtype: f64\nmicro_batch: 2000");

@@ -99,6 +99,8 @@ fn what_cannot_work_in_bfloat16_is_refused_and_auto_avoids_it() {
     for (changes, said) in [
         (&["rule=lbfgs"][..], "Remove `precision`"),
         (&["rule=armijo"], "Remove `precision`"),
+        (&["rule=tensor"], "Remove `precision`"),
+        (&["rule=proximal_point"], "Remove `precision`"),
         (&["dtype=f64"], "`dtype` is f64"),
         (&["dtype=bfloat16"], "set `precision: bf16`"),
         (&["precision=fp16"], "bf16"),

@@ -29,7 +29,7 @@ fn every_rule_stays_at_the_optimum() {
     }
 }
 
-/// The gradients and the losses that step `k` (from 0) must cost, given its trials.
+/// The gradients and the losses that step `k` (from 0) must cost outside its inner solves.
 fn cost(name: &str, rule: &str, k: u64, trials: u64) -> (u64, u64) {
     match name {
         "adaptive_sgd" if k == 0 => (1, 0),
@@ -41,7 +41,9 @@ fn cost(name: &str, rule: &str, k: u64, trials: u64) -> (u64, u64) {
         "armijo_batch_accel" => (trials, trials),
         "nesterov" if rule.contains("line_search") => (1, trials),
         "nesterov" if rule.contains("restart") => (1, 1),
-        "argd_ms" => (trials + 1, 0),
+        "tensor" if rule.contains("accelerated") => (trials, 0),
+        "tensor" if !rule.contains("eta") => (u64::from(k == 0), 0),
+        _ if name == "argd_ms" || rule.contains("accelerated") => (trials + 1, 0),
         "runge_kutta" => (4, 0),
         _ => (1, 0),
     }
@@ -55,8 +57,11 @@ fn every_rule_counts_its_evaluations() {
         let mut solver = Solver::from_spec(&format!("{problem}\nrule: {rule}"));
         let (mut evaluations, mut samples) = ((0, 0), (0, 0));
         for k in 0..10 {
-            let trials = scalar(&solver.step(), "trials").unwrap_or(0.0) as u64;
+            let step = solver.step();
+            let [trials, inner] =
+                ["trials", "inner_evals"].map(|key| scalar(&step, key).unwrap_or(0.0) as u64);
             let (gradients, losses) = cost(name, &rule, k, trials);
+            let gradients = gradients + inner;
             let size = solver.oracle.take_record().batch_size as u64;
             evaluations = (evaluations.0 + gradients, evaluations.1 + losses);
             samples = (samples.0 + gradients * size, samples.1 + losses * size);
@@ -119,6 +124,9 @@ fn a_search_steps_back_from_trials_that_are_not_finite() {
         "{name: nesterov, line_search: true, step_size: 1e30}",
         "{name: sls, initial_step: 1e30}",
         "lbfgs",
+        "tensor",
+        "{name: tensor, order: 2}",
+        "{name: proximal_point, eta: 1e6}",
         "{name: armijo_batch, initial_smoothness: 1e-29, epsilon: 1e-12}",
     ] {
         for start in [0.9, -0.9] {

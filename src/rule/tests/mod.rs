@@ -1,4 +1,5 @@
 mod battery;
+mod descent;
 mod peers;
 mod relative;
 mod theory;
@@ -10,6 +11,7 @@ use super::{Registry, Setting, Step, StepRule};
 use crate::batch::Batch;
 use crate::layout::NamedParameter;
 use crate::objective::{DataParallel, Oracle};
+use crate::random::{Purpose, Random};
 use crate::run::Experiment;
 use crate::task::{EvalOptions, Evaluation, Task};
 use crate::testing::Scratch;
@@ -40,6 +42,7 @@ impl Solver {
             is_deterministic: true,
             has_penalty: false,
             is_convex: false,
+            linear_shape: None,
             total_steps: None,
             weight_decay: 0.0,
             seed: 0,
@@ -73,6 +76,10 @@ impl Solver {
     fn point(&self) -> Vec<f64> {
         to_host(self.rule.output())
     }
+}
+
+fn seeded(cases: u64) -> impl Iterator<Item = (u64, Random)> {
+    (0..cases).map(|seed| (seed, Random::new(seed, Purpose::Data)))
 }
 
 fn scalar(step: &Step, name: &str) -> Option<f64> {

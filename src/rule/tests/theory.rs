@@ -2,14 +2,10 @@
 
 use tch::Kind;
 
-use super::{Solver, scalar};
+use super::{Solver, scalar, seeded};
 use crate::objective::Solution;
-use crate::random::{Purpose, Random};
+use crate::random::Random;
 use crate::vector::FlatVector;
-
-fn seeded(cases: u64) -> impl Iterator<Item = (u64, Random)> {
-    (0..cases).map(|seed| (seed, Random::new(seed, Purpose::Data)))
-}
 
 fn log_uniform(random: &mut Random, low: f64, high: f64) -> f64 {
     low * (high / low).powf(random.uniform())
