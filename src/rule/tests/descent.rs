@@ -6,6 +6,7 @@ use tch::{Kind, Tensor};
 use super::{Solver, scalar, seeded};
 use crate::library::{Method, minimize};
 use crate::random::Random;
+use crate::rule::Outcome;
 use crate::vector::FlatVector;
 
 const SAMPLES: f64 = 30.0;
@@ -256,6 +257,31 @@ fn the_accelerated_loop_starts_afresh_where_no_lambda_fits() {
         let rule = "{name: argd_ms, order: 4, lr: 0.1}";
         let end = Solver::on_function(rule, start.into(), kinked).losses(100)[99];
         assert!(end < 1e-3, "from {start} it ends at {end}");
+    }
+}
+
+#[test]
+fn a_step_that_is_lost_in_rounding_far_from_the_optimum_is_no_convergence() {
+    for rule in ["proximal_point", "proximal_point, order: 3", "bregman_proximal, lr: 1"] {
+        let spec = format!("problem: {{name: power, start: 1e30}}\nrule: {{name: {rule}}}");
+        let mut solver = Solver::from_spec(&spec);
+        let first = solver.loss();
+        assert!((0..3).all(|_| solver.step().outcome == Outcome::Taken), "{rule}");
+        assert!(solver.loss() < first / 2.0, "{rule}");
+    }
+}
+
+#[test]
+fn a_loss_that_falls_to_the_least_float_has_converged() {
+    for (problem, rule) in [
+        ("quadratic, spectrum: [0.01, 1], dimension: 30", "growth: 100"),
+        ("power, p: 1.5, start: [1, 2]", "accelerated: true"),
+    ] {
+        let spec = format!("problem: {{name: {problem}}}\nrule: {{name: tensor, {rule}}}");
+        let mut solver = Solver::from_spec(&spec);
+        let mut outcomes = (0..2000).map(|_| solver.step().outcome);
+        assert_eq!(outcomes.find(|&end| end != Outcome::Taken), Some(Outcome::Converged), "{spec}");
+        assert!(solver.loss() < 1e-200, "{spec}");
     }
 }
 

@@ -52,24 +52,33 @@ impl AdaptiveEta {
     }
 
     pub fn search(&mut self, f: &mut dyn Function, mut model: TaylorModel) -> Result<Search> {
-        let (from, mut trials) = (model.at, 0);
+        let (from, norm) = (model.at, model.at.gradient.length());
         // From the scale of x, so that a short gradient beside a saddle gives no short first step.
-        let reach = || from.x.length().max(1.0);
-        let first = || Regulariser::for_step(self.power, from.gradient.length(), reach()).eta;
-        let eta = self.eta.get_or_insert_with(|| first().min(MOST_ETA));
+        let first = || Regulariser::for_step(self.power, norm, from.x.length().max(1.0)).eta;
+        let eta = self.eta.unwrap_or_else(first).clamp(f64::MIN_POSITIVE, MOST_ETA);
+        let mut regulariser = Regulariser { eta, power: self.power };
+        let last_digit = (from.x.epsilon() * from.loss.abs()).max(f64::MIN_POSITIVE);
+        let mut trials = 0;
         loop {
-            trials += 1;
-            let regulariser = Regulariser { eta: *eta, power: self.power };
             let last = model.minimise(f, regulariser)?;
-            let to = f.at(from.x.plus(1.0, &last.step))?;
+            let x = from.x.plus(1.0, &last.step);
+            let is_lost = last.decrease <= last_digit || x.equal(&from.x);
+            // A step that only η holds back can be lost in rounding far from the optimum.
+            let is_held_back = || last.step.length() >= regulariser.first_order_length(norm) / 2.0;
+            let is_blurred = is_lost || last.decrease <= LOSS_ROUNDINGS * last_digit;
+            if trials == 0 && is_blurred && regulariser.eta < MOST_ETA && is_held_back() {
+                regulariser.eta *= self.factor.max(2.0);
+                continue;
+            }
+            trials += 1;
+            let to = f.at(x)?;
             let is_accepted = self.acceptance.holds(from, &last, regulariser, &to);
-            let last_digit = (from.x.epsilon() * from.loss.abs()).max(f64::MIN_POSITIVE);
-            let is_settled = !is_accepted && (last.decrease <= last_digit || to.x.equal(&from.x));
-            if is_accepted || is_settled || trials == MAX_TRIALS {
-                let found = is_accepted.then_some(to);
+            if is_accepted || is_lost || trials == MAX_TRIALS {
+                self.eta = Some(regulariser.eta);
+                let (found, is_settled) = (is_accepted.then_some(to), is_lost && !is_accepted);
                 return Ok(Search { found, last, regulariser, trials, is_settled });
             }
-            *eta /= self.factor;
+            regulariser.eta /= self.factor;
         }
     }
 }

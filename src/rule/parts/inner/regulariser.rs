@@ -29,6 +29,7 @@ impl Regulariser {
 
     /// The length of the d that minimises ⟨g, d⟩ plus the term.
     pub fn first_order_length(self, gradient_norm: f64) -> f64 {
-        (self.eta * gradient_norm).powf(1.0 / (self.power - 1.0))
+        // By roots, since the product alone can vanish.
+        (self.eta.sqrt() * gradient_norm.sqrt()).powf(2.0 / (self.power - 1.0))
     }
 }
