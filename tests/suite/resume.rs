@@ -138,7 +138,7 @@ fn stored_run_folders_of_format_1_resume_to_where_a_fresh_run_goes() {
             _ => config,
         };
         let fresh = sandbox.run(&format!("fresh/{name}"), &config, &["stop.steps=8"]);
-        for key in ["steps", "grad_evals", "loss_evals", "train_loss"] {
+        for key in ["steps", "grad_evals", "loss_evals", "hvp_evals", "train_loss"] {
             // Another processor may have rounded the stored steps differently.
             assert!((resumed.result(key) - fresh.result(key)).abs() < 1e-7, "{name}: {key}");
         }
