@@ -1,5 +1,5 @@
 //! Steps of a Taylor model whose η adapts, after Grapiglia and Nesterov, "Tensor Methods for
-//! Minimizing Convex Functions with Hölder Continuous Higher-Order Derivatives".
+//! Minimizing Functions with Hölder Continuous Higher-Order Derivatives".
 
 use anyhow::Result;
 

@@ -29,9 +29,6 @@ pub(crate) trait Function {
     fn at(&mut self, x: Tensor) -> Result<Point>;
 
     fn hvp(&mut self, x: &Tensor, vector: &Tensor) -> Result<Tensor>;
-
-    /// The calls of those two so far.
-    fn evals(&self) -> u64;
 }
 
 /// When one solve ends.
@@ -59,7 +56,8 @@ impl Limits {
 pub(crate) struct InnerSolves<'a> {
     pub objective: &'a mut dyn Objective,
     pub batch: &'a Batch,
-    evals: u64,
+    /// The gradients and products so far.
+    pub(super) evals: u64,
     unfinished: u32,
     note: Option<String>,
 }
@@ -111,9 +109,5 @@ impl Function for InnerSolves<'_> {
     fn hvp(&mut self, x: &Tensor, vector: &Tensor) -> Result<Tensor> {
         self.evals += 1;
         self.objective.hessian_vector_product(self.batch, x, vector)
-    }
-
-    fn evals(&self) -> u64 {
-        self.evals
     }
 }

@@ -124,10 +124,6 @@ mod tests {
             self.0 += 1;
             Ok(x * vector)
         }
-
-        fn evals(&self) -> u64 {
-            self.0
-        }
     }
 
     #[test]
@@ -137,7 +133,7 @@ mod tests {
             let (mut hessian, mut space) = (Diagonal(0), Lanczos { room, ..Lanczos::new(&x, &x) });
             (0..40).for_each(|_| space.extend(&mut hessian).unwrap());
             let y = space.matrix.solve(0.0, x.length()).unwrap().y;
-            (space.combine(&mut hessian, &y).unwrap(), hessian.evals())
+            (space.combine(&mut hessian, &y).unwrap(), hessian.0)
         };
         let (whole, products) = solve(40);
         assert!(products == 40 && whole.distance(&x.full_like(-1.0)) < 1e-10);

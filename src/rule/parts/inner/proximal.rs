@@ -44,10 +44,6 @@ impl Function for Sum<'_> {
         let product = self.f.hvp(&self.x.plus(1.0, step), vector)?;
         Ok(product.plus(1.0, &self.term.hvp(step, vector)))
     }
-
-    fn evals(&self) -> u64 {
-        self.f.evals()
-    }
 }
 
 /// It is zero if no step gains anything at machine precision, and not finite after an overflow.
@@ -58,7 +54,7 @@ pub(crate) fn proximal_step(
     limits: Limits,
 ) -> Result<Tensor> {
     let (first_norm, last_eval) =
-        (from.gradient.length(), inner.evals().saturating_add(limits.max_evals));
+        (from.gradient.length(), inner.evals.saturating_add(limits.max_evals));
     let gradient = from.gradient.shallow_clone();
     let mut at = Point { x: from.x.zeros_like(), loss: from.loss, gradient };
     let mut eta = AdaptiveEta {
@@ -73,13 +69,13 @@ pub(crate) fn proximal_step(
         let residual = at.gradient.length() / first_norm;
         if residual <= limits.tolerance {
             return Ok(at.x);
-        } else if inner.evals() >= last_eval {
+        } else if inner.evals >= last_eval {
             inner.record(Some(residual), limits);
             return Ok(at.x);
         }
         let [least, most] = NEWTON_TOLERANCES;
         let tolerance = (limits.tolerance / residual / 2.0).clamp(least, most);
-        let limits = Limits { tolerance, max_evals: last_eval - inner.evals() };
+        let limits = Limits { tolerance, max_evals: last_eval - inner.evals };
         let model = TaylorModel::new(&at, true, limits);
         let search = eta.search(&mut Sum { f: inner, x: &from.x, term }, model)?;
         match search.found {
