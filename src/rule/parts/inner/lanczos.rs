@@ -6,7 +6,7 @@ use anyhow::Result;
 use tch::Tensor;
 
 use super::function::Function;
-use super::tridiagonal::Tridiagonal;
+use super::tridiagonal::{Solution, Tridiagonal};
 use crate::vector::FlatVector;
 
 /// Basis vectors past these bytes are not kept, and cost a second product when they are needed.
@@ -74,6 +74,13 @@ impl<'a> Lanczos<'a> {
     pub fn is_complete(&self) -> bool {
         let rounding = self.rounding();
         !self.matrix.is_finite() || self.matrix.beside.last().is_some_and(|&last| last <= rounding)
+    }
+
+    /// The residual that `found` leaves, as a share of the gradient's `norm`, if that is over the
+    /// `tolerance` and a further dimension could lower it.
+    pub fn shortfall(&self, found: &Solution, norm: f64, tolerance: f64) -> Option<f64> {
+        let residual = (self.matrix.beside.last()? * found.y.last()?).abs() / norm;
+        (residual > tolerance && !self.is_complete()).then_some(residual)
     }
 
     /// Adds a dimension, for one product.

@@ -27,8 +27,6 @@ pub(crate) struct TaylorModel<'a> {
     space: Option<Lanczos<'a>>,
     /// A random vector to look for negative curvature from, until that is done.
     probe: Option<&'a Tensor>,
-    /// The residual that ends a solve.
-    target: f64,
 }
 
 pub(crate) struct ModelStep {
@@ -44,7 +42,7 @@ impl<'a> TaylorModel<'a> {
     pub fn new(at: &'a Point, with_hessian: bool, limits: Limits) -> Self {
         let (norm, space) =
             (at.gradient.length(), with_hessian.then(|| Lanczos::new(&at.x, &at.gradient)));
-        Self { at, limits, norm, space, probe: None, target: limits.tolerance * norm }
+        Self { at, limits, norm, space, probe: None }
     }
 
     pub fn probing(self, probe: Option<&'a Tensor>) -> Self {
@@ -63,37 +61,14 @@ impl<'a> TaylorModel<'a> {
             let step = &self.at.gradient * (-length / self.norm);
             return Ok(ModelStep { step, decrease, shortfall: None });
         };
-        let Limits { tolerance, max_evals } = self.limits;
-        let mut latest = None::<Solution>;
-        let (solution, is_within) = loop {
-            let matrix = &space.matrix;
-            let is_last = space.is_complete() || matrix.size() as u64 >= max_evals;
-            let is_within = |found: &Solution| matrix.residual(found) <= self.target;
-            latest =
-                latest.and_then(|latest| matrix.solve(latest.shift, self.norm)).filter(|stale| {
-                    let is_near = regulariser.shift(stale.length) < STALE_SHIFT * stale.shift;
-                    is_near && !is_last && !is_within(stale)
-                });
-            if latest.is_none() && matrix.size() > 0 {
-                // Under a smaller μ, rounding would pass for negative curvature where H is singular.
-                let found =
-                    matrix.minimise(self.norm, regulariser, tolerance / 4.0, space.rounding());
-                let Some(found) = found.filter(|_| matrix.is_finite()) else {
-                    let step = &self.at.gradient * f64::NAN;
-                    return Ok(ModelStep { step, decrease: f64::NAN, shortfall: None });
-                };
-                let is_within = is_within(&found) || space.is_complete();
-                if is_within || is_last {
-                    break (found, is_within);
-                }
-                latest = Some(found);
-            }
-            space.extend(f)?;
+        let Some(solution) = solve(space, f, regulariser, self.norm, self.limits)? else {
+            let step = &self.at.gradient * f64::NAN;
+            return Ok(ModelStep { step, decrease: f64::NAN, shortfall: None });
         };
         let Solution { shift, ref y, length } = solution;
-        let shortfall = (!is_within).then(|| space.matrix.residual(&solution) / self.norm);
-        if let Some(probe) = self.probe.take().filter(|_| is_within) {
-            let products = space.matrix.size().max(LEAST_PROBE).min(max_evals as usize);
+        let shortfall = space.shortfall(&solution, self.norm, self.limits.tolerance);
+        if let Some(probe) = self.probe.take().filter(|_| shortfall.is_none()) {
+            let products = space.matrix.size().max(LEAST_PROBE).min(self.limits.max_evals as usize);
             if let Some(direction) = curvature_below(-shift, f, &self.at.x, probe, products)? {
                 self.tilt(&direction);
                 return self.minimise(f, regulariser);
@@ -107,12 +82,44 @@ impl<'a> TaylorModel<'a> {
     /// Starts again from a gradient that leans toward `direction` by half the tolerance. A solve
     /// to less than that can't end without having found it.
     fn tilt(&mut self, direction: &Tensor) {
-        let (gradient, tilt) = (&self.at.gradient, (self.target / 2.0).min(MOST_TILT * self.norm));
-        let factor = (tilt / direction.length()).copysign(gradient.inner_product(direction));
-        let tilted = gradient.plus(factor, direction);
-        (self.norm, self.target) = (tilted.length(), tilt / 2.0);
+        let (gradient, tilt) = (&self.at.gradient, (self.limits.tolerance / 2.0).min(MOST_TILT));
+        let factor = tilt * self.norm / direction.length();
+        let tilted = gradient.plus(factor.copysign(gradient.inner_product(direction)), direction);
+        (self.norm, self.limits.tolerance) = (tilted.length(), tilt / 2.0);
         self.space = Some(Lanczos::new(&self.at.x, &tilted));
     }
+}
+
+/// Extends the `space` of a gradient of this `norm` until the model's minimum in it meets the
+/// `limits`. `None` after an overflow.
+fn solve(
+    space: &mut Lanczos,
+    f: &mut dyn Function,
+    regulariser: Regulariser,
+    norm: f64,
+    Limits { tolerance, max_evals }: Limits,
+) -> Result<Option<Solution>> {
+    let mut shift = None;
+    if space.matrix.size() == 0 {
+        space.extend(f)?;
+    }
+    while space.matrix.is_finite() {
+        let is_final = |found: &Solution| {
+            found.y.len() as u64 >= max_evals || space.shortfall(found, norm, tolerance).is_none()
+        };
+        let stale = shift.and_then(|shift| space.matrix.solve(shift, norm));
+        let is_far =
+            |stale: &Solution| regulariser.shift(stale.length) >= STALE_SHIFT * stale.shift;
+        if stale.is_none_or(|stale| is_far(&stale) || is_final(&stale)) {
+            // Under a smaller μ, rounding would pass for negative curvature where H is singular.
+            match space.matrix.minimise(norm, regulariser, tolerance / 4.0, space.rounding()) {
+                Some(found) if !is_final(&found) => shift = Some(found.shift),
+                found => return Ok(found),
+            }
+        }
+        space.extend(f)?;
+    }
+    Ok(None)
 }
 
 /// A direction whose curvature is under `least`, if so many `products` from `start` show one.
@@ -154,12 +161,10 @@ pub(crate) fn newton_direction(
     let (shortfall, is_truncated) = loop {
         space.extend(f)?;
         let Some(found) = space.matrix.solve(0.0, norm) else { break (None, true) };
-        let residual = space.matrix.residual(&found) / norm;
+        let shortfall = space.shortfall(&found, norm, limits.tolerance);
         y = found.y;
-        if residual <= limits.tolerance || space.is_complete() {
-            break (None, false);
-        } else if y.len() as u64 >= limits.max_evals {
-            break (Some(residual), false);
+        if shortfall.is_none() || y.len() as u64 >= limits.max_evals {
+            break (shortfall, false);
         }
     };
     if y.is_empty() {

@@ -58,11 +58,6 @@ impl Tridiagonal {
         Some(())
     }
 
-    /// The norm of what the solution leaves of its equation in the whole space.
-    pub fn residual(&self, solution: &Solution) -> f64 {
-        self.beside.last().zip(solution.y.last()).map_or(f64::INFINITY, |(b, y)| (b * y).abs())
-    }
-
     /// The global minimum of γy₁ + ⟨y, Ty⟩/2 plus the `regulariser`, whose μ it finds to a relative
     /// `accuracy` by bisection. μ is at least `floor`. `None` if the numbers leave their range.
     pub fn minimise(
