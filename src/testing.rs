@@ -143,7 +143,7 @@ pub(crate) fn rule_sections() -> Vec<(&'static str, String)> {
             "tensor" => &[
                 "max_inner_evals: 4",
                 "order: 2, holder: 0.5",
-                "eta: 0.3, holder: 0.5, max_inner_evals: 4",
+                "eta: 0.02, holder: 0.5, max_inner_evals: 4",
                 "accelerated: true, restart_every: 7, max_inner_evals: 3",
             ],
             "proximal_point" => &[
