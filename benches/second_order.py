@@ -87,7 +87,7 @@ def compare_rules(train: str, folder: Path) -> None:
 def words(rows: int, columns: int, length: int) -> Any:
     """Rows of unit length, whose columns follow Zipf's law."""
     drawn = (columns ** np.random.default_rng(0).random(rows * length)).astype(np.int32)
-    places = (np.repeat(np.arange(rows, dtype=np.int32), length), drawn)
+    places: Any = (np.repeat(np.arange(rows, dtype=np.int32), length), drawn)
     return (sparse.csr_array((np.ones(rows * length), places)) > 0) / length**0.5
 
 
