@@ -22,6 +22,7 @@ mod device;
 mod distributed;
 mod failure;
 mod fused;
+mod hvp;
 mod layout;
 mod library;
 mod memory;

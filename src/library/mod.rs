@@ -10,7 +10,8 @@ use tch::Tensor;
 pub use self::method::Method;
 pub use self::minimize::{Minimum, minimize};
 pub use self::optimizer::Optimizer;
-use crate::nn::{flat, hvp};
+use crate::hvp;
+use crate::nn::flat;
 use crate::objective::Wanted;
 use crate::task::Evaluation;
 

@@ -4,7 +4,6 @@ mod backend;
 pub(crate) mod dropout;
 pub(crate) mod flat;
 pub(crate) mod graph;
-pub(crate) mod hvp;
 pub(crate) mod images;
 pub(crate) mod loss;
 pub(crate) mod pass;

@@ -5,7 +5,7 @@ use tch::Tensor;
 
 use super::{Counts, Draw, Objective};
 use crate::batch::Batch;
-use crate::nn::hvp;
+use crate::hvp;
 use crate::random::{Purpose, Random};
 use crate::task::Evaluation;
 

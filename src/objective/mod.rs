@@ -15,7 +15,7 @@ pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Oracle, StepRecord};
 use crate::batch::Batch;
 use crate::deferred::Deferred;
-use crate::nn::hvp;
+use crate::hvp;
 use crate::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:

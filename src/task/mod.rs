@@ -14,8 +14,9 @@ use crate::batch::Batch;
 use crate::data::Split;
 use crate::deferred::Deferred;
 use crate::distributed::Communicator;
+use crate::hvp;
 use crate::layout::NamedParameter;
-use crate::nn::{Shortcut, hvp};
+use crate::nn::Shortcut;
 use crate::shard::Shard;
 use crate::state::State;
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use super::flat;
+use crate::nn::flat;
 use crate::vector::FlatVector;
 
 /// By a second backward pass, as one flat vector. `None` if some operator has no second derivative.
