@@ -58,8 +58,33 @@ pub trait StepRule {
         false
     }
 
+    /// For the built-in rules: what a step asks of the objective.
+    #[doc(hidden)]
+    fn queries(&self) -> Queries {
+        Queries::Any
+    }
+
+    /// For the built-in rules: the sequences that run through the weights' space, sharing their
+    /// memory. A rule of one gradient takes its next at the first of them.
+    #[doc(hidden)]
+    fn iterates(&mut self) -> Vec<Tensor> {
+        vec![self.output().shallow_clone()]
+    }
+
     /// Lists every field that a step changes, for a checkpoint to save or restore.
     fn state(&mut self, state: &mut State);
+}
+
+/// What a step asks of the objective.
+// `pub` only so that a hidden method of `StepRule` may name it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Queries {
+    /// One gradient, before the step changes anything. So it can be taken beforehand.
+    Gradient,
+    /// The same, and the loss that comes with it.
+    GradientAndLoss,
+    /// Anything, at points that the step picks.
+    Any,
 }
 
 /// What a rule reports of one step.

@@ -5,7 +5,7 @@ pub(super) use schemars::JsonSchema;
 pub(super) use serde::{Deserialize, Serialize};
 pub(super) use tch::Tensor;
 
-pub(super) use super::{Batches, Rule, Setting, Step, StepRule};
+pub(super) use super::{Batches, Queries, Rule, Setting, Step, StepRule};
 pub(super) use crate::batch::Batch;
 pub(super) use crate::fused::fused;
 pub(super) use crate::objective::{Draw, Objective};

@@ -67,6 +67,10 @@ impl StepRule for Adagrad {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("squares", &mut self.squares);

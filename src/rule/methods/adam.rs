@@ -76,6 +76,10 @@ impl StepRule for Adam {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         self.moments.state(state);

@@ -63,6 +63,14 @@ impl StepRule for AdgdAccel {
         &self.at.y
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
+    fn iterates(&mut self) -> Vec<Tensor> {
+        self.at.iterates()
+    }
+
     fn state(&mut self, state: &mut State) {
         self.at.state(state);
         self.trail.state(state);

@@ -61,6 +61,10 @@ impl StepRule for Adprox {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         self.trail.state(state);

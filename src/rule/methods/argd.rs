@@ -75,6 +75,14 @@ struct Argd {
 }
 
 impl Argd {
+    /// x, after the restart if one is due.
+    fn next_point(&mut self) -> Tensor {
+        if Some(self.k) == self.restart_every {
+            (self.anchor, self.w, self.k) = (self.y.shallow_clone(), self.w.zeros_like(), 0);
+        }
+        self.y.lerp(&self.z(), self.order.0 / (self.k as f64 + self.order.0))
+    }
+
     fn z(&self) -> Tensor {
         let (p, length) = (self.order.0, self.w.length());
         let reach = (length / 2f64.powf(p - 2.0)).powf(1.0 / (p - 1.0));
@@ -84,11 +92,8 @@ impl Argd {
 
 impl StepRule for Argd {
     fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
-        if Some(self.k) == self.restart_every {
-            (self.anchor, self.w, self.k) = (self.y.shallow_clone(), self.w.zeros_like(), 0);
-        }
+        let x = self.next_point();
         let (p, k) = (self.order.0, self.k as f64);
-        let x = self.y.lerp(&self.z(), p / (k + p));
         let batch = objective.draw(Draw::Next);
         let direction = self.directions.pick(objective.gradient(&batch, &x)?.1);
         let rising: f64 = (1..p as u32).map(|i| k + f64::from(i)).product();
@@ -101,6 +106,14 @@ impl StepRule for Argd {
 
     fn output(&self) -> &Tensor {
         &self.y
+    }
+
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
+    fn iterates(&mut self) -> Vec<Tensor> {
+        vec![self.next_point(), self.y.shallow_clone()]
     }
 
     fn state(&mut self, state: &mut State) {

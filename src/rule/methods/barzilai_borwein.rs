@@ -76,6 +76,10 @@ impl StepRule for BarzilaiBorwein {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("step_size", &mut self.step_size);

@@ -75,6 +75,14 @@ impl StepRule for Dog {
         self.average.is_some()
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
+    fn iterates(&mut self) -> Vec<Tensor> {
+        [&self.x].into_iter().chain(&self.average).map(Tensor::shallow_clone).collect()
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("start", &mut self.start);
         state.field("x", &mut self.x);

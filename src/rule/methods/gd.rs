@@ -39,6 +39,10 @@ impl StepRule for Gd {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         self.step_sizes.state(state);

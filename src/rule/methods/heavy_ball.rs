@@ -45,6 +45,10 @@ impl StepRule for HeavyBall {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("last_x", &mut self.last_x);

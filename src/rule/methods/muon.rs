@@ -145,6 +145,10 @@ impl StepRule for Muon {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         for (matrix, mean) in &mut self.momenta {

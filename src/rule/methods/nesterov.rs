@@ -172,6 +172,15 @@ impl StepRule for Nesterov {
         &self.at.y
     }
 
+    fn queries(&self) -> Queries {
+        let compares_losses = self.options.line_search || self.options.restart != Restart::None;
+        if compares_losses { Queries::Any } else { Queries::Gradient }
+    }
+
+    fn iterates(&mut self) -> Vec<Tensor> {
+        self.at.iterates()
+    }
+
     fn state(&mut self, state: &mut State) {
         self.at.state(state);
         state.field("step_size", &mut self.step_size);

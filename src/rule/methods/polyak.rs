@@ -40,6 +40,10 @@ impl StepRule for Polyak {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::GradientAndLoss
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
     }

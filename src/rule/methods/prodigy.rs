@@ -101,6 +101,10 @@ impl StepRule for Prodigy {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("start", &mut self.start);
         state.field("x", &mut self.x);

@@ -170,6 +170,14 @@ impl StepRule for RelativeSoap {
         true
     }
 
+    fn queries(&self) -> Queries {
+        Queries::GradientAndLoss
+    }
+
+    fn iterates(&mut self) -> Vec<Tensor> {
+        self.at.iterates()
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("start", &mut self.start);
         state.field("sizes", &mut self.sizes);

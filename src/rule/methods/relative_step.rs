@@ -115,6 +115,14 @@ impl StepRule for RelativeStep {
         true
     }
 
+    fn queries(&self) -> Queries {
+        Queries::GradientAndLoss
+    }
+
+    fn iterates(&mut self) -> Vec<Tensor> {
+        self.at.iterates()
+    }
+
     fn state(&mut self, state: &mut State) {
         self.at.state(state);
         self.second_moment.state(state);

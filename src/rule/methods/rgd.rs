@@ -58,6 +58,10 @@ impl StepRule for Rgd {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         self.directions.state(state);

@@ -98,6 +98,14 @@ impl StepRule for ScheduleFree {
         true
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
+    fn iterates(&mut self) -> Vec<Tensor> {
+        self.at.iterates()
+    }
+
     fn state(&mut self, state: &mut State) {
         self.at.state(state);
         self.second_moment.iter_mut().for_each(|moment| moment.state(state));

@@ -80,6 +80,10 @@ impl StepRule for Sgd {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("velocity", &mut self.velocity);

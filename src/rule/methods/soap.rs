@@ -167,6 +167,10 @@ impl StepRule for Soap {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::Gradient
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("mean", &mut self.mean);

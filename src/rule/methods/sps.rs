@@ -58,6 +58,10 @@ impl StepRule for Sps {
         &self.x
     }
 
+    fn queries(&self) -> Queries {
+        Queries::GradientAndLoss
+    }
+
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("step_size", &mut self.step_size);

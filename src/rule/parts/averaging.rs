@@ -45,6 +45,10 @@ impl Averaged {
         (Averaging { weight, momentum }, x, [z, y])
     }
 
+    pub fn iterates(&mut self) -> Vec<Tensor> {
+        vec![self.between(), self.x.shallow_clone(), self.z.shallow_clone()]
+    }
+
     pub fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("z", &mut self.z);

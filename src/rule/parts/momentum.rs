@@ -30,6 +30,10 @@ impl Iterates {
         self.y = next_y;
     }
 
+    pub fn iterates(&self) -> Vec<Tensor> {
+        vec![self.x.shallow_clone(), self.y.shallow_clone()]
+    }
+
     pub fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("y", &mut self.y);
