@@ -40,7 +40,7 @@ pub(crate) fn cannot_write(path: &Path) -> impl Fn(io::Error) -> anyhow::Error {
 
 /// Runs `work`, turning a panic into an error. tch panics on every libtorch error, and its
 /// fallible twins would bury the formulas in `?`.
-pub(crate) fn catch_panics<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn catch_panics<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| {
         let text = payload.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
@@ -56,7 +56,8 @@ pub(crate) fn decoding<T, E: Display>(decode: impl FnOnce() -> Result<T, E>) -> 
     }
 }
 
-pub(crate) const OUT_OF_MEMORY: &str =
+/// What [`catch_panics`] makes of a failed allocation.
+pub const OUT_OF_MEMORY: &str =
     "out of memory. Lower micro_batch, or use a smaller model or data.train_limit";
 
 fn explain_panic(text: &str) -> String {

@@ -33,6 +33,14 @@ impl Role {
     }
 }
 
+/// For a tensor of which only the shape is known, and whether its rows are looked up.
+pub fn role_of(shape: &[i64], is_looked_up: bool) -> Role {
+    match Role::of_shape(shape) {
+        Role::Matrix if is_looked_up => Role::Embedding,
+        role => role,
+    }
+}
+
 impl NamedParameter {
     /// Tensors that lie one after another.
     pub(crate) fn list(tensors: impl IntoIterator<Item = (String, Vec<i64>, Role)>) -> Vec<Self> {

@@ -61,3 +61,13 @@ pub use crate::objective::{Counts, Draw, Objective};
 pub use crate::rule::{Batches, Registry, Rule, Setting, Step, StepRule};
 pub use crate::state::{State, StateField};
 pub use crate::vector::FlatVector;
+
+/// What the crate in `python/` is built on. It is no part of the API, and may change in any release.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::failure::{OUT_OF_MEMORY, catch_panics};
+    pub use crate::layout::role_of;
+    pub use crate::library::{FlatOptimizer, NotFinite};
+    pub use crate::objective::Wanted;
+    pub use crate::rule::Queries;
+}

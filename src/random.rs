@@ -15,6 +15,7 @@ pub(crate) enum Purpose {
     Rule = 5,
     Data = 6,
     Generation = 7,
+    BetweenSteps = 8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,9 +1,12 @@
 //! A rule with its options, and what it may know of the run.
 
 use anyhow::{Result, ensure};
+use serde_json::Value as Json;
 use tch::{Kind, Tensor};
 
+use super::decay::Decay;
 use crate::layout::NamedParameter;
+use crate::precision::Precision;
 use crate::rule::{Batches, Registry, Setting, StepRule};
 use crate::yaml::{Document, Override};
 
@@ -16,14 +19,23 @@ use crate::yaml::{Document, Override};
 /// let method = Method::new("{name: adam, lr: 0.01, schedule: cosine}").steps(5000);
 /// ```
 pub struct Method {
-    rule: String,
+    pub(super) rule: String,
     /// If it is not the default one.
     pub(super) registry: Option<Registry>,
     pub(super) batch_size: Option<usize>,
     pub(super) steps: Option<u64>,
     pub(super) tolerance: f64,
     f_star: Option<f64>,
+    weight_decay: f64,
     pub(super) embeddings: Vec<String>,
+}
+
+pub(super) struct Built {
+    pub rule: Box<dyn StepRule>,
+    /// The rule's name and options, with the defaults filled in.
+    pub section: Json,
+    /// What the rule doesn't apply itself.
+    pub decay: Decay,
 }
 
 impl From<&str> for Method {
@@ -42,6 +54,7 @@ impl Method {
             steps: None,
             tolerance: 1e-8,
             f_star: None,
+            weight_decay: 0.0,
             embeddings: Vec::new(),
         }
     }
@@ -71,6 +84,12 @@ impl Method {
         Self { f_star: Some(f_star), ..self }
     }
 
+    /// Adds (`weight_decay`/2)‖x‖² to the loss that the rule sees, unless the rule applies it
+    /// itself, as `adamw` does: 0 unless set.
+    pub fn weight_decay(self, weight_decay: f64) -> Self {
+        Self { weight_decay, ..self }
+    }
+
     /// Names an optimizer's embedding tables, which a `VarStore` can't tell from matrices. Each is a
     /// variable's or a module's name, and may have wildcards.
     pub fn embeddings(self, names: &[&str]) -> Self {
@@ -86,7 +105,13 @@ impl Method {
         &self,
         start: Tensor,
         parameters: Vec<NamedParameter>,
-    ) -> Result<Box<dyn StepRule>> {
+        is_rounded: bool,
+    ) -> Result<Built> {
+        let weight_decay = self.weight_decay;
+        ensure!(
+            (0.0..f64::INFINITY).contains(&weight_decay),
+            "`weight_decay` must be 0 or more, and is {weight_decay}"
+        );
         ensure!(
             matches!(start.kind(), Kind::Float | Kind::Double) && start.numel() > 0,
             "the rules need some numbers in Float or Double, and were given {} in {:?}",
@@ -116,13 +141,15 @@ impl Method {
             is_convex: false,
             linear_shape: None,
             total_steps: self.steps,
-            weight_decay: 0.0,
+            weight_decay,
             seed: 0,
             f_star: self.f_star,
-            precision: Default::default(),
+            precision: if is_rounded { Precision::Bf16 } else { Precision::F32 },
             is_of_first_release: false,
             smoothness: &|| None,
         };
-        Ok(choice.build(&setting)?.0)
+        let (rule, section) = choice.build(&setting)?;
+        let decay = Decay(if choice.rule.decays_weights { 0.0 } else { weight_decay });
+        Ok(Built { rule, section, decay })
     }
 }

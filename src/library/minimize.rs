@@ -3,11 +3,11 @@
 use anyhow::{Result, ensure};
 use tch::Tensor;
 
+use super::method::Built;
 use super::{Method, differentiate};
 use crate::layout::NamedParameter;
-use crate::objective::{Closure, Counts, Wanted};
+use crate::objective::{Closure, Counts, Evaluated, Wanted};
 use crate::rule::Outcome;
-use crate::task::Evaluation;
 use crate::vector::FlatVector;
 
 const DEFAULT_STEPS: u64 = 1000;
@@ -51,21 +51,24 @@ pub fn minimize(
     let limit = method.steps.unwrap_or(DEFAULT_STEPS);
     let method = method.steps(limit);
     let flat = start.detach().copy().reshape([-1]);
-    let mut rule = method.build(flat.shallow_clone(), NamedParameter::whole(&flat))?;
+    let Built { mut rule, decay, .. } =
+        method.build(flat.shallow_clone(), NamedParameter::whole(&flat), false)?;
     let mut at = |x: &Tensor, wanted: Wanted| {
         let with_gradient = !matches!(wanted, Wanted::Nothing);
         let leaf = x.detach().reshape_as(start).set_requires_grad(with_gradient);
-        differentiate(|| function(&leaf), std::slice::from_ref(&leaf), wanted)
+        let found = differentiate(|| function(&leaf), std::slice::from_ref(&leaf), wanted)?;
+        anyhow::Ok(decay.add_to(found, x, wanted))
     };
-    let is_flat =
-        |at: &Evaluation| at.gradient.as_ref().is_some_and(|g| g.length() <= method.tolerance);
+    let is_flat = |(_, gradient): &Evaluated| {
+        gradient.as_ref().is_some_and(|g| g.length() <= method.tolerance)
+    };
     let (mut counts, mut steps, mut converged) = (Counts::default(), 0, false);
     while steps < limit && !converged {
         let (mut saw_flat, mut saw_finite) = (false, false);
         let evaluate = &mut |x: &Tensor, wanted: Wanted| {
             let found = at(x, wanted)?;
             saw_flat |= matches!(wanted, Wanted::Gradient) && is_flat(&found);
-            saw_finite |= found.loss.item().is_finite();
+            saw_finite |= found.0.is_finite();
             Ok(found)
         };
         let step = rule.step(&mut Closure { evaluate, batch_size: None, counts: &mut counts })?;
@@ -77,7 +80,7 @@ pub fn minimize(
         converged = step.outcome == Outcome::Converged
             || (saw_flat && is_flat(&at(rule.output(), Wanted::Gradient)?));
     }
-    let loss = at(rule.output(), Wanted::Nothing)?.loss.item();
+    let loss = at(rule.output(), Wanted::Nothing)?.0;
     ensure!(loss.is_finite(), "the function is not finite at step {steps}");
     Ok(Minimum { x: rule.output().reshape_as(start), loss, steps, converged, counts })
 }

@@ -6,12 +6,13 @@ use anyhow::{Context, Result, ensure};
 use tch::nn::VarStore;
 use tch::{Device, Kind, Tensor};
 
-use super::{Method, differentiate};
-use crate::layout::{NamedParameter, Role};
+use super::header::{Header, Layout};
+use super::{FlatOptimizer, Method, differentiate};
+use crate::layout::{Role, role_of};
 use crate::nn::flat;
-use crate::objective::{Closure, Counts, Wanted};
+use crate::objective::{Counts, Wanted};
 use crate::patterns::Patterns;
-use crate::rule::{Outcome, Step, StepRule};
+use crate::random::{Purpose, Random};
 
 /// Trains the variables of a [`VarStore`] by a step rule.
 ///
@@ -34,14 +35,13 @@ use crate::rule::{Outcome, Step, StepRule};
 /// # anyhow::Ok(())
 /// ```
 pub struct Optimizer {
-    rule: Box<dyn StepRule>,
-    /// How the last output is kept for a failed step. A user's rule may change it in place.
-    keep: fn(&Tensor) -> Tensor,
+    flat: FlatOptimizer,
+    method: Method,
+    layout: Vec<(String, Vec<i64>, Role)>,
     parameters: Vec<Tensor>,
     statistics: Vec<Tensor>,
-    batch_size: Option<usize>,
-    counts: Counts,
-    last_step: Step,
+    /// What the last step left libtorch's generator at.
+    seed: Option<u64>,
 }
 
 impl Optimizer {
@@ -75,29 +75,16 @@ impl Optimizer {
         let method = method.into();
         let embeddings = Patterns::new(&method.embeddings, &names).context("in `embeddings`")?;
         let describe = |(name, parameter): (String, &Tensor)| {
-            let role = match Role::of_shape(&parameter.size()) {
-                Role::Matrix if embeddings.choose(&name) => Role::Embedding,
-                role => role,
-            };
+            let role = role_of(&parameter.size(), embeddings.choose(&name));
             (name, parameter.size(), role)
         };
-        let layout = NamedParameter::list(names.into_iter().zip(&parameters).map(describe));
-        let rule = method.build(flat::flatten(&parameters).detach(), layout)?;
-        let (batch_size, counts) = (method.batch_size, Counts::default());
-        let keep = if method.registry.is_some() { Tensor::copy } else { Tensor::shallow_clone };
-        Ok(Self {
-            rule,
-            keep,
-            parameters,
-            statistics,
-            batch_size,
-            counts,
-            last_step: Step::taken(),
-        })
+        let layout = Vec::from_iter(names.into_iter().zip(&parameters).map(describe));
+        let flat = start(&method, &parameters, &layout)?;
+        Ok(Self { flat, method, layout, parameters, statistics, seed: None })
     }
 
     /// Takes one step on the batch whose `loss` the closure computes, and returns that loss as
-    /// the rule first saw it. It reseeds libtorch's generator, with a number drawn from it.
+    /// the rule first saw it. It reseeds libtorch's generator, with numbers drawn from it.
     ///
     /// # Errors
     ///
@@ -106,45 +93,92 @@ impl Optimizer {
     pub fn step(&mut self, mut loss: impl FnMut() -> Tensor) -> Result<f64> {
         let seed = Tensor::randint(1 << 62, [1], (Kind::Int64, Device::Cpu)).int64_value(&[0]);
         let copies = |tensors: &[Tensor]| Vec::from_iter(tensors.iter().map(Tensor::copy));
-        let (before, unmoved) = ((self.keep)(self.rule.output()), copies(&self.statistics));
-        let mut first = None;
-        let evaluate = &mut |x: &Tensor, wanted: Wanted| {
+        // A user's rule may change its output in place.
+        let keep =
+            if self.method.registry.is_some() { Tensor::copy } else { Tensor::shallow_clone };
+        let (before, unmoved) = (keep(self.flat.rule().output()), copies(&self.statistics));
+        let mut moved = None;
+        let outcome = self.flat.step(&mut |x: &Tensor, wanted: Wanted| {
             write(&self.parameters, x);
             tch::manual_seed(seed);
             let found = differentiate(&mut loss, &self.parameters, wanted)?;
-            if first.is_none() && found.loss.item().is_finite() {
-                first = Some((found.loss.item(), copies(&self.statistics)));
+            if moved.is_none() && found.0.is_finite() {
+                moved = Some(copies(&self.statistics));
             }
             Ok(found)
-        };
-        let step = self.rule.step(&mut Closure {
-            evaluate,
-            batch_size: self.batch_size,
-            counts: &mut self.counts,
         });
-        if step.as_ref().is_ok_and(|step| step.outcome == Outcome::Converged) {
-            // A rule that kept a zero gradient from its last step has not looked at the loss.
-            evaluate(self.rule.output(), Wanted::Nothing)?;
-        }
-        let first =
-            first.filter(|_| step.as_ref().is_ok_and(|step| step.outcome != Outcome::Diverged));
-        let (point, statistics) =
-            first.as_ref().map_or((&before, &unmoved), |(_, moved)| (self.rule.output(), moved));
+        let (point, statistics) = match (&outcome, moved) {
+            (Ok(_), Some(moved)) => (self.flat.rule().output(), moved),
+            _ => (&before, unmoved),
+        };
         write(&self.parameters, point);
-        self.statistics.iter_mut().zip(statistics).for_each(|(live, kept)| live.copy_(kept));
-        self.last_step = step?;
-        first.map(|(value, _)| value).context("the loss or its gradient is not finite")
+        self.statistics.iter_mut().zip(statistics).for_each(|(live, kept)| live.copy_(&kept));
+        // The generator's state can't be read, so a seed stands for it in the state dict. It takes
+        // only 32 bits of one, and without the step's number the seeds would soon run in a circle.
+        let random = Random::new(seed.cast_unsigned(), Purpose::BetweenSteps);
+        self.reseed(Some(random.fork(self.flat.steps()).bits() >> 1));
+        outcome
+    }
+
+    fn reseed(&mut self, seed: Option<u64>) {
+        self.seed = seed;
+        seed.inspect(|seed| tch::manual_seed(seed.cast_signed()));
     }
 
     /// What the rule reported of its last step under `name`, such as `step_size` or `smoothness`.
     pub fn reported(&self, name: &str) -> Option<f64> {
-        self.last_step.scalars.iter().find(|(key, _)| *key == name).map(|&(_, value)| value)
+        self.flat.scalars().iter().find(|(key, _)| *key == name).map(|&(_, value)| value)
     }
 
     /// The evaluations made so far.
     pub fn counts(&self) -> Counts {
-        self.counts
+        self.flat.counts()
     }
+
+    /// A copy of all that [`load_state_dict`](Self::load_state_dict) needs to go on from here, as
+    /// [`Tensor::write_safetensors`] takes it. Frozen variables and BatchNorm's statistics are the
+    /// store's to save.
+    ///
+    /// ```
+    /// # use autostep::{Optimizer, tch::{Device, Tensor, nn}};
+    /// # let store = nn::VarStore::new(Device::Cpu);
+    /// # let _weight = store.root().zeros("weight", &[3]);
+    /// # let mut optimizer = Optimizer::new(&store, "adgd")?;
+    /// # let folder = tempfile::tempdir()?;
+    /// # let path = folder.path().join("optimizer.safetensors");
+    /// Tensor::write_safetensors(&optimizer.state_dict(), &path)?;
+    /// optimizer.load_state_dict(&Tensor::read_safetensors(&path)?)?;
+    /// # anyhow::Ok(())
+    /// ```
+    pub fn state_dict(&mut self) -> Vec<(String, Tensor)> {
+        let header = Header::new(self.flat.section(), &self.layout, self.seed);
+        let copy = |(name, tensor): (String, Tensor)| (name, tensor.copy().contiguous());
+        self.flat.save().into_iter().map(copy).chain([header.to_entry()]).collect()
+    }
+
+    /// Goes on from a [`state_dict`](Self::state_dict). That sets the trained variables, the rule's
+    /// options, and libtorch's generator to what they were after the last step before it.
+    ///
+    /// # Errors
+    ///
+    /// If it is another rule's or another network's, or is not whole. Nothing changes then.
+    pub fn load_state_dict(&mut self, state_dict: &[(String, Tensor)]) -> Result<()> {
+        let copy = |(name, tensor): &(String, Tensor)| (name.clone(), tensor.detach().copy());
+        let mut tensors = BTreeMap::from_iter(state_dict.iter().map(copy));
+        let header = Header::take_from(&mut tensors)?;
+        header.check_fits(self.flat.section(), &self.layout)?;
+        self.method.rule = header.rule.to_string();
+        let mut flat = start(&self.method, &self.parameters, &self.layout)?;
+        flat.restore(tensors).context("the state dict doesn't fit this optimizer")?;
+        write(&self.parameters, flat.rule().output());
+        self.flat = flat;
+        self.reseed(header.seed);
+        Ok(())
+    }
+}
+
+fn start(method: &Method, parameters: &[Tensor], layout: &Layout) -> Result<FlatOptimizer> {
+    FlatOptimizer::new(method, flat::flatten(parameters).detach(), layout.into(), false)
 }
 
 fn write(parameters: &[Tensor], x: &Tensor) {

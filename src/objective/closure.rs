@@ -1,24 +1,28 @@
 //! A library user's function as an [`Objective`], for the length of one step.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use tch::Tensor;
 
 use super::{Counts, Draw, Objective};
 use crate::batch::Batch;
 use crate::hvp;
 use crate::random::{Purpose, Random};
-use crate::task::Evaluation;
 
-/// What an evaluation holds besides the loss, as its `gradient`.
+/// What an evaluation gives besides the loss.
 #[derive(Clone, Copy)]
-pub(crate) enum Wanted<'a> {
+pub enum Wanted<'a> {
+    /// The loss is enough.
     Nothing,
+    /// The gradient.
     Gradient,
     /// The Hessian times this vector, if the function can be differentiated twice.
     Hvp(&'a Tensor),
 }
 
-type Evaluate<'a> = &'a mut dyn FnMut(&Tensor, Wanted) -> Result<Evaluation>;
+/// The loss, and the flat vector that was wanted.
+pub(crate) type Evaluated = (f64, Option<Tensor>);
+
+pub(crate) type Evaluate<'a> = &'a mut dyn FnMut(&Tensor, Wanted) -> Result<Evaluated>;
 
 pub(crate) struct Closure<'a> {
     pub evaluate: Evaluate<'a>,
@@ -28,12 +32,17 @@ pub(crate) struct Closure<'a> {
 }
 
 impl Closure<'_> {
-    fn call(&mut self, batch: &Batch, x: &Tensor, wanted: Wanted) -> Result<Evaluation> {
+    fn call(&mut self, batch: &Batch, x: &Tensor, wanted: Wanted) -> Result<Evaluated> {
         ensure!(
             batch.is_exact || !batch.is_independent,
             "this rule draws a second batch, and a closure has only its own. Use another estimate"
         );
         (self.evaluate)(x, wanted)
+    }
+
+    fn with_gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
+        let (loss, gradient) = self.call(batch, x, Wanted::Gradient)?;
+        Ok((loss, gradient.context("the evaluation gave no gradient")?))
     }
 }
 
@@ -53,12 +62,12 @@ impl Objective for Closure<'_> {
 
     fn loss(&mut self, batch: &Batch, x: &Tensor) -> Result<f64> {
         self.counts.add_loss(batch);
-        Ok(self.call(batch, x, Wanted::Nothing)?.loss.item())
+        Ok(self.call(batch, x, Wanted::Nothing)?.0)
     }
 
     fn gradient(&mut self, batch: &Batch, x: &Tensor) -> Result<(f64, Tensor)> {
         self.counts.add_gradient(batch);
-        self.call(batch, x, Wanted::Gradient)?.with_gradient()
+        self.with_gradient(batch, x)
     }
 
     fn hessian_vector_product(
@@ -68,12 +77,10 @@ impl Objective for Closure<'_> {
         vector: &Tensor,
     ) -> Result<Tensor> {
         self.counts.add_hvp(batch);
-        if let Some(product) = self.call(batch, x, Wanted::Hvp(vector))?.gradient {
+        if let Some(product) = self.call(batch, x, Wanted::Hvp(vector))?.1 {
             return Ok(product);
         }
-        hvp::by_difference(x, vector, |x| {
-            Ok(self.call(batch, x, Wanted::Gradient)?.with_gradient()?.1)
-        })
+        hvp::by_difference(x, vector, |x| Ok(self.with_gradient(batch, x)?.1))
     }
 
     fn penalty(&self, _: &Tensor) -> f64 {

@@ -9,13 +9,15 @@ mod sampler;
 use anyhow::Result;
 use tch::Tensor;
 
-pub(crate) use self::closure::{Closure, Wanted};
+pub use self::closure::Wanted;
+pub(crate) use self::closure::{Closure, Evaluate, Evaluated};
 pub(crate) use self::data_parallel::DataParallel;
 pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Oracle, StepRecord};
 use crate::batch::Batch;
 use crate::deferred::Deferred;
 use crate::hvp;
+use crate::state::State;
 use crate::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:
@@ -126,6 +128,17 @@ pub struct Counts {
 }
 
 impl Counts {
+    pub(crate) fn state(&mut self, state: &mut State) {
+        state.field("grad_evals", &mut self.grad_evals);
+        state.field("loss_evals", &mut self.loss_evals);
+        state.field("grad_samples", &mut self.grad_samples);
+        state.field("loss_samples", &mut self.loss_samples);
+        // Older checkpoints lack it.
+        let mut hvp_evals = Some(self.hvp_evals).filter(|&count| count > 0);
+        state.field("hvp_evals", &mut hvp_evals);
+        self.hvp_evals = hvp_evals.unwrap_or(0);
+    }
+
     fn add_loss(&mut self, batch: &Batch) {
         self.loss_evals += 1;
         self.loss_samples += batch.size() as u64;

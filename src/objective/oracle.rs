@@ -140,14 +140,7 @@ impl Oracle {
     pub fn state(&mut self, state: &mut State) {
         state.field("drawn", &mut self.training.drawn);
         state.field("drawn_independent", &mut self.independent.drawn);
-        state.field("grad_evals", &mut self.counts.grad_evals);
-        state.field("loss_evals", &mut self.counts.loss_evals);
-        state.field("grad_samples", &mut self.counts.grad_samples);
-        state.field("loss_samples", &mut self.counts.loss_samples);
-        // Older checkpoints lack it.
-        let mut hvp_evals = Some(self.counts.hvp_evals).filter(|&count| count > 0);
-        state.field("hvp_evals", &mut hvp_evals);
-        self.counts.hvp_evals = hvp_evals.unwrap_or(0);
+        self.counts.state(state);
         if let Some(weights) = self.task().weights() {
             state.group("task", |state| weights.state(state));
         }

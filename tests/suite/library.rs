@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use autostep::tch::nn::{self, ModuleT, OptimizerConfig};
 use autostep::tch::{self, Device, Kind, Tensor};
@@ -55,9 +56,15 @@ fn network(store: &mut nn::VarStore) -> impl ModuleT + use<> {
     net
 }
 
-/// One test, since both parts need libtorch's one generator to themselves.
+/// For a test that needs libtorch's one generator to itself.
+fn take_generator() -> MutexGuard<'static, ()> {
+    static GENERATOR: Mutex<()> = Mutex::new(());
+    GENERATOR.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 #[test]
 fn the_optimizer_follows_tchs_adam_and_a_second_look_changes_nothing() {
+    let _generator = take_generator();
     let [mut ours, mut theirs] = [(); 2].map(|()| nn::VarStore::new(Device::Cpu));
     let (our_net, their_net) = (network(&mut ours), network(&mut theirs));
     theirs.copy(&ours).unwrap();
@@ -97,6 +104,85 @@ fn the_optimizer_follows_tchs_adam_and_a_second_look_changes_nothing() {
     let before = ours.variables()["a.weight"].copy();
     assert!(optimizer.step(|| our_net.forward_t(&x, true).sum(None) * f64::NAN).is_err());
     assert!(ours.variables()["a.weight"].equal(&before));
+}
+
+/// Two matrices whose values depend on `phase`, and the loss of a batch that is drawn at random.
+fn two_layers(store: &nn::VarStore, phase: f64) -> impl Fn(&mut Optimizer) -> f64 + use<> {
+    let wave = |shape: [i64; 2]| {
+        (Tensor::arange(shape[0] * shape[1], tch::kind::DOUBLE_CPU) + phase).sin().view(shape)
+    };
+    let [a, b] = [("a", [4, 3]), ("b", [2, 4])]
+        .map(|(name, shape)| store.root().add(name, wave(shape), true));
+    move |optimizer| {
+        let x = Tensor::rand([8, 3], tch::kind::DOUBLE_CPU);
+        let loss = || x.mm(&a.tr()).tanh().dropout(0.2, true).mm(&b.tr()).cos().mean(None) + 1.0;
+        optimizer.step(loss).unwrap()
+    }
+}
+
+#[test]
+fn a_state_dict_resumes_exactly_with_the_batches_and_dropout_masks() {
+    let (_generator, sandbox) = (take_generator(), Sandbox::new());
+    for rule in ["auto", "adgd", "sls", "{name: muon, lr: 0.02}", "soap", "schedule_free"] {
+        let [first, second] = [(); 2].map(|()| nn::VarStore::new(Device::Cpu));
+        let (step_first, step_second) = (two_layers(&first, 0.0), two_layers(&second, 1.0));
+        let [mut unbroken, mut resumed] =
+            [&first, &second].map(|store| Optimizer::new(store, rule).unwrap());
+        (0..5).for_each(|_| _ = step_first(&mut unbroken));
+        let state_dict = unbroken.state_dict();
+        let expected = [(); 6].map(|()| step_first(&mut unbroken));
+        let path = sandbox.path("optimizer.safetensors");
+        Tensor::write_safetensors(&state_dict, &path).unwrap();
+        resumed.load_state_dict(&Tensor::read_safetensors(&path).unwrap()).unwrap();
+        assert_eq!([(); 6].map(|()| step_second(&mut resumed)), expected, "{rule}");
+        assert_eq!(resumed.counts(), unbroken.counts(), "{rule}");
+        assert!(first.variables()["a"].equal(&second.variables()["a"]), "{rule}");
+    }
+}
+
+#[test]
+fn a_stored_state_dict_goes_on_as_it_did_and_a_wrong_one_changes_nothing() {
+    let _generator = take_generator();
+    let path =
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/optimizers/rust_auto.safetensors");
+    let store = nn::VarStore::new(Device::Cpu);
+    let step = two_layers(&store, 1.0);
+    let stored = Tensor::read_safetensors(path).unwrap();
+    let mut optimizer = Optimizer::new(&store, "auto").unwrap();
+    optimizer.load_state_dict(&stored).unwrap();
+
+    let refusal = |optimizer: &mut Optimizer, state_dict| {
+        format!("{:#}", optimizer.load_state_dict(state_dict).unwrap_err())
+    };
+    let without = |name: &str| {
+        let others = stored.iter().filter(|(key, _)| key != name);
+        Vec::from_iter(others.map(|(key, tensor)| (key.clone(), tensor * 1)))
+    };
+    let (headless, short) = (without("header"), without("rule.z"));
+    assert!(refusal(&mut optimizer, &headless).contains("not what Optimizer::state_dict gave"));
+    assert!(refusal(&mut optimizer, &short).contains("`rule.z` is missing"));
+    let mut adam = Optimizer::new(&store, "adam").unwrap();
+    assert!(refusal(&mut adam, &stored).contains(r#"of the rule "auto""#));
+    let other = nn::VarStore::new(Device::Cpu);
+    _ = other.root().zeros("a", &[3, 4]);
+    let mut transposed = Optimizer::new(&other, "auto").unwrap();
+    assert!(refusal(&mut transposed, &stored).contains("`a` is [4, 3] in the state dict"));
+
+    for expected in [1.2179000055593303, 0.9195999330428752, 0.925475603770027] {
+        assert!((step(&mut optimizer) - expected).abs() < 1e-9);
+    }
+}
+
+#[test]
+fn weight_decay_is_a_term_of_the_loss() {
+    // (x − 3)² + x² is least at 1.5. Newton's steps need it in the Hessian too.
+    for rule in ["adgd", "tensor"] {
+        let method = Method::new(rule).weight_decay(2.0);
+        let found = minimize(method, &Tensor::from_slice(&[0.0]), |x| (x - 3.0).square().sum(None));
+        let found = found.unwrap();
+        assert!((found.x.double_value(&[0]) - 1.5).abs() < 1e-8 && found.converged, "{rule}");
+        assert!((found.loss - 4.5).abs() < 1e-12, "{rule}");
+    }
 }
 
 #[test]
