@@ -1,0 +1,188 @@
+"""What a backward pass shows of the loss, which `.grad` doesn't keep.
+
+PyTorch has no hook that is given the tensor which a pass starts from. So while anything here
+listens, `torch.autograd.backward`, which `Tensor.backward` calls, is wrapped.
+"""
+
+import contextlib
+import functools
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdRef
+
+from ._weights import Weights
+
+_listeners: "weakref.WeakSet[Listener]" = weakref.WeakSet()
+
+
+class Listener:
+    def around(self, loss: Tensor | None) -> contextlib.AbstractContextManager[None]:
+        """Encloses each pass, whoever's it is. `loss` is None if it doesn't start from numbers."""
+        raise NotImplementedError
+
+    def listen(self) -> None:
+        _wrap_backward()
+        _listeners.add(self)
+
+    def stop(self) -> None:
+        _listeners.discard(self)
+
+
+@functools.cache
+def _wrap_backward() -> None:
+    unwrapped = torch.autograd.backward
+
+    @functools.wraps(unwrapped)
+    def backward(tensors: Any, grad_tensors: Any = None, *args: Any, **kwargs: Any) -> None:
+        # Reentrant checkpointing runs a pass inside a pass.
+        if not _listeners or torch._C._current_graph_task_id() != -1:
+            return unwrapped(tensors, grad_tensors, *args, **kwargs)
+        with _listening(tensors, grad_tensors):
+            return unwrapped(tensors, grad_tensors, *args, **kwargs)
+
+    torch.autograd.backward = torch.compiler.disable(backward)
+
+
+@contextlib.contextmanager
+def _listening(tensors: Any, grad_tensors: Any) -> Iterator[None]:
+    roots = tensors if isinstance(tensors, list | tuple) else [tensors]
+    factors = (
+        grad_tensors if isinstance(grad_tensors, list | tuple) else [grad_tensors] * len(roots)
+    )
+    loss = None
+    if roots and all(isinstance(root, Tensor) and root.numel() == 1 for root in roots):
+        with torch.enable_grad():
+            terms = [r if f is None else r * f for r, f in zip(roots, factors, strict=False)]
+            loss = functools.reduce(torch.add, terms).reshape(())
+    with contextlib.ExitStack() as stack:
+        for listener in list(_listeners):
+            stack.enter_context(listener.around(loss))
+        yield
+
+
+def stamp(parameters: Sequence[Tensor]) -> list[tuple[WeakIdRef, int]]:
+    """Changes whenever a backward pass reaches one of the parameters."""
+    return [
+        (WeakIdRef(grad), grad._version) for one in parameters if (grad := one.grad) is not None
+    ]
+
+
+def is_rounded(loss: Tensor) -> bool:
+    """Whether any tensor on the way to `loss` has 16 bits, as under autocast."""
+    waiting, seen = [loss.grad_fn], set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            if any(output.dtype.itemsize == 2 for output in node._input_metadata):
+                return True
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return False
+
+
+class RoundingProbe(Listener):
+    """Finds whether the first pass that reaches the parameters is in 16 bits."""
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self._parameters = parameters
+        self.saw_rounding = False
+
+    @contextlib.contextmanager
+    def around(self, loss: Tensor | None) -> Iterator[None]:
+        before = stamp(self._parameters)
+        yield
+        if loss is not None and stamp(self._parameters) != before:
+            self.saw_rounding = is_rounded(loss)
+            self.stop()
+
+
+class LossRecorder(Listener):
+    """Keeps the loss whose gradient is in `.grad`.
+
+    Losses add up as gradients do. When something else rescales the gradient, as clipping, a
+    GradScaler or zero_grad does, the loss is rescaled with it, by the change in its norm.
+    """
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self._parameters = parameters
+        self.clear()
+
+    def clear(self) -> None:
+        self._loss_and_norm: tuple[Tensor, Tensor] | None = None
+        self._is_known = True
+
+    @contextlib.contextmanager
+    def around(self, loss: Tensor | None) -> Iterator[None]:
+        before = stamp(self._parameters)
+        if not before:
+            self.clear()
+        earlier = self._rescaled(may_be_cleared=True)
+        yield
+        if stamp(self._parameters) == before:
+            return
+        if loss is None:
+            self._is_known = False
+            return
+        norm = self._norm()
+        total = loss.detach().to(norm)
+        self._loss_and_norm = (total if earlier is None else earlier + total, norm)
+
+    def take(self) -> Tensor | None:
+        loss = self._rescaled(may_be_cleared=False) if self._is_known else None
+        self.clear()
+        return loss
+
+    def _rescaled(self, *, may_be_cleared: bool) -> Tensor | None:
+        if self._loss_and_norm is None:
+            return None
+        (loss, then), now = self._loss_and_norm, self._norm()
+        rescaled = torch.where(then == 0, loss, loss * (now / then))
+        return torch.where(now == 0, 0.0 if may_be_cleared else loss, rescaled)
+
+    @torch.no_grad()
+    def _norm(self) -> Tensor:
+        grads = [one.grad for one in self._parameters if one.grad is not None]
+        values = [grad.coalesce().values() if grad.is_sparse else grad for grad in grads]
+        is_double = any(value.dtype == torch.float64 for value in values)
+        norms = torch._foreach_norm(values, 2, torch.float64 if is_double else torch.float32)
+        return torch.stack(norms).square().sum().sqrt()
+
+
+class HessianProduct(Listener):
+    """Multiplies `direction` by the Hessian of each loss, before its pass frees the graph."""
+
+    def __init__(self, weights: Weights, direction: Tensor) -> None:
+        self._weights, self._direction = weights, direction
+        self._products: list[Tensor | None] = []
+
+    @contextlib.contextmanager
+    def around(self, loss: Tensor | None) -> Iterator[None]:
+        self._products.append(None if loss is None else self._product(loss))
+        yield
+
+    def total(self) -> Tensor | None:
+        """None if some operator has no second derivative."""
+        known = [product for product in self._products if product is not None]
+        is_whole = known and len(known) == len(self._products)
+        return functools.reduce(torch.add, known) if is_whole else None
+
+    @torch.enable_grad()
+    def _product(self, loss: Tensor) -> Tensor | None:
+        def gradient(of: Tensor, *, create_graph: bool) -> Tensor:
+            options: dict[str, Any] = {"retain_graph": True, "allow_unused": True}
+            grads = torch.autograd.grad(
+                of, self._weights.parameters, create_graph=create_graph, **options
+            )
+            return self._weights.flatten_grads(grads)
+
+        try:
+            slope = gradient(loss, create_graph=True).dot(self._direction)
+            if not slope.requires_grad:
+                return torch.zeros_like(self._direction)
+            return gradient(slope, create_graph=False)
+        except RuntimeError:
+            return None

@@ -1,0 +1,40 @@
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor
+
+__version__: str
+
+class Rule:
+    """A step rule on one flat vector. Tensors pass in and out without being copied."""
+
+    def __init__(
+        self,
+        section: str,
+        settings: Mapping[str, Any],
+        start: Tensor,
+        tensors: list[tuple[str, list[int], str]],
+        is_rounded: bool,
+    ) -> None:
+        """`section` is a spec's `rule:`. Each tensor is used as a "table", a "gain" or "other"."""
+
+    def step(
+        self, evaluate: Callable[[Tensor, bool, Tensor | None], tuple[float, Tensor | None]]
+    ) -> None:
+        """`evaluate` gets a point, whether the gradient is wanted, and a vector if the Hessian's
+        product with it is. It gives the loss and that result. If it raises, the step is undone."""
+
+    def section(self) -> str:
+        """The name and the options as JSON, with the defaults filled in."""
+
+    def needs_closure(self) -> bool: ...
+    def needs_loss(self) -> bool: ...
+    def output(self) -> Tensor: ...
+    def iterates(self) -> list[Tensor]:
+        """The rule's sequences of points. The first is where the next gradient is taken."""
+
+    def steps(self) -> int: ...
+    def scalars(self) -> dict[str, float]: ...
+    def note(self) -> str | None: ...
+    def save(self) -> dict[str, Tensor]: ...
+    def restore(self, tensors: dict[str, Tensor]) -> None: ...

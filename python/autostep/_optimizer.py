@@ -1,0 +1,400 @@
+"""The `torch.optim.Optimizer`."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, TypeVar, overload
+
+import torch
+from torch import Tensor, nn
+from torch._dynamo.eval_frame import OptimizedModule
+from torch.optim.optimizer import ParamsT
+
+from . import _batch_norm, _follower, _options
+from ._backward import LossRecorder, RoundingProbe, stamp
+from ._evaluation import NO_BACKWARD, Closure, Evaluations, as_number
+from ._replay import replayed
+from ._stepper import Stepper, own_arithmetic, warn
+from ._weights import Weights, dense, describe
+
+Loss = TypeVar("Loss")
+
+_FORMAT = 1
+
+
+class _RoundingFound(Exception):
+    """The first step has to be taken again, by a rule that knows of autocast."""
+
+
+class Optimizer(torch.optim.Optimizer):
+    """Trains a model by one of autostep's step rules.
+
+    ::
+
+        optimizer = autostep.Optimizer(model)
+        for inputs, targets in loader:
+            optimizer.zero_grad()
+            loss_fn(model(inputs), targets).backward()
+            optimizer.step()
+        model.eval()
+
+    Some rules, `auto` among them, take their gradients at one point and give another as their
+    result: the output point. `model.eval()` and `model.state_dict()` give that one.
+
+    Args:
+        params: the model. Its parameters will do, but then you must call :meth:`eval` before
+            scoring or saving it, and embeddings are taken for matrices.
+        rule: a rule's name, as in a spec.
+        batch_size: the samples in a step, over all ranks and accumulated batches. `auto` scales
+            its step by it.
+        full_batch: says that the loss is the same function at every step, as many rules need.
+        steps: the steps that a `schedule` spans.
+        f_star: the least value of the loss, for the rules that need it.
+        weight_decay: adds half this times the weights' squared norm to the loss, unless the rule
+            applies it itself, as `adamw` does.
+        process_group: the ranks that train this model together, whose losses are averaged. If
+            None, DistributedDataParallel's or else all. False if this rank trains alone.
+        **options: the rule's options, such as `gamma` or `lr`.
+
+    Raises:
+        ValueError: if the rule or an option is unknown, or an option is out of range.
+    """
+
+    def __init__(
+        self,
+        params: nn.Module | ParamsT,
+        rule: str = "auto",
+        *,
+        batch_size: int = 128,
+        full_batch: bool = False,
+        steps: int | None = None,
+        f_star: float | None = None,
+        weight_decay: float = 0.0,
+        process_group: "torch.distributed.ProcessGroup | Literal[False] | None" = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(rule, str):
+            raise TypeError(f"`rule` must be a name, such as 'adamw', and is {rule!r}")
+        self._model: nn.Module | None = None
+        self._ranks = process_group
+        self._parameters: list[Tensor] = []
+        model = params if isinstance(params, nn.Module) else None
+        super().__init__(params.parameters() if isinstance(params, nn.Module) else params, {})
+        self._set_model(model)
+        settings = {
+            "batch_size": batch_size,
+            "full_batch": bool(full_batch),
+            "steps": steps,
+            "f_star": f_star,
+            "weight_decay": weight_decay,
+        }
+        self._stepper = Stepper(self._weights(), {"rule": rule, **options, **settings})
+        self.defaults.update(_options.filled_in(self._stepper.rule), **settings)
+        if "method" not in options:
+            # It is chosen again at the first step, when the parameters and the precision are final.
+            self.defaults.pop("method", None)
+        if self.defaults.get("lr") is None:
+            self.defaults.pop("lr", None)
+        self._keys = list(self.defaults)
+        # For loggers. A rule that sets its own step puts it here.
+        self.defaults.setdefault("lr", 0.0)
+        for group in self.param_groups:
+            group.update({**self.defaults, **group})
+        _options.of_groups(self.param_groups, self._keys)
+        self._scalars: dict[str, float] = {}
+        self._shown_lr = 0.0
+        self._watch()
+
+    def _set_model(self, model: nn.Module | None) -> None:
+        if self._model is not None or model is None:
+            return
+        if isinstance(model, nn.parallel.DistributedDataParallel):
+            self._ranks = model.process_group if self._ranks is None else self._ranks
+            self._set_model(model.module)
+        elif isinstance(model, OptimizedModule):
+            self._set_model(model._orig_mod)
+        else:
+            _follower.release(model, self._parameters)
+            self._model = model
+
+    def _watch(self) -> None:
+        """Sets up what is no part of the state."""
+        stepper = self._stepper
+        self._recorder, self._probe = (
+            LossRecorder(self._parameters),
+            RoundingProbe(self._parameters),
+        )
+        if stepper.needs_loss:
+            self._recorder.listen()
+        # The other rules do the same at any precision.
+        if not stepper.has_stepped and (stepper.needs_closure or stepper.options["full_batch"]):
+            self._probe.listen()
+        self._grads_left: object = None
+        self._has_noted = False
+        self._norms: dict[_batch_norm.Norm, bool] | None = None
+        self._reminder = weakref.finalize(self, _remind, stepper)
+
+    def _weights(self) -> Weights:
+        names = [
+            name
+            for number, group in enumerate(self.param_groups)
+            for name in group.get("param_names")
+            or (f"{number}.{index:06}" for index in range(len(group["params"])))
+        ]
+        return Weights(self._parameters, describe(self._parameters, names, self._model))
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Adds parameters to train. If the rule has taken steps, it starts anew."""
+        super().add_param_group(param_group)
+        self._parameters += self.param_groups[-1]["params"]
+
+    @property
+    def scalars(self) -> dict[str, float]:
+        """What the rule reported of its last step, such as `step_size` and `smoothness`."""
+        return dict(self._scalars)
+
+    @overload
+    def step(self, closure: None = None, *, loss: Tensor | float | None = None) -> None: ...
+
+    @overload
+    def step(self, closure: Callable[[], Loss]) -> Loss: ...
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def step(self, closure: Closure | None = None, *, loss: Tensor | float | None = None) -> Any:
+        """Takes one step, and returns what the closure first returned.
+
+        Args:
+            closure: zeroes the gradients, computes the loss, calls `backward()` and returns the
+                loss. Some rules need one, and call it several times. If it raises, the weights,
+                the buffers and the rule are left as they were.
+            loss: the loss behind `.grad`, if no `backward()` put the gradient there.
+
+        Raises:
+            FloatingPointError: if a rule that reads the loss finds it or the gradient not finite.
+                Nothing has changed then, and the next batch may be tried.
+        """
+        stepper = self._stepper
+        if stepper.is_stepping:
+            raise RuntimeError("step() was called from inside its own closure")
+        if stepper.is_pinned and stepper.has_two_points:
+            raise RuntimeError("the weights are at the output point. Call optimizer.train() first")
+        if closure is None:
+            return self._step_from_grads(loss, None)
+        stepper.follow(is_training=True)
+        with contextlib.suppress(_RoundingFound):
+            return self._step_by_closure(closure)
+        self.zero_grad()
+        return self._step_by_closure(closure)
+
+    def _step_by_closure(self, closure: Closure) -> Any:
+        stepper = self._stepper
+        if self._probe.saw_rounding and not stepper.has_stepped:
+            self._prepare()
+        is_once = not stepper.needs_closure
+        with replayed(closure, self._model, stepper.weights.device, is_once=is_once) as call:
+            if is_once:
+                with torch.enable_grad():
+                    loss = call()
+                grads = stamp(self._parameters)
+                if loss is not None and grads in ([], self._grads_left):
+                    raise RuntimeError(NO_BACKWARD)
+                self._step_from_grads(None, loss)
+                self._grads_left = grads
+                return loss
+            self._prepare()
+            evaluations = Evaluations(call, stepper.weights, self._ranks, self._has_new_grads())
+
+            def evaluate(with_gradient: bool, direction: Tensor | None) -> Any:
+                found = evaluations(with_gradient, direction)
+                if self._probe.saw_rounding and not stepper.is_rounded:
+                    raise _RoundingFound
+                return found
+
+            try:
+                self._take_step(evaluate)
+            finally:
+                self._grads_left = stamp(self._parameters)
+            return evaluations.losses[0]
+
+    def _has_new_grads(self) -> bool:
+        grads = (dense(one.grad) for one in self._parameters if one.grad is not None)
+        return stamp(self._parameters) != self._grads_left and any(grad.any() for grad in grads)
+
+    def _step_from_grads(self, given: Any, returned: Any) -> None:
+        stepper = self._stepper
+        self._prepare()
+        name, weights = stepper.options["rule"], stepper.weights
+        if stepper.needs_closure:
+            raise RuntimeError(
+                f"{name} evaluates the loss at points of its own choosing, so it needs "
+                "optimizer.step(closure). The closure computes the loss, calls backward() and "
+                "returns the loss"
+            )
+        grads = weights.grads()
+        if all(grad is None for grad in grads):
+            return
+        loss = 0.0
+        if stepper.needs_loss:
+            known = (one for one in (given, self._recorder.take(), returned) if one is not None)
+            if (found := next(known, None)) is None:
+                raise RuntimeError(
+                    f"{name} needs the loss, and saw no backward() on one number since the last "
+                    "step. Pass it: optimizer.step(loss=loss)"
+                )
+            loss = as_number(found, weights, self._ranks)
+        self._take_step(lambda *_: (loss, weights.flatten_grads(grads)))
+
+    @own_arithmetic()
+    def _prepare(self) -> None:
+        """Brings the rule up to date with the parameters and their groups."""
+        stepper = self._stepper
+        options = _options.of_groups(self.param_groups, self._keys)
+        if stepper.has_stepped and stepper.weights.is_outdated(self._parameters):
+            warn(
+                f"parameters were added, unfrozen, moved or cast, so {options['rule']} starts anew "
+                "from the present weights"
+            )
+            stepper.has_stepped = False
+        if not stepper.has_stepped:
+            # Until now the weights could be loaded, moved, or broadcast from another rank.
+            is_rounded = stepper.is_rounded or self._probe.saw_rounding
+            stepper.start(self._weights(), options, is_rounded=is_rounded)
+        elif options != stepper.options:
+            stepper.retune(options)
+        stepper.take_in_edits()
+        is_recording = stepper.needs_loss and not stepper.needs_closure
+        self._recorder.listen() if is_recording else self._recorder.stop()
+
+    @own_arithmetic()
+    def _take_step(self, evaluate: Any) -> None:
+        stepper, model = self._stepper, self._model
+        stepper.step(evaluate)
+        self._scalars = stepper.rule.scalars()
+        if (note := stepper.rule.note()) and not self._has_noted:
+            self._has_noted = True
+            warn(_options.reword(note))
+        if "lr" not in self._keys:
+            if any(group["lr"] != self._shown_lr for group in self.param_groups):
+                warn(
+                    f"{stepper.options['rule']} sets its own step, so `lr` and its scheduler are ignored"
+                )
+            self._shown_lr = self._scalars.get("step_size", 0.0)
+            for group in self.param_groups:
+                group["lr"] = self._shown_lr
+        if model is None:
+            return
+        layers = _batch_norm.layers_of(model) if self._norms is None else self._norms
+        self._norms = {layer: layer.training for layer in layers}
+        self._follow_model()
+        if stepper.has_two_points and not model.training:
+            warn(
+                "step() was called on a model in eval mode, which is meant to hold the output point. "
+                "Call model.train() before training, or optimizer.eval() before scoring"
+            )
+
+    def _follow_model(self) -> None:
+        if self._model is not None and self._stepper.has_two_points:
+            self._reminder.detach()
+            _follower.attach(self._model, self._stepper, self)
+
+    def eval(self) -> None:
+        """Puts the rule's output point into the weights, where it stays until :meth:`train`."""
+        self._stepper.show(output=True)
+        self._stepper.is_pinned = True
+        self._reminder.detach()
+
+    def train(self) -> None:
+        """Puts back the weights that training goes on from."""
+        self._stepper.show(output=False)
+        self._stepper.is_pinned = False
+
+    def refresh_batch_norm(
+        self, batches: Iterable[Any], forward: Callable[[Any], Any] | None = None
+    ) -> None:
+        """Measures BatchNorm's running statistics at the output point, as means over `batches`.
+
+        Layers that were in eval mode at the last step keep theirs. No mode is changed.
+
+        Args:
+            batches: some training batches. A few thousand samples are enough.
+            forward: runs the model on a batch. If None, the model is called on the batch, or on
+                its first item if it is a tuple or a list.
+        """
+        model, stepper = self._model, self._stepper
+        if model is None:
+            raise RuntimeError("this needs the model. Pass it to Optimizer, in place of parameters")
+
+        def on_inputs(batch: Any) -> Any:
+            inputs = batch[0] if isinstance(batch, tuple | list) else batch
+            return model(inputs.to(stepper.weights.device) if torch.is_tensor(inputs) else inputs)
+
+        layers = [one for one in _batch_norm.layers_of(model) if (self._norms or {}).get(one, True)]
+        was_at_output = stepper.is_at_output
+        stepper.show(output=True)
+        try:
+            if layers:
+                _batch_norm.refresh(model, layers, batches, forward or on_inputs)
+        finally:
+            stepper.show(output=was_at_output)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all that :meth:`load_state_dict` needs to go on exactly, in either mode."""
+        own = {
+            "format": _FORMAT,
+            "keys": list(self._keys),
+            "scalars": self.scalars,
+            "rule": self._stepper.save(),
+        }
+        return {**super().state_dict(), "autostep": own}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Goes on from a :meth:`state_dict`, with its options. That sets the trained weights too.
+
+        Raises:
+            ValueError: if it is another rule's or another model's. Nothing changes then.
+        """
+        own, name = state_dict.get("autostep"), self.defaults["rule"]
+        if own is None:
+            raise ValueError("this is not the state dict of an autostep.Optimizer")
+        if own["format"] > _FORMAT:
+            raise ValueError("the state dict is from a later release. Upgrade autostep")
+        if (saved := state_dict["param_groups"][0]["rule"]) != name:
+            raise ValueError(f"the state dict is of the rule {saved}, and this optimizer of {name}")
+        groups = self.param_groups
+        super().load_state_dict(state_dict)
+        try:
+            if own["rule"] is None:
+                self._stepper.has_stepped = False
+            else:
+                self._stepper.load(own["rule"], self._parameters)
+                self._probe.stop()
+                self._probe.saw_rounding = False
+        except BaseException:
+            self.param_groups = groups
+            raise
+        self._keys, self._scalars = list(own["keys"]), dict(own["scalars"])
+        self._shown_lr = self._scalars.get("step_size", 0.0)
+        if self._stepper.needs_loss:
+            self._recorder.listen()
+        self._follow_model()
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("_model", "_ranks", "_parameters", "_stepper", "_keys", "_scalars", "_shown_lr")
+        return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # load_state_dict comes through here too.
+        if "_stepper" in state:
+            self._watch()
+            # A model that holds its optimizer is not whole yet. The next step sees to that one.
+            if hasattr(self._model, "_modules"):
+                self._follow_model()
+
+
+def _remind(stepper: Stepper) -> None:
+    if stepper.has_stepped and stepper.has_two_points:
+        warn(
+            "optimizer.eval() was never called, so the model was not scored or saved at the rule's "
+            "result. Call it first, or give Optimizer the model in place of its parameters"
+        )
