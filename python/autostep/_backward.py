@@ -172,17 +172,18 @@ class HessianProduct(Listener):
 
     @torch.enable_grad()
     def _product(self, loss: Tensor) -> Tensor | None:
-        def gradient(of: Tensor, *, create_graph: bool) -> Tensor:
-            options: dict[str, Any] = {"retain_graph": True, "allow_unused": True}
-            grads = torch.autograd.grad(
-                of, self._weights.parameters, create_graph=create_graph, **options
-            )
-            return self._weights.flatten_grads(grads)
-
+        weights = self._weights
+        options: dict[str, Any] = {"retain_graph": True, "allow_unused": True}
         try:
-            slope = gradient(loss, create_graph=True).dot(self._direction)
-            if not slope.requires_grad:
+            grads = torch.autograd.grad(loss, weights.parameters, create_graph=True, **options)
+            pairs = zip(grads, weights.views(self._direction), strict=True)
+            curved = [
+                (g, along.to(g.dtype)) for g, along in pairs if g is not None and g.requires_grad
+            ]
+            if not curved:
                 return torch.zeros_like(self._direction)
-            return gradient(slope, create_graph=False)
+            outputs, directions = zip(*curved, strict=True)
+            products = torch.autograd.grad(outputs, weights.parameters, directions, **options)
         except RuntimeError:
             return None
+        return weights.flatten_grads(products)

@@ -33,7 +33,7 @@ def describe(
             uses.update({id(one): "gain" for one in module.parameters()})
     entries: dict[int, Entry] = {}
     for place, one in enumerate(parameters):
-        if one.requires_grad:
+        if _is_trained(one):
             name = known.get(id(one), names[place]).replace("_orig_mod.", "")
             _check(name, one, parameters[next(iter(entries.values())).place] if entries else one)
             entry = Entry(place, name, list(one.shape), uses.get(id(one), "other"))
@@ -44,6 +44,10 @@ def describe(
     if len({entry.name for entry in entries.values()}) < len(entries):
         return [entry._replace(name=f"{entry.name}#{entry.place}") for entry in entries.values()]
     return sorted(entries.values(), key=lambda entry: entry.name)
+
+
+def _is_trained(parameter: Tensor) -> bool:
+    return parameter.requires_grad and (nn.parameter.is_lazy(parameter) or parameter.numel() > 0)
 
 
 def _check(name: str, parameter: Tensor, first: Tensor) -> None:
@@ -94,18 +98,17 @@ class Weights:
     def is_outdated(self, parameters: Sequence[Tensor]) -> bool:
         """Whether that is so, or some other of `parameters` now needs a gradient."""
         own = set(map(id, self.parameters))
-        is_new = (one.requires_grad and id(one) not in own for one in parameters)
+        is_new = (id(one) not in own and _is_trained(one) for one in parameters)
         return any(is_new) or self.has_changed_form()
 
-    def flatten(self, tensors: Iterable[Tensor], out: Tensor | None = None) -> Tensor:
-        parts = [tensor.reshape(-1) for tensor in tensors]
-        if not self.is_exact:
-            parts = [part.to(self.dtype) for part in parts]
-        return torch.cat(parts, out=out)
+    def flatten(self, tensors: list[Tensor], out: Tensor | None = None) -> Tensor:
+        if out is None:
+            out = torch.empty(sum(self._sizes), dtype=self.dtype, device=self.device)
+        torch._foreach_copy_(self.views(out), tensors)
+        return out
 
     def views(self, flat: Tensor) -> list[Tensor]:
-        parts = flat.split_with_sizes(self._sizes)
-        return [part.view(entry.shape) for part, entry in zip(parts, self.entries, strict=True)]
+        return torch._C._nn.unflatten_dense_tensors(flat, self.parameters)
 
     def view(self, flat: Tensor, index: int) -> Tensor:
         part = flat.narrow(0, sum(self._sizes[:index]), self._sizes[index])
@@ -115,16 +118,14 @@ class Weights:
         return [one.grad if one.requires_grad else None for one in self.parameters]
 
     def flatten_grads(self, grads: Iterable[Tensor | None]) -> Tensor:
-        return self.flatten(
-            torch.zeros_like(one) if grad is None else dense(grad)
-            for one, grad in zip(self.parameters, grads, strict=True)
-        )
+        pairs = zip(self.parameters, grads, strict=True)
+        return self.flatten([torch.zeros_like(one) if g is None else dense(g) for one, g in pairs])
 
     def differ_from(self, flat: Tensor) -> Tensor:
         """For each entry, whether the weights hold another value than `flat` rounds to."""
         if not self.is_exact:
             pairs = zip(self.views(flat), self.parameters, strict=True)
-            flat = self.flatten(view.to(one.dtype) for view, one in pairs)
+            flat = self.flatten([view.to(one.dtype) for view, one in pairs])
         return self.flatten(self.parameters) != flat
 
     def write(self, flat: Tensor, chosen: Sequence[bool], *, is_passing: bool = False) -> None:
