@@ -11,7 +11,7 @@ from typing import Any
 
 class _Hooks:
     def on_fit_start(self, trainer: Any, module: Any) -> None:
-        # `Optimizer(self.parameters())` is what a LightningModule usually says.
+        # For an optimizer that was given a list of parameters.
         for optimizer in _ours(trainer):
             optimizer._set_model(module)
 

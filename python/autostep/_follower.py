@@ -61,9 +61,10 @@ def attach(model: nn.Module, stepper: Stepper, optimizer: object) -> None:
     if stepper in follower.steppers:
         return
     save, load = _Hook(_save, stepper, weakref.WeakValueDictionary()), _Hook(_load, stepper)
-    hooks = [model.register_load_state_dict_post_hook(load)]
+    # Through the class, since a TorchScript module refuses what works.
+    hooks = [nn.Module.register_load_state_dict_post_hook(model, load)]
     # On each module, since a part of the model may be saved alone.
-    hooks += [one.register_state_dict_post_hook(save) for one in model.modules() if one._parameters]
+    hooks += [nn.Module.register_state_dict_post_hook(one, save) for one in model.modules()]
     follower.steppers[stepper] = (weakref.ref(optimizer), hooks)
 
 
@@ -85,10 +86,11 @@ def _save(
     prefix: str,
     _metadata: Any,
 ) -> None:
-    if stepper.is_at_output or stepper.is_stepping or not stepper.has_stepped:
+    own = list(module.named_parameters(recurse=False, remove_duplicate=False))
+    if not own or stepper.is_at_output or stepper.is_stepping or not stepper.has_stepped:
         return
     indices = {one: index for index, one in enumerate(stepper.weights.parameters)}
-    for name, one in module.named_parameters(recurse=False, remove_duplicate=False):
+    for name, one in own:
         # With keep_vars, the parameter itself is wanted.
         if one in indices and state_dict.get(prefix + name, one) is not one:
             value = stepper.value(indices[one], output=True)

@@ -1,6 +1,7 @@
 """The `torch.optim.Optimizer`."""
 
 import contextlib
+import inspect
 import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar, overload
@@ -20,6 +21,14 @@ from ._weights import Weights, dense, describe
 Loss = TypeVar("Loss")
 
 _FORMAT = 1
+
+
+def _model_behind(params: nn.Module | ParamsT) -> nn.Module | None:
+    # `model.parameters()` is a generator, which holds its model until it is spent.
+    found = (
+        inspect.getgeneratorlocals(params).get("self") if inspect.isgenerator(params) else params
+    )
+    return found if isinstance(found, nn.Module) else None
 
 
 class _RoundingFound(Exception):
@@ -42,8 +51,9 @@ class Optimizer(torch.optim.Optimizer):
     result: the output point. `model.eval()` and `model.state_dict()` give that one.
 
     Args:
-        params: the model. Its parameters will do, but then you must call :meth:`eval` before
-            scoring or saving it, and embeddings are taken for matrices.
+        params: the model, or its `parameters()`. A list of parameters or of groups will do, but
+            then you must call :meth:`eval` before scoring or saving, and embeddings are taken for
+            matrices.
         rule: a rule's name, as in a spec.
         batch_size: the samples in a step, over all ranks and accumulated batches. `auto` scales
             its step by it.
@@ -78,7 +88,9 @@ class Optimizer(torch.optim.Optimizer):
         self._model: nn.Module | None = None
         self._ranks = process_group
         self._parameters: list[Tensor] = []
-        model = params if isinstance(params, nn.Module) else None
+        model = _model_behind(params)
+        # Parameters may be those of a part, and the closure may move other parts' statistics.
+        self._looks_for_modules = model is not params and not isinstance(model, OptimizedModule)
         super().__init__(params.parameters() if isinstance(params, nn.Module) else params, {})
         self._set_model(model)
         settings = {
@@ -191,7 +203,10 @@ class Optimizer(torch.optim.Optimizer):
         if self._probe.saw_rounding and not stepper.has_stepped:
             self._prepare()
         is_once = not stepper.needs_closure
-        with replayed(closure, self._model, stepper.weights.device, is_once=is_once) as call:
+        looks = self._looks_for_modules and not is_once
+        with replayed(
+            closure, self._model, stepper.weights.device, looks_for_modules=looks
+        ) as call:
             if is_once:
                 with torch.enable_grad():
                     loss = call()
@@ -322,7 +337,7 @@ class Optimizer(torch.optim.Optimizer):
         """
         model, stepper = self._model, self._stepper
         if model is None:
-            raise RuntimeError("this needs the model. Pass it to Optimizer, in place of parameters")
+            raise RuntimeError("this needs the model. Pass it to Optimizer, in place of a list")
 
         def on_inputs(batch: Any) -> Any:
             inputs = batch[0] if isinstance(batch, tuple | list) else batch
@@ -379,7 +394,16 @@ class Optimizer(torch.optim.Optimizer):
         self._follow_model()
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_model", "_ranks", "_parameters", "_stepper", "_keys", "_scalars", "_shown_lr")
+        own = (
+            "_model",
+            "_looks_for_modules",
+            "_ranks",
+            "_parameters",
+            "_stepper",
+            "_keys",
+            "_scalars",
+            "_shown_lr",
+        )
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -396,5 +420,5 @@ def _remind(stepper: Stepper) -> None:
     if stepper.has_stepped and stepper.has_two_points:
         warn(
             "optimizer.eval() was never called, so the model was not scored or saved at the rule's "
-            "result. Call it first, or give Optimizer the model in place of its parameters"
+            "result. Call it first, or give Optimizer the model in place of a list"
         )

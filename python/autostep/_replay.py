@@ -45,10 +45,17 @@ class _Snapshot:
 
 @contextlib.contextmanager
 def replayed(
-    closure: Callable[[], Any], model: nn.Module | None, device: torch.device, *, is_once: bool
+    closure: Callable[[], Any],
+    model: nn.Module | None,
+    device: torch.device,
+    *,
+    looks_for_modules: bool,
 ) -> Iterator[Callable[[], Any]]:
     """Gives `closure`, with each call starting from the same random state and buffers. The block
-    ends with those as the first call left them, or after an exception as they were before it."""
+    ends with those as the first call left them, or after an exception as they were before it.
+
+    The buffers are the model's, and if it `looks_for_modules`, those of any that are called.
+    """
     before, after = _Snapshot(device), None
     for module in model.modules() if model is not None else ():
         before.add(module)
@@ -66,8 +73,7 @@ def replayed(
         return closure()
 
     with contextlib.ExitStack() as stack:
-        if model is None and not is_once:
-            # With parameters alone, modules are found as they are called.
+        if looks_for_modules:
             stack.enter_context(nn.modules.module.register_module_forward_pre_hook(before.add))
         try:
             yield call

@@ -11,6 +11,10 @@ def network(seed=0, *, dropout=0.2, norm=True):
     return nn.Sequential(nn.Linear(4, 8), *middle, nn.Tanh(), nn.Dropout(dropout), nn.Linear(8, 2))
 
 
+def as_list(model):
+    return list(model.parameters())
+
+
 def plain_network(seed=0):
     return network(seed, dropout=0.0, norm=False).double()
 

@@ -5,11 +5,12 @@ import copy
 import autostep
 import pytest
 import torch
-from helpers import closure_of, flat, loss_of, network, train, train_without_closure
-from torch import nn
+from helpers import as_list, closure_of, flat, loss_of, network, train, train_without_closure
 
 
-@pytest.mark.parametrize("given", [lambda model: model, nn.Module.parameters])
+@pytest.mark.parametrize(
+    "given", [lambda model: model, as_list, lambda model: model[4].parameters()]
+)
 @pytest.mark.parametrize("rule", ["adgd", "sls"])
 def test_each_evaluation_has_the_same_masks_and_the_statistics_move_once(rule, given):
     model, masks = network(dropout=0.5), []

@@ -25,7 +25,7 @@ def result(rule, given, rank=None):
     early = autostep.Optimizer(inner, rule) if given == "before wrapping" else None
     if rank is not None:
         model = DistributedDataParallel(inner)
-    params = model.parameters() if given == "parameters" else model
+    params = list(model.parameters()) if given == "parameters" else model
     optimizer = early or autostep.Optimizer(params, rule, full_batch=full_batch)
     for step in range(5):
         share = slice(None) if rank is None else slice(rank, None, 2)

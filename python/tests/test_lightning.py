@@ -7,7 +7,7 @@ import lightning
 import pytest
 import pytorch_lightning
 import torch
-from helpers import batch, flat, loss_of, network, output_of, train
+from helpers import as_list, batch, flat, loss_of, network, output_of, train
 from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch.testing import assert_close
@@ -47,7 +47,7 @@ def fit(module, folder, epochs, resume=None, **options):
     return trainer
 
 
-@pytest.mark.parametrize("given", [lambda module: module, torch.nn.Module.parameters])
+@pytest.mark.parametrize("given", [lambda module: module, as_list])
 @pytest.mark.parametrize("rule", ["auto", "adgd"])
 def test_it_trains_scores_saves_and_resumes_as_a_plain_loop(rule, given, tmp_path):
     plain = network(dropout=0.0)

@@ -52,6 +52,16 @@ def test_looking_changes_nothing_in_the_run(rule):
     assert losses == train(calm, autostep.Optimizer(calm, rule), 8)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("wrap", [lambda model: model, torch.jit.script, nn.DataParallel])
+def test_the_models_parameters_stand_for_the_model(wrap):
+    model = wrap(network(dropout=0.0))
+    train(model, autostep.Optimizer(model.parameters()), 8)
+    output = output_of(*trained(dropout=0.0))
+    assert_close(saved(model), output, rtol=1e-3, atol=1e-3)
+    assert not flat(model).equal(saved(model)) and saved(model).equal(flat(model.eval()))
+
+
 def test_the_optimizers_eval_holds_until_its_train():
     model, optimizer = trained()
     optimizer.eval()
@@ -66,7 +76,7 @@ def test_training_in_eval_mode_and_never_asking_for_the_output_are_warned_of():
     with pytest.warns(UserWarning, match="in eval mode"):
         train_without_closure(model.eval(), optimizer, 1)
     model = network()
-    optimizer = autostep.Optimizer(model.parameters())
+    optimizer = autostep.Optimizer(list(model.parameters()))
     train(model, optimizer, 3)
     with pytest.warns(UserWarning, match=r"eval\(\) was never called"):
         del optimizer

@@ -48,7 +48,7 @@ def test_a_state_dict_can_be_loaded_twice_and_by_an_optimizer_of_parameters():
     optimizer = autostep.Optimizer(model)
     train(model, optimizer, 4)
     state, expected = optimizer.state_dict(), train(model, optimizer, 4)
-    for taker in optimizer, autostep.Optimizer(model.parameters()):
+    for taker in optimizer, autostep.Optimizer(list(model.parameters())):
         taker.load_state_dict(state)
         assert train(model, taker, 4) == expected
         taker.eval()
