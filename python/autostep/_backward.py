@@ -6,6 +6,7 @@ listens, `torch.autograd.backward`, which `Tensor.backward` calls, is wrapped.
 
 import contextlib
 import functools
+import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from torch.utils.weak import WeakIdRef
 from ._weights import Weights
 
 _listeners: "weakref.WeakSet[Listener]" = weakref.WeakSet()
+_lock = threading.RLock()
 
 
 class Listener:
@@ -24,12 +26,13 @@ class Listener:
         """Encloses each pass, whoever's it is. `loss` is None if it doesn't start from numbers."""
         raise NotImplementedError
 
-    def listen(self) -> None:
-        _wrap_backward()
-        _listeners.add(self)
-
-    def stop(self) -> None:
-        _listeners.discard(self)
+    def listen(self, is_on: bool) -> None:
+        with _lock:
+            if is_on:
+                _wrap_backward()
+                _listeners.add(self)
+            else:
+                _listeners.discard(self)
 
 
 @functools.cache
@@ -58,8 +61,10 @@ def _listening(tensors: Any, grad_tensors: Any) -> Iterator[None]:
         with torch.enable_grad():
             terms = [r if f is None else r * f for r, f in zip(roots, factors, strict=False)]
             loss = functools.reduce(torch.add, terms).reshape(())
+    with _lock:
+        listeners = list(_listeners)
     with contextlib.ExitStack() as stack:
-        for listener in list(_listeners):
+        for listener in listeners:
             stack.enter_context(listener.around(loss))
         yield
 
@@ -97,14 +102,16 @@ class RoundingProbe(Listener):
         yield
         if loss is not None and stamp(self._parameters) != before:
             self.saw_rounding = is_rounded(loss)
-            self.stop()
+            self.listen(False)
 
 
-class LossRecorder(Listener):
+class LossRecorder(Listener, threading.local):
     """Keeps the loss whose gradient is in `.grad`.
 
     Losses add up as gradients do. When something else rescales the gradient, as clipping, a
     GradScaler or zero_grad does, the loss is rescaled with it, by the change in its norm.
+
+    Each thread has its own record, so that passes of other threads' models don't get into it.
     """
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
@@ -127,9 +134,9 @@ class LossRecorder(Listener):
         if loss is None:
             self._is_known = False
             return
-        norm = self._norm()
-        total = loss.detach().to(norm)
-        self._loss_and_norm = (total if earlier is None else earlier + total, norm)
+        if (norm := self._norm()) is not None:
+            total = loss.detach().to(norm)
+            self._loss_and_norm = (total if earlier is None else earlier + total, norm)
 
     def take(self) -> Tensor | None:
         loss = self._rescaled(may_be_cleared=False) if self._is_known else None
@@ -137,15 +144,17 @@ class LossRecorder(Listener):
         return loss
 
     def _rescaled(self, *, may_be_cleared: bool) -> Tensor | None:
-        if self._loss_and_norm is None:
+        if self._loss_and_norm is None or (now := self._norm()) is None:
             return None
-        (loss, then), now = self._loss_and_norm, self._norm()
+        loss, then = self._loss_and_norm
         rescaled = torch.where(then == 0, loss, loss * (now / then))
         return torch.where(now == 0, 0.0 if may_be_cleared else loss, rescaled)
 
     @torch.no_grad()
-    def _norm(self) -> Tensor:
-        grads = [one.grad for one in self._parameters if one.grad is not None]
+    def _norm(self) -> Tensor | None:
+        grads = [grad for one in self._parameters if (grad := one.grad) is not None]
+        if not grads:
+            return None
         values = [grad.coalesce().values() if grad.is_sparse else grad for grad in grads]
         is_double = any(value.dtype == torch.float64 for value in values)
         norms = torch._foreach_norm(values, 2, torch.float64 if is_double else torch.float32)
@@ -157,11 +166,13 @@ class HessianProduct(Listener):
 
     def __init__(self, weights: Weights, direction: Tensor) -> None:
         self._weights, self._direction = weights, direction
+        self._thread = threading.get_ident()
         self._products: list[Tensor | None] = []
 
     @contextlib.contextmanager
     def around(self, loss: Tensor | None) -> Iterator[None]:
-        self._products.append(None if loss is None else self._product(loss))
+        if threading.get_ident() == self._thread:
+            self._products.append(None if loss is None else self._product(loss))
         yield
 
     def total(self) -> Tensor | None:

@@ -52,12 +52,12 @@ class Evaluations:
         weights = self._weights
         hessian = None if direction is None else HessianProduct(weights, direction)
         if hessian:
-            hessian.listen()
+            hessian.listen(True)
         try:
             loss = as_number(self._call(), weights, self._ranks)
         finally:
             if hessian:
-                hessian.stop()
+                hessian.listen(False)
         if hessian:
             product = hessian.total()
             return loss, None if product is None else mean_over(self._ranks, product)

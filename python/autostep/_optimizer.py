@@ -1,6 +1,5 @@
 """The `torch.optim.Optimizer`."""
 
-import contextlib
 import inspect
 import weakref
 from collections.abc import Callable, Iterable
@@ -12,27 +11,31 @@ from torch._dynamo.eval_frame import OptimizedModule
 from torch.optim.optimizer import ParamsT
 
 from . import _batch_norm, _follower, _options
-from ._backward import LossRecorder, RoundingProbe, stamp
-from ._evaluation import NO_BACKWARD, Closure, Evaluations, as_number
-from ._replay import replayed
-from ._stepper import Stepper, own_arithmetic, warn
-from ._weights import Weights, dense, describe
+from ._driver import Driver
+from ._evaluation import Closure
+from ._stepper import Stepper, warn
+from ._weights import Weights, describe
 
 Loss = TypeVar("Loss")
 
 _FORMAT = 1
+_PICKLED = [
+    "_model",
+    "_looks_for_modules",
+    "_ranks",
+    "_parameters",
+    "_stepper",
+    "_keys",
+    "_scalars",
+    "_shown_lr",
+]
 
 
 def _model_behind(params: nn.Module | ParamsT) -> nn.Module | None:
     # `model.parameters()` is a generator, which holds its model until it is spent.
-    found = (
-        inspect.getgeneratorlocals(params).get("self") if inspect.isgenerator(params) else params
-    )
-    return found if isinstance(found, nn.Module) else None
-
-
-class _RoundingFound(Exception):
-    """The first step has to be taken again, by a rule that knows of autocast."""
+    if inspect.isgenerator(params):
+        params = inspect.getgeneratorlocals(params).get("self", params)
+    return params if isinstance(params, nn.Module) else None
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -132,16 +135,7 @@ class Optimizer(torch.optim.Optimizer):
     def _watch(self) -> None:
         """Sets up what is no part of the state."""
         stepper = self._stepper
-        self._recorder, self._probe = (
-            LossRecorder(self._parameters),
-            RoundingProbe(self._parameters),
-        )
-        if stepper.needs_loss:
-            self._recorder.listen()
-        # The other rules do the same at any precision.
-        if not stepper.has_stepped and (stepper.needs_closure or stepper.options["full_batch"]):
-            self._probe.listen()
-        self._grads_left: object = None
+        self._driver = Driver(stepper, self._parameters, self._ranks)
         self._has_noted = False
         self._norms: dict[_batch_norm.Norm, bool] | None = None
         self._reminder = weakref.finalize(self, _remind, stepper)
@@ -157,6 +151,9 @@ class Optimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Adds parameters to train. If the rule has taken steps, it starts anew."""
+        if self.param_groups and self.defaults:
+            # The first group's values, which a scheduler may have changed.
+            param_group = {key: self.param_groups[0][key] for key in self._keys} | param_group
         super().add_param_group(param_group)
         self._parameters += self.param_groups[-1]["params"]
 
@@ -191,120 +188,42 @@ class Optimizer(torch.optim.Optimizer):
         if stepper.is_pinned and stepper.has_two_points:
             raise RuntimeError("the weights are at the output point. Call optimizer.train() first")
         if closure is None:
-            return self._step_from_grads(loss, None)
-        stepper.follow(is_training=True)
-        with contextlib.suppress(_RoundingFound):
-            return self._step_by_closure(closure)
-        self.zero_grad()
-        return self._step_by_closure(closure)
-
-    def _step_by_closure(self, closure: Closure) -> Any:
-        stepper = self._stepper
-        if self._probe.saw_rounding and not stepper.has_stepped:
-            self._prepare()
-        is_once = not stepper.needs_closure
-        looks = self._looks_for_modules and not is_once
-        with replayed(
-            closure, self._model, stepper.weights.device, looks_for_modules=looks
-        ) as call:
-            if is_once:
-                with torch.enable_grad():
-                    loss = call()
-                grads = stamp(self._parameters)
-                if loss is not None and grads in ([], self._grads_left):
-                    raise RuntimeError(NO_BACKWARD)
-                self._step_from_grads(None, loss)
-                self._grads_left = grads
-                return loss
-            self._prepare()
-            evaluations = Evaluations(call, stepper.weights, self._ranks, self._has_new_grads())
-
-            def evaluate(with_gradient: bool, direction: Tensor | None) -> Any:
-                found = evaluations(with_gradient, direction)
-                if self._probe.saw_rounding and not stepper.is_rounded:
-                    raise _RoundingFound
-                return found
-
-            try:
-                self._take_step(evaluate)
-            finally:
-                self._grads_left = stamp(self._parameters)
-            return evaluations.losses[0]
-
-    def _has_new_grads(self) -> bool:
-        grads = (dense(one.grad) for one in self._parameters if one.grad is not None)
-        return stamp(self._parameters) != self._grads_left and any(grad.any() for grad in grads)
-
-    def _step_from_grads(self, given: Any, returned: Any) -> None:
-        stepper = self._stepper
-        self._prepare()
-        name, weights = stepper.options["rule"], stepper.weights
-        if stepper.needs_closure:
-            raise RuntimeError(
-                f"{name} evaluates the loss at points of its own choosing, so it needs "
-                "optimizer.step(closure). The closure computes the loss, calls backward() and "
-                "returns the loss"
+            self._driver.from_grads(self._prepare, loss)
+            result = None
+        else:
+            result = self._driver.by_closure(
+                self._prepare, closure, self._model, self._looks_for_modules
             )
-        grads = weights.grads()
-        if all(grad is None for grad in grads):
-            return
-        loss = 0.0
-        if stepper.needs_loss:
-            known = (one for one in (given, self._recorder.take(), returned) if one is not None)
-            if (found := next(known, None)) is None:
-                raise RuntimeError(
-                    f"{name} needs the loss, and saw no backward() on one number since the last "
-                    "step. Pass it: optimizer.step(loss=loss)"
-                )
-            loss = as_number(found, weights, self._ranks)
-        self._take_step(lambda *_: (loss, weights.flatten_grads(grads)))
+        self._report()
+        if self._model is not None:
+            self._attend_to(self._model)
+        return result
 
-    @own_arithmetic()
-    def _prepare(self) -> None:
-        """Brings the rule up to date with the parameters and their groups."""
-        stepper = self._stepper
+    def _prepare(self, is_rounded: bool) -> None:
         options = _options.of_groups(self.param_groups, self._keys)
-        if stepper.has_stepped and stepper.weights.is_outdated(self._parameters):
-            warn(
-                f"parameters were added, unfrozen, moved or cast, so {options['rule']} starts anew "
-                "from the present weights"
-            )
-            stepper.has_stepped = False
-        if not stepper.has_stepped:
-            # Until now the weights could be loaded, moved, or broadcast from another rank.
-            is_rounded = stepper.is_rounded or self._probe.saw_rounding
-            stepper.start(self._weights(), options, is_rounded=is_rounded)
-        elif options != stepper.options:
-            stepper.retune(options)
-        stepper.take_in_edits()
-        is_recording = stepper.needs_loss and not stepper.needs_closure
-        self._recorder.listen() if is_recording else self._recorder.stop()
+        self._stepper.prepare(self._parameters, self._weights, options, is_rounded=is_rounded)
 
-    @own_arithmetic()
-    def _take_step(self, evaluate: Any) -> None:
-        stepper, model = self._stepper, self._model
-        stepper.step(evaluate)
+    def _report(self) -> None:
+        stepper = self._stepper
         self._scalars = stepper.rule.scalars()
         if (note := stepper.rule.note()) and not self._has_noted:
             self._has_noted = True
             warn(_options.reword(note))
         if "lr" not in self._keys:
-            if any(group["lr"] != self._shown_lr for group in self.param_groups):
-                warn(
-                    f"{stepper.options['rule']} sets its own step, so `lr` and its scheduler are ignored"
-                )
+            if self.param_groups[0]["lr"] != self._shown_lr:
+                warn(f"{self.defaults['rule']} sets its own step, so `lr` has no effect")
             self._shown_lr = self._scalars.get("step_size", 0.0)
             for group in self.param_groups:
                 group["lr"] = self._shown_lr
-        if model is None:
-            return
+
+    def _attend_to(self, model: nn.Module) -> None:
         layers = _batch_norm.layers_of(model) if self._norms is None else self._norms
         self._norms = {layer: layer.training for layer in layers}
         self._follow_model()
-        if stepper.has_two_points and not model.training:
+        if self._stepper.has_two_points and not model.training:
             warn(
-                "step() was called on a model in eval mode, which is meant to hold the output point. "
-                "Call model.train() before training, or optimizer.eval() before scoring"
+                "step() was called on a model in eval mode, where it holds the output point. Call "
+                "model.train() before training, or optimizer.eval() before scoring"
             )
 
     def _follow_model(self) -> None:
@@ -382,29 +301,16 @@ class Optimizer(torch.optim.Optimizer):
                 self._stepper.has_stepped = False
             else:
                 self._stepper.load(own["rule"], self._parameters)
-                self._probe.stop()
-                self._probe.saw_rounding = False
         except BaseException:
             self.param_groups = groups
             raise
         self._keys, self._scalars = list(own["keys"]), dict(own["scalars"])
         self._shown_lr = self._scalars.get("step_size", 0.0)
-        if self._stepper.needs_loss:
-            self._recorder.listen()
+        self._driver = Driver(self._stepper, self._parameters, self._ranks)
         self._follow_model()
 
     def __getstate__(self) -> dict[str, Any]:
-        own = (
-            "_model",
-            "_looks_for_modules",
-            "_ranks",
-            "_parameters",
-            "_stepper",
-            "_keys",
-            "_scalars",
-            "_shown_lr",
-        )
-        return {**super().__getstate__(), **{name: getattr(self, name) for name in own}}
+        return {**super().__getstate__(), **{name: getattr(self, name) for name in _PICKLED}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

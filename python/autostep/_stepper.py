@@ -50,10 +50,30 @@ class Stepper:
         #: The parameters that the rule moves: those that the loss has used.
         self.is_moved = [False] * len(weights.parameters)
 
-    def retune(self, options: Options) -> None:
-        """Goes on under other options."""
-        self._rebuild(self._pinned(options), self.rule.output(), self.rule.save())
-        self.options = copy.deepcopy(options)
+    @own_arithmetic()
+    def prepare(
+        self,
+        parameters: list[Tensor],
+        gather: Callable[[], Weights],
+        options: Options,
+        *,
+        is_rounded: bool,
+    ) -> None:
+        """Brings the rule up to date with the parameters and the options, before a step."""
+        if self.has_stepped and self.weights.is_outdated(parameters):
+            warn(
+                f"parameters were added, unfrozen, moved or cast, so {options['rule']} starts anew "
+                "from the present weights"
+            )
+            self.has_stepped = False
+        if not self.has_stepped:
+            # Until now the weights could be loaded, moved, or broadcast from another rank.
+            is_rounded |= self.is_rounded and not self.weights.is_half
+            self.start(gather(), options, is_rounded=is_rounded)
+        elif options != self.options:
+            self._rebuild(self._pinned(options), self.rule.output(), self.rule.save())
+            self.options = copy.deepcopy(options)
+        self._take_in_edits()
 
     def _rebuild(self, options: Options, start: Tensor, tensors: dict[str, Tensor]) -> None:
         rule = _options.build(options, start, self.weights.entries, self.is_rounded)
@@ -69,7 +89,7 @@ class Stepper:
     def _point(self, output: bool) -> Tensor:
         return self.rule.output() if output else self.rule.iterates()[0]
 
-    def take_in_edits(self) -> None:
+    def _take_in_edits(self) -> None:
         """Where something else has changed a weight, every sequence of the rule gets that value."""
         weights = self.weights
         if not self.has_stepped:
@@ -145,7 +165,7 @@ class Stepper:
                 for index, one in enumerate(self.weights.parameters):
                     one.data.copy_(self.value(index, output=output))
             else:
-                self.take_in_edits()
+                self._take_in_edits()
                 self.weights.write(self._point(output), self.is_moved, is_passing=True)
         self.is_at_output = output
 
@@ -170,7 +190,7 @@ class Stepper:
     def save(self) -> dict[str, Any] | None:
         """In plain types, which `torch.load` reads with `weights_only`."""
         if not self.weights.has_changed_form():
-            self.take_in_edits()
+            self._take_in_edits()
         if not self.has_stepped:
             return None
         return {
@@ -183,7 +203,7 @@ class Stepper:
 
     @own_arithmetic()
     def load(self, saved: dict[str, Any], parameters: list[Tensor]) -> None:
-        """Goes on from what `save` gave, and sets the weights. After an error nothing has changed."""
+        """Goes on from what `save` gave, and sets the weights. An error changes nothing."""
         weights = Weights(parameters, [Entry(**entry) for entry in saved["entries"]])
         for entry, one in zip(weights.entries, weights.parameters, strict=True):
             if list(one.shape) != entry.shape:

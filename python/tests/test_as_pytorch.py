@@ -1,4 +1,4 @@
-"""What a PyTorch script does around its optimizer, held to PyTorch's own optimizers where it can be."""
+"""What a script does around its optimizer, held to PyTorch's own optimizers where it can be."""
 
 import runpy
 from pathlib import Path
@@ -120,6 +120,18 @@ def test_freezing_holds_a_layer_and_unfreezing_a_new_one_starts_anew(rule):
     with pytest.warns(UserWarning, match="starts anew"):
         run(model, optimizer, 5)
     assert not flat(model.frozen).equal(before)
+
+
+def test_a_group_may_be_added_after_the_step_size_has_changed():
+    model = plain_network()
+    optimizer = autostep.Optimizer(model[0], "sgd", lr=0.1)
+    train(model, optimizer, 1)
+    optimizer.param_groups[0]["lr"] = 0.05
+    optimizer.add_param_group({"params": model[3].parameters()})
+    before = flat(model)
+    with pytest.warns(UserWarning, match="starts anew"):
+        train(model, optimizer, 1)
+    assert_close(before - flat(model), 0.05 * flat(one.grad for one in model.parameters()))
 
 
 def test_auto_keeps_a_clamp_at_both_points():
@@ -247,6 +259,10 @@ def test_a_rule_is_told_of_autocast_inside_the_closure():
     # The first step is as long as bfloat16's epsilon, or rounding would lose it.
     assert (flat(model) - start).norm() / start.norm() == pytest.approx(2**-7, rel=1e-3)
     assert model[1].num_batches_tracked == 1
+    optimizer = autostep.Optimizer(model, full_batch=True)
+    for _ in range(2):
+        optimizer.step(torch.autocast("cpu")(closure_of(model, optimizer, 0)))
+    assert "polyak_step" in optimizer.scalars and model[1].num_batches_tracked == 3
     optimizer = autostep.Optimizer(model, "lbfgs", full_batch=True)
     with pytest.raises(ValueError, match="Train in float32"):
         optimizer.step(torch.autocast("cpu")(closure_of(model, optimizer, 0)))

@@ -64,8 +64,9 @@ def test_a_batch_that_is_not_finite_can_be_passed_over(spoil):
     (loss_of(model, 0) + (torch.nan if spoil == "loss" else 0)).backward()
     if spoil == "gradient":
         model[0].bias.grad[0] = torch.inf
-    with pytest.raises(FloatingPointError, match="not finite"):
-        optimizer.step()
+    for loss in [None] if spoil == "loss" else [None, 1.0]:
+        with pytest.raises(FloatingPointError, match="not finite"):
+            optimizer.step(loss=loss)
     assert train(model, optimizer, range(3, 6)) == train(calm, autostep.Optimizer(calm), 6)[3:]
 
 

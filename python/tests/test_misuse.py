@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import autostep
 import pytest
 import torch
-from helpers import network, train
+from helpers import loss_of, network, train
 from torch import nn
 
 
@@ -65,7 +65,7 @@ finally:
     )
     assert done.returncode == 1
     assert done.stderr.splitlines()[-1].startswith(
-        f"ImportError: autostep was built for torch {torch.__version__.split('+')[0]}, and this is torch 2.16.0"
+        f"ImportError: autostep was built for torch {torch.__version__.split('+')[0]}, and this is"
     )
 
 
@@ -76,3 +76,16 @@ def test_an_optimizer_may_be_stepped_on_another_thread():
     with ThreadPoolExecutor() as pool:
         losses += pool.submit(train, model, optimizer, range(2, 4)).result()
     assert losses == train(calm, autostep.Optimizer(calm), 4)
+
+
+def test_a_pass_on_another_thread_is_not_taken_for_the_models_own():
+    model, calm, other = (network(norm=False, dropout=0.0) for _ in range(3))
+    optimizer, reference = autostep.Optimizer(model), autostep.Optimizer(calm)
+    loss = loss_of(other, 0) + 100
+    with ThreadPoolExecutor(1) as pool:
+        # The model's own pass runs on the pool's thread, in the middle of the other's.
+        loss.register_hook(lambda _: pool.submit(lambda: loss_of(model, 0).backward()).result())
+        loss.backward()
+        pool.submit(optimizer.step).result()
+    train(calm, reference, 1)
+    assert optimizer.scalars == reference.scalars
