@@ -167,6 +167,7 @@ class HessianProduct(Listener):
     def __init__(self, weights: Weights, direction: Tensor) -> None:
         self._weights, self._direction = weights, direction
         self._thread = threading.get_ident()
+        self._seen: set[int] = set()
         self._products: list[Tensor | None] = []
 
     @contextlib.contextmanager
@@ -175,11 +176,14 @@ class HessianProduct(Listener):
             self._products.append(None if loss is None else self._product(loss))
         yield
 
-    def total(self) -> Tensor | None:
-        """None if some operator has no second derivative."""
+    def total(self) -> Tensor:
+        """NaN if some part of the loss has no second derivative."""
         known = [product for product in self._products if product is not None]
-        is_whole = known and len(known) == len(self._products)
-        return functools.reduce(torch.add, known) if is_whole else None
+        # Reentrant checkpointing hides parameters from all but the pass itself.
+        reached = {index for index, grad in enumerate(self._weights.grads()) if grad is not None}
+        if not known or len(known) < len(self._products) or not reached <= self._seen:
+            return torch.full_like(self._direction, torch.nan)
+        return functools.reduce(torch.add, known)
 
     @torch.enable_grad()
     def _product(self, loss: Tensor) -> Tensor | None:
@@ -187,6 +191,7 @@ class HessianProduct(Listener):
         options: dict[str, Any] = {"retain_graph": True, "allow_unused": True}
         try:
             grads = torch.autograd.grad(loss, weights.parameters, create_graph=True, **options)
+            self._seen |= {index for index, grad in enumerate(grads) if grad is not None}
             pairs = zip(grads, weights.views(self._direction), strict=True)
             curved = [
                 (g, along.to(g.dtype)) for g, along in pairs if g is not None and g.requires_grad

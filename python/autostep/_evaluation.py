@@ -59,8 +59,9 @@ class Evaluations:
             if hessian:
                 hessian.listen(False)
         if hessian:
-            product = hessian.total()
-            return loss, None if product is None else mean_over(self._ranks, product)
+            # Without one, the rule takes a difference of gradients. All ranks must agree on that.
+            product = mean_over(self._ranks, hessian.total())
+            return loss, None if product.isnan().any() else product
         return loss, weights.flatten_grads(weights.grads()) if with_gradient else None
 
     def _call(self) -> Any:

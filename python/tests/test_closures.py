@@ -5,7 +5,17 @@ import copy
 import autostep
 import pytest
 import torch
-from helpers import as_list, closure_of, flat, loss_of, network, train, train_without_closure
+from helpers import (
+    as_list,
+    closure_of,
+    flat,
+    loss_of,
+    network,
+    plain_network,
+    train,
+    train_without_closure,
+)
+from torch.utils.checkpoint import checkpoint
 
 
 @pytest.mark.parametrize(
@@ -91,6 +101,15 @@ def test_a_rule_that_compares_losses_refuses_what_it_cannot_evaluate_again():
         optimizer.step(lambda: loss_of(model, 0).backward())
     with pytest.raises(RuntimeError, match="inside its own closure"):
         optimizer.step(lambda: optimizer.step(closure_of(model, optimizer, 0)))
+
+
+def test_newtons_steps_are_right_where_checkpointing_hides_the_hessian():
+    model, plain = plain_network(), plain_network()
+    optimizer = autostep.Optimizer(model, "tensor", full_batch=True)
+    layer = model[0].forward
+    model[0].forward = lambda x: checkpoint(layer, x.requires_grad_(), use_reentrant=True)
+    expected = train(plain, autostep.Optimizer(plain, "tensor", full_batch=True), [0] * 4)
+    assert train(model, optimizer, [0] * 4) == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_closure_may_leave_the_zeroing_to_a_rule_that_calls_it_again():
