@@ -107,7 +107,11 @@ fn the_optimizer_follows_tchs_adam_and_a_second_look_changes_nothing() {
 }
 
 /// Two matrices whose values depend on `phase`, and the loss of a batch that is drawn at random.
-fn two_layers(store: &nn::VarStore, phase: f64) -> impl Fn(&mut Optimizer) -> f64 + use<> {
+fn two_layers(
+    store: &nn::VarStore,
+    phase: f64,
+    dropout: f64,
+) -> impl Fn(&mut Optimizer) -> f64 + use<> {
     let wave = |shape: [i64; 2]| {
         (Tensor::arange(shape[0] * shape[1], tch::kind::DOUBLE_CPU) + phase).sin().view(shape)
     };
@@ -115,7 +119,8 @@ fn two_layers(store: &nn::VarStore, phase: f64) -> impl Fn(&mut Optimizer) -> f6
         .map(|(name, shape)| store.root().add(name, wave(shape), true));
     move |optimizer| {
         let x = Tensor::rand([8, 3], tch::kind::DOUBLE_CPU);
-        let loss = || x.mm(&a.tr()).tanh().dropout(0.2, true).mm(&b.tr()).cos().mean(None) + 1.0;
+        let loss =
+            || x.mm(&a.tr()).tanh().dropout(dropout, true).mm(&b.tr()).cos().mean(None) + 1.0;
         optimizer.step(loss).unwrap()
     }
 }
@@ -125,7 +130,8 @@ fn a_state_dict_resumes_exactly_with_the_batches_and_dropout_masks() {
     let (_generator, sandbox) = (take_generator(), Sandbox::new());
     for rule in ["auto", "adgd", "sls", "{name: muon, lr: 0.02}", "soap", "schedule_free"] {
         let [first, second] = [(); 2].map(|()| nn::VarStore::new(Device::Cpu));
-        let (step_first, step_second) = (two_layers(&first, 0.0), two_layers(&second, 1.0));
+        let (step_first, step_second) =
+            (two_layers(&first, 0.0, 0.2), two_layers(&second, 1.0, 0.2));
         let [mut unbroken, mut resumed] =
             [&first, &second].map(|store| Optimizer::new(store, rule).unwrap());
         (0..5).for_each(|_| _ = step_first(&mut unbroken));
@@ -146,7 +152,8 @@ fn a_stored_state_dict_goes_on_as_it_did_and_a_wrong_one_changes_nothing() {
     let path =
         concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/optimizers/rust_auto.safetensors");
     let store = nn::VarStore::new(Device::Cpu);
-    let step = two_layers(&store, 1.0);
+    // With no dropout, whose masks depend on how libtorch was built.
+    let step = two_layers(&store, 1.0, 0.0);
     let stored = Tensor::read_safetensors(path).unwrap();
     let mut optimizer = Optimizer::new(&store, "auto").unwrap();
     optimizer.load_state_dict(&stored).unwrap();
@@ -168,7 +175,7 @@ fn a_stored_state_dict_goes_on_as_it_did_and_a_wrong_one_changes_nothing() {
     let mut transposed = Optimizer::new(&other, "auto").unwrap();
     assert!(refusal(&mut transposed, &stored).contains("`a` is [4, 3] in the state dict"));
 
-    for expected in [1.2179000055593303, 0.9195999330428752, 0.925475603770027] {
+    for expected in [1.2749975208075868, 1.2320177360494915, 1.157550063038295] {
         assert!((step(&mut optimizer) - expected).abs() < 1e-9);
     }
 }
