@@ -1,7 +1,7 @@
 """What a backward pass shows of the loss, which `.grad` doesn't keep.
 
-PyTorch has no hook that is given the tensor which a pass starts from. So while anything here
-listens, `torch.autograd.backward`, which `Tensor.backward` calls, is wrapped.
+PyTorch has no hook that is given the tensor which a pass starts from. So the first listener
+wraps `torch.autograd.backward`, which `Tensor.backward` calls. The pass itself is unchanged.
 """
 
 import contextlib
