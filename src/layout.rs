@@ -24,20 +24,19 @@ pub enum Role {
     Vector,
 }
 
-impl Role {
-    /// For a tensor of which only the shape is known.
-    pub(crate) fn of_shape(shape: &[i64]) -> Self {
-        // Such as a class token, or a gain that is shaped to broadcast over an image.
-        let is_padded = shape.len() > 2 && shape.iter().filter(|&&side| side > 1).count() < 2;
-        if shape.len() < 2 || shape.contains(&0) || is_padded { Self::Vector } else { Self::Matrix }
-    }
-}
-
-/// For a tensor of which only the shape is known, and whether its rows are looked up.
-pub fn role_of(shape: &[i64], is_looked_up: bool) -> Role {
-    match Role::of_shape(shape) {
-        Role::Matrix if is_looked_up => Role::Embedding,
-        role => role,
+/// For a tensor of a network that is not our own: by its shape, and by whether it is known to be a
+/// table whose rows are looked up, or a norm's gain.
+pub fn role_of(shape: &[i64], is_table: bool, is_gain: bool) -> Role {
+    // Such as a class token, or a gain that is shaped to broadcast over an image.
+    let is_padded = shape.len() > 2 && shape.iter().filter(|&&side| side > 1).count() < 2;
+    if shape.len() < 2 || shape.contains(&0) || is_padded {
+        Role::Vector
+    } else if is_table {
+        Role::Embedding
+    } else if is_gain {
+        Role::Vector
+    } else {
+        Role::Matrix
     }
 }
 

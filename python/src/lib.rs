@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use autostep::__private::{
     FlatOptimizer, NotFinite, OUT_OF_MEMORY, Queries, Wanted, catch_panics, role_of,
 };
-use autostep::{Method, Role};
+use autostep::Method;
 use pyo3::exceptions::{PyFloatingPointError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
@@ -73,10 +73,7 @@ impl Rule {
         is_rounded: bool,
     ) -> PyResult<Self> {
         let describe = |(name, shape, used_as): (String, Vec<i64>, String)| {
-            let role = match &*used_as {
-                "gain" => Role::Vector,
-                _ => role_of(&shape, used_as == "table"),
-            };
+            let role = role_of(&shape, used_as == "table", used_as == "gain");
             (name, shape, role)
         };
         let (method, tensors) = (settings.method(section), tensors.into_iter().map(describe));
@@ -118,10 +115,6 @@ impl Rule {
 
     fn iterates(&mut self, py: Python) -> PyResult<Vec<PyTensor>> {
         guarded(py, || Ok(self.0.rule().iterates().into_iter().map(PyTensor).collect()))
-    }
-
-    fn steps(&mut self) -> u64 {
-        self.0.steps()
     }
 
     fn scalars(&mut self) -> BTreeMap<&'static str, f64> {

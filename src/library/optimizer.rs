@@ -75,7 +75,7 @@ impl Optimizer {
         let method = method.into();
         let embeddings = Patterns::new(&method.embeddings, &names).context("in `embeddings`")?;
         let describe = |(name, parameter): (String, &Tensor)| {
-            let role = role_of(&parameter.size(), embeddings.choose(&name));
+            let role = role_of(&parameter.size(), embeddings.choose(&name), false);
             (name, parameter.size(), role)
         };
         let layout = Vec::from_iter(names.into_iter().zip(&parameters).map(describe));

@@ -16,7 +16,7 @@ use super::source::{Source, Submodule};
 use crate::console;
 use crate::data::Preprocessing;
 use crate::hvp;
-use crate::layout::{NamedParameter, Role};
+use crate::layout::{NamedParameter, Role, role_of};
 use crate::model::ModuleOptions;
 use crate::model::batcher::{MicroBatches, NO_DROPOUT};
 use crate::model::module::{Module, ModuleInfo, Sum};
@@ -56,13 +56,10 @@ impl Slot {
         let owner_calls = |function| {
             modules
                 .iter()
-                .any(|module| module.calls(function) && owners.contains(&&module.name()[..]))
+                .any(|module| owners.contains(&&module.name()[..]) && module.calls(function))
         };
-        match Role::of_shape(&self.value.size()) {
-            Role::Matrix if owner_calls("embedding") => Role::Embedding,
-            Role::Matrix if owner_calls("layer_norm") || owner_calls("rms_norm") => Role::Vector,
-            role => role,
-        }
+        let is_gain = owner_calls("layer_norm") || owner_calls("rms_norm");
+        role_of(&self.value.size(), owner_calls("embedding"), is_gain)
     }
 }
 
