@@ -117,4 +117,4 @@ class Driver:
         finally:
             self._grads_left = stamp(self._parameters)
         self._listen()
-        return evaluations.losses[0]
+        return evaluations.first_loss

@@ -43,8 +43,7 @@ class Evaluations:
     ) -> None:
         self._closure, self._weights, self._ranks = closure, weights, ranks
         self._has_earlier_grads = has_earlier_grads
-        #: What each call returned.
-        self.losses: list[Any] = []
+        self.first_loss: Any = None
 
     def __call__(
         self, with_gradient: bool, direction: Tensor | None
@@ -66,7 +65,8 @@ class Evaluations:
 
     def _call(self) -> Any:
         weights = self._weights
-        earlier = weights.grads() if self._has_earlier_grads and not self.losses else []
+        is_first = self.first_loss is None
+        earlier = weights.grads() if self._has_earlier_grads and is_first else []
         if not earlier:
             for one in weights.parameters:
                 one.grad = None
@@ -82,5 +82,6 @@ class Evaluations:
             )
         if not stamp(weights.parameters):
             raise RuntimeError(NO_BACKWARD)
-        self.losses.append(loss.detach() if isinstance(loss, Tensor) and self.losses else loss)
+        if is_first:
+            self.first_loss = loss
         return loss

@@ -27,7 +27,6 @@ _PICKLED = [
     "_stepper",
     "_keys",
     "_scalars",
-    "_shown_lr",
 ]
 
 
@@ -117,7 +116,6 @@ class Optimizer(torch.optim.Optimizer):
             group.update({**self.defaults, **group})
         _options.of_groups(self.param_groups, self._keys)
         self._scalars: dict[str, float] = {}
-        self._shown_lr = 0.0
         self._watch()
 
     def _set_model(self, model: nn.Module | None) -> None:
@@ -205,16 +203,15 @@ class Optimizer(torch.optim.Optimizer):
 
     def _report(self) -> None:
         stepper = self._stepper
-        self._scalars = stepper.rule.scalars()
+        earlier, self._scalars = self._scalars, stepper.rule.scalars()
         if (note := stepper.rule.note()) and not self._has_noted:
             self._has_noted = True
             warn(_options.reword(note))
         if "lr" not in self._keys:
-            if self.param_groups[0]["lr"] != self._shown_lr:
+            if self.param_groups[0]["lr"] != earlier.get("step_size", 0.0):
                 warn(f"{self.defaults['rule']} sets its own step, so `lr` has no effect")
-            self._shown_lr = self._scalars.get("step_size", 0.0)
             for group in self.param_groups:
-                group["lr"] = self._shown_lr
+                group["lr"] = self._scalars.get("step_size", 0.0)
 
     def _attend_to(self, model: nn.Module) -> None:
         layers = _batch_norm.layers_of(model) if self._norms is None else self._norms
@@ -305,7 +302,6 @@ class Optimizer(torch.optim.Optimizer):
             self.param_groups = groups
             raise
         self._keys, self._scalars = list(own["keys"]), dict(own["scalars"])
-        self._shown_lr = self._scalars.get("step_size", 0.0)
         self._driver = Driver(self._stepper, self._parameters, self._ranks)
         self._follow_model()
 
