@@ -49,6 +49,12 @@ impl<T: Real> Lanes<T> {
         self.zip(self, |value, _| value.abs())
     }
 
+    #[inline(always)]
+    pub fn sign(&self) -> Self {
+        let one_if = |holds| if holds { T::one() } else { T::zero() };
+        self.zip(&Self::splat(0.0), |value, zero| one_if(value > zero) - one_if(value < zero))
+    }
+
     /// A NaN stays one.
     #[inline(always)]
     pub fn clamp(&self, least: f64, most: f64) -> Self {
