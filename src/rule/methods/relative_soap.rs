@@ -10,7 +10,7 @@
 
 use crate::layout::NamedParameter;
 use crate::rule::parts::averaging::{Averaged, polynomial_weight};
-use crate::rule::parts::eigenbases::Eigenbases;
+use crate::rule::parts::eigenbases::{Eigenbases, Timetable};
 use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
 use crate::rule::parts::polyak_step::PolyakStep;
 use crate::rule::parts::weight_sizes::weight_sizes;
@@ -44,11 +44,6 @@ const WARM_UP: f64 = 12.0;
 /// z decays by 1/(t + this) a step, so that old noise fades over a time like the run's own so far.
 /// It decays toward the start and not toward 0, which spares pretrained weights and gains.
 const DECAY_DELAY: f64 = 100.0;
-/// The most steps between renewals of the bases, and between the gradients that they take in.
-const RENEWAL_INTERVAL: u64 = 32;
-const OBSERVATION_INTERVAL: u64 = 4;
-/// The steps that the covariances span.
-const COVARIANCE_WINDOW: f64 = 100.0;
 
 pub(super) fn rule() -> Rule {
     let summary = "relative_step in the eigenbases of each matrix's gradients; nothing to tune";
@@ -88,11 +83,6 @@ struct RelativeSoap {
 }
 
 impl RelativeSoap {
-    /// Gradients change fastest at first, so this starts at 1 and doubles as t does.
-    fn renewal_interval(&self) -> u64 {
-        1 << (self.t / 4).clamp(1, RENEWAL_INTERVAL).ilog2()
-    }
-
     fn measure_eps(&mut self, projected: &Tensor) {
         // √v̂ as this step will leave it.
         let (second_moment, v) = self.second_moment.at(self.t as f64);
@@ -113,13 +103,12 @@ impl StepRule for RelativeSoap {
         let batch = objective.draw(Draw::Next);
         let (loss, gradient) = objective.deferred_gradient(&batch, &y)?;
         self.t += 1;
-        let (t, interval) = (self.t as f64, self.renewal_interval());
-        let is_renewal = self.t.is_multiple_of(interval);
+        let t = self.t as f64;
+        let Timetable { observation_weight, renews: is_renewal } = Timetable::at(self.t);
 
         let projected = self.bases.project(&gradient);
-        let every = interval.min(OBSERVATION_INTERVAL);
-        if self.t.is_multiple_of(every) {
-            self.bases.observe(&projected, every as f64 / t.min(COVARIANCE_WINDOW));
+        if let Some(weight) = observation_weight {
+            self.bases.observe(&projected, weight);
         }
         if is_renewal {
             self.measure_eps(&projected);

@@ -19,64 +19,107 @@ const LONGEST_SIDE: i64 = 128;
 const LONGEST_KERNEL_SIDE: i64 = 256;
 /// The most that a longer side gets.
 const RANK: i64 = 32;
+/// The most steps between renewals of the bases, and between the gradients that they take in.
+const RENEWAL_INTERVAL: u64 = 32;
+const OBSERVATION_INTERVAL: u64 = 4;
+/// The steps that the covariances span.
+const COVARIANCE_WINDOW: f64 = 100.0;
 
-pub(crate) struct Eigenbases(Vec<(NamedParameter, Vec<Eigenbasis>)>);
+/// What is due at a step.
+#[derive(Clone, Copy)]
+pub(crate) struct Timetable {
+    pub observation_weight: Option<f64>,
+    pub renews: bool,
+}
+
+impl Timetable {
+    /// For step `t`, from 1. Gradients change fastest at first, so the intervals start at 1 and
+    /// double as t does.
+    pub fn at(t: u64) -> Self {
+        let interval = 1 << (t / 4).clamp(1, RENEWAL_INTERVAL).ilog2();
+        let every = OBSERVATION_INTERVAL.min(interval);
+        let weight = every as f64 / (t as f64).min(COVARIANCE_WINDOW);
+        Self {
+            observation_weight: t.is_multiple_of(every).then_some(weight),
+            renews: t.is_multiple_of(interval),
+        }
+    }
+}
+
+/// Those of one matrix.
+#[derive(Default)]
+pub(crate) struct Bases(Vec<Eigenbasis>);
+
+impl Bases {
+    /// In the dtype and on the device of `like`.
+    pub fn new(parameter: &NamedParameter, random: Random, like: &Tensor) -> Self {
+        let basis = |axis: usize| {
+            let shape = [parameter.sides()[axis], rank(parameter, axis)?];
+            Some(Eigenbasis::new(axis as i64, shape, random.fork(axis as u64), like))
+        };
+        Self((0..2).filter_map(basis).collect())
+    }
+
+    pub fn project(&self, matrix: &mut Tensor) {
+        self.0.iter().for_each(|basis| basis.project(matrix));
+    }
+
+    pub fn project_back(&self, matrix: &mut Tensor) {
+        self.0.iter().for_each(|basis| basis.project_back(matrix));
+    }
+
+    /// Moves each covariance by `weight` toward that of a gradient that has been projected.
+    pub fn observe(&mut self, projected: &Tensor, weight: f64) {
+        self.0.iter_mut().for_each(|basis| basis.observe(projected, weight));
+    }
+
+    /// Moves the bases toward the eigenvectors, and carries a projected `second_moment` into them.
+    pub fn renew(&mut self, second_moment: &Tensor) {
+        self.0.iter_mut().for_each(|basis| basis.renew(second_moment));
+    }
+
+    pub fn state(&mut self, state: &mut State) {
+        for (index, basis) in self.0.iter_mut().enumerate() {
+            state.group(&index.to_string(), |state| basis.state(state));
+        }
+    }
+}
+
+/// Those of every matrix in a flat vector.
+pub(crate) struct Eigenbases(Vec<(NamedParameter, Bases)>);
 
 impl Eigenbases {
     pub fn new(setting: &Setting) -> Self {
         let random = Random::new(setting.seed, Purpose::Rule);
         let with_bases = |(index, parameter): (u64, &NamedParameter)| {
-            let basis = |axis: usize| {
-                let shape = [parameter.sides()[axis], rank(parameter, axis)?];
-                let random = random.fork(index).fork(axis as u64);
-                Some(Eigenbasis::new(axis as i64, shape, random, &setting.start))
-            };
-            let bases = Vec::from_iter((0..2).filter_map(basis));
-            (!bases.is_empty()).then(|| (parameter.clone(), bases))
+            let bases = Bases::new(parameter, random.fork(index), &setting.start);
+            (!bases.0.is_empty()).then(|| (parameter.clone(), bases))
         };
         Self((0..).zip(&setting.parameters).filter_map(with_bases).collect())
     }
 
     pub fn project(&self, flat: &Tensor) -> Tensor {
         let projected = flat.copy();
-        for (parameter, bases) in &self.0 {
-            let mut matrix = parameter.as_matrix(&projected);
-            bases.iter().for_each(|basis| basis.project(&mut matrix));
-        }
+        self.0.iter().for_each(|(one, bases)| bases.project(&mut one.as_matrix(&projected)));
         projected
     }
 
     pub fn project_back(&self, projected: Tensor) -> Tensor {
-        for (parameter, bases) in &self.0 {
-            let mut matrix = parameter.as_matrix(&projected);
-            bases.iter().for_each(|basis| basis.project_back(&mut matrix));
-        }
+        self.0.iter().for_each(|(one, bases)| bases.project_back(&mut one.as_matrix(&projected)));
         projected
     }
 
-    /// Moves each covariance by `weight` toward that of a gradient that has been projected.
     pub fn observe(&mut self, projected: &Tensor, weight: f64) {
-        for (parameter, bases) in &mut self.0 {
-            let matrix = parameter.as_matrix(projected);
-            bases.iter_mut().for_each(|basis| basis.observe(&matrix, weight));
-        }
+        self.0.iter_mut().for_each(|(one, bases)| bases.observe(&one.as_matrix(projected), weight));
     }
 
-    /// Moves the bases toward the eigenvectors, and carries a projected `second_moment` into them.
     pub fn renew(&mut self, second_moment: &Tensor) {
-        for (parameter, bases) in &mut self.0 {
-            let matrix = parameter.as_matrix(second_moment);
-            bases.iter_mut().for_each(|basis| basis.renew(&matrix));
-        }
+        self.0.iter_mut().for_each(|(one, bases)| bases.renew(&one.as_matrix(second_moment)));
     }
 
     pub fn state(&mut self, state: &mut State) {
         for (parameter, bases) in &mut self.0 {
-            for (index, basis) in bases.iter_mut().enumerate() {
-                state.group(&format!("basis.{}.{index}", parameter.name()), |state| {
-                    basis.state(state)
-                });
-            }
+            state.group(&format!("basis.{}", parameter.name()), |state| bases.state(state));
         }
     }
 }
