@@ -57,6 +57,22 @@ impl NamedParameter {
         Self::list([("x".into(), x.size(), Role::Vector)])
     }
 
+    /// Each matrix of a stack, as of experts, or else the tensor itself. A convolution over one
+    /// axis has three sides too, but its last is the short one.
+    pub(crate) fn unstacked(&self) -> Vec<Self> {
+        match self.shape[..] {
+            [count, rows, columns] if self.role == Role::Matrix && count <= columns => (0..count)
+                .map(|index| Self {
+                    name: format!("{}.{index}", self.name),
+                    shape: vec![rows, columns],
+                    role: self.role,
+                    offset: self.offset + index * rows * columns,
+                })
+                .collect(),
+            _ => vec![self.clone()],
+        }
+    }
+
     /// As in a state dict. A tied tensor has its first name.
     pub fn name(&self) -> &str {
         &self.name

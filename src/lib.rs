@@ -58,7 +58,7 @@ pub use crate::device::cuda_if_available;
 pub use crate::layout::{NamedParameter, Role};
 pub use crate::library::{Method, Minimum, Optimizer, minimize};
 pub use crate::objective::{Counts, Draw, Objective};
-pub use crate::rule::{Batches, Registry, Rule, Setting, Step, StepRule};
+pub use crate::rule::{Batches, ParamGroup, Registry, Rule, Setting, Step, StepRule};
 pub use crate::state::{State, StateField};
 pub use crate::vector::FlatVector;
 
@@ -67,7 +67,7 @@ pub use crate::vector::FlatVector;
 pub mod __private {
     pub use crate::failure::{OUT_OF_MEMORY, catch_panics};
     pub use crate::layout::role_of;
-    pub use crate::library::{FlatOptimizer, NotFinite};
+    pub use crate::library::{FlatOptimizer, Network, NotFinite};
     pub use crate::objective::Wanted;
-    pub use crate::rule::Queries;
+    pub use crate::rule::{Group, Queries};
 }

@@ -1,7 +1,6 @@
 """Both forms of a step: from the gradient that is there, and from a closure."""
 
 import contextlib
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -65,9 +64,7 @@ class Driver:
                         f"{name} needs the loss, and saw no backward() on one number since the "
                         "last step. Pass it: optimizer.step(loss=loss)"
                     )
-                # A recorded loss shows such a gradient already.
-                is_sound = found is recorded or gradient.isfinite().all()
-                loss = as_number(found if is_sound else math.nan, weights, self._ranks)
+                loss = as_number(found, weights, self._ranks)
             stepper.step(lambda *_: (loss, gradient))
         self._listen()
 

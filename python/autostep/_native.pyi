@@ -14,9 +14,12 @@ class Rule:
         settings: Mapping[str, Any],
         start: Tensor,
         tensors: list[tuple[str, list[int], str]],
+        frozen: list[tuple[str, Tensor]],
+        groups: str,
         is_rounded: bool,
     ) -> None:
-        """`section` is a spec's `rule:`. Each tensor is used as a "table", a "gain" or "other"."""
+        """`section` is a spec's `rule:`. Each tensor is used as a "table", a "gain" or "other".
+        `frozen` has the matrices that are not trained, and `groups` is a list in JSON."""
 
     def step(
         self, evaluate: Callable[[Tensor, bool, Tensor | None], tuple[float, Tensor | None]]
@@ -35,5 +38,9 @@ class Rule:
 
     def scalars(self) -> dict[str, float]: ...
     def note(self) -> str | None: ...
+    def finding(self) -> str | None: ...
+    def take_in(self, weights: Tensor, edited: Tensor) -> None:
+        """Gives each of the iterates the values of `weights` that are `edited`."""
+
     def save(self) -> dict[str, Tensor]: ...
     def restore(self, tensors: dict[str, Tensor]) -> None: ...

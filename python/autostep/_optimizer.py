@@ -1,6 +1,7 @@
 """The `torch.optim.Optimizer`."""
 
 import inspect
+import logging
 import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar, overload
@@ -10,15 +11,16 @@ from torch import Tensor, nn
 from torch._dynamo.eval_frame import OptimizedModule
 from torch.optim.optimizer import ParamsT
 
-from . import _batch_norm, _follower, _options
+from . import _batch_norm, _follower, _groups, _options
 from ._driver import Driver
 from ._evaluation import Closure
 from ._stepper import Stepper, warn
-from ._weights import Weights, describe
+from ._weights import Weights, describe, frozen_matrices
 
 Loss = TypeVar("Loss")
 
-_FORMAT = 1
+_FORMAT = 2
+_EARLIER_METHODS = ("relative_soap", "relative_step")
 _PICKLED = [
     "_model",
     "_looks_for_modules",
@@ -55,18 +57,19 @@ class Optimizer(torch.optim.Optimizer):
     Args:
         params: the model, or its `parameters()`. A list of parameters or of groups will do, but
             then you must call :meth:`eval` before scoring or saving, and embeddings are taken for
-            matrices.
+            matrices. A group may have its own `weight_decay`, and an `lr`, which `auto` takes as
+            a factor on its own step.
         rule: a rule's name, as in a spec.
         batch_size: the samples in a step, over all ranks and accumulated batches. `auto` scales
-            its step by it.
+            the steps of new weights by it, and does well without.
         full_batch: says that the loss is the same function at every step, as many rules need.
         steps: the steps that a `schedule` spans.
         f_star: the least value of the loss, for the rules that need it.
-        weight_decay: adds half this times the weights' squared norm to the loss, unless the rule
-            applies it itself, as `adamw` does.
+        weight_decay: as AdamW's, under `auto` on mini-batches and under `adamw` and its kin. For
+            the other rules it adds half this times the weights' squared norm to the loss.
         process_group: the ranks that train this model together, whose losses are averaged. If
             None, DistributedDataParallel's or else all. False if this rank trains alone.
-        **options: the rule's options, such as `gamma` or `lr`.
+        **options: the rule's options, such as `pretrained`, `gamma` or `lr`.
 
     Raises:
         ValueError: if the rule or an option is unknown, or an option is out of range.
@@ -77,7 +80,7 @@ class Optimizer(torch.optim.Optimizer):
         params: nn.Module | ParamsT,
         rule: str = "auto",
         *,
-        batch_size: int = 128,
+        batch_size: int | None = None,
         full_batch: bool = False,
         steps: int | None = None,
         f_star: float | None = None,
@@ -110,11 +113,13 @@ class Optimizer(torch.optim.Optimizer):
         if self.defaults.get("lr") is None:
             self.defaults.pop("lr", None)
         self._keys = list(self.defaults)
-        # For loggers. A rule that sets its own step puts it here.
-        self.defaults.setdefault("lr", 0.0)
+        # Any other rule that sets its own step puts it here, for loggers.
+        self.defaults.setdefault("lr", 1.0 if _groups.takes_factors(self.defaults) else 0.0)
+        are_plain = all(group.keys() <= {"params", "param_names"} for group in self.param_groups)
         for group in self.param_groups:
             group.update({**self.defaults, **group})
-        _options.of_groups(self.param_groups, self._keys)
+        if not are_plain:
+            self._prepare(is_rounded=False)
         self._scalars: dict[str, float] = {}
         self._watch()
 
@@ -145,13 +150,19 @@ class Optimizer(torch.optim.Optimizer):
             for name in group.get("param_names")
             or (f"{number}.{index:06}" for index in range(len(group["params"])))
         ]
-        return Weights(self._parameters, describe(self._parameters, names, self._model))
+        weights = Weights(self._parameters, describe(self._parameters, names, self._model))
+        named = zip(names, self._parameters, strict=True)
+        weights.frozen = frozen_matrices(
+            named if self._model is None else self._model.named_parameters()
+        )
+        return weights
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Adds parameters to train. If the rule has taken steps, it starts anew."""
         if self.param_groups and self.defaults:
             # The first group's values, which a scheduler may have changed.
-            param_group = {key: self.param_groups[0][key] for key in self._keys} | param_group
+            inherited = {key: self.param_groups[0][key] for key in self._keys}
+            param_group = {"lr": self.defaults["lr"]} | inherited | param_group
         super().add_param_group(param_group)
         self._parameters += self.param_groups[-1]["params"]
 
@@ -177,8 +188,9 @@ class Optimizer(torch.optim.Optimizer):
             loss: the loss behind `.grad`, if no `backward()` put the gradient there.
 
         Raises:
-            FloatingPointError: if a rule that reads the loss finds it or the gradient not finite.
-                Nothing has changed then, and the next batch may be tried.
+            FloatingPointError: if the gradient is not finite, or a loss that the rule reads. Nothing
+                has changed then, and the next batch may be tried. `auto` on mini-batches skips
+                such a step with a warning, and raises only at the twentieth in a row.
         """
         stepper = self._stepper
         if stepper.is_stepping:
@@ -198,7 +210,7 @@ class Optimizer(torch.optim.Optimizer):
         return result
 
     def _prepare(self, is_rounded: bool) -> None:
-        options = _options.of_groups(self.param_groups, self._keys)
+        options = _groups.read(self.param_groups, self._keys)
         self._stepper.prepare(self._parameters, self._weights, options, is_rounded=is_rounded)
 
     def _report(self) -> None:
@@ -207,7 +219,17 @@ class Optimizer(torch.optim.Optimizer):
         if (note := stepper.rule.note()) and not self._has_noted:
             self._has_noted = True
             warn(_options.reword(note))
-        if "lr" not in self._keys:
+        if finding := stepper.rule.finding():
+            # At this level it shows without any set-up, and unlike a warning it is never an error.
+            logging.getLogger("autostep").warning("autostep: %s", finding)
+        if _groups.takes_factors(self.param_groups[0]):
+            _groups.note_peaks(self.param_groups)
+            if _groups.has_learning_rates(self.param_groups):
+                warn(
+                    f"{self.defaults['rule']} sets its own step, and a group's `lr` is a factor on "
+                    "it. One under 0.01 is taken for another optimizer's: only its decay counts"
+                )
+        elif "lr" not in self._keys:
             if self.param_groups[0]["lr"] != earlier.get("step_size", 0.0):
                 warn(f"{self.defaults['rule']} sets its own step, so `lr` has no effect")
             for group in self.param_groups:
@@ -302,16 +324,32 @@ class Optimizer(torch.optim.Optimizer):
             self.param_groups = groups
             raise
         self._keys, self._scalars = list(own["keys"]), dict(own["scalars"])
+        if own["format"] == 1:
+            self._upgrade()
         self._driver = Driver(self._stepper, self._parameters, self._ranks)
         self._follow_model()
 
+    def _upgrade(self) -> None:
+        """Format 1 had no factors in `lr`, and `auto` must keep the method that it had then."""
+        method = self._stepper.method if self._stepper.has_stepped else None
+        if method in _EARLIER_METHODS:
+            self._keys = list(dict.fromkeys([*self._keys, "method"]))
+            for group in self.param_groups:
+                group["method"] = method
+        elif _groups.takes_factors(self.param_groups[0]):
+            for group in self.param_groups:
+                group.update({key: 1.0 for key in ("lr", "initial_lr") if key in group})
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), **{name: getattr(self, name) for name in _PICKLED}}
+        own = {name: getattr(self, name) for name in _PICKLED}
+        return {**super().__getstate__(), **own, "_format": _FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         # load_state_dict comes through here too.
         if "_stepper" in state:
+            if "_format" not in state:
+                self._upgrade()
             self._watch()
             # A model that holds its optimizer is not whole yet. The next step sees to that one.
             if hasattr(self._model, "_modules"):

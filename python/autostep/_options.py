@@ -4,14 +4,12 @@ import json
 import math
 import numbers
 import re
-import sys
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from . import _native
-from ._weights import Entry
+from . import _groups, _native
+from ._weights import Weights
 
 Options = dict[str, Any]
 
@@ -26,7 +24,7 @@ _ADVICE = {
     r"Set `batch_size: full`": "Pass full_batch=True",
     r"Set stop\.epochs, stop\.steps or rule\.schedule\.steps": "Pass `steps`",
     r"Add `f_star` to the spec, as a number or auto": "Pass `f_star`",
-    r"rule/unfinished_solves": "scalars['unfinished_solves']",
+    r"rule/(\w+)": r"scalars['\1']",
     r"`train list rules` shows": "See the options",
     r"Remove `precision`": "Train in float32",
     r"\brule\.(?=\w)": "",
@@ -43,7 +41,7 @@ def _check_settings(options: Options) -> None:
     for key in ("batch_size", "steps"):
         value = options[key]
         is_count = isinstance(value, numbers.Integral) and 0 < int(value) < 2**63
-        if not is_count and (value is not None or key == "batch_size"):
+        if not is_count and value is not None:
             raise ValueError(f"`{key}` must be a whole number above 0, and is {value!r}")
     for key in ("weight_decay", "f_star"):
         value = options[key]
@@ -60,17 +58,29 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"an option must be a number, a word, a list or a dict, and not {value!r}")
 
 
-def build(options: Options, start: Tensor, entries: list[Entry], is_rounded: bool) -> _native.Rule:
-    _check_settings(options)
-    section = {
+def _section(options: Options) -> Options:
+    return {
         "name" if key == "rule" else key: value
         for key, value in options.items()
         if key not in SETTINGS and value is not None
     }
-    text = json.dumps(section, default=_plain, ensure_ascii=False)
-    tensors = [(entry.name, entry.shape, entry.used_as) for entry in entries]
+
+
+def _as_json(value: Any) -> str:
+    return json.dumps(value, default=_plain, ensure_ascii=False)
+
+
+def build(
+    options: Options, start: Tensor, weights: Weights, *, is_rounded: bool, may_split: bool = True
+) -> _native.Rule:
+    """A rule whose state is that of one vector can't be split into groups any more."""
+    _check_settings(options)
+    options, groups = _groups.resolve(options, weights.entries, may_split=may_split)
+    tensors = [(entry.name, entry.shape, entry.used_as) for entry in weights.entries]
+    frozen = [(name, matrix.detach()) for name, matrix in weights.frozen]
+    section = _as_json(_section(options))
     try:
-        return _native.Rule(text, options, start, tensors, is_rounded)
+        return _native.Rule(section, options, start, tensors, frozen, _as_json(groups), is_rounded)
     except ValueError as error:
         raise ValueError(reword(str(error))) from None
 
@@ -79,16 +89,3 @@ def filled_in(rule: _native.Rule) -> Options:
     """The rule's own options, under the names that a parameter group has them by."""
     names = {"name": "rule", "step_size": "lr"}
     return {names.get(key, key): value for key, value in json.loads(rule.section()).items()}
-
-
-def of_groups(groups: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> Options:
-    for group in groups[1:]:
-        for key in keys:
-            if group[key] != groups[0][key]:
-                raise ValueError(
-                    f"the parameter groups differ in `{key}`, and a rule steps all its parameters "
-                    "as one vector. Give them one value, or an optimizer each"
-                )
-    options = {key: groups[0][key] for key in keys}
-    # A scheduler's warm-up may start from 0, which no rule takes.
-    return {**options, "lr": sys.float_info.min} if options.get("lr") == 0 else options

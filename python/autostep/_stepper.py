@@ -29,6 +29,11 @@ def own_arithmetic() -> Iterator[None]:
         yield
 
 
+def _is_split(tensors: dict[str, Tensor]) -> bool:
+    """Whether a rule's state is kept group by group, which format 1 never did."""
+    return any(name.startswith("rule.group.") for name in tensors)
+
+
 class Stepper:
     """The rule has its own vectors. Each step takes in any edit of the weights, and writes them."""
 
@@ -42,7 +47,7 @@ class Stepper:
     def start(self, weights: Weights, options: Options, *, is_rounded: bool) -> None:
         """Starts the rule anew, from the present weights."""
         start, is_rounded = weights.flatten(weights.parameters), is_rounded or weights.is_half
-        self.rule = _options.build(options, start, weights.entries, is_rounded)
+        self.rule = _options.build(options, start, weights, is_rounded=is_rounded)
         self.weights, self.options, self.is_rounded = weights, copy.deepcopy(options), is_rounded
         self.needs_closure, self.needs_loss = self.rule.needs_closure(), self.rule.needs_loss()
         self.has_two_points = len(self.rule.iterates()) > 1
@@ -76,15 +81,21 @@ class Stepper:
         self._take_in_edits()
 
     def _rebuild(self, options: Options, start: Tensor, tensors: dict[str, Tensor]) -> None:
-        rule = _options.build(options, start, self.weights.entries, self.is_rounded)
+        rule = _options.build(
+            options, start, self.weights, is_rounded=self.is_rounded, may_split=_is_split(tensors)
+        )
         rule.restore(tensors)
         self.rule = rule
         self.needs_closure, self.needs_loss = rule.needs_closure(), rule.needs_loss()
 
+    @property
+    def method(self) -> str | None:
+        """The one that `auto` chose."""
+        return _options.filled_in(self.rule).get("method")
+
     def _pinned(self, options: Options) -> Options:
-        """With the method that `auto` chose, since a later release may choose another."""
-        method = _options.filled_in(self.rule).get("method")
-        return {**options, "method": method}
+        """With the method, since a later release may choose another."""
+        return {**options, "method": self.method}
 
     def _point(self, output: bool) -> Tensor:
         return self.rule.output() if output else self.rule.iterates()[0]
@@ -107,9 +118,7 @@ class Stepper:
         # A checkpoint's weights are one of the rule's own points.
         edited &= weights.differ_from(self._point(not self.is_at_output))
         if not must_restart:
-            present = weights.flatten(weights.parameters)
-            for iterate in iterates:
-                torch.where(edited, present, iterate, out=iterate)
+            self.rule.take_in(weights.flatten(weights.parameters), edited)
         elif any(m and p.any() for m, p in zip(self.is_moved, weights.views(edited), strict=True)):
             warn(f"the weights were changed between steps, so {self.options['rule']} starts anew")
             self.start(weights, self.options, is_rounded=self.is_rounded)
@@ -211,9 +220,11 @@ class Stepper:
                     f"`{entry.name}` has the shape {entry.shape} in the state dict, and "
                     f"{list(one.shape)} here. Build the model as it was"
                 )
+        weights.frozen = self.weights.frozen
         loaded = Stepper(weights, saved["options"], is_rounded=saved["is_rounded"])
+        tensors = {name: one.clone() for name, one in saved["tensors"].items()}
         try:
-            loaded.rule.restore({name: one.clone() for name, one in saved["tensors"].items()})
+            loaded._rebuild(saved["options"], loaded.rule.output(), tensors)
         except ValueError as error:
             raise ValueError(f"the state dict is damaged, or of another dtype: {error}") from None
         loaded.has_stepped, loaded.is_moved = True, list(saved["is_moved"])

@@ -46,6 +46,20 @@ def describe(
     return sorted(entries.values(), key=lambda entry: entry.name)
 
 
+def frozen_matrices(named: Iterable[tuple[str, Tensor]]) -> list[tuple[str, Tensor]]:
+    """They show `auto` what the trained tensors are part of."""
+    return [
+        (name.replace("_orig_mod.", ""), one)
+        for name, one in named
+        if not one.requires_grad and not nn.parameter.is_lazy(one) and _is_plain(one)
+        if one.dtype in _DTYPES and one.dim() > 1 and one.numel() > 0 and not one.is_meta
+    ]
+
+
+def _is_plain(parameter: Tensor) -> bool:
+    return type(parameter.detach()) is Tensor and parameter.layout == torch.strided
+
+
 def _is_trained(parameter: Tensor) -> bool:
     return parameter.requires_grad and (nn.parameter.is_lazy(parameter) or parameter.numel() > 0)
 
@@ -55,7 +69,7 @@ def _check(name: str, parameter: Tensor, first: Tensor) -> None:
         raise ValueError(
             f"parameter `{name}` has no shape yet. Run a batch through the model first"
         )
-    if type(parameter.detach()) is not Tensor or parameter.layout != torch.strided:
+    if not _is_plain(parameter):
         raise TypeError(
             f"parameter `{name}` is a sparse, sharded or quantised tensor, and the rules need "
             "plain ones. Use DistributedDataParallel in place of FSDP, or freeze it"
@@ -75,6 +89,8 @@ def dense(grad: Tensor) -> Tensor:
 
 class Weights:
     """Call its methods under `no_grad`."""
+
+    frozen: Sequence[tuple[str, Tensor]] = ()
 
     def __init__(self, parameters: Sequence[Tensor], entries: list[Entry]) -> None:
         self.entries = entries

@@ -5,7 +5,7 @@ mod tensor;
 use std::collections::BTreeMap;
 
 use autostep::__private::{
-    FlatOptimizer, NotFinite, OUT_OF_MEMORY, Queries, Wanted, catch_panics, role_of,
+    FlatOptimizer, Group, Network, NotFinite, OUT_OF_MEMORY, Queries, Wanted, catch_panics, role_of,
 };
 use autostep::Method;
 use pyo3::exceptions::{PyFloatingPointError, PyRuntimeError, PyValueError};
@@ -36,7 +36,7 @@ fn guarded<T>(py: Python, work: impl FnOnce() -> anyhow::Result<T>) -> PyResult<
 #[pyo3(from_item_all)]
 struct Settings {
     full_batch: bool,
-    batch_size: usize,
+    batch_size: Option<usize>,
     steps: Option<u64>,
     f_star: Option<f64>,
     weight_decay: f64,
@@ -44,7 +44,8 @@ struct Settings {
 
 impl Settings {
     fn method(&self, rule: &str) -> Method {
-        let method = Method::new(rule).batch_size(self.batch_size).weight_decay(self.weight_decay);
+        let method = Method::new(rule).weight_decay(self.weight_decay);
+        let method = self.batch_size.into_iter().fold(method, Method::batch_size);
         let method = self.steps.into_iter().fold(method, Method::steps);
         let method = self.f_star.into_iter().fold(method, Method::f_star);
         if self.full_batch { method.full_batch() } else { method }
@@ -64,21 +65,30 @@ unsafe impl Sync for Rule {}
 #[pymethods]
 impl Rule {
     #[new]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's")]
     fn new(
         py: Python,
         section: &str,
         settings: Settings,
         start: PyTensor,
         tensors: Vec<(String, Vec<i64>, String)>,
+        frozen: Vec<(String, PyTensor)>,
+        groups: &str,
         is_rounded: bool,
     ) -> PyResult<Self> {
         let describe = |(name, shape, used_as): (String, Vec<i64>, String)| {
             let role = role_of(&shape, used_as == "table", used_as == "gain");
             (name, shape, role)
         };
-        let (method, tensors) = (settings.method(section), tensors.into_iter().map(describe));
-        guarded(py, || FlatOptimizer::new(&method, start.0, tensors.collect(), is_rounded))
-            .map(Self)
+        guarded(py, || {
+            let network = Network {
+                tensors: tensors.into_iter().map(describe).collect(),
+                frozen: frozen.into_iter().map(|(name, matrix)| (name, matrix.0)).collect(),
+                groups: Group::list_from_json(groups)?,
+                is_rounded,
+            };
+            FlatOptimizer::new(&settings.method(section), start.0, network).map(Self)
+        })
     }
 
     fn step(&mut self, evaluate: &Bound<PyAny>) -> PyResult<()> {
@@ -106,7 +116,7 @@ impl Rule {
     }
 
     fn needs_loss(&mut self) -> bool {
-        self.0.rule().queries() != Queries::Gradient
+        matches!(self.0.rule().queries(), Queries::GradientAndLoss | Queries::Any)
     }
 
     fn output(&mut self) -> PyTensor {
@@ -123,6 +133,17 @@ impl Rule {
 
     fn note(&mut self) -> Option<&str> {
         self.0.note()
+    }
+
+    fn finding(&mut self) -> Option<&str> {
+        self.0.finding()
+    }
+
+    fn take_in(&mut self, py: Python, weights: PyTensor, edited: PyTensor) -> PyResult<()> {
+        guarded(py, || {
+            self.0.take_in(&weights.0, &edited.0);
+            Ok(())
+        })
     }
 
     fn save(&mut self, py: Python) -> PyResult<BTreeMap<String, PyTensor>> {

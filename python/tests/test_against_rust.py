@@ -13,6 +13,7 @@ from torch import nn
 STEPS = 12
 ANY_BATCH = {
     "auto": {},
+    "layerwise": {"schedule": "linear", "pretrained": ["hidden"]},
     "relative_soap": {},
     "relative_step": {},
     "adgd": {},
@@ -63,7 +64,7 @@ SEVERAL_EVALUATIONS = {
 CASES = [
     *((name, False, 0.0) for name in ANY_BATCH),
     *((name, True, 0.0) for name in ANY_BATCH | FULL_BATCH),
-    *((name, False, 0.1) for name in ("sgd", "adamw", "schedule_free", "adgd")),
+    *((name, False, 0.1) for name in ("auto", "sgd", "adamw", "schedule_free", "adgd")),
 ]
 
 

@@ -204,7 +204,7 @@ def by_autograd_grad(model, optimizer, step):
     optimizer.step(loss=loss)
 
 
-@pytest.mark.parametrize("rule", ["auto", "sps"])
+@pytest.mark.parametrize("rule", ["relative_soap", "sps"])
 @pytest.mark.parametrize(
     "way",
     [
@@ -230,7 +230,7 @@ def test_clipping_does_not_lengthen_a_polyak_step():
     steps = []
     for clip in (None, 1e-3):
         model = Awkward()
-        optimizer = autostep.Optimizer(model)
+        optimizer = autostep.Optimizer(model, "relative_soap")
         run(model, optimizer, 1, clip=clip)
         steps.append(optimizer.scalars["polyak_step"])
     assert steps[0] == pytest.approx(steps[1], rel=1e-6)
@@ -262,7 +262,7 @@ def test_a_rule_is_told_of_autocast_inside_the_closure():
     optimizer = autostep.Optimizer(model, full_batch=True)
     for _ in range(2):
         optimizer.step(torch.autocast("cpu")(closure_of(model, optimizer, 0)))
-    assert "polyak_step" in optimizer.scalars and model[1].num_batches_tracked == 3
+    assert "skipped_steps" in optimizer.scalars and model[1].num_batches_tracked == 3
     optimizer = autostep.Optimizer(model, "lbfgs", full_batch=True)
     with pytest.raises(ValueError, match="Train in float32"):
         optimizer.step(torch.autocast("cpu")(closure_of(model, optimizer, 0)))

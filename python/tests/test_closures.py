@@ -69,7 +69,7 @@ def test_an_exception_comes_back_as_itself_and_leaves_no_trace(rule, failing_cal
 @pytest.mark.parametrize("spoil", ["loss", "gradient"])
 def test_a_batch_that_is_not_finite_can_be_passed_over(spoil):
     model, calm = network(norm=False), network(norm=False)
-    optimizer = autostep.Optimizer(model)
+    optimizer = autostep.Optimizer(model, "relative_soap")
     train_without_closure(model, optimizer, 3)
     (loss_of(model, 0) + (torch.nan if spoil == "loss" else 0)).backward()
     if spoil == "gradient":
@@ -77,7 +77,8 @@ def test_a_batch_that_is_not_finite_can_be_passed_over(spoil):
     for loss in [None] if spoil == "loss" else [None, 1.0]:
         with pytest.raises(FloatingPointError, match="not finite"):
             optimizer.step(loss=loss)
-    assert train(model, optimizer, range(3, 6)) == train(calm, autostep.Optimizer(calm), 6)[3:]
+    expected = train(calm, autostep.Optimizer(calm, "relative_soap"), 6)[3:]
+    assert train(model, optimizer, range(3, 6)) == expected
 
 
 @pytest.mark.parametrize("rule", ["auto", "adgd"])

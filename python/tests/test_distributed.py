@@ -14,7 +14,10 @@ CASES = [
     ("auto", "model"),
     ("auto", "before wrapping"),
     ("auto", "parameters"),
-    *((rule, "model") for rule in ("adgd", "sls", "sps", "adamw", "lbfgs", "tensor")),
+    *(
+        (rule, "model")
+        for rule in ("relative_soap", "adgd", "sls", "sps", "adamw", "lbfgs", "tensor")
+    ),
 ]
 
 
@@ -37,7 +40,7 @@ def result(rule, given, rank=None):
             loss.backward()
             return loss
 
-        if rule == "auto":
+        if rule in ("auto", "relative_soap"):
             closure()
             optimizer.step()
         else:
@@ -52,7 +55,7 @@ def work(rank, folder):
     results = [result(*case, rank) for case in CASES]
     if rank == 0:
         alone = plain_network()
-        optimizer = autostep.Optimizer(alone, process_group=False)
+        optimizer = autostep.Optimizer(alone, "relative_soap", process_group=False)
         alone(batch(0, dtype=torch.float64)[0]).square().mean().backward()
         optimizer.step()
         assert not flat(alone).equal(flat(plain_network()))

@@ -48,8 +48,8 @@ def test_parameters_that_no_rule_can_take_are_refused():
     with pytest.raises(TypeError, match="must be a name"):
         autostep.Optimizer(network(), 0.001)
     weight, bias = nn.Linear(1, 1).parameters()
-    with pytest.raises(ValueError, match="groups differ in `lr`"):
-        autostep.Optimizer([{"params": weight}, {"params": bias, "lr": 1}], "sgd")
+    with pytest.raises(ValueError, match="groups differ in `gamma`"):
+        autostep.Optimizer([{"params": weight}, {"params": bias, "gamma": 1}], "adgd")
 
 
 def test_another_torch_gets_a_plain_message_before_anything_native_is_loaded():
@@ -80,7 +80,7 @@ def test_an_optimizer_may_be_stepped_on_another_thread():
 
 def test_a_pass_on_another_thread_is_not_taken_for_the_models_own():
     model, calm, other = (network(norm=False, dropout=0.0) for _ in range(3))
-    optimizer, reference = autostep.Optimizer(model), autostep.Optimizer(calm)
+    optimizer, reference = (autostep.Optimizer(one, "relative_soap") for one in (model, calm))
     loss = loss_of(other, 0) + 100
     with ThreadPoolExecutor(1) as pool:
         # The model's own pass runs on the pool's thread, in the middle of the other's.

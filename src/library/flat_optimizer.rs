@@ -7,11 +7,11 @@ use anyhow::{Result, ensure};
 use serde_json::Value as Json;
 use tch::Tensor;
 
-use super::method::{Built, Method};
-use crate::layout::{NamedParameter, Role};
+use super::method::{Built, Method, Network};
 use crate::objective::{Closure, Counts, Evaluate, Wanted};
 use crate::rule::{Outcome, Queries, Step, StepRule};
 use crate::state::State;
+use crate::vector::FlatVector;
 
 /// Why a step was not taken.
 #[derive(Debug, thiserror::Error)]
@@ -30,16 +30,10 @@ pub struct FlatOptimizer {
 }
 
 impl FlatOptimizer {
-    /// `tensors` are the names, shapes and roles of what lies in `start`, which must be left as it
-    /// is. `is_rounded` says that the function is computed in 16 bits.
-    pub fn new(
-        method: &Method,
-        start: Tensor,
-        tensors: Vec<(String, Vec<i64>, Role)>,
-        is_rounded: bool,
-    ) -> Result<Self> {
+    /// `start` must be left as it is.
+    pub fn new(method: &Method, start: Tensor, network: Network) -> Result<Self> {
         Ok(Self {
-            built: method.build(start, NamedParameter::list(tensors), is_rounded)?,
+            built: method.build(start, Some(network))?,
             batch_size: method.batch_size,
             can_undo: method.registry.is_none(),
             counts: Counts::default(),
@@ -54,7 +48,7 @@ impl FlatOptimizer {
         let asks_once = self.rule().queries() != Queries::Any;
         let before = (self.can_undo && !asks_once).then(|| self.save());
         let counts = self.counts;
-        let outcome = self.try_step(evaluate, asks_once);
+        let outcome = self.try_step(evaluate);
         if outcome.is_err() {
             self.counts = counts;
             before.map(|before| self.restore(before)).transpose()?;
@@ -62,14 +56,22 @@ impl FlatOptimizer {
         outcome
     }
 
-    fn try_step(&mut self, evaluate: Evaluate, asks_once: bool) -> Result<f64> {
+    fn try_step(&mut self, evaluate: Evaluate) -> Result<f64> {
         let Built { rule, decay, .. } = &mut self.built;
-        let mut first = None;
+        let (queries, start) = (rule.queries(), rule.output().shallow_clone());
+        let (mut first, mut is_all_finite) = (None, true);
         let evaluate = &mut |x: &Tensor, wanted: Wanted| {
-            let found = evaluate(x, wanted)?;
-            first = first.or(found.0.is_finite().then_some(found.0));
-            ensure!(first.is_some() || !asks_once, NotFinite);
-            Ok(decay.add_to(found, x, wanted))
+            let (mut loss, vector) = evaluate(x, wanted)?;
+            // One whose squares overflow would spoil a second moment just as well.
+            let is_finite = |it: &Tensor| it.inner_product(it) <= it.largest_value();
+            if queries != Queries::GradientOrSkip && !vector.as_ref().is_none_or(is_finite) {
+                ensure!(!x.equal(&start), NotFinite);
+                (loss, is_all_finite) = (f64::NAN, false);
+            }
+            first = first.or(loss.is_finite().then_some(loss));
+            let can_go_on = matches!(queries, Queries::GradientOrSkip | Queries::Any);
+            ensure!(first.is_some() || can_go_on, NotFinite);
+            Ok(decay.add_to((loss, vector), x, wanted))
         };
         let (batch_size, counts) = (self.batch_size, &mut self.counts);
         let step = rule.step(&mut Closure { evaluate, batch_size, counts })?;
@@ -77,9 +79,31 @@ impl FlatOptimizer {
             // A rule that kept a zero gradient from its last step has not looked at the loss.
             evaluate(rule.output(), Wanted::Nothing)?;
         }
-        let loss = first.filter(|_| step.outcome != Outcome::Diverged).ok_or(NotFinite)?;
+        if step.outcome == Outcome::Diverged {
+            return Err(step.note.into_iter().fold(NotFinite.into(), anyhow::Error::context));
+        }
+        // To a search, one at another point was only a trial that failed.
+        let has_searched =
+            step.scalars.iter().any(|(name, _)| ["trials", "inner_evals"].contains(name));
+        ensure!(is_all_finite || (has_searched && rule.output().length().is_finite()), NotFinite);
+        let loss =
+            first.or((queries == Queries::GradientOrSkip).then_some(f64::NAN)).ok_or(NotFinite)?;
         (self.last_step, self.steps) = (step, self.steps + 1);
         Ok(loss)
+    }
+
+    /// Gives each sequence of the rule the values of `weights` that are `edited`.
+    pub fn take_in(&mut self, weights: &Tensor, edited: &Tensor) {
+        let rule = self.rule();
+        let before = rule.output().copy();
+        for mut iterate in rule.iterates() {
+            iterate.copy_(&weights.where_self(edited, &iterate));
+        }
+        // Unrelated weights lie twice as far apart as this.
+        let after = rule.output();
+        if 2.0 * after.distance(&before) > after.length().hypot(before.length()) {
+            rule.forget_weights();
+        }
     }
 
     /// The running rule.
@@ -100,6 +124,11 @@ impl FlatOptimizer {
     /// What the last step had to tell the user.
     pub fn note(&self) -> Option<&str> {
         self.last_step.note.as_deref()
+    }
+
+    /// What the last step found out about the weights.
+    pub fn finding(&self) -> Option<&str> {
+        self.last_step.finding.as_deref()
     }
 
     /// The evaluations made so far.

@@ -5,9 +5,9 @@ use serde_json::Value as Json;
 use tch::{Kind, Tensor};
 
 use super::decay::Decay;
-use crate::layout::NamedParameter;
+use crate::layout::{NamedParameter, Role};
 use crate::precision::Precision;
-use crate::rule::{Batches, Registry, Setting, StepRule};
+use crate::rule::{Batches, Group, ParamGroup, Registry, Setting, StepRule};
 use crate::yaml::{Document, Override};
 
 /// Which rule [`Optimizer`](crate::Optimizer) or [`minimize`](crate::minimize) uses. Both also
@@ -23,11 +23,26 @@ pub struct Method {
     /// If it is not the default one.
     pub(super) registry: Option<Registry>,
     pub(super) batch_size: Option<usize>,
+    knows_batch_size: bool,
     pub(super) steps: Option<u64>,
     pub(super) tolerance: f64,
     f_star: Option<f64>,
     weight_decay: f64,
+    param_groups: Vec<ParamGroup>,
     pub(super) embeddings: Vec<String>,
+}
+
+/// What an optimizer knows of the network that it trains.
+#[derive(Default)]
+pub struct Network {
+    /// The names, shapes and roles of what lies in the flat vector.
+    pub tensors: Vec<(String, Vec<i64>, Role)>,
+    /// The matrices that are not trained.
+    pub frozen: Vec<(String, Tensor)>,
+    /// In place of the method's own.
+    pub groups: Vec<Group>,
+    /// Whether it is computed in 16 bits.
+    pub is_rounded: bool,
 }
 
 pub(super) struct Built {
@@ -51,17 +66,20 @@ impl Method {
             rule: rule.into(),
             registry: None,
             batch_size: Some(128),
+            knows_batch_size: false,
             steps: None,
             tolerance: 1e-8,
             f_star: None,
             weight_decay: 0.0,
+            param_groups: Vec::new(),
             embeddings: Vec::new(),
         }
     }
 
-    /// The samples in each of an optimizer's batches, which `auto` scales its step by: 128 unless set.
+    /// The samples in each of an optimizer's batches, which `auto` scales the steps of new
+    /// weights by. It does well without.
     pub fn batch_size(self, samples: usize) -> Self {
-        Self { batch_size: Some(samples.max(1)), ..self }
+        Self { batch_size: Some(samples.max(1)), knows_batch_size: true, ..self }
     }
 
     /// Says that an optimizer's closure is the same function at every step, as many rules need.
@@ -85,9 +103,15 @@ impl Method {
     }
 
     /// Adds (`weight_decay`/2)‖x‖² to the loss that the rule sees, unless the rule applies it
-    /// itself, as `adamw` does: 0 unless set.
+    /// itself, as `adamw` does, and `auto` on mini-batches: 0 unless set.
     pub fn weight_decay(self, weight_decay: f64) -> Self {
         Self { weight_decay, ..self }
+    }
+
+    /// Adds a group of an optimizer's variables that have an `lr` or a `weight_decay` of their own.
+    pub fn param_group(mut self, group: ParamGroup) -> Self {
+        self.param_groups.push(group);
+        self
     }
 
     /// Names an optimizer's embedding tables, which a `VarStore` can't tell from matrices. Each is a
@@ -101,17 +125,25 @@ impl Method {
         Self { registry: Some(registry), ..self }
     }
 
-    pub(super) fn build(
-        &self,
-        start: Tensor,
-        parameters: Vec<NamedParameter>,
-        is_rounded: bool,
-    ) -> Result<Built> {
-        let weight_decay = self.weight_decay;
-        ensure!(
-            (0.0..f64::INFINITY).contains(&weight_decay),
-            "`weight_decay` must be 0 or more, and is {weight_decay}"
-        );
+    /// With no `network`, `start` is one vector.
+    pub(super) fn build(&self, start: Tensor, network: Option<Network>) -> Result<Built> {
+        let (is_network, weight_decay) = (network.is_some(), self.weight_decay);
+        let Network { tensors, frozen, mut groups, is_rounded } = network.unwrap_or_default();
+        let parameters =
+            if is_network { NamedParameter::list(tensors) } else { NamedParameter::whole(&start) };
+        groups.extend(Group::resolve(&self.param_groups, &parameters, weight_decay)?);
+        let of_groups = groups.iter().flat_map(|group| {
+            [
+                ("weight_decay", group.weight_decay),
+                ("lr", group.lr.unwrap_or(0.0) * group.schedule_factor),
+            ]
+        });
+        for (key, value) in of_groups.chain([("weight_decay", weight_decay)]) {
+            ensure!(
+                (0.0..f64::INFINITY).contains(&value),
+                "`{key}` must be 0 or more, and is {value}"
+            );
+        }
         ensure!(
             matches!(start.kind(), Kind::Float | Kind::Double) && start.numel() > 0,
             "the rules need some numbers in Float or Double, and were given {} in {:?}",
@@ -134,22 +166,21 @@ impl Method {
              every step, say so with Method::full_batch. Otherwise use adgd or auto"
         );
         let setting = Setting {
-            start,
-            parameters,
+            frozen,
+            groups,
+            is_network,
+            knows_batch_size: self.knows_batch_size,
             is_deterministic,
-            has_penalty: false,
-            is_convex: false,
-            linear_shape: None,
             total_steps: self.steps,
             weight_decay,
-            seed: 0,
             f_star: self.f_star,
             precision: if is_rounded { Precision::Bf16 } else { Precision::F32 },
-            is_of_first_release: false,
-            smoothness: &|| None,
+            ..Setting::new(start, parameters)
         };
         let (rule, section) = choice.build(&setting)?;
-        let decay = Decay(if choice.rule.decays_weights { 0.0 } else { weight_decay });
+        let decays_weights =
+            choice.decays_weights(&section, is_network, !setting.groups.is_empty());
+        let decay = Decay(if decays_weights { 0.0 } else { weight_decay });
         Ok(Built { rule, section, decay })
     }
 }

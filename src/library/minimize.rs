@@ -5,7 +5,6 @@ use tch::Tensor;
 
 use super::method::Built;
 use super::{Method, differentiate};
-use crate::layout::NamedParameter;
 use crate::objective::{Closure, Counts, Evaluated, Wanted};
 use crate::rule::Outcome;
 use crate::vector::FlatVector;
@@ -51,8 +50,7 @@ pub fn minimize(
     let limit = method.steps.unwrap_or(DEFAULT_STEPS);
     let method = method.steps(limit);
     let flat = start.detach().copy().reshape([-1]);
-    let Built { mut rule, decay, .. } =
-        method.build(flat.shallow_clone(), NamedParameter::whole(&flat), false)?;
+    let Built { mut rule, decay, .. } = method.build(flat, None)?;
     let mut at = |x: &Tensor, wanted: Wanted| {
         let with_gradient = !matches!(wanted, Wanted::Nothing);
         let leaf = x.detach().reshape_as(start).set_requires_grad(with_gradient);

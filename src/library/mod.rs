@@ -13,7 +13,7 @@ use anyhow::{Result, ensure};
 use tch::Tensor;
 
 pub use self::flat_optimizer::{FlatOptimizer, NotFinite};
-pub use self::method::Method;
+pub use self::method::{Method, Network};
 pub use self::minimize::{Minimum, minimize};
 pub use self::optimizer::Optimizer;
 use crate::hvp;

@@ -7,19 +7,22 @@ use tch::nn::VarStore;
 use tch::{Device, Kind, Tensor};
 
 use super::header::{Header, Layout};
-use super::{FlatOptimizer, Method, differentiate};
+use super::{FlatOptimizer, Method, Network, differentiate};
+use crate::console;
 use crate::layout::{Role, role_of};
 use crate::nn::flat;
 use crate::objective::{Counts, Wanted};
 use crate::patterns::Patterns;
 use crate::random::{Purpose, Random};
+use crate::rule::Queries;
 
 /// Trains the variables of a [`VarStore`] by a step rule.
 ///
 /// A rule may evaluate one batch at several points, so [`step`](Self::step) takes the loss as a
 /// closure. Each call of it in a step sees the same dropout masks, and BatchNorm's running
-/// statistics move once. Between steps the variables hold the rule's output point. The rule keeps
-/// its own copy of them, so load any weights before making the optimizer.
+/// statistics move once. Between steps the variables hold the rule's output point. A rule of one
+/// gradient a step, such as `auto` on mini-batches, goes on from any values that you put there. For
+/// the others, load the weights before making the optimizer.
 ///
 /// ```
 /// use autostep::Optimizer;
@@ -40,6 +43,7 @@ pub struct Optimizer {
     layout: Vec<(String, Vec<i64>, Role)>,
     parameters: Vec<Tensor>,
     statistics: Vec<Tensor>,
+    frozen: Vec<(String, Tensor)>,
     /// What the last step left libtorch's generator at.
     seed: Option<u64>,
 }
@@ -54,7 +58,7 @@ impl Optimizer {
     pub fn new(store: &VarStore, method: impl Into<Method>) -> Result<Self> {
         // By name, since the store's own order changes from run to run.
         let (mut parameters, mut statistics) = (Vec::<Tensor>::new(), Vec::new());
-        let mut names = Vec::new();
+        let (mut names, mut frozen) = (Vec::new(), Vec::new());
         for (name, variable) in BTreeMap::from_iter(store.variables()) {
             if variable.requires_grad() {
                 let kind = parameters.first().unwrap_or(&variable).kind();
@@ -66,6 +70,8 @@ impl Optimizer {
                 names.push(name);
             } else if name.contains("running_mean") || name.contains("running_var") {
                 statistics.push(variable);
+            } else if variable.dim() > 1 && variable.is_floating_point() {
+                frozen.push((name, variable));
             }
         }
         ensure!(
@@ -79,8 +85,8 @@ impl Optimizer {
             (name, parameter.size(), role)
         };
         let layout = Vec::from_iter(names.into_iter().zip(&parameters).map(describe));
-        let flat = start(&method, &parameters, &layout)?;
-        Ok(Self { flat, method, layout, parameters, statistics, seed: None })
+        let flat = start(&method, &parameters, &layout, &frozen)?;
+        Ok(Self { flat, method, layout, parameters, statistics, frozen, seed: None })
     }
 
     /// Takes one step on the batch whose `loss` the closure computes, and returns that loss as
@@ -88,9 +94,11 @@ impl Optimizer {
     ///
     /// # Errors
     ///
-    /// If the loss is not one number that depends on the variables, or is not finite. The
-    /// variables then keep the last step's values.
+    /// If the loss is not one number that depends on the variables, or it or its gradient is
+    /// not finite. The variables then keep the last step's values. `auto` on mini-batches skips
+    /// such a step, and fails only at the twentieth in a row.
     pub fn step(&mut self, mut loss: impl FnMut() -> Tensor) -> Result<f64> {
+        self.take_in_edits();
         let seed = Tensor::randint(1 << 62, [1], (Kind::Int64, Device::Cpu)).int64_value(&[0]);
         let copies = |tensors: &[Tensor]| Vec::from_iter(tensors.iter().map(Tensor::copy));
         // A user's rule may change its output in place.
@@ -117,7 +125,31 @@ impl Optimizer {
         // only 32 bits of one, and without the step's number the seeds would soon run in a circle.
         let random = Random::new(seed.cast_unsigned(), Purpose::BetweenSteps);
         self.reseed(Some(random.fork(self.flat.steps()).bits() >> 1));
+        if outcome.is_ok() {
+            self.speak();
+        }
         outcome
+    }
+
+    fn take_in_edits(&mut self) {
+        if self.flat.rule().queries() != Queries::Any {
+            let present = flat::flatten(&self.parameters).detach();
+            if !present.equal(self.flat.rule().output()) {
+                let edited = present.ne_tensor(self.flat.rule().output());
+                self.flat.take_in(&present, &edited);
+            }
+        }
+    }
+
+    fn speak(&self) {
+        self.flat
+            .finding()
+            .iter()
+            .for_each(|finding| console::note(format!("autostep: {finding}")));
+        if let Some(note) = self.flat.note().filter(|_| self.reported("skipped_steps") == Some(1.0))
+        {
+            console::alert(format!("autostep: warning: {note}"));
+        }
     }
 
     fn reseed(&mut self, seed: Option<u64>) {
@@ -168,7 +200,7 @@ impl Optimizer {
         let header = Header::take_from(&mut tensors)?;
         header.check_fits(self.flat.section(), &self.layout)?;
         self.method.rule = header.rule.to_string();
-        let mut flat = start(&self.method, &self.parameters, &self.layout)?;
+        let mut flat = start(&self.method, &self.parameters, &self.layout, &self.frozen)?;
         flat.restore(tensors).context("the state dict doesn't fit this optimizer")?;
         write(&self.parameters, flat.rule().output());
         self.flat = flat;
@@ -177,8 +209,15 @@ impl Optimizer {
     }
 }
 
-fn start(method: &Method, parameters: &[Tensor], layout: &Layout) -> Result<FlatOptimizer> {
-    FlatOptimizer::new(method, flat::flatten(parameters).detach(), layout.into(), false)
+fn start(
+    method: &Method,
+    parameters: &[Tensor],
+    layout: &Layout,
+    frozen: &[(String, Tensor)],
+) -> Result<FlatOptimizer> {
+    let frozen = frozen.iter().map(|(name, matrix)| (name.clone(), matrix.detach())).collect();
+    let network = Network { tensors: layout.into(), frozen, ..Network::default() };
+    FlatOptimizer::new(method, flat::flatten(parameters).detach(), network)
 }
 
 fn write(parameters: &[Tensor], x: &Tensor) {

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use tch::{Kind, Tensor};
 
-use super::{FlatOptimizer, Method, NotFinite, differentiate};
+use super::{FlatOptimizer, Method, Network, NotFinite, differentiate};
 use crate::layout::Role;
 use crate::objective::{Evaluated, Wanted};
 use crate::rule::Queries;
@@ -20,7 +20,8 @@ fn bowl(x: &Tensor, wanted: Wanted) -> Result<Evaluated> {
 
 fn start(method: &Method, scale: f64) -> Result<FlatOptimizer> {
     let x = Tensor::from_slice(&[1.0, -2.0, 1.5, 0.5, -0.7, 1.2]) * scale;
-    FlatOptimizer::new(method, x, vec![("weight".into(), vec![2, 3], Role::Matrix)], false)
+    let tensors = vec![("weight".into(), vec![2, 3], Role::Matrix)];
+    FlatOptimizer::new(method, x, Network { tensors, ..Network::default() })
 }
 
 /// Calls `check` with each rule's section and method, on the full batch and on mini-batches.
@@ -44,7 +45,7 @@ fn a_rule_of_one_gradient_takes_it_where_it_said_and_reads_the_loss_only_if_it_s
         let queries = told.rule().queries();
         for _ in (0..STEPS).filter(|_| queries != Queries::Any) {
             let (loss, mut gradient) = bowl(&told.rule().iterates()[0], Wanted::Gradient).unwrap();
-            let loss = if queries == Queries::Gradient { 0.0 } else { loss };
+            let loss = if queries == Queries::GradientAndLoss { loss } else { 0.0 };
             told.step(&mut |_, _| Ok((loss, gradient.take()))).unwrap();
             asked.step(&mut bowl).unwrap();
             assert!(told.rule().output().equal(asked.rule().output()), "{rule}");
@@ -61,7 +62,11 @@ fn a_step_that_fails_at_any_evaluation_leaves_no_trace() {
             let not_a_number = troubled.step(&mut |x, wanted| {
                 bowl(x, wanted).map(|(_, vector)| (f64::NAN, vector.map(|it| it * f64::NAN)))
             });
-            assert!(not_a_number.unwrap_err().is::<NotFinite>(), "{rule}");
+            let skips = troubled.rule().queries() == Queries::GradientOrSkip;
+            match not_a_number {
+                Ok(loss) => assert!(skips && loss.is_nan(), "{rule}"),
+                Err(error) => assert!(!skips && error.is::<NotFinite>(), "{rule}"),
+            }
             for allowed in 0.. {
                 let mut calls = 0..allowed;
                 let outcome = troubled.step(&mut |x, wanted| match calls.next() {
@@ -73,7 +78,12 @@ fn a_step_that_fails_at_any_evaluation_leaves_no_trace() {
                 }
             }
             assert!(troubled.rule().output().equal(calm.rule().output()), "{rule}");
-            assert_eq!(troubled.counts(), calm.counts(), "{rule}");
+            let mut counts = calm.counts();
+            if skips {
+                (counts.grad_evals, counts.grad_samples) =
+                    (2 * counts.grad_evals, 2 * counts.grad_samples);
+            }
+            assert_eq!(troubled.counts(), counts, "{rule}");
         }
     });
 }

@@ -74,6 +74,10 @@ impl Oracle {
         }
     }
 
+    pub fn set_weight_decay(&mut self, weight_decay: f64) {
+        self.weight_decay = weight_decay;
+    }
+
     pub fn task(&mut self) -> &mut dyn Task {
         &mut *self.parallel.task
     }

@@ -22,6 +22,17 @@ pub enum Batches {
     Own,
 }
 
+/// What a rule makes of parameter groups.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Groups {
+    /// It sees the weights as one vector.
+    Refused,
+    /// It steps each tensor on its own, so each group can have a rule to itself.
+    Apart,
+    /// It reads them from its [`Setting`], and takes each `lr` as a factor on its own step.
+    Factors,
+}
+
 type Build = dyn Fn(&Node, &Setting) -> Result<(Box<dyn StepRule>, Json)>;
 
 /// A rule as a spec names it: how its options are read, what it needs, and how it is built.
@@ -34,6 +45,7 @@ pub struct Rule {
     pub(crate) handles_penalty: bool,
     pub(crate) needs_f_star: bool,
     pub(crate) decays_weights: bool,
+    pub(crate) groups: Groups,
     pub(crate) when_diverging: &'static str,
     pub(crate) schema: fn() -> schemars::Schema,
     pub(super) read: fn(&Node) -> Result<Json>,
@@ -61,6 +73,7 @@ impl Rule {
             handles_penalty: false,
             needs_f_star: false,
             decays_weights: false,
+            groups: Groups::Refused,
             when_diverging: "the step is too long. Lower rule.step_size, or use adgd, which sets \
                              its own",
             schema: schema_of::<Options>,
@@ -91,6 +104,14 @@ impl Rule {
     /// Says that the rule applies `weight_decay` itself, so the objective leaves it out.
     pub fn decays_weights(self) -> Self {
         Self { decays_weights: true, ..self }
+    }
+
+    pub(super) fn takes_groups(self) -> Self {
+        Self { groups: Groups::Apart, ..self }
+    }
+
+    pub(super) fn takes_factors(self) -> Self {
+        Self { groups: Groups::Factors, ..self }
     }
 
     /// The likely cause of a divergence and its fix, for the error message.

@@ -1,6 +1,8 @@
 //! Step rules: the trait, the methods, the parts that they share, and the registry that names them.
 
 mod definition;
+mod grouped;
+mod groups;
 mod methods;
 mod parts;
 mod prelude;
@@ -13,6 +15,7 @@ use anyhow::Result;
 use tch::Tensor;
 
 pub use self::definition::{Batches, Rule};
+pub use self::groups::{Group, ParamGroup};
 pub(crate) use self::registry::Choice;
 pub use self::registry::Registry;
 pub use self::setting::Setting;
@@ -64,6 +67,10 @@ pub trait StepRule {
         Queries::Any
     }
 
+    /// For the built-in rules: the iterates now hold other weights, unrelated to those before.
+    #[doc(hidden)]
+    fn forget_weights(&mut self) {}
+
     /// For the built-in rules: the sequences that run through the weights' space, sharing their
     /// memory. A rule of one gradient takes its next at the first of them.
     #[doc(hidden)]
@@ -81,7 +88,9 @@ pub trait StepRule {
 pub enum Queries {
     /// One gradient, before the step changes anything. So it can be taken beforehand.
     Gradient,
-    /// The same, and the loss that comes with it.
+    /// The same, and the rule itself sees to one that is not finite.
+    GradientOrSkip,
+    /// One gradient, and the loss that comes with it.
     GradientAndLoss,
     /// Anything, at points that the step picks.
     Any,
@@ -93,11 +102,15 @@ pub struct Step {
     pub(crate) outcome: Outcome,
     pub(crate) scalars: Vec<(&'static str, f64)>,
     pub(crate) note: Option<String>,
+    /// What the rule has found out about the weights. Unlike a note, it is no cause for worry.
+    pub(crate) finding: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Outcome {
     Taken,
+    /// The gradient was not finite, and nothing has changed.
+    Skipped,
     Converged,
     Diverged,
 }
@@ -105,7 +118,11 @@ pub(crate) enum Outcome {
 impl Step {
     /// An ordinary step.
     pub fn taken() -> Self {
-        Self { outcome: Outcome::Taken, scalars: Vec::new(), note: None }
+        Self { outcome: Outcome::Taken, scalars: Vec::new(), note: None, finding: None }
+    }
+
+    pub(crate) fn skipped() -> Self {
+        Self { outcome: Outcome::Skipped, ..Self::taken() }
     }
 
     /// The output point can't be improved at machine precision. This ends the run.

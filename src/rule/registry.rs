@@ -3,12 +3,14 @@
 use anyhow::{Result, bail};
 use serde_json::Value as Json;
 
+use super::definition::Groups;
+use super::grouped::Grouped;
 use super::{Batches, Rule, Setting, StepRule, methods};
 use crate::yaml::node::{Node, Value};
 use crate::yaml::{self, Document, de, names};
 
 const DEFAULT_RULE: &str = "auto";
-const DEFAULT_RULES_OPTION: &str = "method";
+const DEFAULT_RULES_OPTIONS: [&str; 3] = ["method", "pretrained", "schedule"];
 
 /// The rules that a spec can name. The default holds all that are built in.
 pub struct Registry {
@@ -54,7 +56,11 @@ impl Registry {
         let name = match options.remove("name") {
             Some(name) => de::read(&name, "rule.name")?,
             None => {
-                match options.entries().iter().find(|(key, _)| &**key != DEFAULT_RULES_OPTION) {
+                match options
+                    .entries()
+                    .iter()
+                    .find(|(key, _)| !DEFAULT_RULES_OPTIONS.contains(&&**key))
+                {
                     None => DEFAULT_RULE.to_string(),
                     Some((key, value)) => {
                         let message = format!(
@@ -96,9 +102,38 @@ impl Choice<'_> {
         bail!("{} {complaint} one of: {}", self.rule.name, able.join(", "))
     }
 
+    /// Whether the rule applies `weight_decay` itself. `section` must have what `auto` chose.
+    pub fn decays_weights(&self, section: &Json, is_network: bool, has_groups: bool) -> bool {
+        let is_layerwise = self.rule.groups == Groups::Factors
+            && ["name", "method"].iter().any(|key| section[key] == methods::layerwise::NAME);
+        self.rule.decays_weights || has_groups || (is_layerwise && is_network)
+    }
+
     /// The running rule, and the spec's `rule:` section with every default filled in.
     pub fn build(&self, setting: &Setting) -> Result<(Box<dyn StepRule>, Json)> {
         let (rule, options) = (self.rule.build)(&self.options, setting)?;
-        Ok((rule, yaml::named(self.rule.name, options)))
+        let section = yaml::named(self.rule.name, options.clone());
+        match self.rule.groups {
+            _ if setting.groups.is_empty() => Ok((rule, section)),
+            Groups::Factors => Ok((rule, section)),
+            Groups::Apart => {
+                drop(rule);
+                let build = |options: &Json, setting: &Setting| {
+                    let options = yaml::parse(&options.to_string(), &self.options.origin)?;
+                    Ok((self.rule.build)(&options, setting)?.0)
+                };
+                let grouped = Grouped::new(&options, setting, self.rule.decays_weights, build)?;
+                Ok((Box::new(grouped), section))
+            }
+            Groups::Refused => {
+                let able = self.registry.rules.iter().filter(|rule| rule.groups != Groups::Refused);
+                bail!(
+                    "{} steps all the weights as one vector, so it takes no parameter groups. Use \
+                     one of: {}",
+                    self.rule.name,
+                    Vec::from_iter(able.map(|rule| rule.name)).join(", ")
+                )
+            }
+        }
     }
 }

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use tch::Tensor;
 
+use super::Group;
 use crate::layout::NamedParameter;
 use crate::precision::Precision;
 use crate::task::LinearShape;
@@ -11,6 +12,17 @@ use crate::task::LinearShape;
 pub struct Setting<'a> {
     pub(crate) start: Tensor,
     pub(crate) parameters: Vec<NamedParameter>,
+    /// The names of the tensors that other groups' rules step.
+    pub(crate) other_names: Vec<String>,
+    /// The matrices that are not trained.
+    pub(crate) frozen: Vec<(String, Tensor)>,
+    /// The tensors that came from a file, if all the others are known to be newly drawn.
+    pub(crate) loaded: Option<Vec<String>>,
+    /// Empty if the user gave none.
+    pub(crate) groups: Vec<Group>,
+    pub(crate) is_network: bool,
+    /// Whether a batch's size is its true one.
+    pub(crate) knows_batch_size: bool,
     pub(crate) is_deterministic: bool,
     pub(crate) has_penalty: bool,
     /// Whether f is known to be convex.
@@ -29,6 +41,37 @@ pub struct Setting<'a> {
 }
 
 impl Setting<'_> {
+    /// For a function of which nothing more is known than that it is the same at every step.
+    pub(crate) fn new(start: Tensor, parameters: Vec<NamedParameter>) -> Self {
+        Self {
+            start,
+            parameters,
+            other_names: Vec::new(),
+            frozen: Vec::new(),
+            loaded: None,
+            groups: Vec::new(),
+            is_network: false,
+            knows_batch_size: true,
+            is_deterministic: true,
+            has_penalty: false,
+            is_convex: false,
+            linear_shape: None,
+            total_steps: None,
+            weight_decay: 0.0,
+            seed: 0,
+            f_star: None,
+            precision: Precision::F32,
+            is_of_first_release: false,
+            smoothness: &|| None,
+        }
+    }
+
+    /// Those that a name pattern may match.
+    pub(crate) fn names(&self) -> Vec<String> {
+        let own = self.parameters.iter().map(|one| one.name().to_string());
+        own.chain(self.other_names.iter().cloned()).collect()
+    }
+
     /// The starting point, as one flat vector. Make new points from it, and leave it as it is.
     pub fn start(&self) -> Tensor {
         self.start.shallow_clone()

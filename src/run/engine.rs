@@ -136,11 +136,17 @@ impl Engine {
         self.progress.seconds += ranks.all_reduce_max(started.elapsed().as_secs_f64())?;
         self.progress.step += 1;
         self.progress.is_settled = step.outcome == Outcome::Converged;
-        if let Some(loss) = record.loss {
+        if let Some(loss) = record.loss.filter(|_| step.outcome != Outcome::Skipped) {
             self.progress.add_loss(loss, record.batch_size, epoch_before);
         }
+        step.finding.iter().for_each(|finding| console::note(format!("note: {finding}")));
         if let Some(note) = step.note.as_ref().filter(|_| !self.has_shown_note) {
-            console::note(format!("note: {note}"));
+            match step.outcome {
+                Outcome::Skipped => {
+                    console::alert(format!("warning: at step {}, {note}", self.progress.step))
+                }
+                _ => console::note(format!("note: {note}")),
+            }
             self.has_shown_note = true;
         }
         self.monitor().observe_step(&step, &record, epoch_before)

@@ -17,7 +17,7 @@ use crate::distributed::{Communicator, Tag};
 use crate::model::Model;
 use crate::objective::{DataParallel, Objective, Oracle, Solution};
 use crate::precision::Bf16Support;
-use crate::rule::{Batches, Choice, Registry, Setting, StepRule};
+use crate::rule::{Batches, Choice, Group, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Dtype, FStar, Spec, Stop};
 use crate::task::{self, Sampling};
 use crate::yaml::{Document, Section};
@@ -188,12 +188,12 @@ impl<'a> Plan<'a> {
     ) -> Result<Experiment> {
         let LoadedTask { mut parallel, preprocessing, data_hash, overview } =
             self.builder.load(&mut self.spec, device, loader, &self.ranks)?;
-        let start = self.builder.start(&self.spec, &mut *parallel.task)?;
+        let (start, loaded) = self.builder.start(&self.spec, &mut *parallel.task)?;
         self.check_ranks_agree(&data_hash, device)?;
         let mut oracle = self.oracle(parallel)?;
         let (is_deterministic, has_penalty) =
             (oracle.is_deterministic(), oracle.theory().penalty().is_some());
-        let fault = |error| self.document.error_at("rule", error);
+        let fault = |error| self.document.error_at("rule", format!("{error:#}"));
         let precision = self.spec.precision.unwrap_or_default();
         self.choice.check_handles(is_deterministic, has_penalty).map_err(fault)?;
         let logs_exactly = self.logs_exactly(&oracle);
@@ -221,9 +221,14 @@ impl<'a> Plan<'a> {
             ranks.map(|count| format!("{count} ranks of ")).unwrap_or_default(),
             tch::get_num_threads(),
         );
+        let parameters = task::parameters(oracle.task(), &start);
+        let groups = Group::resolve(&self.spec.param_groups, &parameters, self.spec.weight_decay);
         let setting = Setting {
-            parameters: task::parameters(oracle.task(), &start),
-            start,
+            frozen: task::frozen_matrices(oracle.task(), &start),
+            loaded,
+            groups: groups
+                .map_err(|error| self.document.error_at("param_groups", format!("{error:#}")))?,
+            is_network: self.spec.model.is_some(),
             is_deterministic,
             has_penalty,
             is_convex: oracle.theory().is_convex(),
@@ -235,9 +240,12 @@ impl<'a> Plan<'a> {
             precision,
             is_of_first_release: self.defaults == Defaults::FirstRelease,
             smoothness: &|| oracle.smoothness(),
+            ..Setting::new(start, parameters)
         };
         let (rule, section) = self.choice.build(&setting).map_err(fault)?;
         self.spec.rule = Section(section);
+        // It depends on the method, which `auto` has only now chosen.
+        oracle.set_weight_decay(self.decay_in_the_loss());
         Ok(Experiment {
             identity: self.identity(&data_hash)?,
             when_diverging: self.choice.rule.when_diverging,
@@ -320,8 +328,14 @@ impl<'a> Plan<'a> {
             let message = "this model's BatchNorm needs batches of 2 samples or more. Raise it";
             bail!(self.document.error_at("batch_size", message));
         }
-        let decay = if self.choice.rule.decays_weights { 0.0 } else { self.spec.weight_decay };
-        Ok(Oracle::new(parallel, batch_size, decay, self.spec.seed))
+        Ok(Oracle::new(parallel, batch_size, self.decay_in_the_loss(), self.spec.seed))
+    }
+
+    fn decay_in_the_loss(&self) -> f64 {
+        let Spec { rule, model, param_groups, weight_decay, .. } = &self.spec;
+        let is_the_rules =
+            self.choice.decays_weights(&rule.0, model.is_some(), !param_groups.is_empty());
+        if is_the_rules { 0.0 } else { *weight_decay }
     }
 
     fn solve(&self, oracle: &mut Oracle) -> Result<Solution> {

@@ -87,7 +87,9 @@ impl Monitor<'_> {
         let stop = self.experiment.spec.stop;
         let position = self.progress.position(&self.experiment.oracle);
         let mut row = Row::new(position.step, position.epoch, position.seconds, position.counts);
-        if step.outcome == Outcome::Diverged || (record.has_evaluated && record.loss.is_none()) {
+        let is_skipped = step.outcome == Outcome::Skipped;
+        let lacks_loss = record.has_evaluated && record.loss.is_none();
+        if step.outcome == Outcome::Diverged || (lacks_loss && !is_skipped) {
             return Ok(self.diverged(row, "the loss or its gradient"));
         }
         let converged = Ending::Converged("the rule can improve no further");
@@ -109,7 +111,8 @@ impl Monitor<'_> {
             }
         } else {
             row.add("train/loss", self.progress.recent_loss());
-            let gradient = record.gradient.as_ref().filter(|_| due.row || ending.is_some());
+            let gradient =
+                record.gradient.as_ref().filter(|_| !is_skipped && (due.row || ending.is_some()));
             row.add("train/grad_norm", gradient.map(|gradient| gradient.length()));
         }
         if (due.scores || ending.is_some()) && !self.add_scores(&mut row)? {

@@ -165,8 +165,20 @@ impl<'a> TaskBuilder<'a> {
         Ok(network)
     }
 
-    /// The first point: the task's own, or the spec's `init`.
-    pub fn start(&mut self, spec: &Spec, task: &mut dyn Task) -> Result<Tensor> {
+    /// The first point, and the weights in it that came from a file, if all others were drawn here.
+    pub fn start(
+        &mut self,
+        spec: &Spec,
+        task: &mut dyn Task,
+    ) -> Result<(Tensor, Option<Vec<String>>)> {
+        let (x, loaded) = self.load_start(spec, task)?;
+        let has_own_weights =
+            self.model.as_ref().is_some_and(|model| model.torchscript().is_some());
+        Ok((x, (!has_own_weights).then_some(loaded)))
+    }
+
+    /// The task's own first point, or the spec's `init` and the names that it gave.
+    fn load_start(&mut self, spec: &Spec, task: &mut dyn Task) -> Result<(Tensor, Vec<String>)> {
         const STRICT: Misfits = Misfits::Refuse(
             "To load the rest, name these in init.skip, or set init.strict to false",
         );
@@ -186,9 +198,12 @@ impl<'a> TaskBuilder<'a> {
             )?;
             return task
                 .linear_start()
+                .map(|x| (x, Vec::new()))
                 .map_err(|error| self.document.error_at("linear_start", error));
         }
-        let Some(init) = &spec.init else { return Ok(task.start().to_kind(spec.kind())) };
+        let Some(init) = &spec.init else {
+            return Ok((task.start().to_kind(spec.kind()), Vec::new()));
+        };
         let fault = |error| self.document.error_at("init", error);
         let mut file =
             Attachment::read(attachment::INIT, &init.path, self.folder).map_err(fault)?;

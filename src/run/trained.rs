@@ -74,7 +74,7 @@ impl Request<'_> {
             folder.display()
         );
         let path = folder.join(folder::MODEL);
-        let x = weights::load(oracle.task(), plan.spec.kind(), &path, &bytes, WHOLE)?;
+        let (x, _) = weights::load(oracle.task(), plan.spec.kind(), &path, &bytes, WHOLE)?;
         let mut scores = Scores::default();
         if plan.logs_exactly(&oracle) {
             scores.plain.push(("train_loss".into(), oracle.measure(&x, false)?.0));
@@ -121,7 +121,8 @@ impl Trained {
         let device = device.context("the spec has no model")?;
         let mut task =
             TaskBuilder::new(document, Some(folder))?.network(spec, device, data, preprocessing)?;
-        let x = weights::load(&mut task, spec.kind(), &folder.join(folder::MODEL), weights, WHOLE)?;
+        let (x, _) =
+            weights::load(&mut task, spec.kind(), &folder.join(folder::MODEL), weights, WHOLE)?;
         Ok((task, x))
     }
 

@@ -35,15 +35,15 @@ pub(super) fn as_safetensors(path: &Path, bytes: Vec<u8>) -> Result<Vec<u8>> {
     encode_weights(read.tensors)
 }
 
-/// Sets the task's buffers from a safetensors file's `bytes`, and gives the point in `kind`. The
-/// weights that `skip` chooses stay as they are.
+/// Sets the task's buffers from a safetensors file's `bytes`, and gives the point in `kind` and
+/// the names that were set. The weights that `skip` chooses stay as they are.
 pub(super) fn load(
     task: &mut dyn Task,
     kind: Kind,
     path: &Path,
     bytes: &[u8],
     (skip, misfits): (&[String], Misfits),
-) -> Result<Tensor> {
+) -> Result<(Tensor, Vec<String>)> {
     let shown = path.display();
     let mut file = TensorFile::decode(bytes).map_err(|error| {
         anyhow!("{shown} is neither a state dict nor a whole safetensors file ({error}). {SAVE}")
@@ -88,10 +88,8 @@ pub(super) fn load(
         loaded.push(weight);
     }
     // safetensors keeps a tied weight under one of its names, and old files have no counters.
-    missing.retain(|(name, weight)| {
-        !name.ends_with("num_batches_tracked")
-            && !loaded.iter().any(|other| other.is_set_to(weight))
-    });
+    let is_loaded = |weight: &Tensor| loaded.iter().any(|other| other.is_set_to(weight));
+    missing.retain(|(name, weight)| !name.ends_with("num_batches_tracked") && !is_loaded(weight));
     let kinds = [
         ("of another shape", misshapen),
         ("missing", missing.iter().map(|(name, _)| format!("`{name}`")).collect()),
@@ -111,5 +109,6 @@ pub(super) fn load(
             loaded.len()
         )),
     }
-    Ok(x)
+    let set = weights.iter().filter(|(_, weight)| is_loaded(weight));
+    Ok((x, set.map(|(name, _)| name.clone()).collect()))
 }

@@ -13,6 +13,7 @@ use crate::data::{Augment, DataSpec};
 use crate::device::DeviceChoice;
 use crate::precision::Precision;
 use crate::problem::ProblemSpec;
+use crate::rule::ParamGroup;
 use crate::text::quote;
 use crate::yaml::number::{self, fraction, non_negative, positive, small_count, small_offset};
 use crate::yaml::path::SpecPath;
@@ -59,9 +60,12 @@ pub(crate) struct Spec {
     /// The most samples in the network at once
     #[serde(deserialize_with = "positive")]
     pub micro_batch: Option<usize>,
-    /// Adds (weight_decay/2)·‖x‖² to the loss
+    /// As AdamW's for auto on a network and for adamw's kin; else adds (weight_decay/2)·‖x‖² to the loss
     #[serde(deserialize_with = "non_negative")]
     pub weight_decay: f64,
+    /// Weights with an lr or a weight_decay of their own, as in [{params: "*.bias", weight_decay: 0}]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub param_groups: Vec<ParamGroup>,
     /// The share of each training label that is spread evenly over the classes
     #[serde(deserialize_with = "fraction", skip_serializing_if = "Option::is_none")]
     pub label_smoothing: Option<f64>,
@@ -134,6 +138,7 @@ impl Spec {
         let smooths = spec.label_smoothing.is_some_and(|share| share > 0.0);
         document.refuse_if(is_problem && smooths, "label_smoothing", message)?;
         document.refuse_if(is_problem && !spec.freeze.is_empty(), "freeze", message)?;
+        document.refuse_if(is_problem && !spec.param_groups.is_empty(), "param_groups", message)?;
         document.refuse_if(is_problem && spec.bins.is_some(), "bins", message)?;
         document.refuse_if(is_problem && spec.ensemble.is_some(), "ensemble", message)?;
         let is_mixed = spec.is_mixed();

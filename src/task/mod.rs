@@ -144,6 +144,16 @@ pub(crate) fn parameters(task: &mut dyn Task, x: &Tensor) -> Vec<NamedParameter>
     task.weights().map_or_else(|| NamedParameter::whole(x), |all| all.parameters())
 }
 
+/// The weights of two axes or more that are not in `x`.
+pub(crate) fn frozen_matrices(task: &mut dyn Task, x: &Tensor) -> Vec<(String, Tensor)> {
+    let trained = Vec::from_iter(parameters(task, x).iter().map(|one| one.view(x).data_ptr()));
+    let mut all = state_dict(task, x);
+    all.retain(|(_, one)| {
+        one.dim() > 1 && one.is_floating_point() && !trained.contains(&one.data_ptr())
+    });
+    all
+}
+
 /// What `model.safetensors` holds.
 pub(crate) fn state_dict(task: &mut dyn Task, x: &Tensor) -> Vec<(String, Tensor)> {
     task.weights().map_or_else(|| vec![("x".into(), x.shallow_clone())], |all| all.state_dict(x))

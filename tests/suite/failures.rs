@@ -103,3 +103,21 @@ fn a_closed_pipe_costs_no_result() {
     let output = sandbox.command(TRAIN).args(["--config", "spec.yaml"]).stderr(closed()).output();
     assert!(Exit::from(output.unwrap()).expect(0, &[]).stdout.starts_with("finished"));
 }
+
+#[test]
+fn auto_skips_gradients_that_are_not_finite_until_that_goes_on() {
+    let sandbox = Sandbox::new();
+    // The squares of one row's gradient overflow.
+    let rows = (0..40)
+        .map(|row| format!("{} 1:{}\n", row % 2, if row == 7 { 1e30 } else { f64::from(row % 2) }));
+    sandbox.write("rows.libsvm", String::from_iter(rows));
+    let spec = "data: {name: libsvm, path: rows.libsvm}\nmodel: linear\nbatch_size: 4\nstop: {epochs: 5}\nseed: 1";
+    let said =
+        sandbox.try_run("some", spec, &[]).expect(0, &["warning: at step", "skipped"]).stderr;
+    assert_eq!(said.matches("its step is skipped").count(), 1, "{said}");
+    let skipped = Run(sandbox.path("some")).curve("rule/skipped_steps");
+    assert!((1.0..=5.0).contains(skipped.last().unwrap()), "{skipped:?}");
+
+    sandbox.write("rows.libsvm", "0 1:1e30\n1 1:1e30\n".repeat(20));
+    sandbox.try_run("all", spec, &[]).expect(3, &["not finite at step 20"]);
+}

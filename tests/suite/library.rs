@@ -181,6 +181,23 @@ fn a_stored_state_dict_goes_on_as_it_did_and_a_wrong_one_changes_nothing() {
 }
 
 #[test]
+fn auto_takes_groups_and_goes_on_from_weights_that_are_loaded_later() {
+    let _generator = take_generator();
+    let store = nn::VarStore::new(Device::Cpu);
+    let [used, idle, held] = ["used", "idle", "held"].map(|name| store.root().ones(name, &[3]));
+    let group = autostep::ParamGroup::new(&["held"]).lr(0.0);
+    let method = Method::new("auto").weight_decay(0.01).param_group(group);
+    let mut optimizer = Optimizer::new(&store, method).unwrap();
+    optimizer.step(|| (&used + &idle + &held).square().sum(None)).unwrap();
+    _ = idle.detach().fill_(5.0);
+    for _ in 0..200 {
+        optimizer.step(|| (&used + &held - 3.0).square().sum(None)).unwrap();
+    }
+    assert!((used.double_value(&[0]) - 2.0).abs() < 0.01, "{used}");
+    assert_eq!([&idle, &held].map(|one| one.double_value(&[0])), [5.0, 1.0]);
+}
+
+#[test]
 fn weight_decay_is_a_term_of_the_loss() {
     // (x − 3)² + x² is least at 1.5. Newton's steps need it in the Hessian too.
     for rule in ["adgd", "tensor"] {

@@ -124,9 +124,9 @@ fn config(run: &Run) -> String {
 fn a_runs_config_pins_what_auto_chose_and_that_is_the_rule_of_that_name() {
     let sandbox = Sandbox::new();
     for (index, (change, method)) in [
-        ("seed=0", "relative_soap"),
-        ("model=linear", "relative_step"),
-        ("freeze=0", "relative_step"),
+        ("seed=0", "layerwise"),
+        ("model=linear", "layerwise"),
+        ("rule.method=relative_soap", "relative_soap"),
         ("batch_size=full", "lbfgs"),
         ("rule.method=relative_step", "relative_step"),
     ]
@@ -144,7 +144,7 @@ fn a_runs_config_pins_what_auto_chose_and_that_is_the_rule_of_that_name() {
     }
     let full = config(&Run(sandbox.path("auto3")));
     sandbox.try_run("again", &full, &["batch_size=32"]).expect(0, &["auto chooses anew"]);
-    assert!(config(&Run(sandbox.path("again"))).contains("method: relative_soap"));
+    assert!(config(&Run(sandbox.path("again"))).contains("method: layerwise"));
 }
 
 #[test]
@@ -158,8 +158,7 @@ fn a_sweep_that_recorded_no_method_goes_on_with_relative_step() {
     };
     // As the first release left a run that it had not begun.
     sweep("new", &[]);
-    let unpinned =
-        config(&Run(sandbox.path("new/seed=0"))).replace("  method: relative_soap\n", "");
+    let unpinned = config(&Run(sandbox.path("new/seed=0"))).replace("  method: layerwise\n", "");
     sandbox.write("old/seed=0/config.yaml", unpinned);
     sweep("old", &["--seeds", "2"]);
     sweep("named", &["--seeds", "2", "--set", "rule=relative_step"]);
@@ -168,5 +167,5 @@ fn a_sweep_that_recorded_no_method_goes_on_with_relative_step() {
         assert!(weights("old") == weights("named"));
     }
     sweep("new", &["--seeds", "2"]);
-    assert!(config(&Run(sandbox.path("new/seed=1"))).contains("method: relative_soap"));
+    assert!(config(&Run(sandbox.path("new/seed=1"))).contains("method: layerwise"));
 }

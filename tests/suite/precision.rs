@@ -110,7 +110,7 @@ fn what_cannot_work_in_bfloat16_is_refused_and_auto_avoids_it() {
     }
     let said = sandbox.try_run("run", &spec, &[]).expect(0, &[]).stderr;
     let config = String::from_utf8(Run(sandbox.path("run")).bytes("config.yaml")).unwrap();
-    assert!(config.contains("method: relative_step"), "{config}");
+    assert!(config.contains("method: layerwise"), "{config}");
 
     let findings = sandbox.train(&["doctor"]).expect(0, &[]).stdout;
     let is_slower = findings.contains("bf16 on CPU:  doesn't pay");

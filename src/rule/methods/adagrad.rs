@@ -9,7 +9,7 @@ use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {
-    Rule::new("adagrad", "torch.optim.Adagrad", build)
+    Rule::new("adagrad", "torch.optim.Adagrad", build).takes_groups()
 }
 
 options! {

@@ -14,12 +14,14 @@ use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {
     Rule::new("adam", "torch.optim.Adam", |options, setting| build(options, setting, 0.0))
+        .takes_groups()
 }
 
 pub(super) fn decoupled_rule() -> Rule {
     let summary = "torch.optim.AdamW: Adam with weight_decay applied outside the gradient";
     Rule::new("adamw", summary, |options, setting| build(options, setting, setting.weight_decay))
         .decays_weights()
+        .takes_groups()
 }
 
 options! {

@@ -1,8 +1,9 @@
 //! The rule of a spec that names none. It picks a method by the run's structure, and records it.
 
+use super::layerwise::{self, Pretrained};
 use super::{lbfgs, nesterov, relative_soap, relative_step, tensor};
 use crate::console;
-use crate::layout::Role;
+use crate::rule::parts::schedule::Schedule;
 use crate::rule::prelude::*;
 
 /// What makes data wide and sparse.
@@ -12,6 +13,7 @@ const FEW_ENTRIES_A_COLUMN: f64 = 100.0;
 pub(super) fn rule() -> Rule {
     Rule::new("auto", "The default: picks a method and its steps, with nothing to tune", build)
         .handles_penalty()
+        .takes_factors()
         .when_diverging(EXTREME_DATA)
 }
 
@@ -20,12 +22,19 @@ options! {
         /// What auto chose; a run records it, so that later releases repeat that run
         #[serde(skip_serializing_if = "Option::is_none")]
         method: Option<Method>;
+        /// Which weights are trained already: true, false or name patterns; if unset, judged by their values
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pretrained: Option<Pretrained>;
+        /// A factor on a network's steps; if it decays, the weights in training end as the result
+        #[serde(skip_serializing_if = "Option::is_none")]
+        schedule: Option<Schedule>;
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Method {
+    Layerwise,
     RelativeSoap,
     RelativeStep,
     Lbfgs,
@@ -36,8 +45,11 @@ enum Method {
 impl Method {
     /// Whether the two take the same batches and penalties.
     fn can_replace(self, other: Self) -> bool {
-        let alike = [[Self::RelativeSoap, Self::RelativeStep], [Self::Lbfgs, Self::Tensor]];
-        self == other || alike.iter().any(|pair| pair.contains(&self) && pair.contains(&other))
+        let alike: [&[Self]; 2] = [
+            &[Self::Layerwise, Self::RelativeSoap, Self::RelativeStep],
+            &[Self::Lbfgs, Self::Tensor],
+        ];
+        self == other || alike.iter().any(|kind| kind.contains(&self) && kind.contains(&other))
     }
 }
 
@@ -53,15 +65,12 @@ fn suits_newton(setting: &Setting) -> bool {
 }
 
 fn choose(setting: &Setting) -> Result<Method> {
-    let count = |role| setting.parameters.iter().filter(|one| one.role() == role).count();
-    // A linear model was no quicker to train in the eigenbases, which doubled its step's time.
-    let is_deep = count(Role::Matrix) > 0 && count(Role::Matrix) + count(Role::Embedding) > 1;
     let is_exact = setting.is_deterministic && setting.precision == Precision::F32;
     Ok(match (is_exact, setting.has_penalty) {
         (true, false) if suits_newton(setting) && !setting.is_of_first_release => Method::Tensor,
         (true, false) => Method::Lbfgs,
         (true, true) => Method::Nesterov,
-        (false, false) if is_deep && !setting.is_of_first_release => Method::RelativeSoap,
+        (false, false) if setting.is_network && !setting.is_of_first_release => Method::Layerwise,
         (false, false) => Method::RelativeStep,
         (false, true) => {
             bail!("auto takes a penalty only on the full batch. Set `batch_size: full`, or use gd")
@@ -82,7 +91,24 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
     if !setting.is_of_first_release {
         options.method = Some(method);
     }
+    let Options { pretrained, schedule, .. } = options.clone();
+    let asked = [
+        ("`pretrained`", pretrained.is_some()),
+        ("`schedule`", schedule.is_some()),
+        ("parameter groups", !setting.groups.is_empty()),
+    ];
+    if let Some((what, _)) = asked.iter().find(|(_, is_set)| *is_set && method != Method::Layerwise)
+    {
+        bail!(
+            "auto's method here is {}, which takes no {what}. Only layerwise does, which is for a \
+             network on mini-batches",
+            crate::yaml::plain(&serde_json::json!(method))
+        );
+    }
     match method {
+        Method::Layerwise => {
+            layerwise::build(&mut layerwise::Options { pretrained, schedule }, setting)
+        }
         Method::RelativeSoap => Ok(relative_soap::build(setting)),
         Method::RelativeStep => Ok(relative_step::build(setting)),
         Method::Lbfgs => lbfgs::build(&mut lbfgs::Options::default(), setting),

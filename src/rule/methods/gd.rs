@@ -5,6 +5,7 @@ use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {
     Rule::new("gd", "Proximal gradient descent with a fixed or scheduled step", build)
+        .takes_groups()
         .handles_penalty()
 }
 

@@ -5,6 +5,7 @@ use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {
     Rule::new("heavy_ball", "Gradient descent that keeps part of its last move", build)
+        .takes_groups()
 }
 
 options! {

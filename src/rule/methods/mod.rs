@@ -18,6 +18,7 @@ mod bregman_proximal;
 mod dog;
 mod gd;
 mod heavy_ball;
+pub(super) mod layerwise;
 mod lbfgs;
 mod mirror_descent;
 mod muon;
@@ -43,6 +44,7 @@ use super::Rule;
 pub(super) fn all() -> Vec<Rule> {
     vec![
         auto::rule(),
+        layerwise::rule(),
         relative_soap::rule(),
         relative_step::rule(),
         adgd::rule(),

@@ -23,6 +23,7 @@ const ADAMW_EPS: f64 = 1e-8;
 pub(super) fn rule() -> Rule {
     Rule::new("muon", "torch.optim.Muon on the matrices, and AdamW on the rest", build)
         .decays_weights()
+        .takes_groups()
 }
 
 options! {
@@ -72,8 +73,7 @@ impl Adjustment {
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
     ensure!(options.ns_steps < 100, "`ns_steps` must be under 100. The usual number is 5");
-    let names = Vec::from_iter(setting.parameters.iter().map(|one| one.name().to_string()));
-    let excluded = Patterns::new(&options.exclude, &names).context("in `exclude`")?;
+    let excluded = Patterns::new(&options.exclude, &setting.names()).context("in `exclude`")?;
     let is_chosen =
         |one: &&NamedParameter| one.role() == Role::Matrix && !excluded.choose(one.name());
     let at_rest =

@@ -13,6 +13,7 @@ use crate::rule::prelude::*;
 pub(super) fn rule() -> Rule {
     Rule::new("schedule_free", "AdamW or SGD with averaging in place of a schedule", build)
         .decays_weights()
+        .takes_groups()
 }
 
 options! {

@@ -10,7 +10,7 @@ use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {
-    Rule::new("sgd", "torch.optim.SGD, with plain or Nesterov momentum", build)
+    Rule::new("sgd", "torch.optim.SGD, with plain or Nesterov momentum", build).takes_groups()
 }
 
 options! {

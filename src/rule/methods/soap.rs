@@ -16,6 +16,7 @@ use crate::rule::prelude::*;
 pub(super) fn rule() -> Rule {
     Rule::new("soap", "SOAP: AdamW in the eigenbases of Shampoo's preconditioner", build)
         .decays_weights()
+        .takes_groups()
 }
 
 options! {

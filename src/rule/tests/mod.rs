@@ -36,21 +36,8 @@ impl Solver {
         let mut oracle = Oracle::new(DataParallel { task, ranks: Default::default() }, 1, 0.0, 0);
         let scratch = Scratch::new();
         let document = Document::load(&scratch.write("spec.yaml", format!("rule: {rule}")), &[]);
-        let setting = Setting {
-            start: oracle.task().start(),
-            parameters: NamedParameter::whole(&oracle.task().start()),
-            is_deterministic: true,
-            has_penalty: false,
-            is_convex: false,
-            linear_shape: None,
-            total_steps: None,
-            weight_decay: 0.0,
-            seed: 0,
-            f_star: None,
-            precision: Default::default(),
-            is_of_first_release: false,
-            smoothness: &|| None,
-        };
+        let start = oracle.task().start();
+        let setting = Setting::new(start.shallow_clone(), NamedParameter::whole(&start));
         let registry = Registry::default();
         let (rule, _) = registry.choose(&document.unwrap()).unwrap().build(&setting).unwrap();
         Self { rule, oracle }

@@ -1,4 +1,4 @@
-//! What `auto` picks on mini-batches, against the formulas in the docs.
+//! The methods of `auto` on mini-batches. The Python tests hold `layerwise` to its formulas.
 
 use tch::{Device, Kind, Tensor};
 

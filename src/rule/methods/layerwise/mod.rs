@@ -1,0 +1,304 @@
+//! What `auto` takes for a network on mini-batches. It is our own heuristic, with no proof:
+//! `relative_soap`'s iteration, with a step for each tensor that comes from what the tensor is taken
+//! for and from how far z has run ahead of x. It reads no loss. docs/rules.md has the formulas.
+
+mod block;
+mod evidence;
+mod judge;
+mod pace;
+mod pretrained;
+
+use self::block::{Block, Context, Vectors};
+use self::judge::{Known, Origin, Verdict, judge};
+pub(super) use self::pretrained::Pretrained;
+use crate::layout::NamedParameter;
+use crate::random::{Purpose, Random};
+use crate::rule::Group;
+use crate::rule::parts::schedule::{Schedule, StepSizes};
+use crate::rule::prelude::*;
+use crate::text::{quote, some_of};
+use crate::vector::dot;
+
+/// How far from x toward z the gradient is taken.
+const LEAD: f64 = 0.3;
+/// Its steps did about as well as those of the true batch, from 8 samples to 512.
+const ASSUMED_BATCH: f64 = 48.0;
+/// The skipped steps in a row that end a run.
+const MOST_SKIPPED: u64 = 20;
+/// If every group's `lr` is under this, they were meant for another rule.
+const LEAST_FACTOR: f64 = 0.01;
+
+pub(in crate::rule) const NAME: &str = "layerwise";
+
+pub(super) fn rule() -> Rule {
+    let summary = "Steps each tensor by what it is: pretrained, new or an adapter; nothing to tune";
+    Rule::new(NAME, summary, build).takes_factors().when_diverging(EXTREME_DATA)
+}
+
+options! {
+    pub(super) struct Options {
+        /// Which weights are trained already: true, false or name patterns; if unset, judged by their values
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub pretrained: Option<Pretrained>;
+        /// A factor on the steps; if it decays, the weights in training end as the result
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub schedule: Option<Schedule>;
+    }
+}
+
+pub(super) fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
+    let groups = match &setting.groups[..] {
+        [] => vec![Group::of_all(setting.parameters.len(), setting.weight_decay)],
+        groups => groups.to_vec(),
+    };
+    check_factors(&groups)?;
+    let mut names = setting.names();
+    names.extend(setting.frozen.iter().map(|(name, _)| name.clone()));
+    let declared = options.pretrained.as_ref().map(|it| it.chooser(&names)).transpose()?;
+    let known = |name: &str| match (&declared, &setting.loaded) {
+        (Some(is_trained), _) if is_trained(name) => Known::Trained,
+        (None, Some(loaded)) if loaded.iter().any(|one| one == name) => Known::Loaded,
+        (None, None) => Known::Nothing,
+        _ => Known::New,
+    };
+    let mut members = Vec::new();
+    for (group, Group { members: places, .. }) in groups.iter().enumerate() {
+        members.extend(places.iter().map(|&place| (place, group)));
+    }
+    members.sort_unstable();
+    let mut layout = Layout::default();
+    for (parameter, (_, group)) in setting.parameters.iter().zip(members) {
+        for tensor in parameter.unstacked() {
+            layout.tensors.push(tensor);
+            layout.known.push(known(parameter.name()));
+            layout.groups.push(group);
+        }
+    }
+    Ok(Box::new(Layerwise {
+        layout,
+        frozen: setting
+            .frozen
+            .iter()
+            .map(|(name, it)| (name.clone(), it.shallow_clone()))
+            .collect(),
+        groups,
+        is_network: setting.is_network,
+        knows_batch_size: setting.knows_batch_size,
+        random: Random::new(setting.seed, Purpose::Rule),
+        schedule: options.schedule.unwrap_or_default().start(1.0, setting)?,
+        x: setting.start(),
+        y: None,
+        z: setting.start.copy(),
+        v: setting.start.zeros_like(),
+        blocks: Vec::new(),
+        skipped: 0,
+        skipped_in_a_row: 0,
+    }))
+}
+
+fn check_factors(groups: &[Group]) -> Result<()> {
+    let factors = groups.iter().filter_map(|group| group.lr).filter(|&lr| lr > 0.0);
+    if let Some(lr) = factors.reduce(f64::max).filter(|&lr| lr < LEAST_FACTOR) {
+        bail!(
+            "a group's `lr` is a factor on this rule's own step, and {lr} looks like a learning rate. \
+             Remove it, or give a factor such as 0.5"
+        );
+    }
+    Ok(())
+}
+
+/// The tensors, with each matrix of a stack apart.
+#[derive(Default)]
+struct Layout {
+    tensors: Vec<NamedParameter>,
+    known: Vec<Known>,
+    groups: Vec<usize>,
+}
+
+struct Layerwise {
+    layout: Layout,
+    frozen: Vec<(String, Tensor)>,
+    groups: Vec<Group>,
+    /// A problem's weight decay is part of its objective.
+    is_network: bool,
+    knows_batch_size: bool,
+    random: Random,
+    schedule: StepSizes,
+    x: Tensor,
+    /// It follows from x and z.
+    y: Option<Tensor>,
+    z: Tensor,
+    v: Tensor,
+    /// None until the first gradient, by which they are judged too.
+    blocks: Vec<Block>,
+    skipped: u64,
+    skipped_in_a_row: u64,
+}
+
+/// a, which goes to 0 as a schedule's `factor` does, so that y meets x.
+fn lead(factor: f64) -> f64 {
+    LEAD * ((factor - 0.05) / 0.2).clamp(0.0, 1.0)
+}
+
+impl Layerwise {
+    fn y(&mut self) -> Tensor {
+        let Self { x, y, z, v, blocks, .. } = self;
+        let y = y.get_or_insert_with(|| {
+            let y = x.copy();
+            blocks
+                .iter_mut()
+                .for_each(|block| block.place(&Vectors { x, y: &y, z, v }, block.lead));
+            y
+        });
+        y.shallow_clone()
+    }
+
+    fn make_blocks(&mut self, verdicts: Vec<Verdict>) {
+        let block = |(index, (tensor, verdict)): (u64, (&NamedParameter, _))| {
+            Block::new(tensor.clone(), verdict, self.random.fork(index), &self.x)
+        };
+        self.blocks = (0..).zip(self.layout.tensors.iter().zip(verdicts)).map(block).collect();
+    }
+
+    fn finding(&self) -> String {
+        let named = |is_meant: fn(Origin) -> bool| {
+            let meant = self.blocks.iter().filter(|block| is_meant(block.verdict.origin));
+            Vec::from_iter(meant.map(|block| quote(block.tensor.name())))
+        };
+        let new = named(|origin| !origin.is_trained() && origin != Origin::Adapter);
+        let (trained, adapters) = (named(Origin::is_trained), named(|it| it == Origin::Adapter));
+        let kinds = [(trained, "pretrained"), (adapters, "in adapters"), (new, "new")];
+        let kinds = Vec::from_iter(kinds.iter().filter(|(names, _)| !names.is_empty()));
+        let describe = |(names, kind): &&(Vec<String>, &str)| match names.len() {
+            count if 2 * count > self.blocks.len() => format!("{count} {kind}"),
+            count => format!("{count} {kind} ({})", some_of(names, 4)),
+        };
+        let found = Vec::from_iter(kinds.iter().map(describe)).join(", ");
+        format!("the tensors are taken to be: {found}. If that is wrong, set `pretrained`")
+    }
+
+    fn skip(&mut self) -> Step {
+        (self.skipped, self.skipped_in_a_row) = (self.skipped + 1, self.skipped_in_a_row + 1);
+        if self.skipped_in_a_row >= MOST_SKIPPED {
+            let note = format!("the gradient was not finite in {MOST_SKIPPED} steps in a row");
+            return Step::diverged().with_note(Some(note));
+        }
+        let note = format!(
+            "a gradient is not finite, so its step is skipped. rule/skipped_steps counts these, and \
+             {MOST_SKIPPED} in a row end the run"
+        );
+        self.report(Step::skipped(), 0.0).with_note(Some(note))
+    }
+
+    fn report(&self, step: Step, share: f64) -> Step {
+        step.with("step_size", share).with("skipped_steps", self.skipped as f64)
+    }
+}
+
+impl StepRule for Layerwise {
+    fn step(&mut self, objective: &mut dyn Objective) -> Result<Step> {
+        let y = self.y();
+        let batch = objective.draw(Draw::Next);
+        let (_, gradient) = objective.deferred_gradient(&batch, &y)?;
+        let parts = self.layout.tensors.iter().map(|tensor| tensor.entries(&gradient));
+        let squares = Vec::from_iter(parts.map(|part| dot(&part, &part)));
+        let squares = Vec::from_iter(squares.iter().map(|sum| sum.item()));
+        let total: f64 = squares.iter().sum();
+        if total.is_nan() || total > gradient.largest_value() {
+            return Ok(self.skip());
+        }
+        self.skipped_in_a_row = 0;
+        let mut step = Step::taken();
+        if self.blocks.is_empty() {
+            let Layout { tensors, known, .. } = &self.layout;
+            let is_judged = known.iter().any(|&known| known != Known::New);
+            self.make_blocks(judge(tensors, known, &self.frozen, [&y, &gradient]));
+            step.finding = is_judged.then(|| self.finding());
+        }
+
+        let count = gradient.numel() as f64;
+        let weighted = |block: &Block, value: f64| value * block.tensor.numel() as f64 / count;
+        let gradient_size =
+            self.blocks.iter().map(|block| weighted(block, block.power.sqrt())).sum::<f64>();
+        let gradient_size =
+            if gradient_size > 0.0 { gradient_size } else { (total / count).sqrt() };
+        let batch_size = if self.knows_batch_size { batch.size() as f64 } else { ASSUMED_BATCH };
+        let scheduled = self.schedule.advance();
+        // The last output may still be in use.
+        self.x = self.x.copy();
+        let vectors = Vectors { x: &self.x, y: &y, z: &self.z, v: &self.v };
+        let mut share = 0.0;
+        for ((block, squares), &group) in
+            self.blocks.iter_mut().zip(squares).zip(&self.layout.groups)
+        {
+            let Group { lr, weight_decay, schedule_factor, .. } = self.groups[group];
+            let scheduled = scheduled * schedule_factor;
+            let lead = lead(scheduled);
+            if squares > 0.0 {
+                let context = Context {
+                    gradient: &gradient,
+                    power: squares / block.tensor.numel() as f64,
+                    gradient_size,
+                    batch_size,
+                    factor: lr.unwrap_or(1.0) * scheduled,
+                    weight_decay: if self.is_network { weight_decay } else { 0.0 },
+                    lead,
+                };
+                let step_size = block.step(&vectors, context);
+                share += weighted(block, step_size / block.verdict.size);
+            } else if block.lead != lead {
+                block.place(&vectors, lead);
+            }
+        }
+        Ok(self.report(step, share))
+    }
+
+    fn output(&self) -> &Tensor {
+        &self.x
+    }
+
+    fn is_output_apart(&self) -> bool {
+        true
+    }
+
+    fn queries(&self) -> Queries {
+        Queries::GradientOrSkip
+    }
+
+    fn iterates(&mut self) -> Vec<Tensor> {
+        vec![self.y(), self.x.shallow_clone(), self.z.shallow_clone()]
+    }
+
+    fn forget_weights(&mut self) {
+        self.blocks.clear();
+        self.z.copy_(&self.x);
+        (self.y, self.v) = (None, self.v.zeros_like());
+    }
+
+    fn state(&mut self, state: &mut State) {
+        state.field("x", &mut self.x);
+        state.field("z", &mut self.z);
+        state.field("mean_square", &mut self.v);
+        state.field("skipped", &mut self.skipped);
+        state.field("skipped_in_a_row", &mut self.skipped_in_a_row);
+        self.schedule.state(state);
+
+        // Which bases there are depends on these.
+        let own = Vec::from_iter(self.blocks.iter().map(|block| block.verdict));
+        let mut verdicts = Vec::new();
+        for (index, tensor) in self.layout.tensors.iter().enumerate() {
+            let mut verdict = own.get(index).copied();
+            state.group(&format!("tensor.{}", tensor.name()), |state| {
+                Verdict::state(&mut verdict, state)
+            });
+            verdicts.extend(verdict);
+        }
+        if verdicts != own {
+            self.make_blocks(verdicts);
+        }
+        for block in &mut self.blocks {
+            state.group(&format!("tensor.{}", block.tensor.name()), |state| block.state(state));
+        }
+        self.y = None;
+    }
+}
