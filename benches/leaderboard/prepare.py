@@ -13,9 +13,10 @@ HOUSING = "https://github.com/ageron/handson-ml2/raw/master/datasets/housing/hou
 
 def find(name: str, advice: str) -> Path:
     cache = Path(os.environ.get("AUTOSTEP_DATA") or Path.home() / ".cache/autostep/data")
-    for folder, _, files in os.walk(cache, followlinks=True):
-        if name in files:
-            return Path(folder, name)
+    for root in (cache, "/usr/share/datasets"):
+        for folder, folders, files in os.walk(root, followlinks=True):
+            if name in files + folders:
+                return Path(folder, name)
     sys.exit(f"leaderboard: there is no {name} under {cache}. {advice}")
 
 
