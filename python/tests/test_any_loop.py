@@ -126,10 +126,9 @@ def test_an_enormous_but_finite_gradient_does_not_stall_the_run():
 def test_skipped_steps_are_counted_and_warned_of_once_and_too_many_end_the_run():
     model = regressor()
     optimizer = autostep.Optimizer(model)
+    factors = iter(([1.0] + [torch.nan] * 19) * 2)
     with pytest.warns(UserWarning, match=r"scalars\['skipped_steps'\]") as warned:
-        for _ in range(2):
-            fit(optimizer, lambda: error(model), 1)
-            fit(optimizer, lambda: error(model) * torch.nan, 19)
+        fit(optimizer, lambda: error(model) * next(factors), 40)
     assert len(warned) == 1 and optimizer.scalars["skipped_steps"] == 38
     with pytest.raises(FloatingPointError, match="20 steps in a row"):
         fit(optimizer, lambda: error(model) * torch.nan, 1)

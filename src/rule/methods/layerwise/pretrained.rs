@@ -9,7 +9,7 @@ use crate::yaml::de::parse_flag;
 
 #[derive(Clone, Serialize, JsonSchema)]
 #[serde(untagged)]
-pub(in crate::rule::methods) enum Pretrained {
+pub(crate) enum Pretrained {
     All(bool),
     Pattern(String),
     Patterns(Vec<String>),
