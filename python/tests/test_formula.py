@@ -26,8 +26,9 @@ def described(model, pretrained):
     for index, (layer, size) in enumerate(zip(layers, sizes, strict=True)):
         origin = "pretrained" if index < pretrained else "head" if pretrained else "new"
         usual = usual_trained if origin == "pretrained" else usual_new
-        tensors.append(two_buffers.Tensor(layer.weight, origin, size, 24, weight_decay=0.1))
-        tensors.append(two_buffers.Tensor(layer.bias, origin, usual, 24, lr=0.5))
+        width = 16 if origin == "pretrained" else 24
+        tensors.append(two_buffers.Tensor(layer.weight, origin, size, width, weight_decay=0.1))
+        tensors.append(two_buffers.Tensor(layer.bias, origin, usual, width, lr=0.5))
     return tensors
 
 

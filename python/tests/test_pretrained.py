@@ -107,10 +107,17 @@ def test_other_starts_are_new_and_train(start, finding):
     assert fit(started(), 300) < 1.2 * fit(started(), 300, rule="adamw", lr=5e-3)
 
 
-def test_trained_weights_get_short_steps_unless_they_are_called_new(pretrained):
+def test_a_deep_trained_network_gets_short_steps_unless_it_is_called_new():
     def distance(**options):
-        fit(model := pretrained(), 20, **options)
-        return (flat(model) - flat(pretrained())).norm()
+        torch.manual_seed(0)
+        widths = [24, *[256] * 20, 10]
+        model = nn.Sequential(*map(nn.Linear, widths, widths[1:]))
+        for layer in model:
+            # Rows that are alike, as training leaves them.
+            layer.weight.data += 0.02 * torch.randn(layer.in_features)
+        start = flat(model)
+        fit(model, 20, **options)
+        return (flat(model) - start).norm()
 
     assert distance() < 0.2 * distance(pretrained=False)
 

@@ -17,6 +17,8 @@ const ADAPTER_SIZE: f64 = 0.075;
 /// The width where no trained matrix is in sight, and the least that counts.
 const USUAL_WIDTH: f64 = 512.0;
 const LEAST_WIDTH: f64 = 16.0;
+/// With fewer pretrained layers than this, each must move further to change the output as much.
+const USUAL_DEPTH: usize = 20;
 
 /// What a tensor is taken for. Checkpoints hold these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,7 +58,7 @@ pub(super) struct Verdict {
     pub origin: Origin,
     /// σ
     pub size: f64,
-    /// The shorter side of a usual trained matrix in the model.
+    /// The shorter side of a usual trained matrix in the model, and less in a shallow body.
     pub width: f64,
     /// The shortest side of any new matrix in the model, which is a classifier's classes.
     pub outputs: f64,
@@ -168,10 +170,10 @@ pub(super) fn judge(
     let new = mark_new(&mut matrices, is_trained_model);
 
     let sides = trained(&matrices).map(|one| one.shorter_side() as f64);
-    let width = median(sides).unwrap_or(USUAL_WIDTH).max(LEAST_WIDTH);
+    let (side, depth) = (median(sides).unwrap_or(USUAL_WIDTH), relative_depth(&matrices));
     let heads = matrices.iter().filter(|one| one.origin == new && one.tensor.is_some());
     let outputs = heads.map(Matrix::shorter_side).min().unwrap_or(1) as f64;
-    mark_necks(&mut matrices, outputs.max(width / 2.0));
+    mark_necks(&mut matrices, outputs.max(side / 2.0));
 
     let typical = median(trained(&matrices).map(|one| one.evidence.rms)).filter(|&rms| rms > 0.0);
     let verdict = |((one, &known), size_if_new): ((&NamedParameter, &Known), f64)| {
@@ -188,13 +190,24 @@ pub(super) fn judge(
             Some(it) if origin == Origin::Adapter && it.is_zero() => adapter_size(it, &matrices),
             _ => size_if_new,
         };
-        Verdict { origin, size, width, outputs }
+        let is_in_body = origin.is_trained() || origin == Origin::Neck;
+        let width = if is_in_body { side * depth } else { side };
+        Verdict { origin, size, width: width.max(LEAST_WIDTH), outputs }
     };
     tensors.iter().zip(known).zip(sizes_of(tensors, x)).map(verdict).collect()
 }
 
 fn trained<'a>(matrices: &'a [Matrix<'a>]) -> impl Iterator<Item = &'a Matrix<'a>> + Clone {
     matrices.iter().filter(|one| one.origin.is_trained())
+}
+
+/// At most 1. Pretrained tables alone, as of word vectors, say nothing of the depth.
+fn relative_depth(matrices: &[Matrix]) -> f64 {
+    let is_layer = |one: &&Matrix| one.tensor.is_none_or(|it| it.role() == Role::Matrix);
+    match trained(matrices).filter(is_layer).count() {
+        0 => 1.0,
+        layers => layers.min(USUAL_DEPTH) as f64 / USUAL_DEPTH as f64,
+    }
 }
 
 /// Gives whether the model as a whole is trained.
