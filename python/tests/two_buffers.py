@@ -73,9 +73,10 @@ class Tensor:
         most = 0.1 * self.size if is_trained else 0.3 * max(self.size, math.sqrt(self.x_squares))
         grown = min(most, min(1, t / self.patience) * 2 * self.distance)
         s = self.caution * max(factor * usual, min(1, factor) * grown)
-        fading = (
-            0 if is_trained or not self.x_squares else min(s * s / self.x_squares, 1 / (t + 100))
-        )
+        fading = 0
+        if self.x_squares and not is_trained:
+            signal = self.power / (self.power + (1e-4 * overall) ** 2)
+            fading = signal * min(s * s / self.x_squares, 1 / (t + 100))
 
         u, roots = self.direction(g, overall)
         is_short = 0 < rms(d) < 4 * s * rms(u)

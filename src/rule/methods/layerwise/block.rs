@@ -108,7 +108,7 @@ impl Block {
     pub fn step(&mut self, vectors: &Vectors, context: Context) -> f64 {
         self.t += 1;
         let (pace, timetable) = (Pace::of(self.verdict, context.batch_size), Timetable::at(self.t));
-        let (step_size, fading) = self.step_size(&pace, context.factor);
+        let (step_size, fading) = self.step_size(&pace, context);
         let (direction, roots) = self.direction(vectors.v, context, pace.beta2, timetable);
 
         let (weight, lead) = (polynomial_weight(self.t, RECENCY), context.lead);
@@ -136,7 +136,8 @@ impl Block {
     }
 
     /// s, and the share φ by which z fades.
-    fn step_size(&mut self, pace: &Pace, factor: f64) -> (f64, f64) {
+    fn step_size(&mut self, pace: &Pace, context: Context) -> (f64, f64) {
+        let Context { factor, gradient_size, .. } = context;
         let (t, count) = (self.t as f64, self.tensor.numel() as f64);
         let [ud, uu, dd, xx, gd, roots] = self.sums.each_ref().map(|sum| sum.item() / count);
         let is_short = dd > 0.0 && dd.sqrt() < SHORT_LEAD * uu.sqrt();
@@ -157,7 +158,9 @@ impl Block {
         let step_size = self.caution * (factor * pace.share(t) * size).max(factor.min(1.0) * grown);
         // No more fades than the steps' noise can have added, which spares gains and large weights.
         let fading = (step_size * step_size / xx).min(1.0 / (t + FADING_DELAY));
-        (step_size, if origin.is_trained() || xx == 0.0 { 0.0 } else { fading })
+        // Nor does a tensor fade whose gradient is only rounding.
+        let signal = self.power / (self.power + (OVERALL_DAMPING * gradient_size).powi(2));
+        (step_size, if origin.is_trained() || xx == 0.0 { 0.0 } else { fading * signal })
     }
 
     /// u, and Σ√v̂ in the gradient's own unit.
