@@ -1,6 +1,7 @@
 """`auto` in ordinary scripts: it does nothing there that AdamW wouldn't."""
 
 import contextlib
+from statistics import geometric_mean
 
 import autostep
 import pytest
@@ -75,11 +76,15 @@ def test_the_losss_value_and_unit_change_nothing(factor, shift):
     ("scale", "shift", "most"), [(1e3, 0, 0.02), (1e5, 2e5, 0.05), (1e-3, 0, 0.2)]
 )
 def test_badly_scaled_targets_train(scale, shift, most):
-    """The targets' variance is 2, in the error's unit."""
-    torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(10, 64), nn.ReLU(), nn.Linear(64, 1))
-    fit(autostep.Optimizer(model), lambda: error(model, scale=scale, shift=shift), 600)
-    assert error(model.eval(), 2000, scale=scale, shift=shift) < most
+    """The targets' variance is 2, in the error's unit. With tiny ones, seeds differ widely."""
+
+    def final_error(seed):
+        torch.manual_seed(seed)
+        model = nn.Sequential(nn.Linear(10, 64), nn.ReLU(), nn.Linear(64, 1))
+        fit(autostep.Optimizer(model), lambda: error(model, scale=scale, shift=shift), 600)
+        return error(model.eval(), 2000, scale=scale, shift=shift).item()
+
+    assert geometric_mean(map(final_error, range(6))) < most
 
 
 @pytest.mark.parametrize("weight_decay", [0, 0.1])
