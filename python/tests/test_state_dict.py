@@ -106,3 +106,22 @@ def test_a_stored_state_dict_goes_on_as_it_did(rule):
     optimizer = autostep.Optimizer(model, rule)
     optimizer.load_state_dict(stored["optimizer"])
     assert train(model, optimizer, range(5, 9)) == pytest.approx(stored["next_losses"], rel=1e-6)
+
+
+def test_an_earlier_releases_auto_keeps_its_method_when_it_is_saved_again():
+    stored, model = torch.load(STORED / "python_auto.pt"), plain_network(1)
+    first, second = autostep.Optimizer(plain_network(2)), autostep.Optimizer(model)
+    first.load_state_dict(stored["optimizer"])
+    second.load_state_dict(through_a_file(first.state_dict()))
+    assert train(model, second, range(5, 9)) == pytest.approx(stored["next_losses"], rel=1e-6)
+    assert "polyak_step" in second.scalars
+
+
+@pytest.mark.parametrize("rule", ["auto", "adamw"])
+def test_a_stored_state_dict_with_groups_goes_on_as_it_did(rule):
+    stored, model = torch.load(STORED / f"python_{rule}_groups.pt"), plain_network(1)
+    groups = [{"params": model[index].parameters()} for index in (0, -1)]
+    optimizer = autostep.Optimizer(groups, rule)
+    optimizer.load_state_dict(stored["optimizer"])
+    assert train(model, optimizer, range(5, 9)) == pytest.approx(stored["next_losses"], rel=1e-6)
+    optimizer.eval()
