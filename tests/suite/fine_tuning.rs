@@ -61,12 +61,12 @@ fn auto_judges_what_init_loaded_and_goes_on_with_that_verdict_after_a_resume() {
     let sandbox = Sandbox::new();
     let first = sandbox.run("first", MLP, &[]);
     sandbox.run("untrained", MLP, &["stop.steps=0"]);
-    let init = "init={path: first/model.safetensors, skip: 5}";
+    let init = "init={path: first/model.safetensors, skip: 4}";
     for (index, (changes, finding)) in [
-        (&[init][..], "4 pretrained, 2 new (`5.weight`, `5.bias`)"),
+        (&[init][..], "4 pretrained, 2 new (`4.weight`, `4.bias`)"),
         (&["init=first/model.safetensors"], ": 6 pretrained."),
         (&["init=untrained/model.safetensors"], ": 6 new."),
-        (&[init, "rule.pretrained=1"], "2 pretrained (`1.weight`, `1.bias`), 4 new"),
+        (&[init, "rule.pretrained=0"], "2 pretrained (`0.weight`, `0.bias`), 4 new"),
         (&["rule.pretrained=true"], ": 6 pretrained."),
     ]
     .into_iter()
@@ -108,9 +108,9 @@ fn groups_give_their_weights_a_step_and_a_decay_of_their_own() {
                 .map(|(out, change)| run(out, &[change]).result("test_loss"));
         assert!((grouped - decayed).abs() < 1e-10 && (plain - decayed).abs() > 1e-5, "{name}");
 
-        let held = run("held", &["param_groups=[{params: 3, lr: 0}]", "dtype=f32"]);
+        let held = run("held", &["param_groups=[{params: 2, lr: 0}]", "dtype=f32"]);
         for (weight, value) in held.tensors() {
-            assert_eq!(value == start[&weight], weight.starts_with("3."), "{name}: {weight}");
+            assert_eq!(value == start[&weight], weight.starts_with("2."), "{name}: {weight}");
         }
     }
 }
@@ -119,10 +119,10 @@ fn groups_give_their_weights_a_step_and_a_decay_of_their_own() {
 fn options_and_groups_that_cannot_work_are_refused() {
     let cases: [(&[&str], &[&str]); 8] = [
         (&["param_groups=[{params: 9, lr: 1}]"], &["param_groups", "matches no weight"]),
-        (&["param_groups=[{params: 1, lr: 2e-5}]"], &["a factor", "looks like a learning rate"]),
-        (&["param_groups=[{params: 1, lr: -1}]"], &["param_groups.0.lr", "0 or more"]),
+        (&["param_groups=[{params: 0, lr: 2e-5}]"], &["a factor", "looks like a learning rate"]),
+        (&["param_groups=[{params: 0, lr: -1}]"], &["param_groups.0.lr", "0 or more"]),
         (&["param_groups=[{lr: 1}]"], &["`params` is missing"]),
-        (&["param_groups=[{params: 1, lr: 1}]", "rule=adgd"], &["no parameter groups", "adamw"]),
+        (&["param_groups=[{params: 0, lr: 1}]", "rule=adgd"], &["no parameter groups", "adamw"]),
         (&["rule.pretrained=[encoder]"], &["`pretrained`", "matches no weight"]),
         (&["rule.schedule=cosine", "batch_size=full"], &["lbfgs", "takes no `schedule`"]),
         (&["rule.pretrained=true", "rule.method=relative_soap"], &["takes no `pretrained`"]),

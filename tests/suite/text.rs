@@ -106,7 +106,7 @@ fn built_in_layers_take_tokens_and_sequences() {
     ];
     for (index, (file, changes)) in cases.into_iter().enumerate() {
         let run = sandbox.run(&index.to_string(), &spec, changes);
-        assert!(run.result("train_loss") < 0.3, "{changes:?}: {}", run.summary());
+        assert!(run.result("test_loss") < 0.3, "{changes:?}: {}", run.summary());
         let again = sandbox.eval(&[&index.to_string(), "--input", file]);
         assert_eq!(again["accuracy"], run.result("test_accuracy"), "{changes:?}");
     }
