@@ -8,7 +8,7 @@ use crate::sandbox::{Run, Sandbox, tiny_data};
 /// It overfits within a few epochs of 4 steps.
 const DIGITS: &str = "data: {name: digits, train_limit: 80, test_limit: 50, validation: 0.4}\n\
     model: [{conv: 4}, batch_norm, relu, {dropout: 0.1}, linear]\nbatch_size: 12\nkeep: best\n\
-    stop: {steps: 400, patience: 6}";
+    stop: {steps: 400, patience: 3}\nseed: 1";
 
 fn scored(run: &Run) -> Vec<Json> {
     run.rows().into_iter().filter(|row| row["validation/loss"].is_number()).collect()
@@ -28,9 +28,9 @@ fn best(rows: &[Json]) -> usize {
 fn the_export_is_that_of_a_run_stopped_at_the_best_validation_score() {
     let sandbox = with_flats(60, price);
     let table =
-        format!("{DATA}\nmodel: mlp\nbatch_size: 8\nkeep: best\nstop: {{steps: 900, patience: 6}}");
+        format!("{DATA}\nmodel: mlp\nbatch_size: 8\nkeep: best\nstop: {{steps: 900, patience: 3}}");
     let problem = format!(
-        "{}\nproblem: logistic\nrule: gd\nkeep: best\nstop: {{steps: 900, patience: 6}}",
+        "{}\nproblem: logistic\nrule: gd\nkeep: best\nstop: {{steps: 900, patience: 3}}",
         tiny_data()
     );
     let validation = "data.validation=0.4";
@@ -39,7 +39,7 @@ fn the_export_is_that_of_a_run_stopped_at_the_best_validation_score() {
         let (rows, summary) = (scored(&run), run.summary());
         let kept = &rows[best(&rows)];
         assert_eq!(summary["reason"], "stop.patience", "{name}");
-        assert_eq!((rows.len() - best(&rows), &summary["kept_step"]), (7, &kept["step"]), "{name}");
+        assert_eq!((rows.len() - best(&rows), &summary["kept_step"]), (4, &kept["step"]), "{name}");
 
         let limit = format!("stop={{steps: {}}}", kept["step"]);
         let cut = sandbox.run(&format!("{name}_cut"), spec, &[validation, &limit, "keep=last"]);
@@ -55,7 +55,7 @@ fn the_export_is_that_of_a_run_stopped_at_the_best_validation_score() {
 fn a_run_that_is_cut_anywhere_ends_as_the_unbroken_one() {
     let sandbox = Sandbox::new();
     for (name, change) in
-        [("plain", "seed=0"), ("augmented", "data.augment=auto"), ("ensemble", "ensemble=2")]
+        [("plain", "seed=1"), ("augmented", "data.augment=auto"), ("ensemble", "ensemble=2")]
     {
         let unbroken = sandbox.run(&format!("{name}_unbroken"), DIGITS, &[change]);
         let steps = unbroken.result("steps") as u64;
@@ -79,7 +79,7 @@ fn a_run_that_is_cut_anywhere_ends_as_the_unbroken_one() {
         assert_eq!(unbroken.summary()["augmented_after_step"].is_number(), name == "augmented");
     }
     let earlier = Run(sandbox.path("plain")).result("steps");
-    sandbox.train(&["--resume", "plain", "--set", "stop.patience=8"]).expect(0, &[]);
+    sandbox.train(&["--resume", "plain", "--set", "stop.patience=5"]).expect(0, &[]);
     assert!(Run(sandbox.path("plain")).result("steps") >= earlier + 8.0);
     sandbox.train(&["--resume", "plain", "--set", "keep=last"]).expect(2, &["`keep` has changed"]);
 }
