@@ -7,6 +7,8 @@ use crate::patterns::Patterns;
 use crate::rule::prelude::*;
 use crate::yaml::de::parse_flag;
 
+type Chooser = Box<dyn Fn(&str) -> bool>;
+
 #[derive(Clone, Serialize, JsonSchema)]
 #[serde(untagged)]
 pub(crate) enum Pretrained {
@@ -31,7 +33,7 @@ impl<'de> Deserialize<'de> for Pretrained {
 
 impl Pretrained {
     /// Whether the tensor of a name is meant. Each pattern must match one of the `names`.
-    pub(super) fn chooser(&self, names: &[String]) -> Result<Box<dyn Fn(&str) -> bool>> {
+    pub(super) fn chooser(&self, names: &[String]) -> Result<Chooser> {
         let patterns = match self {
             &Self::All(flag) => return Ok(Box::new(move |_| flag)),
             Self::Pattern(pattern) => std::slice::from_ref(pattern),
