@@ -60,7 +60,8 @@ def _number(key: str, value: Any) -> float:
 
 def read(groups: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> Options:
     """The first group's options, and a list of each group's."""
-    each, count = [], 0
+    each: list[Options] = []
+    count = 0
     has_factors = takes_factors(groups[0])
     are_rates = has_factors and has_learning_rates(groups)
     for group in groups:
