@@ -9,7 +9,7 @@ use autostep::tch::nn::{self, ModuleT, OptimizerConfig};
 use autostep::tch::{self, Device, Kind, Tensor};
 use autostep::{Method, Optimizer, Registry, Rule, minimize};
 
-use crate::sandbox::{Exit, Run, Sandbox, TRAIN};
+use crate::sandbox::{Exit, Run, Sandbox, TRAIN, repository};
 
 /// `cargo test` builds the examples, unless it is told to build one test alone.
 fn example(sandbox: &Sandbox, name: &str, arguments: &str) -> String {
@@ -176,6 +176,19 @@ fn a_stored_state_dict_goes_on_as_it_did_and_a_wrong_one_changes_nothing() {
     assert!(refusal(&mut transposed, &stored).contains("`a` is [4, 3] in the state dict"));
 
     for expected in [1.2749975208075868, 1.2320177360494915, 1.157550063038295] {
+        assert!((step(&mut optimizer) - expected).abs() < 1e-9);
+    }
+}
+
+#[test]
+fn a_stored_state_dict_of_layerwise_goes_on_as_it_did() {
+    let _generator = take_generator();
+    let path = repository("tests/fixtures/optimizers/rust_layerwise.safetensors");
+    let store = nn::VarStore::new(Device::Cpu);
+    let step = two_layers(&store, 1.0, 0.0);
+    let mut optimizer = Optimizer::new(&store, "auto").unwrap();
+    optimizer.load_state_dict(&Tensor::read_safetensors(path).unwrap()).unwrap();
+    for expected in [1.722163556520887, 1.5964164658337672, 1.622807377623395] {
         assert!((step(&mut optimizer) - expected).abs() < 1e-9);
     }
 }
