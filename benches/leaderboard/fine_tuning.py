@@ -111,7 +111,8 @@ def measure(out: Path, name: str) -> list[list[str]]:
     """The task's row in the table of losses, and in that of accuracies."""
     tuned = tune(out, name)
     columns = [("auto", "end"), ("auto", "half"), (tuned, "end")]
-    columns += [(f"adamw={USUAL_STEP_SIZE}", "end"), ("prodigy", "end"), (EARLIER.get(name), "end")]
+    peers = [f"adamw={USUAL_STEP_SIZE}", "prodigy", EARLIER.get(name, "")]
+    columns += [(peer, "end") for peer in peers]
     losses, accuracies = [name], [name]
     for entry, when in columns:
         found = [run(out, name, entry, seed)[when] for seed in SEEDS] if entry else []

@@ -53,13 +53,13 @@ class Task:
     def loss(self, model: nn.Module, batch: Samples) -> Tensor:
         return cross_entropy(self.forward(model, batch[0]).flatten(0, -2), batch[1].flatten())
 
-    @torch.no_grad()
     def score(self, model: nn.Module) -> tuple[float, float]:
         """The test loss and accuracy."""
         inputs, targets = self.data()[1]
         size, loss, right = 4 * self.batch_size, 0.0, 0
         for batch, wanted in zip(inputs.split(size), targets.split(size), strict=True):
-            logits, wanted = self.forward(model, batch).flatten(0, -2), wanted.flatten()
+            with torch.no_grad():
+                logits, wanted = self.forward(model, batch).flatten(0, -2), wanted.flatten()
             loss += float(cross_entropy(logits, wanted, reduction="sum"))
             right += int((logits.argmax(1) == wanted).sum())
         return loss / targets.numel(), right / targets.numel()
