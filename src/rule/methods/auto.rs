@@ -101,7 +101,8 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
     {
         bail!(
             "auto's method here is {}, which takes no {what}. Only layerwise does, which is for a \
-             network on mini-batches",
+             network on mini-batches. Leave that out, or set a `batch_size` under the number of \
+             samples and no `method`",
             crate::yaml::plain(&serde_json::json!(method))
         );
     }
