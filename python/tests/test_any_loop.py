@@ -1,14 +1,15 @@
 """`auto` in ordinary scripts: it does nothing there that AdamW wouldn't."""
 
 import contextlib
-from statistics import geometric_mean
+from functools import partial
+from itertools import cycle
 
 import autostep
 import pytest
 import torch
 from helpers import flat, loss_of, network, plain_network, train, train_without_closure
 from torch import nn
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 from torch.optim import lr_scheduler
 
 
@@ -73,10 +74,10 @@ def test_the_losss_value_and_unit_change_nothing(factor, shift):
 
 
 @pytest.mark.parametrize(
-    ("scale", "shift", "most"), [(1e3, 0, 0.02), (1e5, 2e5, 0.05), (1e-3, 0, 0.2)]
+    ("scale", "shift", "most"), [(1e3, 0, 0.02), (1e5, 2e5, 0.02), (1e-3, 0, 0.1)]
 )
 def test_badly_scaled_targets_train(scale, shift, most):
-    """The targets' variance is 2, in the error's unit. With tiny ones, seeds differ widely."""
+    """The targets' variance is 2, in the error's unit."""
 
     def final_error(seed):
         torch.manual_seed(seed)
@@ -84,7 +85,43 @@ def test_badly_scaled_targets_train(scale, shift, most):
         fit(autostep.Optimizer(model), lambda: error(model, scale=scale, shift=shift), 600)
         return error(model.eval(), 2000, scale=scale, shift=shift).item()
 
-    assert geometric_mean(map(final_error, range(6))) < most
+    assert max(map(final_error, range(3))) < most
+
+
+def test_targets_without_noise_are_fitted_as_closely_as_by_adamw_with_decay():
+    errors = []
+    for is_ours in (True, False):
+        model = regressor()
+        rule = autostep.Optimizer(model) if is_ours else torch.optim.AdamW(model.parameters(), 0.02)
+        scheduler = None if is_ours else lr_scheduler.CosineAnnealingLR(rule, 600)
+        fit(rule, partial(error, model), 600, scheduler)
+        errors.append(error(model.eval(), 2000))
+    assert errors[0] < errors[1]
+
+
+def test_a_few_large_entries_do_not_fade():
+    weight = nn.Parameter(torch.randn(4000, generator=torch.manual_seed(0)) / 100)
+    weight.data[:3] = 1
+    optimizer = autostep.Optimizer([weight], pretrained=False)
+    # Their gradient says nothing, so only noise moves them.
+    fit(optimizer, lambda: weight @ torch.randn(4000), 300)
+    optimizer.eval()
+    assert (weight[:3] - 1).abs().max() < 0.2
+
+
+def test_batches_that_alternate_between_the_classes_do_not_stall_the_run():
+    """As a discriminator's do, whose gradients then oppose each other at any step size."""
+    model, labels = regressor(), cycle([0.0, 1.0])
+
+    def loss(samples=32):
+        label, x = next(labels), torch.randn(samples, 10) + 1
+        x[:, 0] += 2 * label
+        return binary_cross_entropy_with_logits(model(x), torch.full((samples, 1), label))
+
+    fit(autostep.Optimizer(model), loss, 600)
+    model.eval()
+    # The least possible is 0.36.
+    assert (loss(4000) + loss(4000)) / 2 < 0.45
 
 
 @pytest.mark.parametrize("weight_decay", [0, 0.1])

@@ -188,7 +188,7 @@ fn a_stored_state_dict_of_layerwise_goes_on_as_it_did() {
     let step = two_layers(&store, 1.0, 0.0);
     let mut optimizer = Optimizer::new(&store, "auto").unwrap();
     optimizer.load_state_dict(&Tensor::read_safetensors(path).unwrap()).unwrap();
-    for expected in [1.722163556520887, 1.5964164658337672, 1.622807377623395] {
+    for expected in [1.7498208026051354, 1.664352690355676, 1.644302498715091] {
         assert!((step(&mut optimizer) - expected).abs() < 1e-9);
     }
 }

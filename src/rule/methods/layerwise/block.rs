@@ -1,7 +1,7 @@
 //! The step of one tensor, or of one matrix in a stack. With d = z − x:
 //!
 //! ```text
-//! u = Rᵀ·clip(Rg/(√v̂ + eps), ±3)      D = mean of −⟨g, d⟩/Σ√v̂      s = κ·max(share·σ, 2D)
+//! u = Rᵀ·clip(Rg/(√v̂ + eps), ±3)      D = mean of −⟨g, d⟩/Σ√v̂      s = max(κ·share·σ, 2D)
 //! z ← z − s·u − φ·z − s·λ·y           x ← x + 4/(t + 3)·(z − x)    y = x + a·(z − x)
 //! ```
 
@@ -33,14 +33,21 @@ const DISTANCE_WINDOW: f64 = 10.0;
 /// The longest step that growth gives, as a share of a trained tensor's size and of a new one's.
 const MOST_TRAINED_SHARE: f64 = 0.1;
 const MOST_NEW_SHARE: f64 = 0.3;
-/// Steps overshoot if d is under so many of them long, and they undo it at more than this cosine.
-const SHORT_LEAD: f64 = 4.0;
-const OVERSHOOT: f64 = 0.25;
+/// A new tensor that outgrows its size by more than this takes its size along. Its usual steps would
+/// else be too short to hold what the longer ones won.
+const OUTGROWN: f64 = 25.0;
+/// Steps overshoot if each gradient opposes the last at more than this cosine. In good runs it is
+/// up to about 0.3.
+const OVERSHOOT: f64 = 0.6;
+/// That cosine is read from every kth entry, for about so many.
+const SAMPLED_ENTRIES: i64 = 256;
 /// How fast κ follows that, and its least value.
 const CAUTION_RATE: f64 = 0.2;
 const LEAST_CAUTION: f64 = 1e-6;
 /// A new z fades by up to 1/(t + this) a step, so that old noise goes in a time like the run's own.
 const FADING_DELAY: f64 = 100.0;
+/// An entry of so many times the tensor's rms is no noise, and doesn't fade.
+const OUTLIER: f64 = 8.0;
 
 /// The flat vectors, which a step changes in place.
 pub(super) struct Vectors<'a> {
@@ -80,8 +87,10 @@ pub(super) struct Block {
     caution: f64,
     /// a
     pub lead: f64,
-    /// The last step's sums of su·d, (su)², d², x², g·d and √v̂. They are read with the next
-    /// gradient, so that a step waits for its device once.
+    /// The last gradient's sampled entries.
+    sample: Tensor,
+    /// The last step's sums: over the sample, of g·g′, g² and g′², where g′ came before g; and of
+    /// x², g·d and √v̂. They are read with the next gradient, so that a step waits for its device once.
     sums: [Deferred; 6],
 }
 
@@ -92,6 +101,7 @@ impl Block {
         let bases = if is_plain { Bases::default() } else { Bases::new(&tensor, random, like) };
         let sums = [0.0; 6].map(Deferred::from);
         Self {
+            sample: sampled(&tensor.entries(like)).zeros_like(),
             tensor,
             verdict,
             bases,
@@ -111,24 +121,28 @@ impl Block {
         let (step_size, fading) = self.step_size(&pace, context);
         let (direction, roots) = self.direction(vectors.v, context, pace.beta2, timetable);
 
+        let [turn, gg, last] = self.compare_with_last(context.gradient);
+        let xx = self.sums[3].item() / self.tensor.numel() as f64;
+        let sparing = (OUTLIER * xx.sqrt()).recip().min(f32::MAX.into());
         let (weight, lead) = (polynomial_weight(self.t, RECENCY), context.lead);
         let decay = (step_size * context.weight_decay).min(1.0);
         let [g, x, y, z] = [context.gradient, vectors.x, vectors.y, vectors.z]
             .map(|flat| self.tensor.entries(flat));
-        let ([], [ud, uu, dd, xx, gd]) = in_place([x, y, z], |state| {
+        let ([], [xx, gd]) = in_place([x, y, z], |state| {
             fused!([&direction, &g], state, |[u, g], [x, y, z]| {
                 // The rotation would spread the step to entries that have no gradient.
                 let (d, is_used) = (&*z - &*x, g.sign().abs());
                 let has_moved = (d.sign().abs() + &is_used).clamp(0.0, 1.0);
-                let step = u * &is_used * step_size;
-                let sums = [&step * &d, step.square(), d.square(), x.square(), g * &d];
-                *z = (&*z - step).plus(-fading, &(&*z * is_used)).plus(-decay, &(&*y * has_moved));
+                let sums = [x.square(), g * &d];
+                let noise = ((&*z * sparing).clamp(-1.0, 1.0).square() * -1.0 + 1.0) * &*z;
+                let step = (u * step_size).plus(fading, &noise) * is_used;
+                *z = (&*z - step).plus(-decay, &(&*y * has_moved));
                 *x = x.lerp(z, weight);
                 *y = x.lerp(z, lead);
                 ([], sums)
             })
         });
-        (self.sums, self.lead) = ([ud, uu, dd, xx, gd, roots], lead);
+        (self.sums, self.lead) = ([turn, gg, last, xx, gd, roots], lead);
         if timetable.renews {
             self.bases.renew(&self.tensor.as_matrix(vectors.v));
         }
@@ -139,28 +153,37 @@ impl Block {
     fn step_size(&mut self, pace: &Pace, context: Context) -> (f64, f64) {
         let Context { factor, gradient_size, .. } = context;
         let (t, count) = (self.t as f64, self.tensor.numel() as f64);
-        let [ud, uu, dd, xx, gd, roots] = self.sums.each_ref().map(|sum| sum.item() / count);
-        let is_short = dd > 0.0 && dd.sqrt() < SHORT_LEAD * uu.sqrt();
-        let cosine = if is_short { ud / (uu * dd).sqrt() } else { 0.0 };
+        let [turn, gg, last, xx, gd, roots] = self.sums.each_ref().map(|sum| sum.item() / count);
+        let cosine = if gg * last > 0.0 { turn / (gg * last).sqrt() } else { 0.0 };
         self.caution =
-            (self.caution * (CAUTION_RATE * (OVERSHOOT - cosine)).exp()).clamp(LEAST_CAUTION, 1.0);
+            (self.caution * (CAUTION_RATE * (OVERSHOOT + cosine)).exp()).clamp(LEAST_CAUTION, 1.0);
         if roots > 0.0 {
             self.distance += (-gd / roots - self.distance) / DISTANCE_WINDOW;
         }
 
         let Verdict { origin, size, .. } = self.verdict;
-        let most = match origin.is_trained() {
-            true => MOST_TRAINED_SHARE * size,
-            false => MOST_NEW_SHARE * size.max(xx.sqrt()),
+        let (most, size) = match origin.is_trained() {
+            true => (MOST_TRAINED_SHARE * size, size),
+            false => (MOST_NEW_SHARE * size.max(xx.sqrt()), size.max(xx.sqrt() / OUTGROWN)),
         };
         let grown = (GROWTH * pace.freedom(t) * self.distance).min(most);
-        // A factor over 1 on the growth would feed on itself.
-        let step_size = self.caution * (factor * pace.share(t) * size).max(factor.min(1.0) * grown);
+        // Batches that alternate oppose each other at any step, so growth must be free of κ. A factor
+        // over 1 on the growth would feed on itself.
+        let step_size = (self.caution * factor * pace.share(t) * size).max(factor.min(1.0) * grown);
         // No more fades than the steps' noise can have added, which spares gains and large weights.
         let fading = (step_size * step_size / xx).min(1.0 / (t + FADING_DELAY));
         // Nor does a tensor fade whose gradient is only rounding.
         let signal = self.power / (self.power + (OVERALL_DAMPING * gradient_size).powi(2));
         (step_size, if origin.is_trained() || xx == 0.0 { 0.0 } else { fading * signal })
+    }
+
+    /// The first three of the `sums`.
+    fn compare_with_last(&mut self, gradient: &Tensor) -> [Deferred; 3] {
+        let last = std::mem::replace(&mut self.sample, sampled(&self.tensor.entries(gradient)));
+        let ([], sums) = fused!([&self.sample, &last], [], |[g, last], []| {
+            ([], [g * last, g.square(), last.square()])
+        });
+        sums
     }
 
     /// u, and Σ√v̂ in the gradient's own unit.
@@ -217,13 +240,19 @@ impl Block {
         state.field("distance", &mut self.distance);
         state.field("caution", &mut self.caution);
         state.field("lead", &mut self.lead);
-        for (name, sum) in ["ud", "uu", "dd", "xx", "gd", "roots"].iter().zip(&mut self.sums) {
+        for (name, sum) in ["turn", "gg", "last", "xx", "gd", "roots"].iter().zip(&mut self.sums) {
             let mut value = sum.item();
             state.field(name, &mut value);
             *sum = value.into();
         }
+        state.field("sample", &mut self.sample);
         state.group("basis", |state| self.bases.state(state));
     }
+}
+
+fn sampled(entries: &Tensor) -> Tensor {
+    // An odd stride seldom keeps to a few columns.
+    entries.slice(0, 0, None, (entries.numel() as i64 / SAMPLED_ENTRIES) | 1).copy()
 }
 
 /// Lets a formula change `views` of a longer vector, which off the CPU it would only replace.
