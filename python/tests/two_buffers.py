@@ -38,7 +38,7 @@ class Tensor:
         is_rotated = parameter.dim() == 2 and origin != "pretrained"
         self.sides = [Side(n, parameter.dtype) for n in parameter.shape] if is_rotated else []
         self.sample = torch.zeros_like(sampled(parameter))
-        self.t = self.a = self.power = self.distance = self.x_squares = 0
+        self.t = self.a = self.power = self.distance = self.x_squares = self.cosine = 0
         self.caution, self.beta2, self.patience = 1, 0.999, min(1000, (width / 4) ** 2)
         self.half_life = max(20, (500 / width) ** 2)
         if origin == "new":
@@ -78,18 +78,20 @@ class Tensor:
         usual = self.share * size * min(1, t / 12) / math.sqrt(1 + t / self.half_life)
         most = 0.1 * self.size if is_trained else 0.3 * max(self.size, math.sqrt(self.x_squares))
         grown = min(most, min(1, t / self.patience) * 2 * self.distance)
+        signal = self.power / (self.power + (1e-4 * overall) ** 2)
+        self.caution = min(
+            1, max(1e-6, self.caution * math.exp(0.2 * (0.6 + signal * self.cosine)))
+        )
         s = max(self.caution * factor * usual, min(1, factor) * grown)
         fading = 0
         if self.x_squares and not is_trained:
-            signal = self.power / (self.power + (1e-4 * overall) ** 2)
             fading = signal * min(s * s / self.x_squares, 1 / (t + 100))
             fading *= (1 - (x + d).square() / (64 * self.x_squares)).clamp(min=0)
 
         u, roots = self.direction(g, overall)
         last, self.sample = self.sample, sampled(g)
         norms = float(last.norm() * self.sample.norm())
-        cosine = float(last @ self.sample) / norms if norms else 0
-        self.caution = min(1, max(1e-6, self.caution * math.exp(0.2 * (0.6 + cosine))))
+        self.cosine = float(last @ self.sample) / norms if norms else 0
         self.distance += (-float((g * d).sum()) / roots - self.distance) / 10
         self.x_squares = rms(x) ** 2
 

@@ -154,7 +154,9 @@ impl Block {
         let Context { factor, gradient_size, .. } = context;
         let (t, count) = (self.t as f64, self.tensor.numel() as f64);
         let [turn, gg, last, xx, gd, roots] = self.sums.each_ref().map(|sum| sum.item() / count);
-        let cosine = if gg * last > 0.0 { turn / (gg * last).sqrt() } else { 0.0 };
+        // A gradient that is only rounding tells of no overshoot, and has added no noise to fade.
+        let signal = self.power / (self.power + (OVERALL_DAMPING * gradient_size).powi(2));
+        let cosine = if gg * last > 0.0 { signal * turn / (gg * last).sqrt() } else { 0.0 };
         self.caution =
             (self.caution * (CAUTION_RATE * (OVERSHOOT + cosine)).exp()).clamp(LEAST_CAUTION, 1.0);
         if roots > 0.0 {
@@ -172,8 +174,6 @@ impl Block {
         let step_size = (self.caution * factor * pace.share(t) * size).max(factor.min(1.0) * grown);
         // No more fades than the steps' noise can have added, which spares gains and large weights.
         let fading = (step_size * step_size / xx).min(1.0 / (t + FADING_DELAY));
-        // Nor does a tensor fade whose gradient is only rounding.
-        let signal = self.power / (self.power + (OVERALL_DAMPING * gradient_size).powi(2));
         (step_size, if origin.is_trained() || xx == 0.0 { 0.0 } else { fading * signal })
     }
 
