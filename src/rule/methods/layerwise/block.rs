@@ -118,12 +118,10 @@ impl Block {
     pub fn step(&mut self, vectors: &Vectors, context: Context) -> f64 {
         self.t += 1;
         let (pace, timetable) = (Pace::of(self.verdict, context.batch_size), Timetable::at(self.t));
-        let (step_size, fading) = self.step_size(&pace, context);
+        let [step_size, fading, sparing] = self.step_size(&pace, context);
         let (direction, roots) = self.direction(vectors.v, context, pace.beta2, timetable);
 
         let [turn, gg, last] = self.compare_with_last(context.gradient);
-        let xx = self.sums[3].item() / self.tensor.numel() as f64;
-        let sparing = (OUTLIER * xx.sqrt()).recip().min(f32::MAX.into());
         let (weight, lead) = (polynomial_weight(self.t, RECENCY), context.lead);
         let decay = (step_size * context.weight_decay).min(1.0);
         let [g, x, y, z] = [context.gradient, vectors.x, vectors.y, vectors.z]
@@ -149,8 +147,8 @@ impl Block {
         step_size
     }
 
-    /// s, and the share φ by which z fades.
-    fn step_size(&mut self, pace: &Pace, context: Context) -> (f64, f64) {
+    /// s, the share φ by which z fades, and 1 over the size from which an entry is spared that.
+    fn step_size(&mut self, pace: &Pace, context: Context) -> [f64; 3] {
         let Context { factor, gradient_size, .. } = context;
         let (t, count) = (self.t as f64, self.tensor.numel() as f64);
         let [turn, gg, last, xx, gd, roots] = self.sums.each_ref().map(|sum| sum.item() / count);
@@ -174,7 +172,8 @@ impl Block {
         let step_size = (self.caution * factor * pace.share(t) * size).max(factor.min(1.0) * grown);
         // No more fades than the steps' noise can have added, which spares gains and large weights.
         let fading = (step_size * step_size / xx).min(1.0 / (t + FADING_DELAY));
-        (step_size, if origin.is_trained() || xx == 0.0 { 0.0 } else { fading * signal })
+        let fading = if origin.is_trained() || xx == 0.0 { 0.0 } else { fading * signal };
+        [step_size, fading, (OUTLIER * xx.sqrt()).recip().min(f32::MAX.into())]
     }
 
     /// The first three of the `sums`.
