@@ -122,6 +122,33 @@ def test_a_deep_trained_network_gets_short_steps_unless_it_is_called_new():
     assert distance() < 0.2 * distance(pretrained=False)
 
 
+def first_shares(depth, classes, frozen=0):
+    """The first steps of a pretrained body's last layer and of its head, as shares of their rms."""
+    torch.manual_seed(0)
+    model = nn.Sequential(*(nn.Linear(128, 128) for _ in range(depth)), nn.Linear(128, classes))
+    model[:frozen].requires_grad_(False)
+    starts = [layer.weight.detach().clone() for layer in model[-2:]]
+    optimizer = autostep.Optimizer(model, pretrained=[f"!{depth}"])
+    for one in model[frozen:].parameters():
+        one.grad = torch.ones_like(one)
+    optimizer.step()
+    moves = zip(model[-2:], starts, strict=True)
+    # The warm-up gives the first step a twelfth.
+    return [12 * ((one.weight - start).norm() / start.norm()).item() for one, start in moves]
+
+
+@pytest.mark.parametrize(
+    ("depth", "frozen", "factor"), [(24, 0, 1), (60, 0, 1 / 2), (120, 0, 1 / 3), (60, 40, 1)]
+)
+def test_the_more_pretrained_layers_take_steps_the_shorter_those_are(depth, frozen, factor):
+    assert first_shares(depth, 2, frozen)[0] == pytest.approx(factor * 1.15 / 128, rel=0.06)
+
+
+@pytest.mark.parametrize(("classes", "share"), [(2, 0.02), (4, 0.024), (40, 0.16), (100, 0.3)])
+def test_a_head_of_more_classes_takes_longer_steps(classes, share):
+    assert first_shares(24, classes)[1] == pytest.approx(share, rel=0.06)
+
+
 def test_trained_weights_that_are_loaded_after_a_step_are_judged_afresh(pretrained, caplog):
     optimizer = autostep.Optimizer(model := build(1))
     fit(model, 1, optimizer=optimizer)

@@ -19,6 +19,9 @@ const USUAL_WIDTH: f64 = 512.0;
 const LEAST_WIDTH: f64 = 16.0;
 /// With fewer pretrained layers than this, each must move further to change the output as much.
 const USUAL_DEPTH: usize = 20;
+/// With more than this that take steps, each must move less, down to this share.
+const GREAT_DEPTH: f64 = 30.0;
+const LEAST_DEEP_SHARE: f64 = 1.0 / 3.0;
 
 /// What a tensor is taken for. Checkpoints hold these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -176,6 +179,7 @@ pub(super) fn judge(
     mark_necks(&mut matrices, outputs.max(side / 2.0));
 
     let typical = median(trained(&matrices).map(|one| one.evidence.rms)).filter(|&rms| rms > 0.0);
+    let deep_share = deep_share(&matrices);
     let verdict = |((one, &known), size_if_new): ((&NamedParameter, &Known), f64)| {
         let is_own = |matrix: &&Matrix| matrix.tensor.is_some_and(|it| std::ptr::eq(it, one));
         let matrix = matrices.iter().find(is_own);
@@ -190,6 +194,8 @@ pub(super) fn judge(
             Some(it) if origin == Origin::Adapter && it.is_zero() => adapter_size(it, &matrices),
             _ => size_if_new,
         };
+        let is_plain = matches!(origin, Origin::Trained | Origin::Neck);
+        let size = if is_plain { size * deep_share } else { size };
         let is_in_body = origin.is_trained() || origin == Origin::Neck;
         let width = if is_in_body { side * depth } else { side };
         Verdict { origin, size, width: width.max(LEAST_WIDTH), outputs }
@@ -208,6 +214,13 @@ fn relative_depth(matrices: &[Matrix]) -> f64 {
         0 => 1.0,
         layers => layers.min(USUAL_DEPTH) as f64 / USUAL_DEPTH as f64,
     }
+}
+
+/// At most 1. The layers' changes add up in the output, unless BatchNorms hold them.
+fn deep_share(matrices: &[Matrix]) -> f64 {
+    let stepped = matrices.iter().filter(|one| one.origin == Origin::Trained);
+    let layers = stepped.filter(|one| one.tensor.is_some_and(|it| it.role() == Role::Matrix));
+    (GREAT_DEPTH / layers.count() as f64).clamp(LEAST_DEEP_SHARE, 1.0)
 }
 
 /// Gives whether the model as a whole is trained.

@@ -6,6 +6,7 @@ use super::judge::{Origin, Verdict};
 const NEW_SHARE: f64 = 0.18;
 const USUAL_BATCH: f64 = 128.0;
 const MOST_NEW_SHARE: f64 = 0.25;
+const MOST_HEAD_SHARE: f64 = 0.3;
 const WARM_UP: f64 = 12.0;
 
 pub(super) struct Pace {
@@ -27,9 +28,10 @@ impl Pace {
         let patience = (width / 4.0).powi(2).min(1000.0);
         let fine_tuning = |share| Self { share, half_life, beta2: 0.999, patience };
         // Each of many classes is seen seldom, and needs longer steps for longer.
+        let for_classes = (0.012 * outputs.sqrt()).max(0.004 * outputs);
         let head = |least: f64| Self {
             half_life: half_life.max(5.0 * outputs),
-            ..fine_tuning((0.012 * outputs.sqrt()).clamp(least, NEW_SHARE))
+            ..fine_tuning(for_classes.clamp(least, MOST_HEAD_SHARE))
         };
         match origin {
             Origin::Trained | Origin::Neck => fine_tuning((0.06 / width.sqrt()).max(1.15 / width)),
