@@ -178,7 +178,7 @@ fn gaussian(random: &mut Random, shape: &[i64]) -> Tensor {
 
 #[test]
 fn tensors_step_is_the_models_global_minimum_under_negative_curvature() {
-    for (seed, mut random) in seeded(24) {
+    for (seed, mut random) in seeded(400) {
         let size = 2 + random.below(8) as i64;
         let half = gaussian(&mut random, &[size, size]);
         let hessian = &half + half.tr() - Tensor::eye(size, tch::kind::DOUBLE_CPU) * 2.0;

@@ -1,6 +1,7 @@
 //! Lanczos's iteration: an orthonormal basis Q of span{v, Hv, H²v, …}, in which H is a tridiagonal T.
 //!
-//! As in conjugate gradients, rounding loses the orthogonality, which only delays a solve.
+//! As in conjugate gradients, rounding loses the orthogonality, and T then repeats eigenvalues. That
+//! only delays a solve, unless the step lies along one of them. [`Lanczos::reorthogonalised`] is for that.
 
 use anyhow::Result;
 use tch::Tensor;
@@ -21,6 +22,8 @@ pub(super) struct Lanczos<'a> {
     /// The first basis vectors.
     kept: Vec<Tensor>,
     room: usize,
+    /// Whether each new vector is made orthogonal to all the kept ones.
+    reorthogonalises: bool,
     latest: Recurrence,
     /// As it was when the room ran out.
     after_kept: Option<Recurrence>,
@@ -33,14 +36,23 @@ struct Recurrence {
 }
 
 impl Recurrence {
-    /// Moves to the next vector, and gives T's entries on and beside the diagonal.
-    fn advance(&mut self, function: &mut dyn Function, x: &Tensor) -> Result<(f64, f64)> {
+    /// Moves to the next vector, which is made orthogonal to `others` too, and gives T's entries on
+    /// and beside the diagonal.
+    fn advance(
+        &mut self,
+        function: &mut dyn Function,
+        x: &Tensor,
+        others: &[Tensor],
+    ) -> Result<(f64, f64)> {
         let mut next = function.hvp(x, &self.current)?;
         if let Some((previous, beside)) = &self.previous {
             next = next.plus(-beside, previous);
         }
         let diagonal = next.inner_product(&self.current);
         next = next.plus(-diagonal, &self.current);
+        for other in others {
+            next = next.plus(-next.inner_product(other), other);
+        }
         let beside = next.length();
         self.previous = Some((std::mem::replace(&mut self.current, next / beside), beside));
         Ok((diagonal, beside))
@@ -60,9 +72,17 @@ impl<'a> Lanczos<'a> {
             matrix: Tridiagonal::default(),
             kept: Vec::new(),
             room: MEMORY / (x.numel() * x.kind().elt_size_in_bytes()),
+            reorthogonalises: false,
             latest: Recurrence { current: start / start.length(), previous: None },
             after_kept: None,
         }
+    }
+
+    /// An empty space from the same start, which stays orthogonal for a pass over the kept vectors
+    /// at each product. `None` if this one does so already, or has no room.
+    pub fn reorthogonalised(&self) -> Option<Self> {
+        let start = self.kept.first().filter(|_| !self.reorthogonalises)?;
+        Some(Self { reorthogonalises: true, ..Self::new(self.x, start) })
     }
 
     /// A curvature of this size may be rounding alone.
@@ -90,7 +110,8 @@ impl<'a> Lanczos<'a> {
         } else {
             self.after_kept.get_or_insert_with(|| self.latest.shallow_clone());
         }
-        let (diagonal, beside) = self.latest.advance(function, self.x)?;
+        let others = if self.reorthogonalises { &self.kept[..] } else { &[] };
+        let (diagonal, beside) = self.latest.advance(function, self.x, others)?;
         self.matrix.diagonal.push(diagonal);
         self.matrix.beside.push(beside);
         Ok(())
@@ -103,9 +124,10 @@ impl<'a> Lanczos<'a> {
             sum = sum.plus(factor, vector);
         }
         if let Some(mut again) = self.after_kept.as_ref().map(Recurrence::shallow_clone) {
+            let others = if self.reorthogonalises { &self.kept[..] } else { &[] };
             for (index, &factor) in y.iter().skip(self.room).enumerate() {
                 if index > 0 {
-                    again.advance(function, self.x)?;
+                    again.advance(function, self.x, others)?;
                 }
                 sum = sum.plus(factor, &again.current);
             }

@@ -67,6 +67,16 @@ impl<'a> TaylorModel<'a> {
         };
         let Solution { shift, ref y, length } = solution;
         let shortfall = space.shortfall(&solution, self.norm, self.limits.tolerance);
+        let step = space.combine(f, y)?;
+        // Under negative curvature μ rests on ‖y‖, which is the step's length only in an orthogonal basis.
+        if shortfall.is_none()
+            && space.matrix.solve(space.rounding(), 1.0).is_none()
+            && (step.length() - length).abs() > self.limits.tolerance * length
+            && let Some(again) = space.reorthogonalised()
+        {
+            *space = again;
+            return self.minimise(f, regulariser);
+        }
         if let Some(probe) = self.probe.take().filter(|_| shortfall.is_none()) {
             let products = space.matrix.size().max(LEAST_PROBE).min(self.limits.max_evals as usize);
             if let Some(direction) = curvature_below(-shift, f, &self.at.x, probe, products)? {
@@ -76,7 +86,7 @@ impl<'a> TaylorModel<'a> {
         }
         let decrease =
             (shift * length * length - self.norm * y[0]) / 2.0 - regulariser.value(length);
-        Ok(ModelStep { step: space.combine(f, y)?, decrease, shortfall })
+        Ok(ModelStep { step, decrease, shortfall })
     }
 
     /// Starts again from a gradient that leans toward `direction` by half the tolerance. A solve
