@@ -3,8 +3,6 @@ from typing import Any
 
 from torch import Tensor
 
-__version__: str
-
 class Rule:
     """A step rule on one flat vector. Tensors pass in and out without being copied."""
 
@@ -26,6 +24,9 @@ class Rule:
     ) -> None:
         """`evaluate` gets a point, whether the gradient is wanted, and a vector if the Hessian's
         product with it is. It gives the loss and that result. If it raises, the step is undone."""
+
+    def set_learning_rates(self, rates: list[float]) -> bool:
+        """One for each group. False if the rule must be built anew for that."""
 
     def section(self) -> str:
         """The name and the options as JSON, with the defaults filled in."""

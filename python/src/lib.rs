@@ -56,8 +56,8 @@ impl Settings {
 #[pyclass(module = "autostep._native")]
 struct Rule(FlatOptimizer);
 
-// SAFETY: `FlatOptimizer` is not `Send` only because a user's rule need not be. The built-in ones,
-// which are all that this crate can name, keep nothing between steps but numbers and tensors.
+// SAFETY: the built-in rules, which are all that this crate can name, keep nothing between steps but
+// numbers and tensors. Every `Rc` of a learning rate lies inside this value, so they move together.
 unsafe impl Send for Rule {}
 // SAFETY: every method takes `&mut self`, which PyO3 grants to one caller at a time.
 unsafe impl Sync for Rule {}
@@ -105,6 +105,10 @@ impl Rule {
             })?;
             Ok(())
         })
+    }
+
+    fn set_learning_rates(&mut self, rates: Vec<f64>) -> bool {
+        self.0.set_learning_rates(&rates)
     }
 
     fn section(&mut self) -> String {
@@ -159,6 +163,5 @@ impl Rule {
 fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     // Each panic becomes an exception. The hook is this library's own, and not the process's.
     std::panic::set_hook(Box::new(|_| {}));
-    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<Rule>()
 }

@@ -106,6 +106,13 @@ impl FlatOptimizer {
         }
     }
 
+    /// Changes the `step_size` of the rule, or of each group. False if the rule must be built anew
+    /// for that.
+    pub fn set_learning_rates(&mut self, rates: &[f64]) -> bool {
+        rates.iter().all(|&rate| rate > 0.0 && rate.is_finite())
+            && self.built.learning_rates.set(rates)
+    }
+
     /// The running rule.
     pub fn rule(&mut self) -> &mut dyn StepRule {
         &mut *self.built.rule

@@ -7,7 +7,7 @@ use tch::{Kind, Tensor};
 use super::decay::Decay;
 use crate::layout::{NamedParameter, Role};
 use crate::precision::Precision;
-use crate::rule::{Batches, Group, ParamGroup, Registry, Setting, StepRule};
+use crate::rule::{Batches, Group, LearningRates, ParamGroup, Registry, Setting, StepRule};
 use crate::yaml::{Document, Override};
 
 /// Which rule [`Optimizer`](crate::Optimizer) or [`minimize`](crate::minimize) uses. Both also
@@ -51,6 +51,7 @@ pub(super) struct Built {
     pub section: Json,
     /// What the rule doesn't apply itself.
     pub decay: Decay,
+    pub learning_rates: LearningRates,
 }
 
 impl From<&str> for Method {
@@ -181,6 +182,6 @@ impl Method {
         let decays_weights =
             choice.decays_weights(&section, is_network, !setting.groups.is_empty());
         let decay = Decay(if decays_weights { 0.0 } else { weight_decay });
-        Ok(Built { rule, section, decay })
+        Ok(Built { rule, section, decay, learning_rates: setting.learning_rates })
     }
 }

@@ -63,6 +63,7 @@ impl Grouped {
                 .extend(group.lr.map(|lr| ("step_size".into(), lr.max(f64::MIN_POSITIVE).into())));
             let setting = Setting {
                 other_names: setting.names(),
+                learning_rates: setting.learning_rates.clone(),
                 total_steps: setting.total_steps,
                 weight_decay: group.weight_decay,
                 ..Setting::new(Part::gather(&members, &setting.start), parameters)

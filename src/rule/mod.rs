@@ -3,6 +3,7 @@
 mod definition;
 mod grouped;
 mod groups;
+mod learning_rate;
 mod methods;
 mod parts;
 mod prelude;
@@ -16,6 +17,7 @@ use tch::Tensor;
 
 pub use self::definition::{Batches, Rule};
 pub use self::groups::{Group, ParamGroup};
+pub(crate) use self::learning_rate::{LearningRate, LearningRates};
 pub(crate) use self::registry::Choice;
 pub use self::registry::Registry;
 pub use self::setting::Setting;

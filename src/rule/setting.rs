@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use tch::Tensor;
 
-use super::Group;
+use super::{Group, LearningRates};
 use crate::layout::NamedParameter;
 use crate::precision::Precision;
 use crate::task::LinearShape;
@@ -20,6 +20,7 @@ pub struct Setting<'a> {
     pub(crate) loaded: Option<Vec<String>>,
     /// Empty if the user gave none.
     pub(crate) groups: Vec<Group>,
+    pub(crate) learning_rates: LearningRates,
     pub(crate) is_network: bool,
     /// Whether a batch's size is its true one.
     pub(crate) knows_batch_size: bool,
@@ -50,6 +51,7 @@ impl Setting<'_> {
             frozen: Vec::new(),
             loaded: None,
             groups: Vec::new(),
+            learning_rates: LearningRates::default(),
             is_network: false,
             knows_batch_size: true,
             is_deterministic: true,

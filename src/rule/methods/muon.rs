@@ -120,7 +120,7 @@ impl StepRule for Muon {
         let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let gradient = Clipping { max_norm: clip_norm, weight_decay: 0.0 }.apply(gradient, &self.x);
         let step_size = self.step_sizes.advance();
-        let ratio = self.options.adamw_step_size.map_or(1.0, |peak| peak / self.options.step_size);
+        let ratio = self.options.adamw_step_size.map_or(1.0, |peak| peak / self.step_sizes.peak());
 
         let (adam, moments) = self.adam.at(self.step_sizes.taken());
         let adamw_step = ratio * step_size;

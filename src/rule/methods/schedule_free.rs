@@ -6,6 +6,7 @@
 //! d = g(y) for SGD, and g(y)/(√v̂ + eps) for AdamW, with Adam's v̂
 //! ```
 
+use crate::rule::LearningRate;
 use crate::rule::parts::averaging::Averaged;
 use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
 use crate::rule::prelude::*;
@@ -46,7 +47,11 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
     let beta2 = options.beta2;
     let second_moment = || SecondMoment::new(setting, beta2, BiasCorrection::BeforeRoot);
     Ok(Box::new(ScheduleFree {
-        peak: *options.step_size.get_or_insert(if is_adamw { 0.0025 } else { 1.0 }),
+        peak: setting.learning_rates.add(*options.step_size.get_or_insert(if is_adamw {
+            0.0025
+        } else {
+            1.0
+        })),
         options: *options,
         decay: setting.weight_decay,
         at: Averaged::new(setting, options.momentum),
@@ -58,7 +63,7 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
 
 struct ScheduleFree {
     options: Options,
-    peak: f64,
+    peak: LearningRate,
     decay: f64,
     at: Averaged,
     second_moment: Option<SecondMoment>,
@@ -75,7 +80,7 @@ impl StepRule for ScheduleFree {
         self.k += 1;
         let share = (self.k as f64 / warmup as f64).min(1.0);
         self.total_weight += share * share;
-        let (step_size, decay) = (share * self.peak, self.decay);
+        let (step_size, decay) = (share * self.peak.get(), self.decay);
         let (average, x, [z, y]) = self.at.update(share * share / self.total_weight);
         ([self.at.x], []) = match self.second_moment.as_mut().map(|v| v.at(self.k as f64)) {
             Some((second_moment, v)) => fused!([x, &gradient], [z, y, v], |[x, g], [z, y, v]| {

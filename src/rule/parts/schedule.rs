@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::rule::Setting;
+use crate::rule::{LearningRate, Setting};
 use crate::state::State;
 use crate::yaml::number::positive;
 use crate::yaml::options;
@@ -54,13 +54,14 @@ impl Schedule {
              rule.schedule.steps",
         )?;
         let decay_steps = length.saturating_sub(self.warmup).max(1);
+        let peak = setting.learning_rates.add(peak);
         Ok(StepSizes { schedule: self, peak, decay_steps, taken: 0 })
     }
 }
 
 pub(crate) struct StepSizes {
     schedule: Schedule,
-    peak: f64,
+    peak: LearningRate,
     decay_steps: u64,
     taken: u64,
 }
@@ -71,7 +72,7 @@ impl StepSizes {
         let Schedule { name, warmup, every, factor, .. } = self.schedule;
         self.taken += 1;
         let Some(t) = (self.taken - 1).checked_sub(warmup) else {
-            return self.peak * self.taken as f64 / warmup as f64;
+            return self.peak() * self.taken as f64 / warmup as f64;
         };
         let progress = (t as f64 / self.decay_steps as f64).min(1.0);
         let share = match name {
@@ -82,7 +83,11 @@ impl StepSizes {
             Decay::InverseSqrt => 1.0 / (t as f64 + 1.0).sqrt(),
             Decay::Inverse => 1.0 / (t as f64 + 1.0),
         };
-        self.peak * share
+        self.peak() * share
+    }
+
+    pub fn peak(&self) -> f64 {
+        self.peak.get()
     }
 
     /// How many sizes have been handed out.

@@ -1,6 +1,8 @@
 //! What `auto` takes for a network on mini-batches. It is our own heuristic, with no proof:
 //! `relative_soap`'s iteration, with a step for each tensor that comes from what the tensor is taken
 //! for and from how far z has run ahead of x. It reads no loss. docs/rules.md has the formulas.
+//!
+//! python/autostep/_layerwise/ is the same in plain PyTorch, and a change must be made in both.
 
 mod block;
 mod evidence;
@@ -210,6 +212,10 @@ impl StepRule for Layerwise {
         self.skipped_in_a_row = 0;
         let mut step = Step::taken();
         if self.blocks.is_empty() {
+            // As from a batch that is all masked. It can't show which tensors are normalised.
+            if total == 0.0 {
+                return Ok(self.report(step, 0.0));
+            }
             let Layout { tensors, known, .. } = &self.layout;
             let is_judged = known.iter().any(|&known| known != Known::New);
             self.make_blocks(judge(tensors, known, &self.frozen, [&y, &gradient]));
