@@ -18,11 +18,11 @@ class _Hooks:
     def on_train_batch_start(self, trainer: Any, *_: Any) -> None:
         # After validation, Lightning resets each module's mode without calling train().
         for optimizer in _ours(trainer):
-            optimizer._stepper.follow(is_training=True)
+            optimizer._follow_mode(is_training=True)
 
     def on_train_end(self, trainer: Any, *_: Any) -> None:
         for optimizer in _ours(trainer):
-            optimizer._stepper.follow(is_training=False)
+            optimizer._follow_mode(is_training=False)
 
 
 def _ours(trainer: Any) -> list[Any]:

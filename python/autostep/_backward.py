@@ -1,7 +1,7 @@
 """What a backward pass shows of the loss, which `.grad` doesn't keep.
 
-PyTorch has no hook that is given the tensor which a pass starts from. So the first listener
-wraps `torch.autograd.backward`, which `Tensor.backward` calls. The pass itself is unchanged.
+PyTorch has no hook that is given the tensor which a pass starts from. So while anything listens,
+`torch.autograd.backward`, which `Tensor.backward` calls, is wrapped. The pass itself is unchanged.
 """
 
 import contextlib
@@ -29,25 +29,36 @@ class Listener:
     def listen(self, is_on: bool) -> None:
         with _lock:
             if is_on:
-                _wrap_backward()
                 _listeners.add(self)
             else:
                 _listeners.discard(self)
+            _wrap_as_needed()
 
 
-@functools.cache
-def _wrap_backward() -> None:
-    unwrapped = torch.autograd.backward
+#: Ours, while it is in place or under another library's.
+_wrapper: Any = None
 
+
+def _wrap_as_needed() -> None:
+    global _wrapper
+    if _listeners and _wrapper is None:
+        _wrapper = torch.autograd.backward = _wrapped(torch.autograd.backward)
+    elif not _listeners and torch.autograd.backward is _wrapper:
+        _wrapper, torch.autograd.backward = None, _wrapper.unwrapped
+
+
+def _wrapped(unwrapped: Any) -> Any:
     @functools.wraps(unwrapped)
-    def backward(tensors: Any, grad_tensors: Any = None, *args: Any, **kwargs: Any) -> None:
+    def backward(tensors: Any, grad_tensors: Any = None, *args: Any, **kwargs: Any) -> Any:
         # Reentrant checkpointing runs a pass inside a pass.
         if not _listeners or torch._C._current_graph_task_id() != -1:
             return unwrapped(tensors, grad_tensors, *args, **kwargs)
         with _listening(tensors, grad_tensors):
             return unwrapped(tensors, grad_tensors, *args, **kwargs)
 
-    torch.autograd.backward = torch.compiler.disable(backward)
+    wrapper: Any = torch.compiler.disable(backward)
+    wrapper.unwrapped = unwrapped
+    return wrapper
 
 
 @contextlib.contextmanager
@@ -82,7 +93,11 @@ def is_rounded(loss: Tensor) -> bool:
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:
-            if any(output.dtype.itemsize == 2 for output in node._input_metadata):
+            # torch.compile makes one node of a whole model, and only what that keeps shows its inside.
+            is_compiled = node.name() == "CompiledFunctionBackward"
+            kept = getattr(node, "saved_tensors", ()) if is_compiled else ()
+            dtypes = (one.dtype for one in (*node._input_metadata, *kept) if one is not None)
+            if any(dtype in (torch.bfloat16, torch.float16) for dtype in dtypes):
                 return True
             seen.add(node)
             waiting += [earlier for earlier, _ in node.next_functions]
@@ -98,10 +113,11 @@ class RoundingProbe(Listener):
 
     @contextlib.contextmanager
     def around(self, loss: Tensor | None) -> Iterator[None]:
-        before = stamp(self._parameters)
+        # The pass frees what the graph keeps.
+        before, has_rounding = stamp(self._parameters), loss is not None and is_rounded(loss)
         yield
         if loss is not None and stamp(self._parameters) != before:
-            self.saw_rounding = is_rounded(loss)
+            self.saw_rounding = has_rounding
             self.listen(False)
 
 

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from . import _groups
 from ._backward import LossRecorder, RoundingProbe, stamp
+from ._engine import Engine, own_arithmetic
 from ._evaluation import NO_BACKWARD, Closure, Evaluations, as_number
 from ._replay import replayed
-from ._stepper import Stepper, own_arithmetic
+from ._stepper import Stepper
 from ._weights import dense
 
 #: Brings the stepper up to date, given whether the loss is known to be computed in 16 bits.
@@ -24,7 +26,7 @@ class _RoundingFound(Exception):
 class Driver:
     """Gives a stepper its losses and gradients."""
 
-    def __init__(self, stepper: Stepper, parameters: list[Tensor], ranks: Any) -> None:
+    def __init__(self, stepper: Engine, parameters: list[Tensor], ranks: Any) -> None:
         self._stepper, self._parameters, self._ranks = stepper, parameters, ranks
         self._recorder, self._probe = LossRecorder(parameters), RoundingProbe(parameters)
         #: A stamp of the gradients, as the last step by a closure left them.
@@ -37,7 +39,10 @@ class Driver:
         has_closure = stepper.needs_closure and stepper.has_stepped
         self._recorder.listen(stepper.needs_loss and not has_closure)
         # The other rules do the same at any precision.
-        minds_rounding = stepper.needs_closure or stepper.options["full_batch"]
+        options = stepper.options
+        minds_rounding = stepper.needs_closure or (
+            options["full_batch"] and options["rule"] not in _groups.SEPARABLE
+        )
         self._probe.listen(minds_rounding and not stepper.has_stepped)
 
     def from_grads(self, prepare: Prepare, given: Any, returned: Any = None) -> None:
@@ -51,28 +56,25 @@ class Driver:
                 "optimizer.step(closure). The closure computes the loss, calls backward() and "
                 "returns the loss"
             )
-        grads = weights.grads()
-        if all(grad is None for grad in grads):
+        if all(grad is None for grad in weights.grads()):
             return
-        with own_arithmetic():
-            gradient, loss = weights.flatten_grads(grads), 0.0
-            if stepper.needs_loss:
-                recorded = self._recorder.take()
-                found = next((one for one in (given, recorded, returned) if one is not None), None)
-                if found is None:
-                    raise RuntimeError(
-                        f"{name} needs the loss, and saw no backward() on one number since the "
-                        "last step. Pass it: optimizer.step(loss=loss)"
-                    )
-                loss = as_number(found, weights, self._ranks)
-            stepper.step(lambda *_: (loss, gradient))
+        loss = 0.0
+        if stepper.needs_loss:
+            recorded = self._recorder.take()
+            found = next((one for one in (given, recorded, returned) if one is not None), None)
+            if found is None:
+                raise RuntimeError(
+                    f"{name} needs the loss, and saw no backward() on one number since the last "
+                    "step. Pass it: optimizer.step(loss=loss)"
+                )
+            loss = as_number(found, weights, self._ranks)
+        stepper.step_from_grads(loss)
         self._listen()
 
     def by_closure(
         self, prepare: Prepare, closure: Closure, model: nn.Module | None, looks_for_modules: bool
     ) -> Any:
         stepper = self._stepper
-        stepper.follow(is_training=True)
         device = stepper.weights.parameters[0].device
         if stepper.needs_closure:
             prepare(self._probe.saw_rounding)
@@ -97,6 +99,7 @@ class Driver:
     @own_arithmetic()
     def _by_several_calls(self, closure: Closure) -> Any:
         stepper = self._stepper
+        assert isinstance(stepper, Stepper)
         grads = (dense(one.grad) for one in self._parameters if one.grad is not None)
         has_new_grads = stamp(self._parameters) != self._grads_left and any(map(Tensor.any, grads))
         evaluations = Evaluations(closure, stepper.weights, self._ranks, has_new_grads)

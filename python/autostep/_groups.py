@@ -1,4 +1,4 @@
-"""From PyTorch's parameter groups to the native half's."""
+"""From PyTorch's parameter groups to a rule's."""
 
 import math
 import numbers
@@ -10,10 +10,12 @@ from ._weights import Entry
 
 Options = dict[str, Any]
 
+#: What a spec says outside `rule:`.
+SETTINGS = ("batch_size", "full_batch", "steps", "f_star", "weight_decay")
 #: The entry of a stepper's options that has each group's own.
 _GROUPS = "param_groups"
 #: These step each tensor on its own, as PyTorch's rules do, so a group may have any options.
-_SEPARABLE = (
+SEPARABLE = (
     "gd",
     "heavy_ball",
     "schedule_free",
@@ -28,10 +30,30 @@ _FOR_ALL_GROUPS = ("rule", "batch_size", "full_batch", "steps", "f_star", "clip_
 _LEAST_FACTOR = 0.01
 
 
+def check_settings(options: Options) -> None:
+    for key in ("batch_size", "steps"):
+        value = options[key]
+        is_count = isinstance(value, numbers.Integral) and 0 < int(value) < 2**63
+        if not is_count and value is not None:
+            raise ValueError(f"`{key}` must be a whole number above 0, and is {value!r}")
+    for key in ("weight_decay", "f_star"):
+        value = options[key]
+        is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+        if not is_number and (value is not None or key == "weight_decay"):
+            raise ValueError(f"`{key}` must be a finite number, and is {value!r}")
+    if options.get("estimate") == "fresh_batch":
+        raise ValueError("`fresh_batch` draws a second batch, and a closure has only its own")
+
+
 def takes_factors(options: Mapping[str, Any]) -> bool:
     """Whether a group's `lr` is a factor on the rule's own step."""
     method = options.get("method") or (None if options["full_batch"] else "layerwise")
     return "layerwise" in (options["rule"], options["rule"] == "auto" and method)
+
+
+def is_written_in_pytorch(options: Mapping[str, Any]) -> bool:
+    """Whether the rule needs nothing of the native half."""
+    return takes_factors(options) and not options["full_batch"]
 
 
 def note_peaks(groups: Sequence[dict[str, Any]]) -> None:
@@ -83,7 +105,7 @@ def read(groups: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> Options:
 def resolve(
     options: Options, entries: Sequence[Entry], *, may_split: bool
 ) -> tuple[Options, list[Options]]:
-    """The options that hold for all, and the native half's groups, if it needs any."""
+    """The options that hold for all, and the rule's groups, if it needs any."""
     shared = {key: value for key, value in options.items() if key != _GROUPS}
     groups = []
     for group in options.get(_GROUPS, ()):
@@ -94,7 +116,7 @@ def resolve(
         return shared, []
     first = groups[0]["options"]
     shared |= {key: value for key, value in first.items() if key != "method"}
-    is_split = may_split and len(groups) > 1 and shared["rule"] in _SEPARABLE
+    is_split = may_split and len(groups) > 1 and shared["rule"] in SEPARABLE
     has_factors = takes_factors(shared) and groups[0]["factor"] is not None
     for key in first:
         may_differ = (
@@ -106,6 +128,19 @@ def resolve(
                 "parameters. Give them one value, or an optimizer each"
             )
     return shared, [_native(group) for group in groups] if is_split or has_factors else []
+
+
+def new_learning_rates(before: Options, now: Options, entries: Sequence[Entry]) -> list[float]:
+    """That of each of the rule's groups, if nothing else has changed."""
+
+    def rest(options: Options) -> list[object]:
+        groups = options.get(_GROUPS, ())
+        return [(group["places"], {**group["options"], "lr": None}) for group in groups]
+
+    if "lr" not in now or rest(before) != rest(now):
+        return []
+    shared, groups = resolve(now, entries, may_split=True)
+    return [_number("lr", one["lr"]) for one in groups or [shared]]
 
 
 def _native(group: Options) -> Options:

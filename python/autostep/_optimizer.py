@@ -1,25 +1,24 @@
 """The `torch.optim.Optimizer`."""
 
-import inspect
-import logging
 import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypeVar, overload
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
-from torch._dynamo.eval_frame import OptimizedModule
 from torch.optim.optimizer import ParamsT
 
-from . import _batch_norm, _follower, _groups, _options
+from . import _batch_norm, _follower, _groups, _models, _state_dict
 from ._driver import Driver
+from ._engine import Engine, warn
 from ._evaluation import Closure
-from ._stepper import Stepper, warn
+from ._layerwise import Layerwise
+from ._stepper import Stepper
 from ._weights import Weights, describe, frozen_matrices
 
 Loss = TypeVar("Loss")
 
-_FORMAT = 2
 _EARLIER_METHODS = ("relative_soap", "relative_step")
 _PICKLED = [
     "_model",
@@ -30,13 +29,6 @@ _PICKLED = [
     "_keys",
     "_scalars",
 ]
-
-
-def _model_behind(params: nn.Module | ParamsT) -> nn.Module | None:
-    # `model.parameters()` is a generator, which holds its model until it is spent.
-    if inspect.isgenerator(params):
-        params = inspect.getgeneratorlocals(params).get("self", params)
-    return params if isinstance(params, nn.Module) else None
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -55,10 +47,8 @@ class Optimizer(torch.optim.Optimizer):
     result: the output point. `model.eval()` and `model.state_dict()` give that one.
 
     Args:
-        params: the model, or its `parameters()`. A list of parameters or of groups will do, but
-            then you must call :meth:`eval` before scoring or saving, and embeddings are taken for
-            matrices. A group may have its own `weight_decay`, and an `lr`, which `auto` takes as
-            a factor on its own step.
+        params: the model, its `parameters()`, or a list of parameters or of groups. A group may
+            have its own `weight_decay`, and an `lr`, which `auto` takes as a factor on its own step.
         rule: a rule's name, as in a spec.
         batch_size: the samples in a step, over all ranks and accumulated batches. `auto` scales
             the steps of new weights by it, and does well without.
@@ -91,12 +81,14 @@ class Optimizer(torch.optim.Optimizer):
         if not isinstance(rule, str):
             raise TypeError(f"`rule` must be a name, such as 'adamw', and is {rule!r}")
         self._model: nn.Module | None = None
+        self._wrapper: weakref.ref[nn.Module] | None = None
         self._ranks = process_group
         self._parameters: list[Tensor] = []
-        model = _model_behind(params)
+        model = _models.behind(params)
         # Parameters may be those of a part, and the closure may move other parts' statistics.
-        self._looks_for_modules = model is not params and not isinstance(model, OptimizedModule)
+        self._looks_for_modules = model is not params and not _models.is_compiled(model)
         super().__init__(params.parameters() if isinstance(params, nn.Module) else params, {})
+        _follower.release(self._parameters)
         self._set_model(model)
         settings = {
             "batch_size": batch_size,
@@ -105,8 +97,8 @@ class Optimizer(torch.optim.Optimizer):
             "f_star": f_star,
             "weight_decay": weight_decay,
         }
-        self._stepper = Stepper(self._weights(), {"rule": rule, **options, **settings})
-        self.defaults.update(_options.filled_in(self._stepper.rule), **settings)
+        self._stepper = self._new_engine({"rule": rule, **options, **settings})
+        self.defaults.update(self._stepper.filled_in(), **settings)
         if "method" not in options:
             # It is chosen again at the first step, when the parameters and the precision are final.
             self.defaults.pop("method", None)
@@ -119,42 +111,55 @@ class Optimizer(torch.optim.Optimizer):
         for group in self.param_groups:
             group.update({**self.defaults, **group})
         if not are_plain:
-            self._prepare(is_rounded=False)
+            self._prepare(is_rounded=False, may_search=False)
         self._scalars: dict[str, float] = {}
         self._watch()
 
+    def _new_engine(self, options: _groups.Options) -> Engine:
+        if not _groups.is_written_in_pytorch(options):
+            return Stepper(self._weights(may_search=False), options)
+        # Patterns need the names at once. Otherwise the search waits until the model is final.
+        has_patterns = not isinstance(options.get("pretrained"), bool | None)
+        return Layerwise(self._weights(may_search=has_patterns), options, self.state)
+
     def _set_model(self, model: nn.Module | None) -> None:
-        if self._model is not None or model is None:
-            return
-        if isinstance(model, nn.parallel.DistributedDataParallel):
-            self._ranks = model.process_group if self._ranks is None else self._ranks
-            self._set_model(model.module)
-        elif isinstance(model, OptimizedModule):
-            self._set_model(model._orig_mod)
-        else:
-            _follower.release(model, self._parameters)
-            self._model = model
+        if self._model is None and model is not None:
+            *outer, self._model = _models.wrappers(model)
+            self._wrapper = weakref.ref(model)
+            for wrapper in outer:
+                if isinstance(wrapper, nn.parallel.DistributedDataParallel) and self._ranks is None:
+                    self._ranks = wrapper.process_group
 
     def _watch(self) -> None:
         """Sets up what is no part of the state."""
-        stepper = self._stepper
-        self._driver = Driver(stepper, self._parameters, self._ranks)
-        self._has_noted = False
+        self._mark_state()
+        self._driver = Driver(self._stepper, self._parameters, self._ranks)
+        self._follower: _follower.Follower | None = None
         self._norms: dict[_batch_norm.Norm, bool] | None = None
-        self._reminder = weakref.finalize(self, _remind, stepper)
+        self._reminder = weakref.finalize(self, _remind, self._stepper)
 
-    def _weights(self) -> Weights:
+    def _models(self) -> list[nn.Module]:
+        """Those that hold the parameters, with their wrappers."""
+        if self._model is None:
+            return _models.holding(self._parameters)
+        wrapper = self._wrapper and self._wrapper()
+        return [self._model if wrapper is None else wrapper]
+
+    def _weights(self, *, may_search: bool) -> Weights:
         names = [
             name
             for number, group in enumerate(self.param_groups)
             for name in group.get("param_names")
             or (f"{number}.{index:06}" for index in range(len(group["params"])))
         ]
-        weights = Weights(self._parameters, describe(self._parameters, names, self._model))
+        model = self._model
+        if model is None and may_search:
+            model = _models.joined(self._models())
+        has_names = self._model is None and "param_names" in self.param_groups[0]
+        entries = describe(self._parameters, names, model, keeps_names=has_names)
+        weights = Weights(self._parameters, entries)
         named = zip(names, self._parameters, strict=True)
-        weights.frozen = frozen_matrices(
-            named if self._model is None else self._model.named_parameters()
-        )
+        weights.frozen = frozen_matrices(named if model is None else model.named_parameters())
         return weights
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -169,7 +174,7 @@ class Optimizer(torch.optim.Optimizer):
     @property
     def scalars(self) -> dict[str, float]:
         """What the rule reported of its last step, such as `step_size` and `smoothness`."""
-        return dict(self._scalars)
+        return dict(self._stepper.scalars() or self._scalars)
 
     @overload
     def step(self, closure: None = None, *, loss: Tensor | float | None = None) -> None: ...
@@ -197,31 +202,40 @@ class Optimizer(torch.optim.Optimizer):
             raise RuntimeError("step() was called from inside its own closure")
         if stepper.is_pinned and stepper.has_two_points:
             raise RuntimeError("the weights are at the output point. Call optimizer.train() first")
+        # accelerate puts sharded parameters into the groups, in place of those that we were given.
+        self._parameters[:] = (one for group in self.param_groups for one in group["params"])
         if closure is None:
+            self._wake()
             self._driver.from_grads(self._prepare, loss)
             result = None
         else:
+            self._follow_mode(is_training=True)
             result = self._driver.by_closure(
                 self._prepare, closure, self._model, self._looks_for_modules
             )
         self._report()
-        if self._model is not None:
-            self._attend_to(self._model)
+        self._attend_to_model()
         return result
 
-    def _prepare(self, is_rounded: bool) -> None:
-        options = _groups.read(self.param_groups, self._keys)
-        self._stepper.prepare(self._parameters, self._weights, options, is_rounded=is_rounded)
+    def _prepare(self, is_rounded: bool, *, may_search: bool = True) -> None:
+        stepper, options = self._stepper, _groups.read(self.param_groups, self._keys)
+        if isinstance(stepper, Layerwise):
+            # A script may put a new dict there, to start anew.
+            stepper.state = self.state
+            may_search = may_search or not isinstance(options.get("pretrained"), bool | None)
+        else:
+            may_search = False
+        stepper.prepare(
+            self._parameters,
+            lambda: self._weights(may_search=may_search),
+            options,
+            is_rounded=is_rounded,
+        )
 
     def _report(self) -> None:
-        stepper = self._stepper
-        earlier, self._scalars = self._scalars, stepper.rule.scalars()
-        if (note := stepper.rule.note()) and not self._has_noted:
-            self._has_noted = True
-            warn(_options.reword(note))
-        if finding := stepper.rule.finding():
-            # At this level it shows without any set-up, and unlike a warning it is never an error.
-            logging.getLogger("autostep").warning("autostep: %s", finding)
+        earlier = self._scalars
+        if isinstance(self._stepper, Stepper):
+            self._scalars = self._stepper.scalars()
         if _groups.takes_factors(self.param_groups[0]):
             _groups.note_peaks(self.param_groups)
             if _groups.has_learning_rates(self.param_groups):
@@ -235,30 +249,65 @@ class Optimizer(torch.optim.Optimizer):
             for group in self.param_groups:
                 group["lr"] = self._scalars.get("step_size", 0.0)
 
-    def _attend_to(self, model: nn.Module) -> None:
+    def _attend_to_model(self) -> None:
+        model = self._model
+        if not self._stepper.has_stepped:
+            return self._check_parameters_are_in_use()
+        self._follow_model()
+        if model is None:
+            return None
         layers = _batch_norm.layers_of(model) if self._norms is None else self._norms
         self._norms = {layer: layer.training for layer in layers}
-        self._follow_model()
         if self._stepper.has_two_points and not model.training:
             warn(
                 "step() was called on a model in eval mode, where it holds the output point. Call "
                 "model.train() before training, or optimizer.eval() before scoring"
             )
 
+    def _check_parameters_are_in_use(self) -> None:
+        own = self._parameters
+        if all(one.grad is None and isinstance(one, nn.Parameter) for one in own):
+            fix = "Make the optimizer after fully_shard, or whatever else replaces the parameters"
+            if self._model is None and not self._models():
+                warn(f"no parameter has a gradient, and no model holds any of them. {fix}")
+            elif self._model is not None and set(own).isdisjoint(self._model.parameters()):
+                raise RuntimeError(f"the model no longer holds the optimizer's parameters. {fix}")
+
     def _follow_model(self) -> None:
-        if self._model is not None and self._stepper.has_two_points:
-            self._reminder.detach()
-            _follower.attach(self._model, self._stepper, self)
+        stepper, follower = self._stepper, self._follower
+        if follower and follower.is_current(stepper):
+            return
+        if follower:
+            follower.detach()
+        self._follower = None
+        if stepper.has_stepped and stepper.has_two_points:
+            models = self._models()
+            self._follower = _follower.Follower(stepper, self, models)
+            if models:
+                self._reminder.detach()
+
+    def _follow_mode(self, *, is_training: bool) -> None:
+        if not self._stepper.is_pinned and not self._stepper.is_stepping:
+            (self._follower or self._stepper).show(output=not is_training)
+
+    def _wake(self) -> None:
+        if self._follower:
+            self._follower.wake()
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """As PyTorch's. It also tells that training goes on after a `state_dict()`."""
+        self._wake()
+        super().zero_grad(set_to_none)
 
     def eval(self) -> None:
         """Puts the rule's output point into the weights, where it stays until :meth:`train`."""
-        self._stepper.show(output=True)
+        (self._follower or self._stepper).show(output=True)
         self._stepper.is_pinned = True
         self._reminder.detach()
 
     def train(self) -> None:
         """Puts back the weights that training goes on from."""
-        self._stepper.show(output=False)
+        (self._follower or self._stepper).show(output=False)
         self._stepper.is_pinned = False
 
     def refresh_batch_norm(
@@ -291,14 +340,19 @@ class Optimizer(torch.optim.Optimizer):
             stepper.show(output=was_at_output)
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of all that :meth:`load_state_dict` needs to go on exactly, in either mode."""
-        own = {
-            "format": _FORMAT,
-            "keys": list(self._keys),
-            "scalars": self.scalars,
-            "rule": self._stepper.save(),
-        }
-        return {**super().state_dict(), "autostep": own}
+        """All that :meth:`load_state_dict` needs to go on exactly, in either mode.
+
+        It shares the optimizer's memory. If it is still held at the next step, it gets a copy, on
+        the CPU.
+        """
+        stepper = self._stepper
+        if stepper.is_stepping:
+            raise RuntimeError("the optimizer can't be switched or saved from inside its closure")
+        if self._follower and isinstance(stepper, Layerwise):
+            self._follower.peek()
+        self._parameters[:] = (one for group in self.param_groups for one in group["params"])
+        own = {"keys": list(self._keys), "scalars": self.scalars}
+        return _state_dict.pack(super().state_dict(), own, stepper, self._parameters)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Goes on from a :meth:`state_dict`, with its options. That sets the trained weights too.
@@ -306,32 +360,51 @@ class Optimizer(torch.optim.Optimizer):
         Raises:
             ValueError: if it is another rule's or another model's. Nothing changes then.
         """
-        own, name = state_dict.get("autostep"), self.defaults["rule"]
-        if own is None:
-            raise ValueError("this is not the state dict of an autostep.Optimizer")
-        if own["format"] > _FORMAT:
-            raise ValueError("the state dict is from a later release. Upgrade autostep")
-        if (saved := state_dict["param_groups"][0]["rule"]) != name:
-            raise ValueError(f"the state dict is of the rule {saved}, and this optimizer of {name}")
-        groups = self.param_groups
-        super().load_state_dict(state_dict)
+        own, entries = _state_dict.unpack(state_dict, self.defaults["rule"])
+        groups, state, earlier = self.param_groups, self.state, self._stepper
+        self._parameters[:] = (one for group in groups for one in group["params"])
+        # PyTorch would copy the state, and round it to the weights' dtype.
+        super().load_state_dict({**state_dict, "state": {}})
+        self.state = state
         try:
-            if own["rule"] is None:
-                self._stepper.has_stepped = False
-            else:
-                self._stepper.load(own["rule"], self._parameters)
+            stepper = self._loaded_engine(own, dict(zip(self._parameters, entries, strict=True)))
         except BaseException:
             self.param_groups = groups
             raise
-        self._keys, self._scalars = list(own["keys"]), dict(own["scalars"])
+        stepper.is_at_output, stepper.is_pinned = earlier.is_at_output, earlier.is_pinned
+        self._stepper, self._keys, self._scalars = stepper, list(own["keys"]), dict(own["scalars"])
         if own["format"] == 1:
             self._upgrade()
-        self._driver = Driver(self._stepper, self._parameters, self._ranks)
+        self._driver = Driver(stepper, self._parameters, self._ranks)
+        if stepper is not earlier and self._reminder.detach():
+            self._reminder = weakref.finalize(self, _remind, stepper)
+        self._mark_state()
         self._follow_model()
+
+    def _loaded_engine(self, own: dict[str, Any], entries: dict[Tensor, Any]) -> Engine:
+        stepper = self._stepper
+        if own["rule"] is not None:
+            return Stepper.load(own["rule"], self._parameters, stepper)
+        options = {key: self.param_groups[0][key] for key in own["keys"]}
+        if isinstance(stepper, Layerwise) != _groups.is_written_in_pytorch(options):
+            stepper = self._new_engine(options)
+            stepper.is_at_output = self._stepper.is_at_output
+        if isinstance(stepper, Layerwise) and "layerwise" in own:
+            stepper.load(own["layerwise"], entries, self._parameters)
+        else:
+            stepper.has_stepped = False
+        return stepper
+
+    def _mark_state(self) -> None:
+        """A native rule keeps its state itself. Finding none here, torch.distributed.checkpoint
+        would have it made by a step on zeros."""
+        if isinstance(self._stepper, Stepper):
+            self.state.clear()
+            self.state[self._parameters[0]] = {}
 
     def _upgrade(self) -> None:
         """Format 1 had no factors in `lr`, and `auto` must keep the method that it had then."""
-        method = self._stepper.method if self._stepper.has_stepped else None
+        method = self._stepper.filled_in().get("method") if self._stepper.has_stepped else None
         if method in _EARLIER_METHODS:
             self._keys = list(dict.fromkeys([*self._keys, "method"]))
             for group in self.param_groups:
@@ -342,7 +415,10 @@ class Optimizer(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in _PICKLED}
-        return {**super().__getstate__(), **own, "_format": _FORMAT}
+        if self._ranks:
+            # A group can't be copied, so it goes by its name.
+            own["_ranks"] = None if self._ranks is dist.group.WORLD else self._ranks.group_name
+        return {**super().__getstate__(), **own, "_format": _state_dict.FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -350,15 +426,18 @@ class Optimizer(torch.optim.Optimizer):
         if "_stepper" in state:
             if "_format" not in state:
                 self._upgrade()
+            if isinstance(state["_ranks"], str):
+                self._ranks = dist.distributed_c10d._resolve_process_group(state["_ranks"])
+            self._wrapper = None
             self._watch()
             # A model that holds its optimizer is not whole yet. The next step sees to that one.
             if hasattr(self._model, "_modules"):
                 self._follow_model()
 
 
-def _remind(stepper: Stepper) -> None:
+def _remind(stepper: Engine) -> None:
     if stepper.has_stepped and stepper.has_two_points:
         warn(
             "optimizer.eval() was never called, so the model was not scored or saved at the rule's "
-            "result. Call it first, or give Optimizer the model in place of a list"
+            "result. Call it first, or give Optimizer the model"
         )

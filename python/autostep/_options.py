@@ -1,20 +1,17 @@
 """A rule's options, between Python's keywords, the parameter groups and the native half."""
 
 import json
-import math
-import numbers
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from . import _groups, _native
-from ._weights import Weights
+from . import _groups, _loading
+from ._groups import SETTINGS, Options
+from ._weights import Weights, is_dtensor
 
-Options = dict[str, Any]
-
-#: What a spec says outside `rule:`.
-SETTINGS = ("batch_size", "full_batch", "steps", "f_star", "weight_decay")
+if TYPE_CHECKING:
+    from ._native import Rule
 
 #: The native half's advice is for specs and for Rust.
 _ADVICE = {
@@ -37,21 +34,6 @@ def reword(message: str) -> str:
     return message
 
 
-def _check_settings(options: Options) -> None:
-    for key in ("batch_size", "steps"):
-        value = options[key]
-        is_count = isinstance(value, numbers.Integral) and 0 < int(value) < 2**63
-        if not is_count and value is not None:
-            raise ValueError(f"`{key}` must be a whole number above 0, and is {value!r}")
-    for key in ("weight_decay", "f_star"):
-        value = options[key]
-        is_number = isinstance(value, numbers.Real) and math.isfinite(value)
-        if not is_number and (value is not None or key == "weight_decay"):
-            raise ValueError(f"`{key}` must be a finite number, and is {value!r}")
-    if options.get("estimate") == "fresh_batch":
-        raise ValueError("`fresh_batch` draws a second batch, and a closure has only its own")
-
-
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
@@ -72,20 +54,21 @@ def _as_json(value: Any) -> str:
 
 def build(
     options: Options, start: Tensor, weights: Weights, *, is_rounded: bool, may_split: bool = True
-) -> _native.Rule:
+) -> "Rule":
     """A rule whose state is that of one vector can't be split into groups any more."""
-    _check_settings(options)
+    _groups.check_settings(options)
     options, groups = _groups.resolve(options, weights.entries, may_split=may_split)
     tensors = [(entry.name, entry.shape, entry.used_as) for entry in weights.entries]
-    frozen = [(name, matrix.detach()) for name, matrix in weights.frozen]
+    frozen = [(name, matrix.detach()) for name, matrix in weights.frozen if not is_dtensor(matrix)]
     section = _as_json(_section(options))
+    new = _loading.native_rule(options)
     try:
-        return _native.Rule(section, options, start, tensors, frozen, _as_json(groups), is_rounded)
+        return new(section, options, start, tensors, frozen, _as_json(groups), is_rounded)
     except ValueError as error:
         raise ValueError(reword(str(error))) from None
 
 
-def filled_in(rule: _native.Rule) -> Options:
+def filled_in(rule: "Rule") -> Options:
     """The rule's own options, under the names that a parameter group has them by."""
     names = {"name": "rule", "step_size": "lr"}
     return {names.get(key, key): value for key, value in json.loads(rule.section()).items()}

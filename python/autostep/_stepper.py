@@ -1,32 +1,19 @@
-"""A running rule, and which of its points the weights hold."""
+"""The engine of the rules that are written in Rust."""
 
-import contextlib
 import copy
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import _options
-from ._options import Options
-from ._weights import Entry, Weights
+from . import _groups, _loading, _options
+from ._engine import Engine, Options, own_arithmetic, say, warn
+from ._weights import Entry, Weights, is_dtensor
 
 #: From whether the gradient is wanted, and a vector if the Hessian's product with it is, to the
 #: loss at the present weights and that result.
 Evaluate = Callable[[bool, Tensor | None], tuple[float, Tensor | None]]
-
-
-def warn(message: str) -> None:
-    warnings.warn(f"autostep: {message}", stacklevel=1)
-
-
-@contextlib.contextmanager
-def own_arithmetic() -> Iterator[None]:
-    # A vector that was made in inference mode could never be changed outside it.
-    with torch.inference_mode(False), torch.no_grad():
-        yield
 
 
 def _is_split(tensors: dict[str, Tensor]) -> bool:
@@ -34,18 +21,23 @@ def _is_split(tensors: dict[str, Tensor]) -> bool:
     return any(name.startswith("rule.group.") for name in tensors)
 
 
-class Stepper:
+class Stepper(Engine):
     """The rule has its own vectors. Each step takes in any edit of the weights, and writes them."""
 
+    _has_noted = False
+
     def __init__(self, weights: Weights, options: Options, *, is_rounded: bool = False) -> None:
-        #: Whether the weights hold the output point, and whether that was asked for by name.
-        self.is_at_output = self.is_pinned = False
-        self.is_stepping = False
         self.start(weights, options, is_rounded=is_rounded)
 
     @own_arithmetic()
     def start(self, weights: Weights, options: Options, *, is_rounded: bool) -> None:
         """Starts the rule anew, from the present weights."""
+        _loading.native_rule(options)
+        if any(map(is_dtensor, weights.parameters)):
+            raise TypeError(
+                f"{options['rule']} works on one flat vector here, and these parameters are sharded. "
+                "Use auto on mini-batches, or DistributedDataParallel in place of FSDP"
+            )
         start, is_rounded = weights.flatten(weights.parameters), is_rounded or weights.is_half
         self.rule = _options.build(options, start, weights, is_rounded=is_rounded)
         self.weights, self.options, self.is_rounded = weights, copy.deepcopy(options), is_rounded
@@ -64,21 +56,21 @@ class Stepper:
         *,
         is_rounded: bool,
     ) -> None:
-        """Brings the rule up to date with the parameters and the options, before a step."""
+        self.recall_loans()
         if self.has_stepped and self.weights.is_outdated(parameters):
-            warn(
-                f"parameters were added, unfrozen, moved or cast, so {options['rule']} starts anew "
-                "from the present weights"
-            )
+            self._warn_of_new_start()
             self.has_stepped = False
         if not self.has_stepped:
             # Until now the weights could be loaded, moved, or broadcast from another rank.
             is_rounded |= self.is_rounded and not self.weights.is_half
             self.start(gather(), options, is_rounded=is_rounded)
         elif options != self.options:
-            self._rebuild(self._pinned(options), self.rule.output(), self.rule.save())
+            rates = _groups.new_learning_rates(self.options, options, self.weights.entries)
+            if not (rates and self.rule.set_learning_rates(rates)):
+                self._rebuild(self._pinned(options), self.rule.output(), self.rule.save())
             self.options = copy.deepcopy(options)
         self._take_in_edits()
+        self.loaded = frozenset()
 
     def _rebuild(self, options: Options, start: Tensor, tensors: dict[str, Tensor]) -> None:
         rule = _options.build(
@@ -88,10 +80,16 @@ class Stepper:
         self.rule = rule
         self.needs_closure, self.needs_loss = rule.needs_closure(), rule.needs_loss()
 
+    def filled_in(self) -> Options:
+        return _options.filled_in(self.rule)
+
+    def scalars(self) -> dict[str, float]:
+        return self.rule.scalars()
+
     @property
     def method(self) -> str | None:
         """The one that `auto` chose."""
-        return _options.filled_in(self.rule).get("method")
+        return self.filled_in().get("method")
 
     def _pinned(self, options: Options) -> Options:
         """With the method, since a later release may choose another."""
@@ -112,16 +110,35 @@ class Stepper:
             # Quicker than comparing, and it doesn't wait for a GPU.
             weights.flatten(weights.parameters, out=iterates[0])
             return
-        edited = weights.differ_from(self._point(self.is_at_output))
-        if not edited.any():
+        if (edited := self._edited()) is None:
             return
-        # A checkpoint's weights are one of the rule's own points.
-        edited &= weights.differ_from(self._point(not self.is_at_output))
         if not must_restart:
             self.rule.take_in(weights.flatten(weights.parameters), edited)
         elif any(m and p.any() for m, p in zip(self.is_moved, weights.views(edited), strict=True)):
             warn(f"the weights were changed between steps, so {self.options['rule']} starts anew")
             self.start(weights, self.options, is_rounded=self.is_rounded)
+
+    def _edited(self) -> Tensor | None:
+        """The entries that are at neither point, if there are any."""
+        weights = self.weights
+        edited = weights.differ_from(self._point(self.is_at_output))
+        if not edited.any():
+            return None
+        # A checkpoint's weights are one of the rule's own points.
+        edited &= weights.differ_from(self._point(not self.is_at_output))
+        replaced = self._replaced()
+        for one, own in zip(weights.parameters, weights.views(edited), strict=True):
+            own |= one in replaced
+        return edited if edited.any() else None
+
+    def _are_loaded_at(self, *, output: bool) -> bool:
+        pairs = zip(self.weights.parameters, self.weights.views(self._point(output)), strict=True)
+        return all(one.equal(point.to(one)) for one, point in pairs if one in self.loaded)
+
+    @own_arithmetic()
+    def step_from_grads(self, loss: float) -> None:
+        gradient = self.weights.flatten_grads(self.weights.grads())
+        self.step(lambda *_: (loss, gradient))
 
     def step(self, evaluate: Evaluate) -> None:
         """Takes one step. After an exception, the weights and the rule are as they were."""
@@ -163,55 +180,46 @@ class Stepper:
             torch.set_autocast_enabled(device, autocast)
         self.has_stepped, self.is_at_output, self.is_moved = True, False, moved()
         weights.write(self._point(False), self.is_moved)
+        if (note := self.rule.note()) and not self._has_noted:
+            self._has_noted = True
+            warn(_options.reword(note))
+        if finding := self.rule.finding():
+            say(finding)
 
-    @own_arithmetic()
-    def show(self, *, output: bool) -> None:
-        """Puts the output point into the weights, or the one that training goes on from."""
-        if self.is_stepping:
-            raise RuntimeError("the optimizer can't be switched or saved from inside its closure")
-        if self.has_stepped and self.has_two_points:
-            if self.weights.has_changed_form():
-                for index, one in enumerate(self.weights.parameters):
-                    one.data.copy_(self.value(index, output=output))
-            else:
-                self._take_in_edits()
-                self.weights.write(self._point(output), self.is_moved, is_passing=True)
-        self.is_at_output = output
-
-    def follow(self, *, is_training: bool) -> None:
-        """Goes with the model's mode, unless the optimizer's own eval() was called."""
-        if not self.is_pinned and not self.is_stepping and self.is_at_output == is_training:
-            self.show(output=not is_training)
-
-    @own_arithmetic()
-    def value(self, index: int, *, output: bool) -> Tensor:
-        """A copy of one parameter as `show` would leave it, even if it has been moved or cast."""
-        value = self.weights.parameters[index].detach().clone()
-        held, wanted = (
-            self.weights.view(self._point(at), index).to(value)
-            for at in (self.is_at_output, output)
-        )
-        if value.shape != held.shape or not self.is_moved[index]:
-            return value
-        return value.copy_(torch.where(value == held, wanted, value))
+    def _switch(self, *, output: bool) -> None:
+        weights, replaced = self.weights, self._replaced()
+        points = (weights.views(self._point(at)) for at in (not output, output))
+        for one, moves, other, wanted in zip(
+            weights.parameters, self.is_moved, *points, strict=True
+        ):
+            # It may have been moved or cast.
+            if moves and one.shape == other.shape and one not in replaced:
+                # Autograd is not told, so that scoring between a forward and a backward pass works.
+                one.data.copy_(wanted.to(one).where(one == other.to(one), one))
 
     @own_arithmetic()
     def save(self) -> dict[str, Any] | None:
         """In plain types, which `torch.load` reads with `weights_only`."""
-        if not self.weights.has_changed_form():
-            self._take_in_edits()
-        if not self.has_stepped:
+        saved = self
+        if self.has_stepped and not self.weights.has_changed_form() and self._edited() is not None:
+            # The edits are saved, and this run has still not taken them in.
+            saved = copy.copy(self)
+            tensors = {name: one.clone() for name, one in self.rule.save().items()}
+            saved._rebuild(self._pinned(self.options), self.rule.output(), tensors)
+            saved._take_in_edits()
+        if not saved.has_stepped:
             return None
         return {
             "entries": [entry._asdict() for entry in self.weights.entries],
             "options": copy.deepcopy(self._pinned(self.options)),
             "is_rounded": self.is_rounded,
             "is_moved": list(self.is_moved),
-            "tensors": {name: tensor.clone() for name, tensor in self.rule.save().items()},
+            "tensors": {name: self.lent_state.lend(one) for name, one in saved.rule.save().items()},
         }
 
+    @staticmethod
     @own_arithmetic()
-    def load(self, saved: dict[str, Any], parameters: list[Tensor]) -> None:
+    def load(saved: dict[str, Any], parameters: list[Tensor], earlier: Engine) -> "Stepper":
         """Goes on from what `save` gave, and sets the weights. An error changes nothing."""
         weights = Weights(parameters, [Entry(**entry) for entry in saved["entries"]])
         for entry, one in zip(weights.entries, weights.parameters, strict=True):
@@ -220,7 +228,7 @@ class Stepper:
                     f"`{entry.name}` has the shape {entry.shape} in the state dict, and "
                     f"{list(one.shape)} here. Build the model as it was"
                 )
-        weights.frozen = self.weights.frozen
+        weights.frozen = earlier.weights.frozen
         loaded = Stepper(weights, saved["options"], is_rounded=saved["is_rounded"])
         tensors = {name: one.clone() for name, one in saved["tensors"].items()}
         try:
@@ -228,13 +236,13 @@ class Stepper:
         except ValueError as error:
             raise ValueError(f"the state dict is damaged, or of another dtype: {error}") from None
         loaded.has_stepped, loaded.is_moved = True, list(saved["is_moved"])
-        loaded.is_at_output, loaded.is_pinned = self.is_at_output, self.is_pinned
-        vars(self).update(vars(loaded))
-        weights.write(self._point(self.is_at_output), self.is_moved)
+        earlier.recall_loans()
+        weights.write(loaded._point(earlier.is_at_output), loaded.is_moved)
+        return loaded
 
     def __getstate__(self) -> dict[str, Any]:
         rule = (self._pinned(self.options), self.rule.output(), self.rule.save())
-        return {**vars(self), "rule": rule}
+        return {**super().__getstate__(), "rule": rule}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -1,10 +1,12 @@
 """The trained parameters, and the one flat vector that a rule sees them as."""
 
+import sys
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch._subclasses.fake_tensor import FakeTensor
 
 _DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 
@@ -21,10 +23,15 @@ class Entry(NamedTuple):
 
 
 def describe(
-    parameters: Sequence[Tensor], names: Sequence[str], model: nn.Module | None
+    parameters: Sequence[Tensor],
+    names: Sequence[str],
+    model: nn.Module | None,
+    *,
+    keeps_names: bool,
 ) -> list[Entry]:
     """Those that need a gradient, by name if there are names, as the Rust optimizer has them."""
-    known = {id(one): name for name, one in model.named_parameters()} if model is not None else {}
+    named = () if model is None or keeps_names else model.named_parameters()
+    known = {id(one): name for name, one in named}
     uses = {}
     for module in model.modules() if model is not None else ():
         if isinstance(module, nn.Embedding | nn.EmbeddingBag):
@@ -33,6 +40,11 @@ def describe(
             uses.update({id(one): "gain" for one in module.parameters()})
     entries: dict[int, Entry] = {}
     for place, one in enumerate(parameters):
+        if any(getattr(one, mark, False) for mark in ("_is_flat_param", "_fsdp_flattened")):
+            raise TypeError(
+                "these parameters are FSDP1's, whose flat shards have lost the matrices' shapes. Use "
+                "FSDP2: torch.distributed.fsdp.fully_shard, or accelerate's `fsdp_version: 2`"
+            )
         if _is_trained(one):
             name = known.get(id(one), names[place]).replace("_orig_mod.", "")
             _check(name, one, parameters[next(iter(entries.values())).place] if entries else one)
@@ -56,8 +68,14 @@ def frozen_matrices(named: Iterable[tuple[str, Tensor]]) -> list[tuple[str, Tens
     ]
 
 
-def _is_plain(parameter: Tensor) -> bool:
-    return type(parameter.detach()) is Tensor and parameter.layout == torch.strided
+def is_dtensor(tensor: Tensor) -> bool:
+    # There are none until that module has been imported, which takes a while.
+    return isinstance(tensor, getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", ()))
+
+
+def _is_plain(parameter: Any) -> bool:
+    part = parameter._local_tensor if is_dtensor(parameter) else parameter
+    return type(part.detach()) in (Tensor, FakeTensor) and part.layout == torch.strided
 
 
 def _is_trained(parameter: Tensor) -> bool:
@@ -71,15 +89,34 @@ def _check(name: str, parameter: Tensor, first: Tensor) -> None:
         )
     if not _is_plain(parameter):
         raise TypeError(
-            f"parameter `{name}` is a sparse, sharded or quantised tensor, and the rules need "
-            "plain ones. Use DistributedDataParallel in place of FSDP, or freeze it"
+            f"parameter `{name}` is a sparse or quantised tensor, and the rules need plain ones. "
+            "Freeze it"
         )
+    if is_dtensor(parameter):
+        _check_shards(name, parameter)
     if parameter.dtype not in _DTYPES:
         raise TypeError(f"parameter `{name}` is {parameter.dtype}. The rules need real floats")
     if parameter.device != first.device:
         raise ValueError(
             f"parameter `{name}` is on {parameter.device}, and others on {first.device}. "
             "Move the model to one device"
+        )
+
+
+def _check_shards(name: str, parameter: Any) -> None:
+    splits = [one for one in parameter.placements if not one.is_replicate()]
+    if [(type(one).__name__, getattr(one, "dim", None)) for one in splits] not in (
+        [],
+        [("Shard", 0)],
+    ):
+        raise TypeError(
+            f"parameter `{name}` is placed as {parameter.placements}, and auto takes only rows that "
+            "are dealt out once. Use fully_shard with no tensor parallelism or shard_placement_fn"
+        )
+    if parameter.device.type not in (parameter.device_mesh.device_type, "meta"):
+        raise TypeError(
+            f"parameter `{name}` is on {parameter.device}, where its ranks can't exchange sums. "
+            "Remove FSDP's CPU offload"
         )
 
 
@@ -107,15 +144,18 @@ class Weights:
     def _present_forms(self) -> list[object]:
         return [(one.shape, one.dtype, one.device) for one in self.parameters]
 
+    def changed_forms(self) -> list[bool]:
+        """For each parameter, whether it has since got another shape, dtype or device."""
+        return [now != then for now, then in zip(self._present_forms(), self._forms, strict=True)]
+
     def has_changed_form(self) -> bool:
-        """Whether some parameter has since got another shape, dtype or device."""
-        return self._present_forms() != self._forms
+        return any(self.changed_forms())
 
     def is_outdated(self, parameters: Sequence[Tensor]) -> bool:
-        """Whether that is so, or some other of `parameters` now needs a gradient."""
+        """Whether that is so, or those of `parameters` that are trained are now others."""
         own = set(map(id, self.parameters))
         is_new = (id(one) not in own and _is_trained(one) for one in parameters)
-        return any(is_new) or self.has_changed_form()
+        return any(is_new) or not own.issubset(map(id, parameters)) or self.has_changed_form()
 
     def flatten(self, tensors: list[Tensor], out: Tensor | None = None) -> Tensor:
         if out is None:
@@ -124,11 +164,8 @@ class Weights:
         return out
 
     def views(self, flat: Tensor) -> list[Tensor]:
-        return torch._C._nn.unflatten_dense_tensors(flat, self.parameters)
-
-    def view(self, flat: Tensor, index: int) -> Tensor:
-        part = flat.narrow(0, sum(self._sizes[:index]), self._sizes[index])
-        return part.view(self.entries[index].shape)
+        parts = zip(flat.split(self._sizes), self.entries, strict=True)
+        return [part.view(entry.shape) for part, entry in parts]
 
     def grads(self) -> list[Tensor | None]:
         return [one.grad if one.requires_grad else None for one in self.parameters]
@@ -144,11 +181,10 @@ class Weights:
             flat = self.flatten([view.to(one.dtype) for view, one in pairs])
         return self.flatten(self.parameters) != flat
 
-    def write(self, flat: Tensor, chosen: Sequence[bool], *, is_passing: bool = False) -> None:
-        """Sets the `chosen` parameters. Autograd is not told of a change that `is_passing`, so that
-        scoring the model between a forward and a backward pass is no error."""
+    def write(self, flat: Tensor, chosen: Sequence[bool]) -> None:
+        """Sets the `chosen` parameters."""
         triples = zip(self.parameters, self.views(flat), chosen, strict=True)
-        pairs = [(one.data if is_passing else one, view) for one, view, takes in triples if takes]
+        pairs = [(one, view) for one, view, takes in triples if takes]
         if pairs:
             torch._foreach_copy_([one for one, _ in pairs], [view for _, view in pairs])
         torch.clear_autocast_cache()

@@ -1,8 +1,26 @@
+import importlib.util
+import io
+from unittest import mock
+
+import pytest
 import torch
 from torch import nn
 
+HAS_NATIVE = importlib.util.find_spec("autostep._native") is not None
+needs_native = pytest.mark.skipif(not HAS_NATIVE, reason="the pure wheel has only `auto`")
+
 #: Options that suit a small network, for the rules that have no default or a timid one.
 OPTIONS = {"sgd": {"lr": 0.1, "momentum": 0.9}, "adamw": {"lr": 0.01}, "muon": {"lr": 0.01}}
+
+
+def in_rust():
+    """An optimizer that is made in this block takes the native half for `auto` too."""
+    return mock.patch("autostep._groups.is_written_in_pytorch", return_value=False)
+
+
+def through_a_file(state):
+    torch.save(state, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 def network(seed=0, *, dropout=0.2, norm=True):

@@ -7,8 +7,11 @@ import subprocess
 import autostep
 import pytest
 import torch
+from helpers import in_rust, needs_native
 from safetensors.torch import save_file
 from torch import nn
+
+pytestmark = needs_native
 
 STEPS = 12
 ANY_BATCH = {
@@ -132,6 +135,16 @@ def losses_in_python(case, dtype, *, with_closure):
 def test_both_forms_of_step_give_the_rust_librarys_losses(rust, case):
     dtype, expected = rust[0], rust[1][case]
     assert len(set(expected)) > STEPS // 2
+    if case[0] in ("auto", "layerwise") and not case[1]:
+        # In plain PyTorch it rounds in another way.
+        for with_closure in (False, True):
+            losses = losses_in_python(case, dtype, with_closure=with_closure)
+            assert losses == pytest.approx(expected, rel=1e-9 if dtype == torch.float64 else 1e-3)
+    with in_rust():
+        check_to_the_bit(case, dtype, expected)
+
+
+def check_to_the_bit(case, dtype, expected):
     assert losses_in_python(case, dtype, with_closure=True) == expected
     if case[0] in SEVERAL_EVALUATIONS or case[:2] in [("auto", True), ("adgd", False)]:
         with pytest.raises(RuntimeError, match=r"needs optimizer\.step\(closure\)"):

@@ -1,6 +1,7 @@
 """`auto` in ordinary scripts: it does nothing there that AdamW wouldn't."""
 
 import contextlib
+import copy
 from functools import partial
 from itertools import cycle
 
@@ -275,12 +276,45 @@ def test_a_stack_of_experts_is_stepped_as_its_matrices_would_be():
     torch.testing.assert_close(flat([stack]), flat(apart), rtol=1e-9, atol=1e-9)
 
 
-def test_the_state_is_the_weights_two_buffers_and_thin_bases():
+def test_the_state_is_two_buffers_and_thin_bases():
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(4, 2000), nn.Linear(2000, 2000), nn.Linear(2000, 2))
-    train_without_closure(model, optimizer := autostep.Optimizer(model), 1)
-    state = optimizer.state_dict()["autostep"]["rule"]["tensors"]
-    assert sum(one.numel() for one in state.values()) < 3.15 * len(flat(model))
+    train_without_closure(model, optimizer := autostep.Optimizer(model), 3)
+    sizes = []
+    for one in model.parameters():
+        ahead, mean_square, (block,) = optimizer.state[one].values()
+        assert ahead.shape == mean_square.shape == one.shape
+        sizes += map(torch.numel, (ahead, mean_square, *block.tensors.values()))
+    assert sum(sizes) < 2.15 * len(flat(model))
+
+
+@pytest.mark.parametrize(
+    "clear", [dict.clear, lambda state: [one.clear() for one in state.values()]]
+)
+def test_clearing_the_state_starts_anew(clear):
+    optimizer = autostep.Optimizer(model := plain_network(), pretrained=False)
+    train(model, optimizer, 5)
+    clear(optimizer.state)
+    fresh = copy.deepcopy(model)
+    assert train(model, optimizer, 5) == train(
+        fresh, autostep.Optimizer(fresh, pretrained=False), 5
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_weights_in_16_bits_lose_no_small_steps(dtype):
+    results = []
+    for each in (dtype, torch.float32):
+        weight = nn.Parameter(torch.linspace(1, 2, 64).to(dtype).to(each))
+        optimizer = autostep.Optimizer([{"params": [weight], "lr": 0.01}], pretrained=True)
+        for _ in range(300):
+            weight.grad = torch.ones_like(weight)
+            optimizer.step()
+        # Each step is far under the weights' precision.
+        assert 1.5 * optimizer.scalars["step_size"] < torch.finfo(dtype).eps / 2
+        optimizer.eval()
+        results.append(weight.detach())
+    assert results[0].equal(results[1].to(dtype)) and results[0][0] < 1
 
 
 def test_gradients_are_enough():

@@ -1,6 +1,8 @@
 """What a script does around its optimizer, held to PyTorch's own optimizers where it can be."""
 
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import autostep
@@ -266,6 +268,54 @@ def test_a_rule_is_told_of_autocast_inside_the_closure():
     optimizer = autostep.Optimizer(model, "lbfgs", full_batch=True)
     with pytest.raises(ValueError, match="Train in float32"):
         optimizer.step(torch.autocast("cpu")(closure_of(model, optimizer, 0)))
+
+
+def test_a_rule_is_told_of_autocast_inside_a_compiled_model():
+    class Mixed(nn.Sequential):
+        def forward(self, inputs):
+            with torch.autocast("cpu"):
+                return super().forward(inputs).float()
+
+    model = Mixed(*network(dropout=0.0, norm=False))
+    start, compiled = flat(model), torch.compile(model, backend="aot_eager")
+    train(compiled, autostep.Optimizer(compiled, "adgd"), 1)
+    assert (flat(model) - start).norm() / start.norm() == pytest.approx(2**-7, rel=1e-3)
+
+
+def test_backward_is_wrapped_only_while_a_rule_reads_the_loss():
+    script = """import autostep, torch
+from helpers import HAS_NATIVE, network, train
+own = torch.autograd.backward
+for rule, full_batch in [("auto", False), ("adamw", False), ("gd", True)][: 3 if HAS_NATIVE else 1]:
+    options = {} if rule == "auto" else {"lr": 0.1}
+    optimizer = autostep.Optimizer(model := network(), rule, full_batch=full_batch, **options)
+    assert torch.autograd.backward is own
+    train(model, optimizer, 2)
+    assert torch.autograd.backward is own
+if HAS_NATIVE:
+    train(model, optimizer := autostep.Optimizer(model, "adgd"), 2)
+    assert torch.autograd.backward is own"""
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, check=True)
+
+
+@pytest.mark.parametrize("rule", ["adamw", "sgd", "muon", "soap", "schedule_free", "prodigy"])
+@pytest.mark.parametrize("is_grouped", [False, True])
+def test_a_scheduler_does_not_have_the_rule_built_anew(rule, is_grouped, monkeypatch):
+    def losses(*, rebuilds):
+        model = plain_network()
+        groups = [{"params": model[at].parameters(), "lr": 0.01 * (1 + at)} for at in (0, 3)]
+        optimizer = autostep.Optimizer(groups if is_grouped and rule != "prodigy" else model, rule)
+        scheduler, found = lr_scheduler.ExponentialLR(optimizer, 0.8), train(model, optimizer, 1)
+        first = optimizer._stepper.rule
+        for step in range(1, 6):
+            scheduler.step()
+            found += train(model, optimizer, [step])
+        assert (optimizer._stepper.rule is not first) == rebuilds
+        return found
+
+    expected = losses(rebuilds=False)
+    monkeypatch.setattr("autostep._groups.new_learning_rates", lambda *_: [])
+    assert losses(rebuilds=True) == expected
 
 
 def test_weights_in_bfloat16_keep_steps_that_are_too_small_for_them():

@@ -1,11 +1,12 @@
 """Two processes on loopback give what one gives on both their batches."""
 
+import copy
 import os
 
 import autostep
 import torch
 import torch.distributed as dist
-from helpers import batch, flat, output_of, plain_network
+from helpers import batch, flat, needs_native, output_of, plain_network, train
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
@@ -53,6 +54,12 @@ def work(rank, folder):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     results = [result(*case, rank) for case in CASES]
+    for rule in ("auto", "sps"):
+        model = DistributedDataParallel(plain_network())
+        optimizer = autostep.Optimizer(model, rule)
+        train(model, optimizer, range(rank, 6, 2))
+        twins = copy.deepcopy((model, optimizer))
+        assert train(*twins, range(rank, 6, 2)) == train(model, optimizer, range(rank, 6, 2))
     if rank == 0:
         alone = plain_network()
         optimizer = autostep.Optimizer(alone, "relative_soap", process_group=False)
@@ -63,6 +70,7 @@ def work(rank, folder):
     dist.destroy_process_group()
 
 
+@needs_native
 def test_the_ranks_agree_to_the_bit_and_with_one_process(tmp_path):
     torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))

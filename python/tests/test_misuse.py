@@ -4,11 +4,12 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import autostep
 import pytest
 import torch
-from helpers import loss_of, network, train
+from helpers import as_list, loss_of, needs_native, network, train
 from torch import nn
 
 
@@ -23,6 +24,11 @@ from torch import nn
         ("auto", {"batch_size": 0}, "`batch_size` must be a whole number above 0"),
         ("auto", {"weight_decay": "0.1"}, "`weight_decay` must be a finite number"),
         ("auto", {"weight_decay": -1}, "`weight_decay` must be 0 or more"),
+        ("auto", {"pretraind": True}, "unknown key `pretraind`. Did you mean `pretrained`?"),
+        ("auto", {"schedule": "cosin"}, "unknown schedule `cosin`. Did you mean `cosine`?"),
+        ("auto", {"schedule": "cosine"}, "Pass `steps`"),
+        ("auto", {"schedule": {"warmup": -1}}, "`schedule.warmup` must be a whole number"),
+        ("auto", {"schedule": {"every": 5}}, "`schedule.every` is for the `step` schedule"),
         ("lbfgs", {}, "say so with full_batch=True"),
         ("nesterov", {"lr": 1, "restart": "function"}, "Pass full_batch=True"),
         ("polyak", {"full_batch": True}, "Pass `f_star`"),
@@ -52,21 +58,49 @@ def test_parameters_that_no_rule_can_take_are_refused():
         autostep.Optimizer([{"params": weight}, {"params": bias, "gamma": 1}], "adgd")
 
 
-def test_another_torch_gets_a_plain_message_before_anything_native_is_loaded():
+@needs_native
+def test_another_torch_has_auto_and_gets_a_plain_message_for_the_rest():
     script = """import sys, torch
 torch.__version__ = "2.16.0+cpu"
+import autostep
+autostep.Optimizer(torch.nn.Linear(1, 1))
 try:
-    import autostep
+    autostep.Optimizer(torch.nn.Linear(1, 1), "adgd")
 finally:
-    assert "autostep._native" not in sys.modules
-    import _autostep_lightning"""
+    assert "autostep._native" not in sys.modules"""
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=False
     )
-    assert done.returncode == 1
     assert done.stderr.splitlines()[-1].startswith(
-        f"ImportError: autostep was built for torch {torch.__version__.split('+')[0]}, and this is"
+        f"ImportError: autostep's native rules were built for torch {torch.__version__.split('+')[0]}"
     )
+
+
+@pytest.mark.parametrize(
+    "options", [{"rule": "adgd"}, {"full_batch": True}, {"method": "relative_soap"}]
+)
+def test_the_pure_wheel_tells_how_to_get_the_other_rules(options, monkeypatch):
+    monkeypatch.setitem(sys.modules, "autostep._native", None)
+    with pytest.raises(ImportError, match=rf"{[*options.values()][0]}.* pip install \./python"):
+        autostep.Optimizer(network(), **options)
+
+
+def test_the_version_is_the_crates():
+    manifest = (Path(__file__).parents[2] / "Cargo.toml").read_text()
+    assert f'\nversion = "{autostep.__version__}"' in manifest
+
+
+def test_parameters_that_the_model_no_longer_holds_are_not_stepped_in_silence():
+    for given, complaint, kind in [
+        (lambda it: it, pytest.raises, RuntimeError),
+        (as_list, pytest.warns, UserWarning),
+    ]:
+        model = network()
+        optimizer = autostep.Optimizer(given(model))
+        model.load_state_dict(network(1).state_dict(), assign=True)
+        loss_of(model, 0).backward()
+        with complaint(kind, match="Make the optimizer after"):
+            optimizer.step()
 
 
 def test_an_optimizer_may_be_stepped_on_another_thread():

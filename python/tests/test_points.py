@@ -9,7 +9,7 @@ import sys
 import autostep
 import pytest
 import torch
-from helpers import batch, flat, network, output_of, train, train_without_closure
+from helpers import batch, flat, loss_of, network, output_of, train, train_without_closure
 from torch import nn
 from torch.testing import assert_close
 
@@ -32,7 +32,10 @@ def test_the_models_mode_and_state_dict_give_the_output_point(rule):
     model, optimizer = trained(rule)
     training, output = flat(model), output_of(model, optimizer)
     assert not training.equal(output)
-    assert saved(model).equal(output) and flat(model).equal(training)
+    for go_on in optimizer.zero_grad, model.train, lambda: model[0](batch(0)[0]):
+        assert saved(model).equal(output)
+        go_on()
+        assert flat(model).equal(training) and not model._forward_pre_hooks
     assert saved(model[0]).equal(output[: len(flat(model[0]))])
     assert flat(model.eval()).equal(output) and saved(model).equal(output)
     assert flat(model.train()).equal(training)
@@ -57,9 +60,9 @@ def test_looking_changes_nothing_in_the_run(rule):
 def test_the_models_parameters_stand_for_the_model(wrap):
     model = wrap(network(dropout=0.0))
     train(model, autostep.Optimizer(model.parameters()), 8)
-    output = output_of(*trained(dropout=0.0))
+    training, output = flat(model), output_of(*trained(dropout=0.0))
     assert_close(saved(model), output, rtol=1e-3, atol=1e-3)
-    assert not flat(model).equal(saved(model)) and saved(model).equal(flat(model.eval()))
+    assert not training.equal(saved(model)) and saved(model).equal(flat(model.eval()))
 
 
 def test_the_optimizers_eval_holds_until_its_train():
@@ -75,9 +78,9 @@ def test_training_in_eval_mode_and_never_asking_for_the_output_are_warned_of():
     model, optimizer = trained()
     with pytest.warns(UserWarning, match="in eval mode"):
         train_without_closure(model.eval(), optimizer, 1)
-    model = network()
-    optimizer = autostep.Optimizer(list(model.parameters()))
-    train(model, optimizer, 3)
+    optimizer = autostep.Optimizer([weight := nn.Parameter(torch.ones(3))])
+    weight.sum().backward()
+    optimizer.step()
     with pytest.warns(UserWarning, match=r"eval\(\) was never called"):
         del optimizer
 
@@ -119,9 +122,104 @@ def test_tied_weights_are_one_tensor_in_the_state_dict():
     model[2].weight = model[0].weight
     train(model, autostep.Optimizer(model), 3)
     state = model.state_dict()
-    assert (
-        state["0.weight"].data_ptr() == state["2.weight"].data_ptr() != model[0].weight.data_ptr()
-    )
+    assert state["0.weight"].data_ptr() == state["2.weight"].data_ptr()
+    model.train()
+    assert state["0.weight"].data_ptr() == state["2.weight"].data_ptr()
+
+
+@pytest.mark.parametrize("rule", AVERAGING)
+def test_the_models_state_dict_is_the_weights_themselves_and_keeps_its_values(rule):
+    model, optimizer = trained(rule)
+    state = model.state_dict()
+    assert state["0.weight"].data_ptr() == model[0].weight.data_ptr()
+    state["0.bias"].fill_(0.5)
+    kept = flat(state[name] for name, _ in model.named_parameters())
+    assert model.train()[0].bias.eq(0.5).all()
+    train(model, optimizer, 2)
+    assert flat(state[name] for name, _ in model.named_parameters()).equal(kept)
+
+
+def test_saving_between_a_forward_and_a_backward_pass_is_warned_of():
+    model, optimizer = trained()
+    optimizer.zero_grad()
+    loss = loss_of(model, 0)
+    model.state_dict()
+    loss.backward()
+    with pytest.warns(UserWarning, match=r"Save after step\(\)"):
+        optimizer.step()
+
+
+def by_copying(model, values):
+    kept = [one.detach().clone() for one in model.parameters()]
+    torch._foreach_copy_([one.data for one in model.parameters()], values)
+    return kept
+
+
+def by_loading(model, values):
+    kept = model.state_dict()
+    model.load_state_dict(dict(zip(kept, values, strict=True)))
+    return list(kept.values())
+
+
+@pytest.mark.parametrize("rule", AVERAGING)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("swap", [by_copying, by_loading])
+@pytest.mark.parametrize("order", ["in eval train out", "eval in out train", "eval in train out"])
+def test_swapping_in_a_moving_average_to_score_and_save_it_loses_nothing(rule, dtype, swap, order):
+    model, calm = (network(norm=False).to(dtype) for _ in range(2))
+    optimizer, reference = autostep.Optimizer(model, rule), autostep.Optimizer(calm, rule)
+    train(model, optimizer, 8)
+    train(calm, reference, 8)
+    average = other = [one.detach() + 0.1 for one in model.parameters()]
+    for action in order.split():
+        if action == "out":
+            assert saved(model).equal(flat(average))
+            optimizer.state_dict()
+        if action in ("in", "out"):
+            other = swap(model, other)
+        else:
+            model.train(action == "train")
+    assert flat(model.eval()).equal(flat(calm.eval()))
+    if order != "eval in train out":
+        assert train(model.train(), optimizer, 4) == train(calm.train(), reference, 4)
+
+
+@pytest.mark.parametrize("rule", AVERAGING)
+@pytest.mark.parametrize("is_training", [True, False])
+def test_an_earlier_checkpoint_is_loaded_whole_into_weights_of_16_bits(rule, is_training):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(4, 300), nn.Tanh(), nn.Linear(300, 2)).bfloat16()
+    train(model, optimizer := autostep.Optimizer(model, rule), 30)
+    best, expected = copy.deepcopy(model.state_dict()), saved(model)
+    train(model, optimizer, range(30, 33))
+    model.train(is_training).load_state_dict(best)
+    for mode in (False, True, False):
+        assert flat(model.train(mode)).equal(expected)
+    model.train().zero_grad()
+    loss_of(model, 0).mul(0).backward()
+    optimizer.step()
+    if rule == "auto":
+        assert flat(model.eval()).equal(expected)
+
+
+def test_a_list_of_parameters_stands_for_the_models_that_hold_them():
+    def build():
+        torch.manual_seed(0)
+        return nn.Embedding(9, 4), nn.Linear(4, 1)
+
+    def fit(table, head, optimizer):
+        for _ in range(5):
+            optimizer.zero_grad()
+            head(table(torch.arange(5))).square().mean().backward()
+            optimizer.step()
+
+    (table, head), whole = build(), nn.Sequential(*build())
+    fit(table, head, optimizer := autostep.Optimizer([*table.parameters(), *head.parameters()]))
+    fit(*whole, reference := autostep.Optimizer(whole))
+    assert_close(flat(table.eval()), flat(whole[0]))
+    head.eval()
+    assert_close(flat([*table.parameters(), *head.parameters()]), flat(whole.eval()))
+    assert optimizer.scalars == pytest.approx(reference.scalars)
 
 
 def test_a_copy_of_the_model_is_free_of_the_optimizer(tmp_path):

@@ -1,22 +1,27 @@
 """Resuming."""
 
 import copy
-import io
 import pickle
 from pathlib import Path
 
 import autostep
 import pytest
 import torch
-from helpers import OPTIONS, flat, network, output_of, plain_network, train, train_without_closure
+from helpers import (
+    OPTIONS,
+    flat,
+    network,
+    output_of,
+    plain_network,
+    through_a_file,
+    train,
+    train_without_closure,
+)
 from torch import nn
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 STORED = Path(__file__).parents[2] / "tests" / "fixtures" / "optimizers"
-
-
-def through_a_file(state):
-    torch.save(state, file := io.BytesIO())
-    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 @pytest.mark.parametrize("rule", ["auto", "adgd", "adamw", "sls", "dog", "soap", "muon", "lbfgs"])
@@ -98,6 +103,74 @@ def test_a_wrong_state_dict_is_refused_and_changes_nothing():
             optimizer.load_state_dict(state)
     expected = train(calm, autostep.Optimizer(calm, "adamw"), 4)[2:]
     assert train(model, optimizer, range(2, 4)) == expected
+
+
+def test_a_wrong_state_dict_of_auto_is_refused_and_changes_nothing():
+    def state_of(model):
+        train(model, optimizer := autostep.Optimizer(model, weight_decay=0.5), 2)
+        return optimizer.state_dict()
+
+    model, calm = plain_network(), plain_network()
+    train(model, optimizer := autostep.Optimizer(model), 2)
+    wider = nn.Sequential(nn.Linear(4, 8), nn.Linear(8, 3)).double()
+    short = state_of(plain_network())
+    del short["state"][3]["ahead"]
+    for state, message in [
+        (state_of(wider), r"`1.bias` has the shape \[3\]"),
+        (state_of(plain_network().float()), "another dtype"),
+        (short, "`ahead` of `3.bias` is missing"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            optimizer.load_state_dict(state)
+    assert train(model, optimizer, range(2, 4)) == train(calm, autostep.Optimizer(calm), 4)[2:]
+
+
+@pytest.mark.parametrize("rule", ["auto", "adamw"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("clamps", [1, 4])
+def test_a_resume_is_exact_in_16_bits_and_straight_after_an_edit(rule, dtype, clamps):
+    def go(model, optimizer, steps):
+        for step in steps:
+            train(model, optimizer, [step])
+            if step >= 6 - clamps:
+                model[0].weight.data.clamp_(-0.3, 0.3)
+        return output_of(model, optimizer)
+
+    model, again, calm = (network(seed, norm=False).to(dtype) for seed in (0, 1, 0))
+    go(model, optimizer := autostep.Optimizer(model, rule), range(6))
+    resumed = autostep.Optimizer(again, rule)
+    resumed.load_state_dict(through_a_file(optimizer.state_dict()))
+    expected = go(calm, autostep.Optimizer(calm, rule), range(10))
+    assert go(model, optimizer, range(6, 10)).equal(expected)
+    assert go(again, resumed, range(6, 10)).equal(expected)
+
+
+def test_saving_and_loading_copy_nothing_that_the_optimizer_has_already():
+    model = network()
+    train(model, optimizer := autostep.Optimizer(model), 4)
+    weight, state = model[0].weight, optimizer.state_dict()
+    own = {**optimizer.state[weight], "output": weight}
+    addresses = {key: own[key].data_ptr() for key in ("ahead", "mean_square", "output")}
+    assert addresses == {key: state["state"][0][key].data_ptr() for key in addresses}
+    optimizer.load_state_dict(through_a_file(state))
+    own = {**optimizer.state[weight], "output": weight}
+    assert addresses == {key: own[key].data_ptr() for key in addresses}
+
+
+@pytest.mark.parametrize("rule", ["auto", "adamw", "adgd"])
+def test_a_distributed_checkpoint_keeps_the_state(rule, tmp_path):
+    def state_of(model, optimizer):
+        return dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+
+    model, again = network(0), network(1)
+    optimizer, resumed = autostep.Optimizer(model, rule), autostep.Optimizer(again, rule)
+    train(model, optimizer, 4)
+    checkpoint.save(state_of(model, optimizer), checkpoint_id=tmp_path)
+    checkpoint.load(state := state_of(again, resumed), checkpoint_id=tmp_path)
+    set_state_dict(
+        again, resumed, model_state_dict=state["model"], optim_state_dict=state["optimizer"]
+    )
+    assert train(again, resumed, range(4, 8)) == train(model, optimizer, range(4, 8))
 
 
 @pytest.mark.parametrize("rule", ["auto", "adgd", "adamw"])
