@@ -56,6 +56,11 @@ class Engine:
     def lent_state(self) -> Loans:
         return Loans()
 
+    @property
+    def follows_mode(self) -> bool:
+        """Whether the weights go with the model's mode now."""
+        return not self.is_pinned and not self.is_stepping
+
     def recall_loans(self) -> None:
         self.lent_weights.recall()
         self.lent_state.recall()
@@ -101,11 +106,11 @@ class Engine:
         """Puts the output point into the weights, or the one that training goes on from."""
         if self.is_stepping:
             raise RuntimeError("the optimizer can't be switched or saved from inside its closure")
-        if self.has_stepped and self.has_two_points:
-            if output != self.is_at_output or self.is_in_doubt:
-                self.lent_weights.recall()
-                self._switch(output=output)
-                torch.clear_autocast_cache()
+        may_differ = output != self.is_at_output or self.is_in_doubt
+        if self.has_stepped and self.has_two_points and may_differ:
+            self.lent_weights.recall()
+            self._switch(output=output)
+            torch.clear_autocast_cache()
         self.is_at_output, self.is_in_doubt = output, False
 
     def note_loading(self, parameters: Iterable[Tensor]) -> None:

@@ -77,7 +77,8 @@ class Follower:
         self._models = [weakref.ref(model) for model in models]
         self._trained = set(engine.weights.parameters)
         self._hooks: list[Any] = []
-        self._methods: list[_Method] = []
+        # Weakly, or a cycle would keep the state until the collector next runs.
+        self._methods: weakref.WeakSet[_Method] = weakref.WeakSet()
         #: While the weights are at the output point only to be read: the hooks that will end that.
         self._alarms: list[Any] = []
         self._had_grads = False
@@ -99,7 +100,7 @@ class Follower:
             if not isinstance(method, _Method):
                 method = vars(module)[name] = (_Train if name == "train" else _Method)(module, name)
             method.followers.append(self)
-            self._methods.append(method)
+            self._methods.add(method)
         # On each module, since a part may be saved alone. Through the class, since a TorchScript
         # module refuses what works.
         if not self._trained.isdisjoint(module.parameters(recurse=False)):
@@ -118,7 +119,8 @@ class Follower:
             hook.remove()
         for method in self._methods:
             method.followers.remove(self)
-        self._hooks, self._methods, self._modules = [], [], []
+        self._methods.clear()
+        self._hooks, self._modules = [], []
 
     def release(self) -> None:
         """Leaves the weights at the output point for good."""
@@ -139,15 +141,14 @@ class Follower:
             )
 
     def follow(self, *, is_training: bool) -> None:
-        """Goes with the model's mode, unless the optimizer's own eval() was called."""
-        if not self.engine.is_pinned and not self.engine.is_stepping:
+        if self.engine.follows_mode:
             self.show(output=not is_training)
 
     def note_mode(self, module: nn.Module | None, *, is_training: bool) -> None:
         if self._optimizer() is None:
             return self.release()
         models = [model for reference in self._models if (model := reference()) is not None]
-        others = (model for model in models if len(models) > 1 and module not in model.modules())
+        others = (one for one in models if len(models) > 1 and module not in set(one.modules()))
         self.follow(is_training=is_training or any(model.training for model in others))
 
     def peek(self) -> None:

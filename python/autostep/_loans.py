@@ -5,7 +5,7 @@ import weakref
 import torch
 from torch import Tensor
 
-from ._weights import is_dtensor
+from ._sharding import is_dtensor
 
 
 class Loans:

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from . import _batch_norm, _follower, _groups, _models, _state_dict
+from . import _batch_norm, _follower, _groups, _models, _sharding, _state_dict
 from ._driver import Driver
 from ._engine import Engine, warn
 from ._evaluation import Closure
@@ -98,6 +98,8 @@ class Optimizer(torch.optim.Optimizer):
             "weight_decay": weight_decay,
         }
         self._stepper = self._new_engine({"rule": rule, **options, **settings})
+        if self._stepper.has_two_points:
+            _sharding.check_caller()
         self.defaults.update(self._stepper.filled_in(), **settings)
         if "method" not in options:
             # It is chosen again at the first step, when the parameters and the precision are final.
@@ -142,7 +144,7 @@ class Optimizer(torch.optim.Optimizer):
         """Those that hold the parameters, with their wrappers."""
         if self._model is None:
             return _models.holding(self._parameters)
-        wrapper = self._wrapper and self._wrapper()
+        wrapper = self._wrapper() if self._wrapper else None
         return [self._model if wrapper is None else wrapper]
 
     def _weights(self, *, may_search: bool) -> Weights:
@@ -202,10 +204,11 @@ class Optimizer(torch.optim.Optimizer):
             raise RuntimeError("step() was called from inside its own closure")
         if stepper.is_pinned and stepper.has_two_points:
             raise RuntimeError("the weights are at the output point. Call optimizer.train() first")
-        # accelerate puts sharded parameters into the groups, in place of those that we were given.
-        self._parameters[:] = (one for group in self.param_groups for one in group["params"])
+        self._read_groups()
+        _sharding.check_replacements(stepper.weights.parameters, self._parameters)
+        self._wake()
+        was_at_output = stepper.is_at_output
         if closure is None:
-            self._wake()
             self._driver.from_grads(self._prepare, loss)
             result = None
         else:
@@ -214,8 +217,12 @@ class Optimizer(torch.optim.Optimizer):
                 self._prepare, closure, self._model, self._looks_for_modules
             )
         self._report()
-        self._attend_to_model()
+        self._attend_to_model(was_at_output=was_at_output and closure is None)
         return result
+
+    def _read_groups(self) -> None:
+        """accelerate puts sharded parameters into them, in place of those that we were given."""
+        self._parameters[:] = (one for group in self.param_groups for one in group["params"])
 
     def _prepare(self, is_rounded: bool, *, may_search: bool = True) -> None:
         stepper, options = self._stepper, _groups.read(self.param_groups, self._keys)
@@ -249,16 +256,18 @@ class Optimizer(torch.optim.Optimizer):
             for group in self.param_groups:
                 group["lr"] = self._scalars.get("step_size", 0.0)
 
-    def _attend_to_model(self) -> None:
+    def _attend_to_model(self, *, was_at_output: bool) -> None:
         model = self._model
         if not self._stepper.has_stepped:
-            return self._check_parameters_are_in_use()
+            self._check_parameters_are_in_use()
+            return
         self._follow_model()
-        if model is None:
-            return None
-        layers = _batch_norm.layers_of(model) if self._norms is None else self._norms
-        self._norms = {layer: layer.training for layer in layers}
-        if self._stepper.has_two_points and not model.training:
+        if model is not None:
+            layers = _batch_norm.layers_of(model) if self._norms is None else self._norms
+            self._norms = {layer: layer.training for layer in layers}
+        if self._stepper.has_two_points and (
+            was_at_output if model is None else not model.training
+        ):
             warn(
                 "step() was called on a model in eval mode, where it holds the output point. Call "
                 "model.train() before training, or optimizer.eval() before scoring"
@@ -287,7 +296,7 @@ class Optimizer(torch.optim.Optimizer):
                 self._reminder.detach()
 
     def _follow_mode(self, *, is_training: bool) -> None:
-        if not self._stepper.is_pinned and not self._stepper.is_stepping:
+        if self._stepper.follows_mode:
             (self._follower or self._stepper).show(output=not is_training)
 
     def _wake(self) -> None:
@@ -350,7 +359,7 @@ class Optimizer(torch.optim.Optimizer):
             raise RuntimeError("the optimizer can't be switched or saved from inside its closure")
         if self._follower and isinstance(stepper, Layerwise):
             self._follower.peek()
-        self._parameters[:] = (one for group in self.param_groups for one in group["params"])
+        self._read_groups()
         own = {"keys": list(self._keys), "scalars": self.scalars}
         return _state_dict.pack(super().state_dict(), own, stepper, self._parameters)
 
@@ -362,7 +371,7 @@ class Optimizer(torch.optim.Optimizer):
         """
         own, entries = _state_dict.unpack(state_dict, self.defaults["rule"])
         groups, state, earlier = self.param_groups, self.state, self._stepper
-        self._parameters[:] = (one for group in groups for one in group["params"])
+        self._read_groups()
         # PyTorch would copy the state, and round it to the weights' dtype.
         super().load_state_dict({**state_dict, "state": {}})
         self.state = state
@@ -427,7 +436,8 @@ class Optimizer(torch.optim.Optimizer):
             if "_format" not in state:
                 self._upgrade()
             if isinstance(state["_ranks"], str):
-                self._ranks = dist.distributed_c10d._resolve_process_group(state["_ranks"])
+                groups: Any = dist.distributed_c10d
+                self._ranks = groups._resolve_process_group(state["_ranks"])
             self._wrapper = None
             self._watch()
             # A model that holds its optimizer is not whole yet. The next step sees to that one.

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from . import _groups, _loading
 from ._groups import SETTINGS, Options
-from ._weights import Weights, is_dtensor
+from ._sharding import is_dtensor
+from ._weights import Weights
 
 if TYPE_CHECKING:
     from ._native import Rule

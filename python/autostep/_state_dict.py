@@ -32,9 +32,10 @@ def pack(
     packed: dict[str, Any], own: dict[str, Any], engine: Engine, parameters: list[Tensor]
 ) -> dict[str, Any]:
     """`packed` is what PyTorch has made of the optimizer, and `own` what else it needs."""
-    own = {"format": FORMAT, **own, "rule": None}
+    own = {"format": FORMAT, **own}
     if isinstance(engine, Layerwise):
         own["layerwise"], entries = engine.save()
+        own["rule"] = None
     else:
         assert isinstance(engine, Stepper)
         own["rule"] = engine.save()

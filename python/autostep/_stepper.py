@@ -9,7 +9,8 @@ from torch import Tensor
 
 from . import _groups, _loading, _options
 from ._engine import Engine, Options, own_arithmetic, say, warn
-from ._weights import Entry, Weights, is_dtensor
+from ._sharding import is_dtensor
+from ._weights import Entry, Weights
 
 #: From whether the gradient is wanted, and a vector if the Hessian's product with it is, to the
 #: loss at the present weights and that result.

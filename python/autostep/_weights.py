@@ -1,12 +1,13 @@
 """The trained parameters, and the one flat vector that a rule sees them as."""
 
-import sys
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import FakeTensor
+
+from ._sharding import check_not_flattened, check_placements, is_dtensor
 
 _DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 
@@ -40,11 +41,7 @@ def describe(
             uses.update({id(one): "gain" for one in module.parameters()})
     entries: dict[int, Entry] = {}
     for place, one in enumerate(parameters):
-        if any(getattr(one, mark, False) for mark in ("_is_flat_param", "_fsdp_flattened")):
-            raise TypeError(
-                "these parameters are FSDP1's, whose flat shards have lost the matrices' shapes. Use "
-                "FSDP2: torch.distributed.fsdp.fully_shard, or accelerate's `fsdp_version: 2`"
-            )
+        check_not_flattened(one)
         if _is_trained(one):
             name = known.get(id(one), names[place]).replace("_orig_mod.", "")
             _check(name, one, parameters[next(iter(entries.values())).place] if entries else one)
@@ -68,11 +65,6 @@ def frozen_matrices(named: Iterable[tuple[str, Tensor]]) -> list[tuple[str, Tens
     ]
 
 
-def is_dtensor(tensor: Tensor) -> bool:
-    # There are none until that module has been imported, which takes a while.
-    return isinstance(tensor, getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", ()))
-
-
 def _is_plain(parameter: Any) -> bool:
     part = parameter._local_tensor if is_dtensor(parameter) else parameter
     return type(part.detach()) in (Tensor, FakeTensor) and part.layout == torch.strided
@@ -93,30 +85,13 @@ def _check(name: str, parameter: Tensor, first: Tensor) -> None:
             "Freeze it"
         )
     if is_dtensor(parameter):
-        _check_shards(name, parameter)
+        check_placements(name, parameter)
     if parameter.dtype not in _DTYPES:
         raise TypeError(f"parameter `{name}` is {parameter.dtype}. The rules need real floats")
     if parameter.device != first.device:
         raise ValueError(
             f"parameter `{name}` is on {parameter.device}, and others on {first.device}. "
             "Move the model to one device"
-        )
-
-
-def _check_shards(name: str, parameter: Any) -> None:
-    splits = [one for one in parameter.placements if not one.is_replicate()]
-    if [(type(one).__name__, getattr(one, "dim", None)) for one in splits] not in (
-        [],
-        [("Shard", 0)],
-    ):
-        raise TypeError(
-            f"parameter `{name}` is placed as {parameter.placements}, and auto takes only rows that "
-            "are dealt out once. Use fully_shard with no tensor parallelism or shard_placement_fn"
-        )
-    if parameter.device.type not in (parameter.device_mesh.device_type, "meta"):
-        raise TypeError(
-            f"parameter `{name}` is on {parameter.device}, where its ranks can't exchange sums. "
-            "Remove FSDP's CPU offload"
         )
 
 
@@ -128,6 +103,8 @@ class Weights:
     """Call its methods under `no_grad`."""
 
     frozen: Sequence[tuple[str, Tensor]] = ()
+    #: Whether the rule's state can follow them to another device.
+    _can_move = False
 
     def __init__(self, parameters: Sequence[Tensor], entries: list[Entry]) -> None:
         self.entries = entries
@@ -142,7 +119,16 @@ class Weights:
         self.device = self.parameters[0].device
 
     def _present_forms(self) -> list[object]:
-        return [(one.shape, one.dtype, one.device) for one in self.parameters]
+        return [
+            (one.shape, one.dtype, one.is_meta if self._can_move else one.device)
+            for one in self.parameters
+        ]
+
+    def let_move(self) -> "Weights":
+        """From now on, another device is no other form."""
+        self._can_move = True
+        self._forms = self._present_forms()
+        return self
 
     def changed_forms(self) -> list[bool]:
         """For each parameter, whether it has since got another shape, dtype or device."""
@@ -155,7 +141,13 @@ class Weights:
         """Whether that is so, or those of `parameters` that are trained are now others."""
         own = set(map(id, self.parameters))
         is_new = (id(one) not in own and _is_trained(one) for one in parameters)
-        return any(is_new) or not own.issubset(map(id, parameters)) or self.has_changed_form()
+        are_apart = len({one.device for one in self.parameters}) > 1
+        return (
+            are_apart
+            or any(is_new)
+            or not own.issubset(map(id, parameters))
+            or self.has_changed_form()
+        )
 
     def flatten(self, tensors: list[Tensor], out: Tensor | None = None) -> Tensor:
         if out is None:

@@ -81,7 +81,9 @@ finally:
 )
 def test_the_pure_wheel_tells_how_to_get_the_other_rules(options, monkeypatch):
     monkeypatch.setitem(sys.modules, "autostep._native", None)
-    with pytest.raises(ImportError, match=rf"{[*options.values()][0]}.* pip install \./python"):
+    with pytest.raises(
+        ImportError, match=rf"{next(iter(options.values()))}.* pip install \./python"
+    ):
         autostep.Optimizer(network(), **options)
 
 
@@ -101,6 +103,13 @@ def test_parameters_that_the_model_no_longer_holds_are_not_stepped_in_silence():
         loss_of(model, 0).backward()
         with complaint(kind, match="Make the optimizer after"):
             optimizer.step()
+
+
+def test_flat_copies_in_place_of_the_parameters_are_refused():
+    optimizer = autostep.Optimizer(as_list(network()))
+    optimizer.param_groups[0]["params"] = [torch.zeros(9, requires_grad=True)]
+    with pytest.raises(TypeError, match="DeepSpeed"):
+        optimizer.step()
 
 
 def test_an_optimizer_may_be_stepped_on_another_thread():

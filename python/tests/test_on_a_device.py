@@ -2,13 +2,14 @@
 CUDA tensor has no values, and raises if anything asks for one."""
 
 import collections
+import contextlib
 import copy
 from unittest import mock
 
 import autostep
 import pytest
 import torch
-from autostep._layerwise import batch, step
+from autostep._layerwise import batch, saving, step
 from helpers import flat
 from models import build, loss_of
 from torch import nn
@@ -60,10 +61,24 @@ def kernels_of_a_step(depth, t, dtype, *, pretrained):
         # It is the one operator that has no fake.
         with Kernels() as kernels, mock.patch("torch.geqrf", lambda it: (it.clone(), None)):
             on_device.step()
+        # As Lightning leaves it after training.
+        on_device._stepper._last_step = None
+        for state in on_device.state.values():
+            saving.move(state, torch.device("cpu"))
+        on_device.eval()
     assert len(kernels.downloads) == 1
     return kernels.counts
 
 
+def can_fake_cuda():
+    """An old torch asks for the driver even so."""
+    with contextlib.suppress(RuntimeError), FakeTensorMode():
+        torch.empty(1, device="cuda").copy_(torch.empty(1))
+        return True
+    return False
+
+
+@pytest.mark.skipif(not can_fake_cuda(), reason="this torch can't fake a GPU")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     ("pretrained", "t", "most"), [(True, 129, 280), (False, 129, 340), (False, 160, 510)]

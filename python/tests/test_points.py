@@ -5,6 +5,7 @@ import gc
 import io
 import subprocess
 import sys
+import weakref
 
 import autostep
 import pytest
@@ -14,6 +15,8 @@ from torch import nn
 from torch.testing import assert_close
 
 AVERAGING = ["auto", "schedule_free", "dog"]
+#: torch 2.16 has no TorchScript.
+SCRIPT = [torch.jit.script] if hasattr(torch.jit, "script") else []
 
 
 def trained(rule="auto", **keywords):
@@ -56,7 +59,7 @@ def test_looking_changes_nothing_in_the_run(rule):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-@pytest.mark.parametrize("wrap", [lambda model: model, torch.jit.script, nn.DataParallel])
+@pytest.mark.parametrize("wrap", [lambda model: model, *SCRIPT, nn.DataParallel])
 def test_the_models_parameters_stand_for_the_model(wrap):
     model = wrap(network(dropout=0.0))
     train(model, autostep.Optimizer(model.parameters()), 8)
@@ -78,6 +81,9 @@ def test_training_in_eval_mode_and_never_asking_for_the_output_are_warned_of():
     model, optimizer = trained()
     with pytest.warns(UserWarning, match="in eval mode"):
         train_without_closure(model.eval(), optimizer, 1)
+    train(model.train(), optimizer := autostep.Optimizer(list(model.parameters())), 1)
+    with pytest.warns(UserWarning, match="in eval mode"):
+        train_without_closure(model.eval(), optimizer, 1)
     optimizer = autostep.Optimizer([weight := nn.Parameter(torch.ones(3))])
     weight.sum().backward()
     optimizer.step()
@@ -92,6 +98,20 @@ def test_a_model_that_outlives_its_optimizer_still_gives_the_output_point():
     gc.collect()
     assert saved(model).equal(output) and flat(model.eval()).equal(output)
     assert not model[0]._state_dict_hooks and flat(model.train()).equal(output)
+
+
+def test_a_model_and_its_optimizer_are_freed_without_the_collector():
+    model, optimizer = trained()
+    model.state_dict()
+    left = [
+        weakref.ref(one) for one in (model[0].weight, optimizer.state[model[0].weight]["ahead"])
+    ]
+    gc.disable()
+    try:
+        del model, optimizer
+        assert [one() for one in left] == [None, None]
+    finally:
+        gc.enable()
 
 
 def test_a_second_optimizer_starts_from_the_firsts_result():
@@ -115,6 +135,18 @@ def test_a_model_that_was_cast_after_training_gives_the_output_point():
     model, optimizer = trained()
     output = output_of(model, optimizer).half().double()
     assert saved(model.half()).equal(output) and flat(model.eval()).equal(output)
+    resumed = autostep.Optimizer(again := network(1))
+    resumed.load_state_dict(optimizer.state_dict())
+    assert_close(flat(again.eval()), output, rtol=1e-6, atol=1e-7)
+
+
+def test_a_model_whose_layer_was_cast_alone_gives_the_output_point():
+    model, optimizer = trained()
+    output = output_of(model, optimizer)
+    model[0].double()
+    for mode in (False, True, False):
+        model.train(mode)
+    assert_close(flat(model), output, rtol=1e-6, atol=1e-7)
 
 
 def test_tied_weights_are_one_tensor_in_the_state_dict():
@@ -242,8 +274,9 @@ assert model[3].training"""
 def test_the_model_can_be_exported_and_compiled():
     (model, _optimizer), inputs = trained(), batch(0)[0]
     expected = model.eval()(inputs)
-    torch.jit.save(torch.jit.script(model), io.BytesIO())
-    assert torch.jit.trace(model, inputs)(inputs).equal(expected)
+    for script in SCRIPT:
+        torch.jit.save(script(model), io.BytesIO())
+        assert torch.jit.trace(model, inputs)(inputs).equal(expected)
     assert_close(torch.export.export(model, (inputs,)).module()(inputs), expected)
     compiled, plain = torch.compile(network(), backend="eager", fullgraph=True), network()
     assert train(compiled, autostep.Optimizer(compiled), 3) == train(

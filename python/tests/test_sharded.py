@@ -16,10 +16,13 @@ from torch.distributed.checkpoint.state_dict import (
     set_state_dict,
 )
 from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import Shard, distribute_tensor
 from torch.testing import assert_close
 
 KINDS = ("new", "trained", "adapted")
+#: An old torch's FSDP2 needs some help to run on the CPU.
+IS_OLD = not hasattr(torch.cpu.Stream, "record_event")
 FIRST, MORE = range(10), range(10, 14)
 
 
@@ -33,7 +36,7 @@ def made(kind):
 def sharded(model):
     mesh = init_device_mesh("cpu", (dist.get_world_size(),))
     for module in (*model.layers, model):
-        fsdp.fully_shard(module, mesh=mesh)
+        fsdp.fully_shard(module, mesh=mesh, reshard_after_forward=not IS_OLD)
     return model
 
 
@@ -103,6 +106,8 @@ def check_refusals():
     by_columns = distribute_tensor(torch.ones(4, 4), init_device_mesh("cpu", (2,)), [Shard(1)])
     with pytest.raises(TypeError, match="tensor parallelism"):
         autostep.Optimizer([nn.Parameter(by_columns)])
+    with pytest.raises(TypeError, match="ZeroRedundancyOptimizer"):
+        ZeroRedundancyOptimizer(made("new").parameters(), autostep.Optimizer)
     for keeps_parameters in (False, True):
         first = fsdp.FullyShardedDataParallel(
             nn.Linear(4, 4), device_id=torch.device("cpu"), use_orig_params=keeps_parameters
@@ -118,6 +123,9 @@ def from_the_checkpoints(folder):
 def work(rank, ranks, job, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.set_num_threads(1)
+    if IS_OLD:
+        torch.cpu.Stream.record_event = lambda _: torch.cpu.Event()
+        torch.cpu.Stream.wait_event = lambda *_: None
     dist.init_process_group("gloo", f"file://{folder}/store{ranks}", rank=rank, world_size=ranks)
     results = job(folder)
     if rank == 0:

@@ -190,6 +190,17 @@ def test_an_earlier_releases_auto_keeps_its_method_when_it_is_saved_again():
     assert "polyak_step" in second.scalars
 
 
+@pytest.mark.parametrize("name", ["python_auto_plain", "python_auto_plain_bf16"])
+def test_a_stored_state_dict_of_auto_in_plain_pytorch_goes_on_as_it_did(name):
+    stored, model = torch.load(STORED / f"{name}.pt"), plain_network(1)
+    is_half = name.endswith("bf16")
+    optimizer = autostep.Optimizer(model.bfloat16() if is_half else model)
+    optimizer.load_state_dict(stored["optimizer"])
+    assert output_of(model, optimizer).equal(stored["output"])
+    expected = pytest.approx(stored["next_losses"], rel=2e-2 if is_half else 1e-6)
+    assert train(model, optimizer, range(5, 9)) == expected
+
+
 @pytest.mark.parametrize("rule", ["auto", "adamw"])
 def test_a_stored_state_dict_with_groups_goes_on_as_it_did(rule):
     stored, model = torch.load(STORED / f"python_{rule}_groups.pt"), plain_network(1)

@@ -70,9 +70,11 @@ class Batch:
         self._copies: list[tuple[list[Tensor], Tensor]] = []
 
     def stack(self, parts: list[Tensor], *, is_changed: bool = True) -> Tensor:
-        if len(parts) == 1 and parts[0].is_contiguous():
+        # A script may have moved the state off the device, as Lightning does after training.
+        device = self.place.parameter.device
+        if len(parts) == 1 and parts[0].is_contiguous() and parts[0].device == device:
             return parts[0][None]
-        stacked = torch.stack(parts).contiguous()
+        stacked = torch.stack([one.to(device) for one in parts]).contiguous()
         if is_changed:
             self._copies.append((parts, stacked))
         return stacked

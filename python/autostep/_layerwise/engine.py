@@ -50,8 +50,8 @@ class Layerwise(Engine):
         self._scalars: dict[str, float] = {}
         self._last_step: Step | None = None
         self._sketch: Tensor | None = None
-        #: The parameters that may hold x although training has gone on.
-        self._shown: set[Tensor] = set()
+        #: The parameters that have been switched since the last step, and whether that was to x.
+        self._shown: dict[Tensor, bool] = {}
         self._is_stuck = self._has_warned = False
         self._configure(options, weights)
 
@@ -76,7 +76,7 @@ class Layerwise(Engine):
             names = [one.name for one in weights.entries] + [name for name, _ in weights.frozen]
             is_pretrained = read_pretrained(shared.get("pretrained"), names)
             self._are_pretrained = [is_pretrained(one.name) for one in weights.entries]
-            self.weights = weights
+            self.weights = weights.let_move()
             vars(self).pop("_places", None)
         self.options, self._shared = options, shared
         self._group_of = {member: group for group in groups for member in group["members"]}
@@ -138,6 +138,8 @@ class Layerwise(Engine):
         replaced = self._replaced()
         for members in self._by_parameter():
             (place, state), blocks = members[0], members[0].state["blocks"]
+            if state["ahead"].device != place.parameter.device:
+                saving.move(state, place.parameter.device)
             if place.parameter in replaced:
                 for batch in _batches(members):
                     points.take_in_edits(batch, is_replaced=True)
@@ -172,7 +174,7 @@ class Layerwise(Engine):
     def _are_unrelated(self, before: Tensor, after: Tensor) -> bool:
         """As Rust's `FlatOptimizer` tells it. The tensors are then judged afresh."""
         shards = [place.rows for place in self._places if place.rows.group is not None]
-        sums = torch.stack([after - before, after, before]).square().sum(1)
+        sums = torch.stack([after - (before := before.to(after)), after, before]).square().sum(1)
         apart, *lengths = (shards[0].total(sums) if shards else sums).tolist()
         return bool(4 * apart > sum(lengths))
 
@@ -188,16 +190,16 @@ class Layerwise(Engine):
             parameter = members[0].place.parameter
             if not are_changed[members[0].place.member]:
                 own += [] if parameter in replaced else members
-                self._shown.add(parameter)
-            elif output and not self.is_at_output and parameter not in self._shown:
+                self._shown[parameter] = output
+            elif output and not self._shown.get(parameter):
                 points.guess_output(members)
-                self._shown.add(parameter)
+                self._shown[parameter] = True
         for batch in _batches(own):
             points.show(batch, output=output)
 
     @own_arithmetic()
     def step_from_grads(self, loss: float) -> None:
-        with torch.autocast(self.weights.device.type, enabled=False):
+        with torch.autocast(self.weights.parameters[0].device.type, enabled=False):
             gradient_size = self._usual_gradient() if self.has_stepped else self._start()
             if self.has_stepped:
                 self._last_step = Step(self._contexts(gradient_size))
@@ -305,15 +307,17 @@ class Layerwise(Engine):
     def save(self) -> tuple[dict[str, Any], dict[Tensor, dict[str, Any]]]:
         """What holds for all, and each parameter's entry, in types that `weights_only` reads."""
         self._finish_step()
-        all_members = [] if self.weights.has_changed_form() else self._by_parameter()
+        are_changed = self.weights.changed_forms()
         entries, replaced = {}, self._replaced()
-        for members in all_members:
-            parameter = members[0].place.parameter
+        for members in self._by_parameter():
+            place, parameter = members[0].place, members[0].place.parameter
 
             def lend(tensor: Tensor, parameter: Tensor = parameter) -> Tensor:
                 return (self.lent_weights if tensor is parameter else self.lent_state).lend(tensor)
 
-            entries[parameter] = saving.save(members, lend, is_replaced=parameter in replaced)
+            entries[parameter] = saving.save(
+                members, lend, is_replaced=parameter in replaced, is_cast=are_changed[place.member]
+            )
         shared = {
             "has_stepped": self.has_stepped and len(entries) == len(self.weights.parameters),
             "entries": [entry._asdict() for entry in self.weights.entries],
@@ -332,6 +336,7 @@ class Layerwise(Engine):
                 saving.check(entries.get(one, {}), entry.name, one, weights.dtype)
         self._finish_step()
         self.recall_loans()
+        self._is_stuck = False
         self._counts = {key: shared[key] for key in self._counts}
         self.has_stepped, self._scalars, self._sketch = shared["has_stepped"], {}, None
         reusable = {} if self.weights.has_changed_form() else dict(self.state)
@@ -339,12 +344,12 @@ class Layerwise(Engine):
         if not self.has_stepped:
             return
         # The groups are read again at the next step.
-        self.weights, self.options = weights, {**self.options, "is_outdated": True}
+        self.weights, self.options = weights.let_move(), {**self.options, "is_outdated": True}
         vars(self).pop("_places", None)
         self.state.update({one: reusable.get(one) or {"blocks": []} for one in weights.parameters})
         for members in self._by_parameter():
             saving.load(entries[members[0].place.parameter], members, weights.dtype)
-        self._shown, self.loaded = set(weights.parameters), frozenset()
+        self._shown, self.loaded = dict.fromkeys(weights.parameters, False), frozenset()
         if self.is_at_output:
             self._switch(output=True)
         torch.clear_autocast_cache()

@@ -81,6 +81,11 @@ class _Matrix:
         has_weak_sign = is_in_trained_model and (evidence.is_heavy_tailed or is_small_table)
         return not self.is_zero and (evidence.is_correlated or has_weak_sign)
 
+    def is_normalised(self) -> bool:
+        if (place := self.place) is None or (grad := place.parameter.grad) is None:
+            return False
+        return is_scale_invariant(_as_matrix(place, place.parameter), _as_matrix(place, grad))
+
     def is_factor_with(self, second: "_Matrix") -> bool:
         """Whether the two multiply to a zero matrix of low rank."""
         rank = min(second.sides)
@@ -171,10 +176,7 @@ def _mark_trained(matrices: list[_Matrix]) -> bool:
     is_trained_model = evident > 0 and 2 * evident >= sum(not one.is_zero for one in matrices)
     for one in matrices:
         if one.looks_trained(is_in_trained_model=is_trained_model):
-            one.origin = Origin.TRAINED
-            if (place := one.place) and (grad := place.parameter.grad) is not None:
-                if is_scale_invariant(_as_matrix(place, place.parameter), _as_matrix(place, grad)):
-                    one.origin = Origin.NORMALISED
+            one.origin = Origin.NORMALISED if one.is_normalised() else Origin.TRAINED
     return is_trained_model
 
 

@@ -12,7 +12,7 @@ _MULTIPLIERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
 
 def _shifted(bits: Tensor, by: int) -> Tensor:
     """To the right, as if they had no sign."""
-    return (bits >> by) & (2 ** (64 - by) - 1)
+    return (bits >> by) & ((1 << (64 - by)) - 1)
 
 
 def bits(state: int, count: int, device: torch.device | str = "cpu") -> Tensor:
@@ -31,4 +31,4 @@ def fork(state: int, index: int) -> int:
 def normal(state: int, count: int) -> Tensor:
     """By Box and Muller's transform."""
     first, second = (_shifted(bits(state, 2 * count), 11).double() / 2**53).view(count, 2).T
-    return (-2 * (1 - first).log()).sqrt() * (math.tau * second).cos()
+    return torch.sqrt(-2 * torch.log(1 - first)) * torch.cos(math.tau * second)

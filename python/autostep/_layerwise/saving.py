@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._weights import is_dtensor
+from .._sharding import is_dtensor
 from . import points
 from .batch import Member, batches
 from .block import Block
@@ -20,6 +20,12 @@ _NUMBERS = [field.name for field in dataclasses.fields(Block)][2:]
 
 def buffer_like(parameter: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.zeros_like(parameter, dtype=dtype, memory_format=torch.contiguous_format)
+
+
+def move(state: dict[str, Any], device: torch.device) -> None:
+    state.update({name: state[name].to(device) for name in _BUFFERS if name in state})
+    for block in state["blocks"]:
+        block.tensors = {name: one.to(device) for name, one in block.tensors.items()}
 
 
 def _copies(members: Sequence[Member], *, with_state: bool) -> list[Member]:
@@ -35,9 +41,10 @@ def _copies(members: Sequence[Member], *, with_state: bool) -> list[Member]:
 
 
 def save(
-    members: Sequence[Member], lend: Callable[[Tensor], Tensor], *, is_replaced: bool
+    members: Sequence[Member], lend: Callable[[Tensor], Tensor], *, is_replaced: bool, is_cast: bool
 ) -> dict[str, Any]:
-    """Edits of the weights are in the entry, and the run has still not taken them in."""
+    """Edits of the weights are in the entry, and the run has still not taken them in. Weights
+    that were cast are taken to hold x."""
     parameter = members[0].place.parameter
 
     def are_at(*, output: bool) -> bool:
@@ -45,7 +52,7 @@ def save(
         return all(points.is_all_at(batch, output=output) for batch in own)
 
     is_edited = False
-    if members[0].state["blocks"] and (is_replaced or not are_at(output=True)):
+    if members[0].state["blocks"] and not is_cast and (is_replaced or not are_at(output=True)):
         is_edited = is_replaced or not are_at(output=False)
         if is_edited or "output" not in members[0].state:
             members = _copies(members, with_state=is_edited)

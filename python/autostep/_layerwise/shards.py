@@ -6,7 +6,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._weights import is_dtensor
+from .._sharding import is_dtensor
 
 
 def local(tensor: Tensor) -> Tensor:

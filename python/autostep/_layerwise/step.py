@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._weights import dense, is_dtensor
+from .._sharding import is_dtensor
+from .._weights import dense
 from . import points
 from .bases import Timetable
 from .batch import Batch, Member, batches
@@ -67,7 +68,7 @@ class Step:
         stepped = _alike([one for (one, _), has in zip(contexts, has_grad, strict=True) if has])
         self._members = [member for batch in stepped for member in batch.members]
         self._plans = [m.block.plan(m.place.numel, context_of[m.place]) for m in self._members]
-        self._leads = [(member.block, context.lead) for member, context in contexts]
+        self._leads = [(member, context.lead) for member, context in contexts]
 
         grads = [_grads(batch) for batch in stepped]
         squares = torch.cat(list(map(squared_norms, stepped, grads)))
@@ -116,6 +117,6 @@ class Step:
             if sums.squares > 0:
                 block.note(numel, plan, sums)
                 shares += plan.step_size / block.verdict.size * numel
-        for block, lead in self._leads:
-            block.lead = lead
+        for member, lead in self._leads:
+            member.block.lead = lead
         return shares

@@ -28,7 +28,7 @@ def sample_stride(numel: int) -> int:
 def _dots(left: Tensor, right: Tensor) -> Tensor:
     if len(left) == 1:
         return torch.dot(left.view(-1), right.view(-1))
-    return torch.linalg.vecdot(left.flatten(1), right.flatten(1))
+    return (left * right).sum((1, 2))
 
 
 def _root(values: Tensor, out: Tensor) -> Tensor:
