@@ -157,9 +157,13 @@ class Follower:
             self._arm()
             self.engine.show(output=True)
 
+    @property
+    def is_peeking(self) -> bool:
+        return bool(self._alarms)
+
     def wake(self) -> None:
         """Ends a `peek`."""
-        if self._alarms:
+        if self.is_peeking:
             self.follow(is_training=True)
 
     def _arm(self) -> None:

@@ -2,6 +2,7 @@
 
 import gc
 import inspect
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -54,7 +55,8 @@ def holding(parameters: Sequence[Tensor]) -> list[nn.Module]:
         return []
     holdings = Holdings(parameters)
     # Not isinstance, which would wake lazy objects and trip over dead proxies.
-    modules = (one for one in gc.get_objects() if issubclass(type(one), nn.Module))
+    objects, is_module = gc.get_objects(), type.__subclasscheck__.__get__(nn.Module)
+    modules = itertools.compress(objects, map(is_module, map(type, objects)))
     holders = [module for module in modules if holdings.of(module)]
     inner = {id(child) for module in holders for child in module.children()}
     outermost = [module for module in holders if id(module) not in inner]

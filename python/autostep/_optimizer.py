@@ -424,6 +424,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in _PICKLED}
+        own["_was_peeking"] = self._follower is not None and self._follower.is_peeking
         if self._ranks:
             # A group can't be copied, so it goes by its name.
             own["_ranks"] = None if self._ranks is dist.group.WORLD else self._ranks.group_name
@@ -440,6 +441,8 @@ class Optimizer(torch.optim.Optimizer):
                 self._ranks = groups._resolve_process_group(state["_ranks"])
             self._wrapper = None
             self._watch()
+            if vars(self).pop("_was_peeking", False):
+                self._follow_mode(is_training=True)
             # A model that holds its optimizer is not whole yet. The next step sees to that one.
             if hasattr(self._model, "_modules"):
                 self._follow_model()

@@ -73,8 +73,10 @@ def test_a_model_and_its_optimizer_can_be_copied_together(duplicate):
     model = network()
     optimizer = autostep.Optimizer(model)
     train(model, optimizer, 4)
+    training = flat(model)
+    model.state_dict()
     twin, twins_optimizer = duplicate((model, optimizer))
-    assert flat(twin.eval()).equal(output_of(model, optimizer))
+    assert flat(twin).equal(training) and flat(twin.eval()).equal(output_of(model, optimizer))
     assert train_without_closure(twin.train(), twins_optimizer, 4) == train(model, optimizer, 4)
 
 

@@ -311,6 +311,8 @@ class Layerwise(Engine):
         entries, replaced = {}, self._replaced()
         for members in self._by_parameter():
             place, parameter = members[0].place, members[0].place.parameter
+            if parameter.shape != members[0].state["ahead"].shape:
+                continue
 
             def lend(tensor: Tensor, parameter: Tensor = parameter) -> Tensor:
                 return (self.lent_weights if tensor is parameter else self.lent_state).lend(tensor)
