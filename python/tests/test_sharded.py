@@ -1,18 +1,21 @@
 """Under FSDP2, loopback ranks take the steps that one process takes on all their batches."""
 
+import datetime
 import os
 
 import autostep
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import HAS_NATIVE, flat
+from helpers import HAS_NATIVE, flat, through_a_file
 from models import build, loss_of
 from torch import nn
 from torch.distributed import checkpoint, fsdp
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
     get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
     set_state_dict,
 )
 from torch.distributed.device_mesh import init_device_mesh
@@ -82,14 +85,17 @@ def from_the_start(folder):
         results[kind] = result(model)
     assert resumed(sharded(made("new")), folder / "new").equal(results["new"])
 
-    # As accelerate does it: the groups get the shards, and a checkpoint is gathered whole.
+    # As accelerate does it: the groups get the shards, and a checkpoint is whole, on rank 0.
     model, again = made("new"), sharded(made("new"))
     optimizer = autostep.Optimizer(list(model.parameters()), weight_decay=0.1)
     optimizer.param_groups[0]["params"] = list(sharded(model).parameters())
     fit(model, optimizer, FIRST)
-    state = state_of(model, optimizer, full_state_dict=True)
+    whole = {"full_state_dict": True, "broadcast_from_rank0": True}
+    state = through_a_file(state_of(model, optimizer, cpu_offload=True, **whole))
     optimizer = autostep.Optimizer(again)
-    set_state_dict(again, optimizer, **state, options=StateDictOptions(full_state_dict=True))
+    options = StateDictOptions(**whole)
+    set_model_state_dict(again, state["model_state_dict"], options=options)
+    set_optimizer_state_dict(again, optimizer, state["optim_state_dict"], options=options)
     fit(again, optimizer, MORE)
     assert result(again).equal(results["new"])
     check_refusals()
@@ -126,7 +132,8 @@ def work(rank, ranks, job, folder):
     if IS_OLD:
         torch.cpu.Stream.record_event = lambda _: torch.cpu.Event()
         torch.cpu.Stream.wait_event = lambda *_: None
-    dist.init_process_group("gloo", f"file://{folder}/store{ranks}", rank=rank, world_size=ranks)
+    store, patience = f"file://{folder}/store{ranks}", datetime.timedelta(minutes=2)
+    dist.init_process_group("gloo", store, patience, ranks, rank)
     results = job(folder)
     if rank == 0:
         torch.save(results, folder / "results.pt")
