@@ -144,10 +144,13 @@ class Follower:
         if self.engine.follows_mode:
             self.show(output=not is_training)
 
+    def models(self) -> list[nn.Module]:
+        return [model for reference in self._models if (model := reference()) is not None]
+
     def note_mode(self, module: nn.Module | None, *, is_training: bool) -> None:
         if self._optimizer() is None:
             return self.release()
-        models = [model for reference in self._models if (model := reference()) is not None]
+        models = self.models()
         others = (one for one in models if len(models) > 1 and module not in set(one.modules()))
         self.follow(is_training=is_training or any(model.training for model in others))
 

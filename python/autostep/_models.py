@@ -8,6 +8,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ._engine import warn
+
 
 def behind(params: Any) -> nn.Module | None:
     """The model, if the optimizer was given that or its `parameters()`."""
@@ -74,3 +76,13 @@ def joined(models: Sequence[nn.Module]) -> nn.Module | None:
     """One module that names the parameters of them all, as they were before any wrapping."""
     inner = [wrappers(model)[-1] for model in models]
     return nn.ModuleList(inner) if len(inner) > 1 else next(iter(inner), None)
+
+
+def check_in_use(parameters: Sequence[Tensor], model: nn.Module | None) -> None:
+    """After a step that did nothing."""
+    if all(one.grad is None and isinstance(one, nn.Parameter) for one in parameters):
+        fix = "Make the optimizer after fully_shard, or whatever else replaces the parameters"
+        if model is None and not holding(parameters):
+            warn(f"no parameter has a gradient, and no model holds any of them. {fix}")
+        elif model is not None and set(parameters).isdisjoint(model.parameters()):
+            raise RuntimeError(f"the model no longer holds the optimizer's parameters. {fix}")

@@ -15,11 +15,10 @@ from ._engine import Engine, warn
 from ._evaluation import Closure
 from ._layerwise import Layerwise
 from ._stepper import Stepper
-from ._weights import Weights, describe, frozen_matrices
+from ._weights import Weights, gather
 
 Loss = TypeVar("Loss")
 
-_EARLIER_METHODS = ("relative_soap", "relative_step")
 _PICKLED = [
     "_model",
     "_looks_for_modules",
@@ -148,21 +147,9 @@ class Optimizer(torch.optim.Optimizer):
         return [self._model if wrapper is None else wrapper]
 
     def _weights(self, *, may_search: bool) -> Weights:
-        names = [
-            name
-            for number, group in enumerate(self.param_groups)
-            for name in group.get("param_names")
-            or (f"{number}.{index:06}" for index in range(len(group["params"])))
-        ]
-        model = self._model
-        if model is None and may_search:
-            model = _models.joined(self._models())
-        has_names = self._model is None and "param_names" in self.param_groups[0]
-        entries = describe(self._parameters, names, model, keeps_names=has_names)
-        weights = Weights(self._parameters, entries)
-        named = zip(names, self._parameters, strict=True)
-        weights.frozen = frozen_matrices(named if model is None else model.named_parameters())
-        return weights
+        is_given = self._model is not None
+        model = _models.joined(self._models()) if may_search and not is_given else self._model
+        return gather(self.param_groups, model, is_given=is_given)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Adds parameters to train. If the rule has taken steps, it starts anew."""
@@ -259,12 +246,15 @@ class Optimizer(torch.optim.Optimizer):
     def _attend_to_model(self, *, was_at_output: bool) -> None:
         model = self._model
         if not self._stepper.has_stepped:
-            self._check_parameters_are_in_use()
+            _models.check_in_use(self._parameters, model)
             return
         self._follow_model()
-        if model is not None:
-            layers = _batch_norm.layers_of(model) if self._norms is None else self._norms
-            self._norms = {layer: layer.training for layer in layers}
+        if self._norms is None:
+            found = (
+                [model] if model is not None else self._follower.models() if self._follower else []
+            )
+            self._norms = {layer: True for one in found for layer in _batch_norm.layers_of(one)}
+        self._norms = {layer: layer.training for layer in self._norms}
         if self._stepper.has_two_points and (
             was_at_output if model is None else not model.training
         ):
@@ -272,15 +262,6 @@ class Optimizer(torch.optim.Optimizer):
                 "step() was called on a model in eval mode, where it holds the output point. Call "
                 "model.train() before training, or optimizer.eval() before scoring"
             )
-
-    def _check_parameters_are_in_use(self) -> None:
-        own = self._parameters
-        if all(one.grad is None and isinstance(one, nn.Parameter) for one in own):
-            fix = "Make the optimizer after fully_shard, or whatever else replaces the parameters"
-            if self._model is None and not self._models():
-                warn(f"no parameter has a gradient, and no model holds any of them. {fix}")
-            elif self._model is not None and set(own).isdisjoint(self._model.parameters()):
-                raise RuntimeError(f"the model no longer holds the optimizer's parameters. {fix}")
 
     def _follow_model(self) -> None:
         stepper, follower = self._stepper, self._follower
@@ -298,6 +279,10 @@ class Optimizer(torch.optim.Optimizer):
     def _follow_mode(self, *, is_training: bool) -> None:
         if self._stepper.follows_mode:
             (self._follower or self._stepper).show(output=not is_training)
+
+    @property
+    def _is_peeking(self) -> bool:
+        return self._follower is not None and self._follower.is_peeking
 
     def _wake(self) -> None:
         if self._follower:
@@ -331,15 +316,17 @@ class Optimizer(torch.optim.Optimizer):
             forward: runs the model on a batch. If None, the model is called on the batch, or on
                 its first item if it is a tuple or a list.
         """
-        model, stepper = self._model, self._stepper
-        if model is None:
+        models, stepper = self._models(), self._stepper
+        if len(models) != 1:
             raise RuntimeError("this needs the model. Pass it to Optimizer, in place of a list")
+        model, device = _models.wrappers(models[0])[-1], stepper.weights.parameters[0].device
 
         def on_inputs(batch: Any) -> Any:
             inputs = batch[0] if isinstance(batch, tuple | list) else batch
-            return model(inputs.to(stepper.weights.device) if torch.is_tensor(inputs) else inputs)
+            return model(inputs.to(device) if torch.is_tensor(inputs) else inputs)
 
         layers = [one for one in _batch_norm.layers_of(model) if (self._norms or {}).get(one, True)]
+        self._wake()
         was_at_output = stepper.is_at_output
         stepper.show(output=True)
         try:
@@ -383,12 +370,15 @@ class Optimizer(torch.optim.Optimizer):
         stepper.is_at_output, stepper.is_pinned = earlier.is_at_output, earlier.is_pinned
         self._stepper, self._keys, self._scalars = stepper, list(own["keys"]), dict(own["scalars"])
         if own["format"] == 1:
-            self._upgrade()
+            _state_dict.upgrade(self.param_groups, self._keys, stepper)
         self._driver = Driver(stepper, self._parameters, self._ranks)
         if stepper is not earlier and self._reminder.detach():
             self._reminder = weakref.finalize(self, _remind, stepper)
         self._mark_state()
+        was_peeking = self._is_peeking
         self._follow_model()
+        if was_peeking:
+            self._follow_mode(is_training=True)
 
     def _loaded_engine(self, own: dict[str, Any], entries: dict[Tensor, Any]) -> Engine:
         stepper = self._stepper
@@ -411,20 +401,9 @@ class Optimizer(torch.optim.Optimizer):
             self.state.clear()
             self.state[self._parameters[0]] = {}
 
-    def _upgrade(self) -> None:
-        """Format 1 had no factors in `lr`, and `auto` must keep the method that it had then."""
-        method = self._stepper.filled_in().get("method") if self._stepper.has_stepped else None
-        if method in _EARLIER_METHODS:
-            self._keys = list(dict.fromkeys([*self._keys, "method"]))
-            for group in self.param_groups:
-                group["method"] = method
-        elif _groups.takes_factors(self.param_groups[0]):
-            for group in self.param_groups:
-                group.update({key: 1.0 for key in ("lr", "initial_lr") if key in group})
-
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in _PICKLED}
-        own["_was_peeking"] = self._follower is not None and self._follower.is_peeking
+        own["_was_peeking"] = self._is_peeking
         if self._ranks:
             # A group can't be copied, so it goes by its name.
             own["_ranks"] = None if self._ranks is dist.group.WORLD else self._ranks.group_name
@@ -435,7 +414,7 @@ class Optimizer(torch.optim.Optimizer):
         # load_state_dict comes through here too.
         if "_stepper" in state:
             if "_format" not in state:
-                self._upgrade()
+                _state_dict.upgrade(self.param_groups, self._keys, self._stepper)
             if isinstance(state["_ranks"], str):
                 groups: Any = dist.distributed_c10d
                 self._ranks = groups._resolve_process_group(state["_ranks"])

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import _groups
 from ._engine import Engine
 from ._layerwise import Layerwise
 from ._stepper import Stepper
@@ -70,3 +71,15 @@ def unpack(state_dict: dict[str, Any], rule: str) -> tuple[dict[str, Any], list[
     if (saved := groups[0]["rule"]) != rule:
         raise ValueError(f"the state dict is of the rule {saved}, and this optimizer of {rule}")
     return own, entries
+
+
+def upgrade(groups: list[dict[str, Any]], keys: list[str], engine: Engine) -> None:
+    """Format 1 had no factors in `lr`, and `auto` must keep the method that it had then."""
+    method = engine.filled_in().get("method") if engine.has_stepped else None
+    if method in ("relative_soap", "relative_step"):
+        keys += [] if "method" in keys else ["method"]
+        for group in groups:
+            group["method"] = method
+    elif _groups.takes_factors(groups[0]):
+        for group in groups:
+            group.update({key: 1.0 for key in ("lr", "initial_lr") if key in group})

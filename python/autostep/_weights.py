@@ -1,6 +1,6 @@
 """The trained parameters, and the one flat vector that a rule sees them as."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -180,3 +180,21 @@ class Weights:
         if pairs:
             torch._foreach_copy_([one for one, _ in pairs], [view for _, view in pairs])
         torch.clear_autocast_cache()
+
+
+def gather(
+    groups: Sequence[Mapping[str, Any]], model: nn.Module | None, *, is_given: bool
+) -> Weights:
+    """The groups' own names come before those of a model that was only found."""
+    parameters = [one for group in groups for one in group["params"]]
+    names = [
+        name
+        for number, group in enumerate(groups)
+        for name in group.get("param_names")
+        or (f"{number}.{index:06}" for index in range(len(group["params"])))
+    ]
+    keeps_names = not is_given and "param_names" in groups[0]
+    weights = Weights(parameters, describe(parameters, names, model, keeps_names=keeps_names))
+    named = zip(names, parameters, strict=True)
+    weights.frozen = frozen_matrices(named if model is None else model.named_parameters())
+    return weights

@@ -290,7 +290,7 @@ def test_batch_norm_is_refreshed_at_the_output_point_as_pytorch_would():
     training, batches = flat(model), [batch(step) for step in range(4)]
     reference = copy.deepcopy(model.eval())
     torch.optim.swa_utils.update_bn(batches, reference)
-    model.train()
+    model.train().state_dict()
     optimizer.refresh_batch_norm(batches)
     assert flat(model.buffers()).equal(flat(reference.buffers()))
     assert flat(model).equal(training) and model[3].training and model[1].momentum == 0.1

@@ -59,6 +59,16 @@ def test_a_state_dict_can_be_loaded_twice_and_by_an_optimizer_of_parameters():
         taker.eval()
 
 
+@pytest.mark.parametrize("rule", ["auto", "dog"])
+def test_a_run_can_be_rolled_back_straight_after_it_was_saved(rule):
+    model = network()
+    train(model, optimizer := autostep.Optimizer(model, rule), 4)
+    saved, expected = through_a_file(optimizer.state_dict()), train(model, optimizer, 4)
+    model.state_dict()
+    optimizer.load_state_dict(saved)
+    assert train_without_closure(model, optimizer, 4) == expected
+
+
 def test_a_state_dict_from_before_the_first_step_fixes_no_weights():
     model, fresh = network(1), network(1)
     optimizer = autostep.Optimizer(model)

@@ -13,12 +13,12 @@ from torch import Tensor
 from .. import _groups
 from .._engine import Engine, Options, State, own_arithmetic, say, warn
 from .._weights import Entry, Weights
-from . import bases, points, saving
+from . import bases, points, saving, sketch
 from .batch import Batch, Member, batches, can_read
 from .block import Block, Context
-from .judge import Origin, judge
+from .judge import finding, judge
 from .layout import Place, places_in
-from .options import Schedule, check_names, read_pretrained, some_of
+from .options import Schedule, check_names, read_pretrained
 from .shards import local
 from .step import Step, total_squares
 from .update import sample_stride
@@ -28,8 +28,6 @@ ASSUMED_BATCH = 48
 MOST_SKIPPED = 20
 #: After so many edits in a row a tensor's x gets a buffer, so that a clamp costs it no other entry.
 EDITS_IN_A_ROW = 2
-#: About so many weights tell whether the model is still the same one.
-SKETCHED_WEIGHTS = 2**14
 
 
 def _lead(factor: float) -> float:
@@ -132,7 +130,11 @@ class Layerwise(Engine):
         """Those that the step itself doesn't see to."""
         if self._shown or self.loaded:
             self._switch(output=False)
-        if self._sketch is not None and self._are_unrelated(self._sketch, self._sketched()):
+        before = self._sketch
+        if before is not None and sketch.are_unrelated(
+            before, sketch.of(self.weights), self._places
+        ):
+            # The tensors are judged afresh.
             self.has_stepped = False
             return
         replaced = self._replaced()
@@ -166,21 +168,9 @@ class Layerwise(Engine):
         for batch in _batches(members):
             points.start_from_output(batch)
 
-    def _sketched(self) -> Tensor:
-        parts = [local(one).detach() for one in self.weights.parameters]
-        stride = sum(one.numel() for one in parts) // SKETCHED_WEIGHTS | 1
-        return torch.cat([one.reshape(-1)[::stride] for one in parts]).to(self.weights.dtype)
-
-    def _are_unrelated(self, before: Tensor, after: Tensor) -> bool:
-        """As Rust's `FlatOptimizer` tells it. The tensors are then judged afresh."""
-        shards = [place.rows for place in self._places if place.rows.group is not None]
-        sums = torch.stack([after - (before := before.to(after)), after, before]).square().sum(1)
-        apart, *lengths = (shards[0].total(sums) if shards else sums).tolist()
-        return bool(4 * apart > sum(lengths))
-
     def note_loading(self, parameters: Iterable[Tensor]) -> None:
         if self.has_stepped and self._sketch is None and not self.weights.has_changed_form():
-            self._sketch = self._sketched()
+            self._sketch = sketch.of(self.weights)
         super().note_loading(parameters)
 
     def _switch(self, *, output: bool) -> None:
@@ -205,7 +195,7 @@ class Layerwise(Engine):
                 self._last_step = Step(self._contexts(gradient_size))
                 torch.clear_autocast_cache()
                 is_at_hand = can_read(self.weights.parameters[0])
-                self._sketch = self._sketched() if is_at_hand else None
+                self._sketch = sketch.of(self.weights) if is_at_hand else None
                 if not self._last_step.found.is_under_way:
                     self._finish_step()
         if self._is_stuck:
@@ -260,22 +250,8 @@ class Layerwise(Engine):
             points.take_in_edits(batch)
         self.has_stepped = True
         if any(one is not False for one in said):
-            say(self._finding())
+            say(finding(places, verdicts))
         return math.sqrt(total / self._count)
-
-    def _finding(self) -> str:
-        kinds: dict[str, list[str]] = {"pretrained": [], "in adapters": [], "new": []}
-        for member in self._members():
-            origin = member.block.verdict.origin
-            other = "in adapters" if origin == Origin.ADAPTER else "new"
-            kinds["pretrained" if origin.is_trained else other].append(member.place.name)
-        found = ", ".join(
-            f"{len(names)} {kind}"
-            + f" ({some_of(names, 4)})" * (2 * len(names) <= len(self._places))
-            for kind, names in kinds.items()
-            if names
-        )
-        return f"the tensors are taken to be: {found}. If that is wrong, set `pretrained`"
 
     def _finish_step(self) -> None:
         step, self._last_step = self._last_step, None

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._weights import dense
 from .evidence import Evidence, is_scale_invariant, squared_norm
 from .layout import Place
+from .options import some_of
 from .shards import whole
 
 SMALL_TABLE = 4096
@@ -147,6 +148,20 @@ def judge(
         return Verdict(origin, size, max(width, LEAST_WIDTH), outputs)
 
     return list(map(verdict, places, are_pretrained, _sizes_if_new(rms)))
+
+
+def finding(places: Sequence[Place], verdicts: Sequence[Verdict]) -> str:
+    kinds: dict[str, list[str]] = {"pretrained": [], "in adapters": [], "new": []}
+    for place, (origin, *_) in zip(places, verdicts, strict=True):
+        other = "in adapters" if origin == Origin.ADAPTER else "new"
+        kinds["pretrained" if origin.is_trained else other].append(place.name)
+    found = ", ".join(
+        f"{len(names)} {kind}"
+        + (f" ({some_of(names, 4)})" if 2 * len(names) <= len(places) else "")
+        for kind, names in kinds.items()
+        if names
+    )
+    return f"the tensors are taken to be: {found}. If that is wrong, set `pretrained`"
 
 
 def _sizes_if_new(rms: dict[Place, float]) -> list[float]:
