@@ -109,7 +109,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=TASKS)
     parser.add_argument("--rules", nargs="+", default=["auto"])
-    parser.add_argument("--steps", type=int, default=32, help="timed, after two that are not")
+    parser.add_argument("--steps", type=int, default=20, help="timed, after two that are not")
     parser.add_argument("--weight-decay", type=float, default=0.0)
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()

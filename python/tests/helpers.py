@@ -6,8 +6,9 @@ import pytest
 import torch
 from torch import nn
 
-HAS_NATIVE = importlib.util.find_spec("autostep._native") is not None
-needs_native = pytest.mark.skipif(not HAS_NATIVE, reason="the pure wheel has only `auto`")
+needs_native = pytest.mark.skipif(
+    not importlib.util.find_spec("autostep._native"), reason="the pure wheel has only `auto`"
+)
 
 #: Options that suit a small network, for the rules that have no default or a timid one.
 OPTIONS = {"sgd": {"lr": 0.1, "momentum": 0.9}, "adamw": {"lr": 0.01}, "muon": {"lr": 0.01}}

@@ -15,6 +15,7 @@ from helpers import (
     closure_of,
     flat,
     loss_of,
+    needs_native,
     network,
     output_of,
     plain_network,
@@ -282,19 +283,18 @@ def test_a_rule_is_told_of_autocast_inside_a_compiled_model():
     assert (flat(model) - start).norm() / start.norm() == pytest.approx(2**-7, rel=1e-3)
 
 
+@needs_native
 def test_backward_is_wrapped_only_while_a_rule_reads_the_loss():
     script = """import autostep, torch
-from helpers import HAS_NATIVE, network, train
+from helpers import network, train
 own = torch.autograd.backward
-for rule, full_batch in [("auto", False), ("adamw", False), ("gd", True)][: 3 if HAS_NATIVE else 1]:
-    options = {} if rule == "auto" else {"lr": 0.1}
-    optimizer = autostep.Optimizer(model := network(), rule, full_batch=full_batch, **options)
+for options in [{}, {"rule": "adamw"}, {"rule": "gd", "lr": 0.1, "full_batch": True}]:
+    optimizer = autostep.Optimizer(model := network(), **options)
     assert torch.autograd.backward is own
     train(model, optimizer, 2)
     assert torch.autograd.backward is own
-if HAS_NATIVE:
-    train(model, optimizer := autostep.Optimizer(model, "adgd"), 2)
-    assert torch.autograd.backward is own"""
+train(model, optimizer := autostep.Optimizer(model, "adgd"), 2)
+assert torch.autograd.backward is own"""
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, check=True)
 
 

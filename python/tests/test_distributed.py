@@ -4,9 +4,12 @@ import copy
 import os
 
 import autostep
+import pytest
 import torch
 import torch.distributed as dist
 from helpers import batch, flat, needs_native, output_of, plain_network, train
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.tensor import Shard, distribute_tensor
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
@@ -60,6 +63,9 @@ def work(rank, folder):
         train(model, optimizer, range(rank, 6, 2))
         twins = copy.deepcopy((model, optimizer))
         assert train(*twins, range(rank, 6, 2)) == train(model, optimizer, range(rank, 6, 2))
+    shards = distribute_tensor(torch.ones(4, 4), init_device_mesh("cpu", (2,)), [Shard(0)])
+    with pytest.raises(TypeError, match="adgd works on one flat vector"):
+        autostep.Optimizer([torch.nn.Parameter(shards)], "adgd")
     if rank == 0:
         alone = plain_network()
         optimizer = autostep.Optimizer(alone, "relative_soap", process_group=False)

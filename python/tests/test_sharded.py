@@ -7,7 +7,7 @@ import autostep
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import HAS_NATIVE, flat, through_a_file
+from helpers import flat, through_a_file
 from models import build, loss_of
 from torch import nn
 from torch.distributed import checkpoint, fsdp
@@ -106,9 +106,6 @@ def check_refusals():
     optimizer = autostep.Optimizer(model := made("new"))
     with pytest.raises(RuntimeError, match="Make the optimizer after fully_shard"):
         fit(sharded(model), optimizer, [0])
-    if HAS_NATIVE:
-        with pytest.raises(TypeError, match="adgd works on one flat vector"):
-            autostep.Optimizer(model, "adgd")
     by_columns = distribute_tensor(torch.ones(4, 4), init_device_mesh("cpu", (2,)), [Shard(1)])
     with pytest.raises(TypeError, match="tensor parallelism"):
         autostep.Optimizer([nn.Parameter(by_columns)])
