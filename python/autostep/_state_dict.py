@@ -42,7 +42,7 @@ def pack(
         own["rule"] = engine.save()
         entries = {one: {"rest": {}} for one in engine.weights.parameters}
     if first := next((entries[one] for one in parameters if one in entries), None):
-        rule = own["rule"]
+        rule: dict[str, Any] | None = own.get("rule")
         first["rest"][_OWN] = {**own, "rule": rule and {**rule, "tensors": {}}}
         if isinstance(engine, Stepper):
             # Too large to copy. A tuple is stored whole too, unless the checkpoint is gathered.
