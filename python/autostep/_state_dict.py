@@ -42,7 +42,7 @@ def pack(
         own["rule"] = engine.save()
         entries = {one: {"rest": {}} for one in engine.weights.parameters}
     if first := next((entries[one] for one in parameters if one in entries), None):
-        rule: dict[str, Any] | None = own.get("rule")
+        rule = own["rule"]
         first["rest"][_OWN] = {**own, "rule": rule and {**rule, "tensors": {}}}
         if isinstance(engine, Stepper):
             # Too large to copy. A tuple is stored whole too, unless the checkpoint is gathered.
@@ -56,14 +56,16 @@ def pack(
 
 def unpack(state_dict: dict[str, Any], rule: str) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """What holds for all the parameters, and each one's entry."""
-    own = state_dict.get(_OWN)
+    own: Any = state_dict.get(_OWN)
     state, groups = state_dict.get("state", {}), state_dict.get("param_groups", [])
     entries = [dict(state.get(key, {})) for group in groups for key in group["params"]]
     for entry in entries:
         if isinstance(entry.get("rest"), bytes):
             entry["rest"] = _from_bytes(entry["rest"])
-            if own is None and (own := entry["rest"].get(_OWN)) and own["rule"]:
-                (own["rule"]["tensors"],) = entry.get("tensors", [{}])
+            if _OWN not in state_dict and _OWN in entry["rest"]:
+                own = entry["rest"][_OWN]
+                if own["rule"]:
+                    (own["rule"]["tensors"],) = entry.get("tensors", [{}])
     if own is None:
         raise ValueError("this is not the state dict of an autostep.Optimizer")
     if own["format"] > FORMAT:
