@@ -1,7 +1,7 @@
 """Fine-tunes distilgpt2 with Hugging Face's Trainer, switched to autostep by the marked line.
 
     pip install transformers accelerate
-    python examples/fine_tune.py [TEXT_FILE]
+    python examples/with_trainer.py [TEXT_FILE]
 
 With no file, it learns Python's own help topics.
 """
