@@ -101,7 +101,7 @@ def peak_bytes(rule: str, arguments: argparse.Namespace) -> int:
     for _ in range(8):
         run.step()
     if arguments.device == "cuda":
-        return torch.cuda.max_memory_allocated()
+        return int(torch.cuda.max_memory_allocated())
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
