@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._groups import Options
 from ._loans import Loans
 from ._weights import Weights
 
-Options = dict[str, Any]
 #: `optimizer.state`
 State = dict[Tensor, dict[str, Any]]
 

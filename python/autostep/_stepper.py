@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from . import _groups, _loading, _options
-from ._engine import Engine, Options, own_arithmetic, say, warn
+from ._engine import Engine, own_arithmetic, say, warn
+from ._groups import Options
 from ._sharding import is_dtensor
 from ._weights import Entry, Weights
 

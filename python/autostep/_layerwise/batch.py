@@ -1,6 +1,6 @@
 """Blocks of one shape, stacked so that each operator runs once for them all."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -43,14 +43,16 @@ def _most_entries(place: Place) -> int:
     return MOST_ENTRIES_ON_CPU if is_cpu else MOST_ENTRIES_ON_DEVICE
 
 
-def batches(members: Iterable[tuple[Member, Hashable]]) -> list["Batch"]:
-    """Each member comes with what else its batch must agree on. All ranks get the same batches."""
+def batches(
+    members: Iterable[Member], key: Callable[[Member], Hashable] = lambda _: None
+) -> list["Batch"]:
+    """`key` gives what else a batch must agree on. All ranks get the same batches."""
     alike: dict[Hashable, list[Member]] = {}
-    for member, key in members:
+    for member in members:
         place, state = member
         form = (place.shape, place.role, place.parameter.dtype, place.parameter.device)
         shard = (id(place.rows.group), place.owner)
-        alike.setdefault((key, form, shard, "output" in state), []).append(member)
+        alike.setdefault((key(member), form, shard, "output" in state), []).append(member)
     found = []
     for some in alike.values():
         place = some[0].place

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from .. import _groups
-from .._engine import Engine, Options, State, own_arithmetic, say, warn
+from .._engine import Engine, State, own_arithmetic, say, warn
+from .._groups import Options
 from .._weights import Entry, Weights
 from . import bases, points, saving, sketch
-from .batch import Batch, Member, batches, can_read
+from .batch import Member, batches, can_read
 from .block import Block, Context
 from .judge import finding, judge
 from .layout import Place, places_in
@@ -32,10 +33,6 @@ EDITS_IN_A_ROW = 2
 
 def _lead(factor: float) -> float:
     return LEAD * min(max((factor - 0.05) / 0.2, 0.0), 1.0)
-
-
-def _batches(members: Iterable[Member]) -> list[Batch]:
-    return batches((member, None) for member in members)
 
 
 class Layerwise(Engine):
@@ -143,10 +140,10 @@ class Layerwise(Engine):
             if state["ahead"].device != place.parameter.device:
                 saving.move(state, place.parameter.device)
             if place.parameter in replaced:
-                for batch in _batches(members):
+                for batch in batches(members):
                     points.take_in_edits(batch, is_replaced=True)
             if not place.parameter.requires_grad and any(block.lead for block in blocks):
-                for batch in _batches(members):
+                for batch in batches(members):
                     points.hold(batch)
                 for block in blocks:
                     block.lead = 0.0
@@ -156,16 +153,16 @@ class Layerwise(Engine):
     def _are_loaded_at(self, *, output: bool) -> bool:
         loaded = (one for one in self._members() if one.place.parameter in self.loaded)
         return not self.weights.has_changed_form() and all(
-            points.is_all_at(batch, output=output) for batch in _batches(loaded)
+            points.is_all_at(batch, output=output) for batch in batches(loaded)
         )
 
     def _keep_output(self, members: list[Member]) -> None:
         parameter, state = members[0].place.parameter, members[0].state
-        for batch in _batches(members):
+        for batch in batches(members):
             points.take_in_edits(batch)
             points.show(batch, output=True)
         state["output"] = saving.buffer_like(parameter, self.weights.dtype).copy_(parameter)
-        for batch in _batches(members):
+        for batch in batches(members):
             points.start_from_output(batch)
 
     def note_loading(self, parameters: Iterable[Tensor]) -> None:
@@ -184,7 +181,7 @@ class Layerwise(Engine):
             elif output and not self._shown.get(parameter):
                 points.guess_output(members)
                 self._shown[parameter] = True
-        for batch in _batches(own):
+        for batch in batches(own):
             points.show(batch, output=output)
 
     @own_arithmetic()
@@ -246,7 +243,7 @@ class Layerwise(Engine):
             tensors["sample"] = like.new_zeros(math.ceil(place.numel / sample_stride(place.numel)))
             tensors["checksums"] = points.blank_checksums(place.local_sides[0], like)
             state["blocks"].append(Block(verdict, tensors))
-        for batch in _batches(self._members()):
+        for batch in batches(self._members()):
             points.take_in_edits(batch)
         self.has_stepped = True
         if any(one is not False for one in said):

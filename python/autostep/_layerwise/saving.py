@@ -48,7 +48,7 @@ def save(
     parameter = members[0].place.parameter
 
     def are_at(*, output: bool) -> bool:
-        own = batches((member, None) for member in members)
+        own = batches(members)
         return all(points.is_all_at(batch, output=output) for batch in own)
 
     is_edited = False
@@ -56,7 +56,7 @@ def save(
         is_edited = is_replaced or not are_at(output=False)
         if is_edited or "output" not in members[0].state:
             members = _copies(members, with_state=is_edited)
-            for batch in batches((member, None) for member in members):
+            for batch in batches(members):
                 if is_edited:
                     if not is_replaced:
                         points.show(batch, output=False)
@@ -128,5 +128,5 @@ def load(entry: dict[str, Any], members: Sequence[Member], dtype: torch.dtype) -
         tensors["checksums"] = points.blank_checksums(member.place.local_sides[0], like)
         numbers = {name: saved[name] for name in _NUMBERS}
         state["blocks"].append(Block(Verdict(Origin(origin), *sizes), tensors, **numbers))
-    for batch in batches((member, None) for member in members):
+    for batch in batches(members):
         points.start_from_output(batch)

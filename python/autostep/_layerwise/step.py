@@ -2,7 +2,7 @@
 and what it finds is read when the next is planned. So a GPU's queue never runs dry."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -46,17 +46,15 @@ def _grads(batch: Batch) -> list[Tensor]:
     return grads
 
 
-def _alike(members: Sequence[Member]) -> list[Batch]:
-    def kind(member: Member) -> object:
-        origin = member.block.verdict.origin
-        return origin.is_trained, origin.is_rotated and Timetable.at(member.block.t + 1)
-
-    return batches((member, kind(member)) for member in members)
+def _kind(member: Member) -> Hashable:
+    """Blocks of one kind go through the same operators."""
+    origin = member.block.verdict.origin
+    return origin.is_trained, origin.is_rotated and Timetable.at(member.block.t + 1)
 
 
 def total_squares(members: Sequence[Member]) -> float:
     """That of the gradients, which must be there. This waits for the device."""
-    found = [squared_norms(one, _grads(one)) for one in batches((m, None) for m in members)]
+    found = [squared_norms(one, _grads(one)) for one in batches(members)]
     return float(torch.cat(found).sum())
 
 
@@ -64,8 +62,7 @@ class Step:
     def __init__(self, contexts: list[tuple[Member, Context]]) -> None:
         """Takes it. Some of the parameters must have a gradient."""
         context_of = {member.place: context for member, context in contexts}
-        has_grad = [member.place.parameter.grad is not None for member, _ in contexts]
-        stepped = _alike([one for (one, _), has in zip(contexts, has_grad, strict=True) if has])
+        stepped = batches((m for m, _ in contexts if m.place.parameter.grad is not None), _kind)
         self._members = [member for batch in stepped for member in batch.members]
         self._plans = [m.block.plan(m.place.numel, context_of[m.place]) for m in self._members]
         self._leads = [(member, context.lead) for member, context in contexts]
@@ -81,11 +78,11 @@ class Step:
             sums.append(Update(batch, own, Plan(*plan), scale).take(gradient_size, decays=decays))
 
         idle = (
-            (member, (member.block.lead, context.lead))
-            for (member, context), has in zip(contexts, has_grad, strict=True)
-            if not has and member.block.lead != context.lead
+            member
+            for member, context in contexts
+            if member.place.parameter.grad is None and member.block.lead != context.lead
         )
-        for batch in batches(idle):
+        for batch in batches(idle, lambda one: (one.block.lead, context_of[one.place].lead)):
             first = batch.members[0]
             leads = batch.numbers([context_of[first.place].lead, first.block.lead])
             points.set_lead(batch, leads[0].where(is_finite, leads[1]))
