@@ -1,8 +1,12 @@
 //! An ordinary tch training loop, switched from Adam to AdGD by the two marked lines.
 
 use autostep::Optimizer;
-use autostep::tch::nn::{self, ModuleT};
-use autostep::tch::{self, Kind, Tensor};
+use autostep::tch::nn::{
+    ModuleT, {self},
+};
+use autostep::tch::{
+    Kind, Tensor, {self},
+};
 
 fn main() -> anyhow::Result<()> {
     let device = autostep::cuda_if_available();

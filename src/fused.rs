@@ -6,7 +6,9 @@ use std::ops::{Add, Div};
 use tch::Tensor;
 
 use crate::cpu::is_plain;
-use crate::cpu::lanes::{self, Formula, Lanes};
+use crate::cpu::lanes::{
+    Formula, Lanes, {self},
+};
 use crate::cpu::vector::Real;
 use crate::deferred::Deferred;
 

@@ -13,16 +13,15 @@
 
 mod batch;
 mod cli;
-mod console;
 mod cpu;
 mod cuda_driver;
 mod data;
 mod deferred;
 mod device;
 mod distributed;
-mod failure;
 mod fused;
 mod hvp;
+mod io;
 mod layout;
 mod library;
 mod memory;
@@ -40,13 +39,10 @@ mod run;
 mod shard;
 mod sink;
 mod spec;
-mod spreadsheet;
-mod state;
 mod sweep;
 mod task;
 #[cfg(test)]
 mod testing;
-mod text;
 mod vector;
 mod yaml;
 
@@ -55,17 +51,17 @@ pub use tch;
 pub use crate::batch::Batch;
 pub use crate::cli::{main, main_with};
 pub use crate::device::cuda_if_available;
+pub use crate::io::state::{State, StateField};
 pub use crate::layout::{NamedParameter, Role};
 pub use crate::library::{Method, Minimum, Optimizer, minimize};
 pub use crate::objective::{Counts, Draw, Objective};
 pub use crate::rule::{Batches, ParamGroup, Registry, Rule, Setting, Step, StepRule};
-pub use crate::state::{State, StateField};
 pub use crate::vector::FlatVector;
 
 /// What the crate in `python/` is built on. It is no part of the API, and may change in any release.
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::failure::{OUT_OF_MEMORY, catch_panics};
+    pub use crate::io::failure::{OUT_OF_MEMORY, catch_panics};
     pub use crate::layout::role_of;
     pub use crate::library::{FlatOptimizer, Network, NotFinite};
     pub use crate::objective::Wanted;

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use glob::Pattern;
 
-use crate::text::{quote, some_of};
+use crate::io::message::{quote, some_of};
 use crate::yaml::names;
 
 /// Wildcards over PyTorch's dotted names. One that matches a module chooses all that is in it. One

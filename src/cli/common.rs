@@ -2,8 +2,8 @@
 
 use clap::Args;
 
-use crate::console;
 use crate::device::DeviceChoice;
+use crate::io::console;
 use crate::rule::Registry;
 use crate::run::Request;
 use crate::yaml::Override;

@@ -5,9 +5,11 @@ use std::path::Path;
 use tch::{Cuda, Device, Tensor};
 
 use crate::cpu::threads;
-use crate::data::{self, Fetch};
+use crate::data::{
+    Fetch, {self},
+};
 use crate::device::DeviceChoice;
-use crate::failure::catch_panics;
+use crate::io::failure::catch_panics;
 use crate::precision::Bf16Support;
 
 /// The findings, and whether libtorch works.

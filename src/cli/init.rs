@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow};
 
 use super::outcome::quoted;
-use crate::failure::{blame_input, cannot_write};
+use crate::io::failure::{blame_input, cannot_write};
 use crate::spec::schema;
 use crate::yaml::node::{Node, Value};
 use crate::yaml::{Document, shipped};

@@ -17,9 +17,11 @@ use anyhow::{Result, bail};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::common::Common;
-use crate::console::{self, print};
 use crate::distributed::{Communicator, refuse_several};
-use crate::failure::{BadInput, catch_panics};
+use crate::io::console::{
+    print, {self},
+};
+use crate::io::failure::{BadInput, catch_panics};
 use crate::rule::Registry;
 use crate::run::Request;
 use crate::yaml::path::expand_home;

@@ -5,7 +5,9 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::scores;
-use crate::console::{self, hundredths};
+use crate::io::console::{
+    hundredths, {self},
+};
 use crate::run::{Ending, Summary};
 
 /// Prints the result, and returns the exit status.

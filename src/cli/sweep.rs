@@ -7,12 +7,12 @@ use clap::{Args, value_parser};
 
 use super::common::Common;
 use super::outcome::{quoted, tensorboard};
-use crate::console::print;
+use crate::io::console::print;
+use crate::io::message::some_of;
 use crate::rule::Registry;
 use crate::run::Ending;
 use crate::shard::Shard;
 use crate::sweep::{GridArgument, Sweep, SweepOptions};
-use crate::text;
 use crate::yaml::path::expand_home;
 
 #[derive(Args)]
@@ -59,7 +59,7 @@ impl SweepCommand {
         }
         let outcome = sweep.run(self.shard, self.jobs.into())?;
         if let Some(signal) = outcome.signal {
-            crate::console::alert("interrupted: the same command continues the sweep");
+            crate::io::console::alert("interrupted: the same command continues the sweep");
             return Ok(Ending::Interrupted(signal).exit_status());
         }
         let (ranking, csv) = sweep.rank()?;
@@ -69,7 +69,7 @@ impl SweepCommand {
              see the curves: {} --logdir {folder}\n",
             tensorboard()
         ))?;
-        let failed = text::some_of(&outcome.failed, 1);
+        let failed = some_of(&outcome.failed, 1);
         ensure!(
             failed.is_empty(),
             "{failed} failed, for the reason given above. The same command tries again"

@@ -8,13 +8,15 @@ use clap::Args;
 use super::common::Common;
 use super::outcome::quoted;
 use super::scores;
-use crate::console::{self, print};
 use crate::data::{Target, plain_text};
-use crate::failure::blame_input;
+use crate::io::console::{
+    print, {self},
+};
+use crate::io::failure::blame_input;
+use crate::io::spreadsheet;
 use crate::rule::Registry;
 use crate::run::folder::write_atomically;
 use crate::run::{Generation, Prediction, Predictions, Trained};
-use crate::spreadsheet;
 use crate::yaml::path::expand_home;
 
 #[derive(Args)]

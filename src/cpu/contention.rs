@@ -12,8 +12,10 @@ use std::sync::{Once, RwLock};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
-use super::openmp::{self, OpenMp};
-use crate::text;
+use super::openmp::{
+    OpenMp, {self},
+};
+use crate::io::environment;
 
 /// The time between checks, for every so many threads that there are to check.
 const WINDOW: Duration = Duration::from_millis(20);
@@ -29,7 +31,8 @@ const STACK_BYTES: usize = 8 << 20;
 /// Starts watching for the rest of the process's life, unless the user has chosen how to wait.
 pub(super) fn watch(threads: usize) {
     static STARTED: Once = Once::new();
-    let is_chosen = ["OMP_WAIT_POLICY", "GOMP_SPINCOUNT"].map(text::variable) != [None, None];
+    let is_chosen =
+        ["OMP_WAIT_POLICY", "GOMP_SPINCOUNT"].map(environment::variable) != [None, None];
     let Some(open_mp) = openmp::runtime().filter(|_| threads > 1 && !is_chosen) else { return };
     let window = WINDOW * threads.div_ceil(THREADS_A_WINDOW) as u32;
     // Without Linux's /proc, or with no thread to spare, the run merely spins as it would have.

@@ -49,8 +49,10 @@ mod detected {
         false
     }
 
-    pub(crate) use {has_avx2 as has_avx512, has_avx2 as has_amx};
-    pub(crate) use {has_avx2 as has_wide_loops, has_avx2 as has_wide_sgemm};
+    pub(crate) use has_avx2 as has_avx512;
+    pub(crate) use has_avx2 as has_amx;
+    pub(crate) use has_avx2 as has_wide_loops;
+    pub(crate) use has_avx2 as has_wide_sgemm;
 
     pub(crate) fn bf16_instructions() -> Option<&'static str> {
         #[cfg(target_arch = "aarch64")]

@@ -3,11 +3,13 @@
 //! turn. A libtorch operation inside a job stays on that job's thread.
 
 use std::collections::VecDeque;
-use std::panic::{self, AssertUnwindSafe};
+use std::panic::{
+    AssertUnwindSafe, {self},
+};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::{contention, mkl, openmp};
-use crate::console;
+use crate::io::console;
 
 pub(crate) fn count() -> usize {
     tch::get_num_threads().max(1) as usize

@@ -3,6 +3,7 @@
 mod formats;
 mod loader;
 mod named;
+mod names;
 mod options;
 mod prepare;
 mod samples;

@@ -5,8 +5,8 @@ use std::{env, fmt, fs};
 use anyhow::{Result, anyhow};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::failure::blame_input;
-use crate::text;
+use crate::io::environment;
+use crate::io::failure::blame_input;
 
 /// Open MPI's, MPICH's, MVAPICH's and Slurm's. The first that is set counts, since `mpirun` may run
 /// inside a Slurm step.
@@ -30,7 +30,7 @@ impl fmt::Display for Launch {
 pub(super) fn detect() -> Option<Launch> {
     let read =
         |variable| Some(Launch { variable, count: env::var(variable).ok()?.trim().parse().ok()? });
-    let is_alone = text::variable("AUTOSTEP_ALONE").is_some_and(|value| value != "0");
+    let is_alone = environment::variable("AUTOSTEP_ALONE").is_some_and(|value| value != "0");
     let in_shell = is_in_slurm_shell();
     let counts = |variable: &&str| !(in_shell && is_from_srun(variable));
     let launch = SIZE_VARIABLES.into_iter().filter(counts).find_map(read);

@@ -18,7 +18,7 @@ use self::launch::Placement;
 pub(crate) use self::launch::refuse_several;
 use self::link::Link;
 use crate::cpu::values_mut;
-use crate::failure::blame_input;
+use crate::io::failure::blame_input;
 use crate::shard::Shard;
 
 /// A tag, something that all ranks must agree on, and four words of content.

@@ -8,9 +8,9 @@ use serde_json::Value as Json;
 use tch::Tensor;
 
 use super::method::{Built, Method, Network};
+use crate::io::state::State;
 use crate::objective::{Closure, Counts, Evaluate, Wanted};
 use crate::rule::{Outcome, Queries, Step, StepRule};
-use crate::state::State;
 use crate::vector::FlatVector;
 
 /// Why a step was not taken.

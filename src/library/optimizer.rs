@@ -8,7 +8,7 @@ use tch::{Device, Kind, Tensor};
 
 use super::header::{Header, Layout};
 use super::{FlatOptimizer, Method, Network, differentiate};
-use crate::console;
+use crate::io::console;
 use crate::layout::{Role, role_of};
 use crate::nn::flat;
 use crate::objective::{Counts, Wanted};

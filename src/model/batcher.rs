@@ -10,7 +10,9 @@ use super::linear_start::MOST_FEATURES;
 use crate::batch::Batch;
 use crate::cpu::{threads, values_mut, vectorised};
 use crate::data::{Bins, Data, Preprocessing, Samples, Splits, Table, Target, Text};
-use crate::nn::dropout::{self, Dropout};
+use crate::nn::dropout::{
+    Dropout, {self},
+};
 use crate::nn::images::{Crop, StoredImages};
 use crate::nn::{Backend, MicroBatch};
 use crate::random::{Purpose, Random};

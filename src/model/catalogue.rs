@@ -14,7 +14,9 @@ use super::{ModuleOptions, families, script, transformer};
 use crate::data::{Data, Preprocessing};
 use crate::nn::graph::Graph;
 use crate::yaml::node::{Node, Origin, Source, Value};
-use crate::yaml::{self, de, names, path};
+use crate::yaml::{
+    de, names, path, {self},
+};
 
 macro_rules! built_in {
     ($($name:literal),*) => {

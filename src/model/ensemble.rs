@@ -7,8 +7,8 @@ use super::batcher::MicroBatches;
 use super::folds::Folds;
 use super::module::{Module, ModuleInfo, Sum};
 use crate::deferred::Deferred;
+use crate::io::state::State;
 use crate::layout::NamedParameter;
-use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// The members' parameters lie one after another, and have the names of an `nn.ModuleList`.

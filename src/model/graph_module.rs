@@ -8,16 +8,15 @@ use tch::{Device, Kind, Tensor};
 use super::ModuleOptions;
 use super::batcher::{Dropouts, MicroBatches, NO_DROPOUT};
 use super::module::{Module, ModuleInfo, Sum};
-use crate::cpu;
-use crate::hvp;
+use crate::io::state::State;
 use crate::layout::{NamedParameter, Role};
 use crate::nn::graph::{Graph, Norm, Op, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
 use crate::nn::{Backend, ChannelsLast, Libtorch};
 use crate::precision::{Bf16Support, Precision};
 use crate::random::{Purpose, Random};
-use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Weights};
+use crate::{cpu, hvp};
 
 /// PyTorch's default for BatchNorm's running statistics.
 const MOMENTUM: f64 = 0.1;

@@ -11,13 +11,13 @@ use super::folds::Folds;
 use super::module::{Module, Sum};
 use super::{Model, ModuleOptions, linear_start};
 use crate::batch::Batch;
-use crate::console;
 use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
+use crate::io::console;
 use crate::nn::{MicroBatch, loss};
 use crate::random::{Purpose, Random};
 use crate::shard::Shard;
 use crate::task::{
-    self, Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights,
+    Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights, {self},
 };
 use crate::vector::to_host;
 

@@ -4,7 +4,9 @@ use std::rc::Rc;
 
 use tch::{Kind, Tensor};
 
-use super::dropout::{self, Dropout};
+use super::dropout::{
+    Dropout, {self},
+};
 use super::graph::Graph;
 use super::images::StoredImages;
 use super::pass::Pass;

@@ -17,7 +17,7 @@ pub(crate) use self::oracle::{Oracle, StepRecord};
 use crate::batch::Batch;
 use crate::deferred::Deferred;
 use crate::hvp;
-use crate::state::State;
+use crate::io::state::State;
 use crate::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:

@@ -9,9 +9,9 @@ use super::sampler::Sampler;
 use super::{Counts, DataParallel, Draw, Objective};
 use crate::batch::Batch;
 use crate::deferred::Deferred;
+use crate::io::state::State;
 use crate::nn::Shortcut;
 use crate::random::{Purpose, Random};
-use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Sampling, Task, Theory};
 use crate::vector::{FlatVector, dot};
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::console::percent;
+use crate::io::console::percent;
 use crate::task::Answers;
 
 /// The most classes whose confusion matrix is counted, and the most for which it is shown.

@@ -6,10 +6,10 @@ mod classes;
 use serde_json::Value as Json;
 
 pub(crate) use self::classes::ByClass;
-use crate::console::{percent, short, short_like};
 use crate::data::{Preprocessing, Target};
+use crate::io::console::{percent, short, short_like};
+use crate::io::message::quote;
 use crate::task::Answers;
-use crate::text::quote;
 
 pub(crate) struct Quality {
     pub score: Score,

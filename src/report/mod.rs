@@ -18,7 +18,7 @@ use anyhow::{Result, ensure};
 
 use self::groups::Group;
 pub(crate) use self::ranking::{Contender, Ranking};
-use crate::failure::{blame_input, cannot_write};
+use crate::io::failure::{blame_input, cannot_write};
 
 /// Where a report went.
 pub(crate) struct Written {

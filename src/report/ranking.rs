@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::Value as Json;
 
-use crate::console::short_like;
+use crate::io::console::short_like;
 
 /// A field of `summary.json`.
 #[derive(Clone, Copy, PartialEq)]
@@ -217,7 +217,7 @@ impl Ranking {
     }
 
     pub fn to_text(&self) -> String {
-        format!("{}{}\n", crate::text::columns(&self.cells()), self.explanation())
+        format!("{}{}\n", crate::io::message::columns(&self.cells()), self.explanation())
     }
 
     /// In full precision, with accuracies from 0 to 1.
@@ -239,7 +239,7 @@ impl Ranking {
             cells.extend(contender.counts().map(|count| count.to_string()));
             rows.push(cells);
         }
-        crate::spreadsheet::to_csv(rows)
+        crate::io::spreadsheet::to_csv(rows)
     }
 }
 

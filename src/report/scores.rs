@@ -2,7 +2,7 @@
 
 use super::groups::Group;
 use super::ranking::Spread;
-use crate::console::{percent, short};
+use crate::io::console::{percent, short};
 use crate::quality::key_for;
 use crate::run::stored;
 

@@ -21,8 +21,8 @@ pub(crate) use self::learning_rate::{LearningRate, LearningRates};
 pub(crate) use self::registry::Choice;
 pub use self::registry::Registry;
 pub use self::setting::Setting;
+use crate::io::state::State;
 use crate::objective::Objective;
-use crate::state::State;
 
 /// A method of minimisation. It sees one flat vector and an [`Objective`], and no model or data.
 ///

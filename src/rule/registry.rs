@@ -7,7 +7,9 @@ use super::definition::Groups;
 use super::grouped::Grouped;
 use super::{Batches, Rule, Setting, StepRule, methods};
 use crate::yaml::node::{Node, Value};
-use crate::yaml::{self, Document, de, names};
+use crate::yaml::{
+    Document, de, names, {self},
+};
 
 const DEFAULT_RULE: &str = "auto";
 const DEFAULT_RULES_OPTIONS: [&str; 3] = ["method", "pretrained", "schedule"];
@@ -66,7 +68,7 @@ impl Registry {
                         let message = format!(
                             "the spec names no rule, and {DEFAULT_RULE} has no option {}. Add \
                          rule.name, such as adgd or sgd",
-                            crate::text::quote(key)
+                            crate::io::message::quote(key)
                         );
                         bail!(de::Error::at(value, "rule", message))
                     }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::text::read_whole;
+use crate::io::text::read_whole;
 
 pub(crate) const SCRIPT: &str = "start_network.pt";
 pub(crate) const INIT: &str = "start_weights.safetensors";

@@ -4,16 +4,20 @@ use anyhow::{Context, Result};
 use serde_json::{Value as Json, json};
 
 use super::Defaults;
-use super::recipe::{self, Recipe};
+use super::recipe::{
+    Recipe, {self},
+};
 use super::task_builder::load_data;
-use crate::console;
 use crate::data::{DataSpec, Loader};
 use crate::distributed::Communicator;
+use crate::io::console;
 use crate::model::Model;
 use crate::shard::Shard;
 use crate::spec::{BatchSize, Keep, Spec, Stop};
 use crate::yaml::node::{Origin, Source};
-use crate::yaml::{self, Change, Document};
+use crate::yaml::{
+    Change, Document, {self},
+};
 
 /// The most scores in a run, where scoring as often as the recipe allows would take long.
 const MOST_SCORES: f64 = 100.0;

@@ -10,12 +10,14 @@ use serde_json::Value as Json;
 use tch::{Device, Tensor};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::folder::{self, Folder};
+use super::folder::{
+    Folder, {self},
+};
 use super::tensor_file::TensorFile;
 use super::{Experiment, identity};
-use crate::failure::cannot_read;
+use crate::io::failure::cannot_read;
+use crate::io::state::State;
 use crate::objective::Solution;
-use crate::state::State;
 
 pub(super) const FORMAT_VERSION: u32 = 1;
 

@@ -7,17 +7,19 @@ use anyhow::{Result, bail};
 
 use super::checkpoint::Checkpoint;
 use super::ending::Position;
-use super::folder::{self, Folder};
+use super::folder::{
+    Folder, {self},
+};
 use super::monitor::{Monitor, Observation};
 use super::progress::Progress;
 use super::results::Results;
 use super::{Ending, Experiment, Signals, Summary, tensor_file};
-use crate::console;
 use crate::distributed::Tag;
+use crate::io::console;
+use crate::io::state::State;
 use crate::rule::Outcome;
 use crate::sink::{ProgressMeter, Row, Sink};
 use crate::spec::Stop;
-use crate::state::State;
 use crate::task::state_dict;
 use crate::vector::FlatVector;
 

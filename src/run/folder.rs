@@ -1,7 +1,11 @@
 //! The run folder: claiming one, and writing its files so that a kill never leaves half of one.
 
-use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::fs::{
+    File, TryLockError, {self},
+};
+use std::io::{
+    Write, {self},
+};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
@@ -10,7 +14,7 @@ use serde::Serialize;
 use super::Experiment;
 use super::attachment::{INIT, SCRIPT};
 use super::preprocessing_file::PREPROCESSING;
-use crate::failure::cannot_write;
+use crate::io::failure::cannot_write;
 use crate::sink::{MetricsFile, Sink, TensorBoard};
 use crate::yaml::Override;
 
@@ -73,7 +77,7 @@ impl Folder {
                 path.display()
             ),
             // Some cluster file systems have no locks, and refusing to run there helps nobody.
-            Err(TryLockError::Error(error)) => crate::console::note(format!(
+            Err(TryLockError::Error(error)) => crate::io::console::note(format!(
                 "note: {} can't be locked ({error}). Don't start a second process in it",
                 path.display()
             )),

@@ -4,8 +4,8 @@
 
 use tch::Tensor;
 
+use crate::io::state::State;
 use crate::sink::Row;
-use crate::state::State;
 use crate::task::{Task, state_dict};
 
 /// A held-out loss this many times its lowest is a sign of overfitting.

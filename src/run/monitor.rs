@@ -3,10 +3,12 @@
 use anyhow::Result;
 
 use super::Experiment;
-use super::ending::{self, Ending, Measurement};
+use super::ending::{
+    Ending, Measurement, {self},
+};
 use super::history::Checked;
 use super::progress::Progress;
-use crate::console;
+use crate::io::console;
 use crate::objective::{Objective, StepRecord};
 use crate::rule::{Outcome, Step};
 use crate::sink::Row;

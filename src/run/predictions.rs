@@ -5,9 +5,9 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use crate::data::{Classes, Preprocessing, Target};
+use crate::io::message::quote;
 use crate::quality::Quality;
 use crate::task::{Answers, Metrics, argmax};
-use crate::text::quote;
 
 /// What `train eval` says.
 #[derive(Default)]

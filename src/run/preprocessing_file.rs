@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use crate::data::Preprocessing;
-use crate::text::read_whole;
+use crate::io::text::read_whole;
 
 pub(super) const PREPROCESSING: &str = "preprocessing.json";
 

@@ -2,8 +2,8 @@
 
 use super::ending::Position;
 use super::history::History;
+use crate::io::state::State;
 use crate::objective::{Objective, Oracle};
-use crate::state::State;
 
 #[derive(Default)]
 pub(super) struct Progress {

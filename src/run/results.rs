@@ -6,7 +6,7 @@ use tch::Tensor;
 use super::history::{Checked, History, RISEN_LOSS};
 use super::monitor::Monitor;
 use super::{Ending, Experiment};
-use crate::console::{hundredths, short};
+use crate::io::console::{hundredths, short};
 use crate::quality::{Quality, Score};
 use crate::sink::Row;
 use crate::spec::Spec;

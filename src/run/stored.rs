@@ -1,15 +1,19 @@
 //! Reads a run folder without claiming it, so the run may still be going.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Read};
+use std::fs::{
+    File, {self},
+};
+use std::io::{
+    BufRead, BufReader, Read, {self},
+};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value as Json;
 
 use super::folder::{CHECKPOINT, CLASSES, CONFIG, METRICS, SUMMARY};
-use crate::failure::cannot_read;
+use crate::io::failure::cannot_read;
 use crate::quality::ByClass;
 use crate::yaml;
 

@@ -6,9 +6,13 @@ use anyhow::{Context, Result, anyhow};
 use serde_json::{Value as Json, json};
 use tch::{Device, Tensor};
 
-use super::attachment::{self, Attachment};
+use super::attachment::{
+    Attachment, {self},
+};
 use super::preprocessing_file;
-use super::weights::{self, Misfits};
+use super::weights::{
+    Misfits, {self},
+};
 use crate::data::{Bins, Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
 use crate::distributed::{Communicator, Tag};
 use crate::model::{CannotFreeze, Model, ModuleOptions, StoredRun, Supervised};

@@ -8,18 +8,20 @@ use tch::{Device, Tensor};
 use super::predictions::{Predictions, Scores};
 use super::task_builder::TaskBuilder;
 use super::tensor_file::TensorFile;
-use super::weights::{self, Misfits};
+use super::weights::{
+    Misfits, {self},
+};
 use super::{Request, folder, preprocessing_file, stored};
-use crate::console;
 use crate::cpu::threads;
 use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::DeviceChoice;
+use crate::io::console;
+use crate::io::text::read_whole;
 use crate::model::Supervised;
 use crate::quality::{Quality, key_for};
 use crate::shard::Shard;
 use crate::spec::Spec;
 use crate::task::Answers;
-use crate::text::read_whole;
 use crate::vector::to_host;
 use crate::yaml::Document;
 

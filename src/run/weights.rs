@@ -6,9 +6,10 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use tch::{Kind, Tensor};
 
 use super::tensor_file::{TensorFile, encode_weights};
+use crate::io::console;
+use crate::io::message::{quote, some_of};
 use crate::patterns::Patterns;
 use crate::task::{Task, state_dict};
-use crate::{console, text};
 
 const SAVE: &str = "Write it with torch.save(net.state_dict(), FILE)";
 const MOST_NAMED: usize = 8;
@@ -30,7 +31,7 @@ pub(super) fn as_safetensors(path: &Path, bytes: Vec<u8>) -> Result<Vec<u8>> {
     let shown = path.display();
     let read = read.map_err(|error| anyhow!("{shown}: {error:#}. {SAVE}"))?;
     if let Some(key) = read.key {
-        console::note(format!("note: the weights in {shown} are its entry {}", text::quote(&key)));
+        console::note(format!("note: the weights in {shown} are its entry {}", quote(&key)));
     }
     encode_weights(read.tensors)
 }
@@ -93,10 +94,10 @@ pub(super) fn load(
     let kinds = [
         ("of another shape", misshapen),
         ("missing", missing.iter().map(|(name, _)| format!("`{name}`")).collect()),
-        ("not in the model", file.tensors.keys().map(|name| text::quote(name)).collect()),
+        ("not in the model", file.tensors.keys().map(|name| quote(name)).collect()),
     ];
     let found = kinds.iter().filter(|(_, names)| !names.is_empty());
-    let faults = found.map(|(kind, names)| format!("{kind}: {}", text::some_of(names, MOST_NAMED)));
+    let faults = found.map(|(kind, names)| format!("{kind}: {}", some_of(names, MOST_NAMED)));
     let faults = Vec::from_iter(faults).join("; ");
     match misfits {
         _ if faults.is_empty() => {}

@@ -1,7 +1,9 @@
 //! `metrics.jsonl`: one JSON object for each logged step.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Seek, SeekFrom, Write};
+use std::io::{
+    BufRead, BufReader, BufWriter, Seek, SeekFrom, Write, {self},
+};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -9,7 +11,7 @@ use serde::{Serialize, Serializer};
 use serde_json::Value as Json;
 
 use super::{Row, Sink};
-use crate::failure::{cannot_read, cannot_write};
+use crate::io::failure::{cannot_read, cannot_write};
 use crate::objective::Counts;
 
 pub(crate) struct MetricsFile {

@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 use indicatif::{HumanDuration, ProgressBar};
 
 use super::Row;
-use crate::console::{self, hundredths, short};
+use crate::io::console::{
+    hundredths, short, {self},
+};
 
 const BAR: &str = "{bar:12} {wide_msg}";
 const BAR_LENGTH: u64 = 1000;

@@ -1,6 +1,8 @@
 //! The TensorBoard event file.
 
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -10,7 +12,7 @@ use prost::Message;
 
 use super::proto::{Event, SESSION_START, Summary, Value};
 use super::{Row, Sink, settings};
-use crate::failure::cannot_write;
+use crate::io::failure::cannot_write;
 use crate::spec::Spec;
 
 const PREFIX: &str = "events.out.tfevents.";

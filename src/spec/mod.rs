@@ -11,11 +11,13 @@ use tch::Kind;
 
 use crate::data::{Augment, DataSpec};
 use crate::device::DeviceChoice;
+use crate::io::message::quote;
 use crate::precision::Precision;
 use crate::problem::ProblemSpec;
 use crate::rule::ParamGroup;
-use crate::text::quote;
-use crate::yaml::number::{self, fraction, non_negative, positive, small_count, small_offset};
+use crate::yaml::number::{
+    fraction, non_negative, positive, small_count, small_offset, {self},
+};
 use crate::yaml::path::SpecPath;
 use crate::yaml::{Document, Section, de, names, options, write_named, yes};
 

@@ -7,7 +7,9 @@ use serde::Deserialize;
 
 use crate::yaml::node::{Node, Origin, Source, Value};
 use crate::yaml::number::positive;
-use crate::yaml::{self, Change, Override, Section, de};
+use crate::yaml::{
+    Change, Override, Section, de, {self},
+};
 
 const MAX_RUNS: u64 = 100_000;
 

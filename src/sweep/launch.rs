@@ -9,9 +9,9 @@ use serde_json::Value as Json;
 use tch::{Cuda, Device};
 
 use super::member::Member;
-use crate::console;
 use crate::cpu::threads;
 use crate::device::DeviceChoice;
+use crate::io::console;
 use crate::run::{Signals, folder};
 
 const BETWEEN_CHECKS: Duration = Duration::from_millis(20);

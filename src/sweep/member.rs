@@ -8,11 +8,13 @@ use serde_json::Value as Json;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::grid::Grid;
-use crate::console;
 use crate::data::{Fetch, Loader};
 use crate::device::DeviceChoice;
+use crate::io::console;
 use crate::run::attachment::Attachment;
-use crate::run::folder::{self, Folder};
+use crate::run::folder::{
+    Folder, {self},
+};
 use crate::run::{Defaults, Request, Validated, identity, stored};
 use crate::spec::Spec;
 use crate::yaml::{Document, Override};

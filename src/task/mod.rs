@@ -15,10 +15,10 @@ use crate::data::Split;
 use crate::deferred::Deferred;
 use crate::distributed::Communicator;
 use crate::hvp;
+use crate::io::state::State;
 use crate::layout::NamedParameter;
 use crate::nn::Shortcut;
 use crate::shard::Shard;
-use crate::state::State;
 
 pub(crate) trait Task {
     fn start(&self) -> Tensor;

@@ -8,7 +8,9 @@
 use std::fmt;
 
 use serde::de::value::StrDeserializer;
-use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, Visitor};
+use serde::de::{
+    DeserializeOwned, DeserializeSeed, Error as _, Visitor, {self},
+};
 
 use super::node::{Node, Value};
 use super::{names, number, path};

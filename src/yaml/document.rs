@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::node::{Node, Origin, Source, Value};
-use super::shipped::{self, Shipped};
+use super::shipped::{
+    Shipped, {self},
+};
 use super::{de, names, number, parser, path};
 
 const MAX_FILES: usize = 64;
@@ -82,7 +84,7 @@ impl Document {
     /// A spec of a few keys that a program gives.
     pub fn of_settings(settings: impl Iterator<Item = Override>) -> Result<Self> {
         let parse = |Override { key, value }| {
-            let origin = Origin::new(Source::Override(crate::text::quote(&value)));
+            let origin = Origin::new(Source::Override(crate::io::message::quote(&value)));
             Ok(Change { key, value: parser::parse(&value, &origin)? })
         };
         let root =
@@ -138,7 +140,7 @@ impl SpecFile {
         match shipped::find(typed) {
             Some(config) if !path.is_file() => {
                 if typed.extension().is_some() {
-                    crate::console::note(format!(
+                    crate::io::console::note(format!(
                         "note: there is no file {}, so the built-in {} is used",
                         typed.display(),
                         config.name

@@ -1,6 +1,6 @@
 //! Matching names as people type them, and suggesting the nearest valid one.
 
-use crate::text::quote;
+use crate::io::message::quote;
 
 /// Case and punctuation don't count: `ResNet-18` is `resnet18`.
 pub(crate) fn same(left: &str, right: &str) -> bool {

@@ -134,7 +134,7 @@ impl Node {
     pub fn describe(&self) -> String {
         match &self.value {
             Value::Blank | Value::Null => "nothing".into(),
-            Value::Text(text) => crate::text::quote(text),
+            Value::Text(text) => crate::io::message::quote(text),
             Value::List(_) => "a list".into(),
             Value::Map(_) => "a map".into(),
         }

@@ -4,7 +4,7 @@
 
 use serde::de::{Deserialize, Deserializer, Error};
 
-use crate::text::quote;
+use crate::io::message::quote;
 
 /// Whole numbers up to this one survive a trip through `f64`.
 const LARGEST_EXACT: f64 = 9_007_199_254_740_992.0;

@@ -8,7 +8,8 @@ use anyhow::{Result, anyhow, bail, ensure};
 use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
 
 use super::node::{Node, Origin, Source, Value};
-use crate::text;
+use crate::io::message::quote;
+use crate::io::text;
 
 const MAX_BYTES: u64 = 1 << 20;
 pub(super) const MAX_DEPTH: usize = 32;
@@ -194,7 +195,7 @@ impl<'a> Builder<'a> {
             if &*key == "<<" {
                 merged.extend(merge_sources(node)?);
             } else if let Some(first) = lines.insert(key.clone(), origin.line) {
-                let key = text::quote(&key);
+                let key = quote(&key);
                 bail!("{origin}: duplicate key {key}, first given on line {first}. Keep one");
             } else {
                 entries.push((key, node));

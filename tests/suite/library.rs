@@ -5,8 +5,12 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use autostep::tch::nn::{self, ModuleT, OptimizerConfig};
-use autostep::tch::{self, Device, Kind, Tensor};
+use autostep::tch::nn::{
+    ModuleT, OptimizerConfig, {self},
+};
+use autostep::tch::{
+    Device, Kind, Tensor, {self},
+};
 use autostep::{Method, Optimizer, Registry, Rule, minimize};
 
 use crate::sandbox::{Exit, Run, Sandbox, TRAIN, repository};

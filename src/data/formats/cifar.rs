@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::{input, pickle};
 use crate::data::Images;
-use crate::failure::cannot_read;
+use crate::io::failure::cannot_read;
 
 const SHAPE: [usize; 3] = [3, 32, 32];
 const PIXELS: usize = 3 * 32 * 32;

@@ -2,14 +2,16 @@
 
 use std::cell::Cell;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{
+    BufRead, BufReader, Read, {self},
+};
 use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::failure::cannot_read;
-use crate::text;
+use crate::io::failure::cannot_read;
+use crate::io::text;
 
 /// Real data sets compress by less than 50 to 1. Far more is an accident or a trap.
 const MAX_EXPANSION: u64 = 200;

@@ -5,10 +5,10 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::input;
-use crate::console;
 use crate::data::{ReaderVersion, Samples, Table};
+use crate::io::console;
+use crate::io::message::quote;
 use crate::shard::Shard;
-use crate::text::quote;
 
 /// The widest set on the LIBSVM site, kdd2012, has 55 million columns.
 const MAX_INDEX: usize = 100_000_000;

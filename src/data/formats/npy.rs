@@ -9,7 +9,8 @@ use npyz::{DType, Endianness, NpyFile, NpyHeader, Order, TypeChar};
 use tch::{Kind, Tensor};
 use zip::ZipArchive;
 
-use crate::text::{self, quote};
+use crate::io::message::quote;
+use crate::io::text;
 use crate::yaml::names;
 
 const MAGIC: &[u8] = b"\x93NUMPY";

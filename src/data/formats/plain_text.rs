@@ -6,8 +6,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::input;
 use crate::data::{Samples, Text};
-use crate::failure::cannot_read;
-use crate::{console, text};
+use crate::io::failure::cannot_read;
+use crate::io::{console, text};
 
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let mut decoded = text::decode(input::open(path)?).with_context(cannot_read(path))?;

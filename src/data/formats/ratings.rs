@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::input;
 use crate::data::Table;
-use crate::text::quote;
+use crate::io::message::quote;
 use crate::yaml::number::{parse_count, parse_real};
 
 struct Rating {

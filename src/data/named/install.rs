@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use super::download::{self, Installer};
+use super::download::{
+    Installer, {self},
+};
 use super::sources::Source;
-use crate::console;
-use crate::failure::Outage;
+use crate::io::console;
+use crate::io::failure::Outage;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Fetch {

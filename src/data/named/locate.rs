@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::install::install;
-use super::sources::{self, Source};
+use super::sources::{
+    Source, {self},
+};
 use crate::data::Fetch;
-use crate::text;
+use crate::io::environment;
 use crate::yaml::path::expand_home;
 
 /// Searched when no `root` is given: torchvision's customary root, and Debian's.
@@ -67,7 +69,7 @@ pub(crate) fn sets_at_hand() -> Vec<&'static str> {
 }
 
 pub(crate) fn cache() -> Result<PathBuf> {
-    let variable = |name| text::variable(name).map(PathBuf::from);
+    let variable = |name| environment::variable(name).map(PathBuf::from);
     if let Some(folder) = variable("AUTOSTEP_DATA") {
         return Ok(expand_home(&folder));
     }

@@ -3,7 +3,7 @@
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::text::quote;
+use crate::io::message::quote;
 use crate::yaml::{de, names};
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]

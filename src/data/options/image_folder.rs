@@ -6,7 +6,6 @@ use anyhow::{Context, Result, bail, ensure};
 use tch::Kind;
 
 use super::Augment;
-use crate::console;
 use crate::data::formats::pictures::decode;
 use crate::data::formats::pictures::label_table::{
     ImageIndex, LabelTable, LabelTables, check_agrees_with_folders,
@@ -20,8 +19,9 @@ use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::prepare::targets;
 use crate::data::{Classes, Dataset, Images, Labels, Split, Splits};
+use crate::io::console;
+use crate::io::message::quote;
 use crate::random::{Purpose, Random};
-use crate::text::quote;
 use crate::yaml::number::small_count;
 use crate::yaml::path::SpecPath;
 

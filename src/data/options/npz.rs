@@ -18,7 +18,7 @@ use crate::data::prepare::overview::Overview;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::{Classes, Dataset, Labels, Scaling, Table};
-use crate::text::{quote, some_of};
+use crate::io::message::{quote, some_of};
 use crate::yaml::path::SpecPath;
 
 with_split_options! {

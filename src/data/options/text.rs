@@ -52,7 +52,7 @@ impl TextOptions {
         let splits = selection.apply(train, test).context(cut)?;
         let overview = self.path.as_ref().map(|path| {
             let start = String::from_utf8_lossy(&splits.train.bytes[..context.min(80)]);
-            let details = vec![format!("it starts with {}", crate::text::quote(&start))];
+            let details = vec![format!("it starts with {}", crate::io::message::quote(&start))];
             Overview { details, ..Overview::of(path, "text") }
         });
         Ok(Dataset { overview, ..Dataset::of_text(splits, augment) })

@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use super::calendar::Part;
 use super::spelling::{Respellings, category};
-use crate::console;
 use crate::cpu::threads;
 use crate::data::Table;
 use crate::data::formats::tabular::dates::DateOrder;
 use crate::data::formats::tabular::sheet::Sheet;
-use crate::text::quote;
+use crate::io::console;
+use crate::io::message::quote;
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(untagged)]

@@ -5,9 +5,12 @@ use std::collections::HashSet;
 
 use super::calendar::bounds;
 use crate::data::formats::tabular::cells::Cells;
-use crate::data::formats::tabular::numbers::{self, Decimal};
+use crate::data::formats::tabular::numbers::{
+    Decimal, {self},
+};
+use crate::data::names::words;
 use crate::data::{Samples, Table};
-use crate::{console, text};
+use crate::io::console;
 
 /// Words that make a name an id's, and those that do as its last word if the values hardly repeat.
 const ID_WORDS: [&str; 5] = ["id", "uid", "uuid", "guid", "identifier"];
@@ -26,7 +29,7 @@ pub(super) fn why_an_id(name: &str, values: &[f64], is_needed: bool) -> Option<&
     if values.iter().any(|value| value.fract().abs() > 0.0) {
         return None;
     }
-    let words = text::words(name);
+    let words = words(name);
     let is_named_id = words.iter().any(|word| ID_WORDS.contains(&&**word));
     let is_hinted =
         words.last().is_some_and(|last| LAST_WORDS.contains(&&**last) || last.ends_with("id"));

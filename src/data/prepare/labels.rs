@@ -8,9 +8,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::spelling::{Respellings, class_name, warn_of_look_alikes};
-use crate::console;
 use crate::data::ReaderVersion;
-use crate::text::{quote, some_of};
+use crate::io::console;
+use crate::io::message::{quote, some_of};
 
 /// With more distinct labels than this, they are unlikely to be classes.
 const MAX_CLASSES: usize = 100_000;

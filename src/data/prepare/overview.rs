@@ -5,9 +5,9 @@ use std::path::Path;
 use super::calendar::bounds;
 use super::labels::{Goal, distinct};
 use super::spelling::class_name;
-use crate::console::short;
 use crate::data::{Labels, Samples, Splits};
-use crate::text::{quote, some_of};
+use crate::io::console::short;
+use crate::io::message::{quote, some_of};
 
 /// What a reader has to say of its files.
 #[derive(Clone)]

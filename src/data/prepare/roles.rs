@@ -8,11 +8,11 @@ use super::calendar::{Part, bounds};
 use super::columns::Column;
 use super::ids;
 use super::spelling::{category, warn_of_look_alikes};
-use crate::console;
 use crate::data::formats::tabular::cells::Cells;
 use crate::data::formats::tabular::sheet::{Declared, ODD_CELL_FIX, Sheet, Times};
 use crate::data::formats::tabular::{dates, numbers};
-use crate::text::{quote, some_of};
+use crate::io::console;
+use crate::io::message::{quote, some_of};
 
 const MAX_CATEGORIES: usize = 100_000;
 /// Text with more values than this, most of them in one row only, is names or ids.

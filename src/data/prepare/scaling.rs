@@ -4,9 +4,9 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tch::Kind;
 
-use crate::console::short;
 use crate::data::samples::table::MAX_DENSE_ENTRIES;
 use crate::data::{Images, Samples, Table};
+use crate::io::console::short;
 
 /// It repeats along a longer row. So a single entry is every feature's.
 #[derive(Clone, Debug, Deserialize, Serialize)]

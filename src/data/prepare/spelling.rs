@@ -4,9 +4,12 @@ use std::collections::HashMap;
 
 use unicode_normalization::UnicodeNormalization;
 
-use crate::console;
-use crate::data::formats::tabular::numbers::{self, Decimal};
-use crate::text;
+use crate::data::formats::tabular::numbers::{
+    Decimal, {self},
+};
+use crate::data::names::look_alikes;
+use crate::io::console;
+use crate::io::message::quote;
 
 /// The name of the class that a number labels.
 pub(crate) fn class_name(label: f64) -> String {
@@ -58,8 +61,8 @@ impl Respellings {
 }
 
 pub(crate) fn warn_of_look_alikes(names: &[String], source: &str) {
-    let pair = text::look_alikes(names.iter().map(String::as_str));
-    if let Some([one, other]) = pair.map(|pair| pair.map(text::quote)) {
+    let pair = look_alikes(names.iter().map(String::as_str));
+    if let Some([one, other]) = pair.map(|pair| pair.map(quote)) {
         console::alert(format!(
             "warning: {source}: {one} and {other} count as different. If they are one, spell them \
              alike"

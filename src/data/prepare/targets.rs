@@ -4,10 +4,10 @@ use anyhow::{Result, bail, ensure};
 
 use super::labels::{Goal, Tested};
 use super::spelling::{category, class_name};
-use crate::console;
 use crate::data::formats::tabular::sheet::{Declared, Sheet};
 use crate::data::{Classes, Labels};
-use crate::text::quote;
+use crate::io::console;
+use crate::io::message::quote;
 
 /// The labels in the column `name` of each sheet, with NaN for a row that has none. The first sheet
 /// is the training one.

@@ -7,8 +7,8 @@ use std::path::Path;
 use anyhow::{Result, bail};
 
 use super::preprocessing::Form;
-use crate::console::short;
 use crate::data::{Data, Images, Input, Samples, Scaling, Splits, Table, Text};
+use crate::io::console::short;
 
 /// Past this, undoing a scaling is no longer exact. No embedding is as large.
 const LARGEST: f64 = 1e9;

@@ -8,7 +8,9 @@ use crate::data::{Data, DataSpec, Fetch, Images, Samples, Scaling, Splits};
 use crate::shard::Shard;
 use crate::testing::{Scratch, assert_refused};
 use crate::yaml::node::{Origin, Source};
-use crate::yaml::{self, de};
+use crate::yaml::{
+    de, {self},
+};
 
 fn load_section(section: &str) -> Result<Splits<Images>> {
     let node = yaml::parse(section, &Origin::new(Source::BuiltIn("test".into())))?;

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tch::{IValue, Tensor};
 
 use crate::data::Input;
-use crate::text::{quote, some_of};
+use crate::io::message::{quote, some_of};
 
 /// How a sample is given to the network.
 #[derive(Clone, Default)]

@@ -9,13 +9,19 @@ use std::mem::take;
 use anyhow::{Result, anyhow, ensure};
 use tch::{CModule, IValue, Kind, Tensor};
 
-use super::archive::{self, HOLD_METHOD};
+use super::archive::{
+    HOLD_METHOD, {self},
+};
 use super::autocast::Autocast;
-use super::form::{self, Layout};
+use super::form::{
+    Layout, {self},
+};
 use super::source::{Source, Submodule};
-use crate::console;
 use crate::data::Preprocessing;
 use crate::hvp;
+use crate::io::console;
+use crate::io::message::quote;
+use crate::io::state::State;
 use crate::layout::{NamedParameter, Role, role_of};
 use crate::model::ModuleOptions;
 use crate::model::batcher::{MicroBatches, NO_DROPOUT};
@@ -24,9 +30,7 @@ use crate::nn::graph::holds_statistics;
 use crate::nn::{Libtorch, MicroBatch, flat, loss};
 use crate::patterns::Patterns;
 use crate::precision::Precision;
-use crate::state::State;
 use crate::task::{EvalOptions, Evaluation, Weights};
-use crate::text::quote;
 
 /// A guess at a network's activations, for each value of its input. ResNet-18 has about 600.
 const ACTIVATIONS_AN_INPUT: usize = 256;

@@ -5,8 +5,8 @@ use anyhow::{Result, bail};
 use super::archive::EXPORT;
 use super::recurrent;
 use super::source::{Source, Submodule, calls};
-use crate::console;
-use crate::text::quote;
+use crate::io::console;
+use crate::io::message::quote;
 
 const DROPOUTS: [&str; 4] =
     ["dropout", "feature_dropout", "alpha_dropout", "feature_alpha_dropout"];

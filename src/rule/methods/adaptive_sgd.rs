@@ -6,7 +6,9 @@
 //! xᵏ⁺¹ = xᵏ − λₖ g_ξ(xᵏ)                        θₖ = λₖ/λₖ₋₁
 //! ```
 
-use crate::rule::parts::curvature::{self, FirstStep, Growing};
+use crate::rule::parts::curvature::{
+    FirstStep, Growing, {self},
+};
 use crate::rule::prelude::*;
 use crate::vector::Norm;
 

@@ -1,8 +1,10 @@
 //! The rule of a spec that names none. It picks a method by the run's structure, and records it.
 
-use super::layerwise::{self, Pretrained};
+use super::layerwise::{
+    Pretrained, {self},
+};
 use super::{lbfgs, nesterov, relative_soap, relative_step, tensor};
-use crate::console;
+use crate::io::console;
 use crate::rule::parts::schedule::Schedule;
 use crate::rule::prelude::*;
 

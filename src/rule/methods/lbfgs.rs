@@ -6,7 +6,9 @@
 //! f(x + ad) ≤ f(x) + c₁·a⟨g, d⟩     ⟨g(x + ad), d⟩ ≥ c₂⟨g, d⟩
 //! ```
 
-use crate::rule::parts::search::{self, MAX_TRIALS};
+use crate::rule::parts::search::{
+    MAX_TRIALS, {self},
+};
 use crate::rule::prelude::*;
 use crate::vector::{Norm, dot, plus_deferred};
 

@@ -3,8 +3,8 @@
 use tch::Tensor;
 
 use crate::fused::{Elements, fused};
+use crate::io::state::State;
 use crate::rule::Setting;
-use crate::state::State;
 
 /// c at step `t`, from 1, for an average that weighs step t by about t to the `power`. A power of 0
 /// gives the plain mean.

@@ -3,8 +3,8 @@
 
 use tch::Tensor;
 
+use crate::io::state::State;
 use crate::precision::{BF16_EPSILON, Precision};
-use crate::state::State;
 use crate::vector::{FlatVector, Norm};
 use crate::yaml::number::positive;
 use crate::yaml::options;

@@ -8,9 +8,9 @@ use tch::Tensor;
 
 use super::inner::{InnerSolves, Point};
 use super::search;
+use crate::io::state::State;
 use crate::objective::{Draw, Objective};
 use crate::rule::{Setting, Step, StepRule};
-use crate::state::State;
 use crate::vector::FlatVector;
 
 pub(crate) trait Descent {

@@ -4,8 +4,8 @@ use anyhow::{Context, Result};
 use tch::Tensor;
 
 use crate::fused::Elements;
+use crate::io::state::State;
 use crate::rule::Setting;
-use crate::state::State;
 
 /// Where 1 − βᵗ is divided out. These round differently, and each method rounds as its source does.
 #[derive(Clone, Copy, PartialEq)]

@@ -3,8 +3,8 @@
 
 use tch::Tensor;
 
+use crate::io::state::State;
 use crate::rule::Setting;
-use crate::state::State;
 
 /// β = (1 − q)/(1 + q), with q = √(μs) held at 1 or under.
 pub(crate) fn for_convexity(convexity: f64, step_size: f64) -> f64 {

@@ -16,12 +16,16 @@ use std::ops::ControlFlow;
 use anyhow::{Result, ensure};
 use tch::Tensor;
 
-use super::descent::{self, Descent, Move};
+use super::descent::{
+    Descent, Move, {self},
+};
 use super::inner::{InnerSolves, Point};
-use super::search::{self, MAX_TRIALS};
+use super::search::{
+    MAX_TRIALS, {self},
+};
+use crate::io::state::State;
 use crate::objective::{Draw, Objective};
 use crate::rule::{Setting, Step, StepRule};
-use crate::state::State;
 use crate::vector::FlatVector;
 
 /// Unfinished inner solves make σ jump. A bracket as narrow as this then holds a jump.

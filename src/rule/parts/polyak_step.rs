@@ -1,6 +1,6 @@
 //! Polyak's step along a preconditioned gradient u, from running means: p = mean |f| / mean ⟨g, u⟩.
 
-use crate::state::State;
+use crate::io::state::State;
 
 /// The steps that the means span.
 const WINDOW: f64 = 20.0;

@@ -6,9 +6,9 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tch::Tensor;
 
+use crate::io::state::State;
 use crate::random::{Purpose, Random};
 use crate::rule::Setting;
-use crate::state::State;
 
 /// p, which is over 1 and may be infinite.
 #[derive(Clone, Copy, JsonSchema)]

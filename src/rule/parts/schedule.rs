@@ -6,8 +6,8 @@ use anyhow::{Context, Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::io::state::State;
 use crate::rule::{LearningRate, Setting};
-use crate::state::State;
 use crate::yaml::number::positive;
 use crate::yaml::options;
 

@@ -3,7 +3,9 @@
 use std::process::Command;
 use std::{env, fs, thread};
 
-use tch::nn::{self, ModuleT};
+use tch::nn::{
+    ModuleT, {self},
+};
 use tch::{Device, Kind, Tensor};
 
 use super::{networks_for, resume, rows, start};

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use tch::Kind;
 
-use crate::text::quote;
+use crate::io::message::quote;
 
 /// An object's place in [`Pickle::objects`]. Objects point to each other by these, so that sharing,
 /// cycles and deep nesting cost no copy and no recursion.

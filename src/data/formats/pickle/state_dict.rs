@@ -12,7 +12,7 @@ use zip::ZipArchive;
 use super::objects::{Name, Object, Value};
 use super::parser::parse_first;
 use crate::data::formats::input::most_unpacked;
-use crate::text::{quote, some_of};
+use crate::io::message::{quote, some_of};
 
 /// The number that the older format opens with, after its protocol.
 const MAGIC: &[u8] = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19";

@@ -4,7 +4,9 @@ use std::io::Cursor;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use image::imageops::{self, FilterType};
+use image::imageops::{
+    FilterType, {self},
+};
 use image::{DynamicImage, ImageDecoder, ImageError, ImageFormat, ImageReader, Rgb32FImage};
 use num_traits::AsPrimitive;
 use tch::Kind;
@@ -15,8 +17,8 @@ use crate::cpu::threads;
 use crate::data::formats::input;
 use crate::data::samples::images::MAX_SET_BYTES;
 use crate::data::{Images, ReaderVersion};
-use crate::failure::decoding;
-use crate::text;
+use crate::io::failure::decoding;
+use crate::io::text;
 
 pub(crate) const FORMAT_NAMES: &str = "PNG, JPEG, BMP, GIF, TIFF, WebP or PNM";
 const MAX_FILE_BYTES: u64 = 1 << 30;

@@ -7,12 +7,13 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::layout::{Layout, Purpose, purpose_within, with_a_test};
 use super::walk::{ByClass, Walk, name_of};
-use crate::console;
 use crate::data::formats::tabular;
 use crate::data::formats::tabular::dialect::Dialect;
 use crate::data::formats::tabular::sheet::Sheet;
+use crate::data::names::words;
 use crate::data::{ReaderVersion, Splits};
-use crate::text::{self, quote, some_of};
+use crate::io::console;
+use crate::io::message::{quote, some_of};
 
 /// The one that brought tables of labels. The latest would change under a stored run.
 const VERSION: ReaderVersion = ReaderVersion::V2;
@@ -131,9 +132,7 @@ impl LabelTable {
     /// The one column whose name says that it holds the labels.
     fn named_label_column(&self) -> Option<usize> {
         let is_named_so = |&column: &usize| {
-            text::words(&self.sheet.fields[column].name)
-                .iter()
-                .any(|word| LABEL_WORDS.contains(&&**word))
+            words(&self.sheet.fields[column].name).iter().any(|word| LABEL_WORDS.contains(&&**word))
         };
         let mut columns = self.other_columns().into_iter().filter(is_named_so);
         columns.next().filter(|_| columns.next().is_none())

@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 
 use super::walk::{Walk, ending_of, entries, name_of, subfolders};
-use crate::console;
 use crate::data::Splits;
-use crate::text::{self, quote, some_of};
+use crate::data::names::words;
+use crate::io::console;
+use crate::io::message::{quote, some_of};
 
 const TABLE_ENDINGS: [&str; 7] = ["csv", "tsv", "parquet", "xlsx", "xls", "ods", "arff"];
 
@@ -38,7 +39,7 @@ pub(super) fn purpose_of(path: &Path) -> Option<Purpose> {
             _ => return None,
         })
     };
-    text::words(&name_of(path)).iter().rev().find_map(of_word)
+    words(&name_of(path)).iter().rev().find_map(of_word)
 }
 
 pub(crate) struct Layout {

@@ -10,8 +10,9 @@ use image::ImageFormat;
 
 use super::decode::{FORMAT_NAMES, format_of};
 use crate::data::ReaderVersion;
-use crate::text::some_of;
-use crate::{console, text};
+use crate::data::names::composed;
+use crate::io::console;
+use crate::io::message::some_of;
 
 /// The first release knew the first four.
 const ENDINGS: [&str; 14] = [
@@ -34,7 +35,7 @@ pub(crate) struct Walk {
 }
 
 pub(crate) fn name_of(path: &Path) -> String {
-    text::composed(&path.file_name().unwrap_or_default().to_string_lossy()).into()
+    composed(&path.file_name().unwrap_or_default().to_string_lossy()).into()
 }
 
 pub(super) fn ending_of(path: &Path) -> String {

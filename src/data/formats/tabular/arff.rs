@@ -12,7 +12,8 @@ use super::dialect::Dialect;
 use super::encoding::decode;
 use super::sheet::{Declared, Field, Sheet};
 use crate::data::samples::table::MAX_DENSE_ENTRIES;
-use crate::text::{self, quote, some_of};
+use crate::io::message::{quote, some_of};
+use crate::io::text;
 
 pub(super) fn starts_like_one(top: &[u8]) -> bool {
     let mut lines = top.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);

@@ -1,7 +1,9 @@
 //! CSV in its many dialects, read as a stream: from a file's bytes to its records.
 
 use std::borrow::Cow;
-use std::io::{self, BufRead, Read};
+use std::io::{
+    BufRead, Read, {self},
+};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -11,8 +13,8 @@ use super::dialect::Dialect;
 use super::encoding::{decode, tidy};
 use super::header::{Row, Top};
 use super::sheet::Sheet;
-use crate::failure::cannot_read;
-use crate::text;
+use crate::io::failure::cannot_read;
+use crate::io::text;
 
 const USUAL_SEPARATORS: &[u8] = b",;\t|";
 const RARE_SEPARATORS: &[u8] = b":~^!@#$%&*+=/\\ ";

@@ -6,7 +6,8 @@ use encoding_rs::WINDOWS_1252;
 
 use super::cells::Levels;
 use super::sheet::Sheet;
-use crate::text::{self, quote};
+use crate::data::names::composed;
+use crate::io::message::quote;
 
 /// Among more values than this, one more does no harm, and many have a near twin by chance.
 const MOST_COMPARED: usize = 1000;
@@ -14,7 +15,7 @@ const MOST_COMPARED: usize = 1000;
 /// A cell's text, and whether its encoding is a guess.
 pub(super) fn decode(bytes: &[u8]) -> (Cow<'_, str>, bool) {
     match str::from_utf8(bytes) {
-        Ok(cell) => (text::composed(tidy(cell)), false),
+        Ok(cell) => (composed(tidy(cell)), false),
         Err(_) => {
             (tidy(&WINDOWS_1252.decode_without_bom_handling(bytes).0).to_string().into(), true)
         }

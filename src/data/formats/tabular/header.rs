@@ -7,8 +7,10 @@ use anyhow::{Result, bail};
 
 use super::dates;
 use super::dialect::Dialect;
-use super::numbers::{self, Decimal};
-use crate::text::{quote, some_of};
+use super::numbers::{
+    Decimal, {self},
+};
+use crate::io::message::{quote, some_of};
 use crate::yaml::names;
 
 /// How far down the header may be.

@@ -21,7 +21,7 @@ use anyhow::{Context, Result, bail, ensure};
 use self::dialect::Dialect;
 use self::sheet::Sheet;
 use super::input;
-use crate::failure::cannot_read;
+use crate::io::failure::cannot_read;
 
 /// How files start that people mistake for tables, and what to do with them.
 const OTHER_FORMATS: [(&[u8], &str); 9] = [

@@ -23,8 +23,8 @@ use super::encoding::decode;
 use super::sheet::{Declared, Field, Sheet};
 use crate::cpu::threads;
 use crate::data::formats::input;
-use crate::failure::decoding;
-use crate::text::quote;
+use crate::io::failure::decoding;
+use crate::io::message::quote;
 
 /// A constant column takes a few bytes in the file, so any file may hold this much.
 const ALWAYS_ALLOWED_BYTES: u64 = 1 << 30;

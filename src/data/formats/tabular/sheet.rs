@@ -10,11 +10,15 @@ use anyhow::{Context, Result, bail, ensure};
 use super::cells::Cells;
 use super::dates::DateOrder;
 use super::dialect::Dialect;
-use super::header::{self, Start};
-use super::numbers::{self, Decimal, Survey};
-use crate::console;
+use super::header::{
+    Start, {self},
+};
+use super::numbers::{
+    Decimal, Survey, {self},
+};
 use crate::cpu::threads;
-use crate::text::quote;
+use crate::io::console;
+use crate::io::message::quote;
 use crate::yaml::names;
 
 /// The fix for a cell that is unlike the rest of a feature's column.

@@ -5,11 +5,14 @@ use std::borrow::Cow;
 use anyhow::{Context, Result, bail};
 use chrono::{Datelike, NaiveDate};
 
-use super::dates::{self, DAY, DateOrder, FIRST_SHORT_YEAR, Form, Stamp};
+use super::dates::{
+    DAY, DateOrder, FIRST_SHORT_YEAR, Form, Stamp, {self},
+};
 use super::numbers;
 use super::sheet::{Declared, ODD_CELL_FIX, Sheet, Times};
-use crate::console;
-use crate::text::{self, quote};
+use crate::data::names::words;
+use crate::io::console;
+use crate::io::message::quote;
 
 /// Words in a name that make a column of numbers one of times.
 const TIME_WORDS: [&str; 8] =
@@ -70,7 +73,7 @@ impl Sheet {
     pub fn find_times(&self, column: usize) -> Result<Option<&Times>> {
         let field = &self.fields[column];
         let is_declared = matches!(field.declared, Declared::Dates(_));
-        let is_named_so = text::words(&field.name).iter().any(|word| TIME_WORDS.contains(&&**word));
+        let is_named_so = words(&field.name).iter().any(|word| TIME_WORDS.contains(&&**word));
         let parse = if is_named_so && !is_declared { written_or_number } else { dates::parse };
         let stamps = self
             .stamps(column, parse)

@@ -1,6 +1,8 @@
 //! A sheet of an Excel or OpenDocument workbook.
 
-use std::io::{self, Cursor, Read};
+use std::io::{
+    Cursor, Read, {self},
+};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -12,11 +14,13 @@ use super::cells::Cells;
 use super::dates;
 use super::dialect::Dialect;
 use super::encoding::decode;
-use super::header::{self, Row, Top};
+use super::header::{
+    Row, Top, {self},
+};
 use super::sheet::Sheet;
 use crate::data::formats::input;
-use crate::failure::decoding;
-use crate::text::{quote, some_of};
+use crate::io::failure::decoding;
+use crate::io::message::{quote, some_of};
 use crate::yaml::names;
 
 const ZIP: &[u8] = b"PK\x03\x04";

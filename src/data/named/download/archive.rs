@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::data::formats::input;
 use crate::data::named::sources::MAX_DOWNLOAD_BYTES;
-use crate::failure::cannot_write;
+use crate::io::failure::cannot_write;
 
 /// The `wanted` files are written under our names and never the archive's, so no entry can reach
 /// outside `folder`.

@@ -5,7 +5,9 @@ mod archive;
 mod network;
 mod transfer;
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{
+    File, TryLockError, {self},
+};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -13,8 +15,8 @@ use anyhow::Result;
 use self::network::Route;
 pub(crate) use self::network::routes;
 use super::sources::{Download, Source};
-use crate::console;
-use crate::failure::cannot_write;
+use crate::io::console;
+use crate::io::failure::cannot_write;
 
 /// One process's turn at installing a set.
 pub(crate) struct Installer<'a> {

@@ -1,8 +1,12 @@
 //! Fetches one file over a link that may stall or break, going on from the bytes already on disk.
 
 use std::collections::VecDeque;
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::fs::{
+    File, {self},
+};
+use std::io::{
+    Read, Write, {self},
+};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -13,10 +17,10 @@ use ureq::http::Response;
 use ureq::{Body, Timeout};
 
 use super::network::{Route, SILENCE};
-use crate::console;
 use crate::data::formats::input;
 use crate::data::named::sources::{Check, Download, MAX_DOWNLOAD_BYTES};
-use crate::failure::{Outage, cannot_write};
+use crate::io::console;
+use crate::io::failure::{Outage, cannot_write};
 
 /// An attempt that gets further than any before it doesn't count.
 const ATTEMPTS: u32 = 4;

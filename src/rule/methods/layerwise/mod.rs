@@ -13,12 +13,12 @@ mod pretrained;
 use self::block::{Block, Context, Vectors};
 use self::judge::{Known, Origin, Verdict, judge};
 pub(super) use self::pretrained::Pretrained;
+use crate::io::message::{quote, some_of};
 use crate::layout::NamedParameter;
 use crate::random::{Purpose, Random};
 use crate::rule::Group;
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
-use crate::text::{quote, some_of};
 use crate::vector::dot;
 
 /// How far from x toward z the gradient is taken.

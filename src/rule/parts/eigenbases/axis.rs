@@ -4,8 +4,8 @@
 use tch::Tensor;
 
 use super::orthogonal::Orthogonal;
+use crate::io::state::State;
 use crate::random::Random;
-use crate::state::State;
 
 /// What is added to C, as a share of the leading eigenvalues' mean. Directions that no gradient has
 /// shown then stay where they are, and aren't set by rounding.

@@ -8,10 +8,10 @@ mod orthogonal;
 use tch::Tensor;
 
 use self::axis::Eigenbasis;
+use crate::io::state::State;
 use crate::layout::{NamedParameter, Role};
 use crate::random::{Purpose, Random};
 use crate::rule::Setting;
-use crate::state::State;
 
 /// The longest side that gets all its eigenvectors.
 const LONGEST_SIDE: i64 = 128;

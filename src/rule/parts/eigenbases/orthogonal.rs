@@ -3,7 +3,7 @@
 
 use tch::Tensor;
 
-use crate::state::State;
+use crate::io::state::State;
 
 /// Q. Its tensors are contiguous, as a checkpoint's are, since a product's
 /// rounding depends on the layout.

@@ -6,7 +6,9 @@ use anyhow::Result;
 use super::function::{Function, Point};
 use super::regulariser::Regulariser;
 use super::taylor::{ModelStep, TaylorModel};
-use crate::rule::parts::search::{self, MAX_TRIALS};
+use crate::rule::parts::search::{
+    MAX_TRIALS, {self},
+};
 use crate::vector::FlatVector;
 
 /// Growth stops short of infinity, which no halving would leave.

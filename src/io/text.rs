@@ -1,18 +1,17 @@
 //! Text files as editors save them: UTF-8 or UTF-16, with or without a byte-order mark, and with
 //! any line ending.
 
-use std::borrow::Cow;
-use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{
+    BufRead, BufReader, Read, {self},
+};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use unicode_normalization::{UnicodeNormalization, is_nfc};
 
-use crate::failure::cannot_read;
+use crate::io::failure::cannot_read;
 
 /// A dense row of a million features takes about 20 MB.
 const MAX_LINE_BYTES: usize = 64 << 20;
@@ -112,86 +111,5 @@ pub(crate) fn for_each_raw_line(
         if at_end {
             return Ok(());
         }
-    }
-}
-
-/// An environment variable, unless it is unset or empty.
-pub(crate) fn variable(name: &str) -> Option<std::ffi::OsString> {
-    std::env::var_os(name).filter(|value| !value.is_empty())
-}
-
-/// A user's text in backticks, cut short and with control characters made visible.
-pub(crate) fn quote(text: &str) -> String {
-    const LONGEST: usize = 60;
-    let visible = |c: char| match c {
-        '\\' | '\'' | '"' => c.to_string(),
-        _ => c.escape_debug().to_string(),
-    };
-    let shown: String = text.chars().take(LONGEST).map(visible).collect();
-    let cut = if text.chars().nth(LONGEST).is_some() { "..." } else { "" };
-    format!("`{shown}{cut}`")
-}
-
-/// The first `most` of the `names`, and how many more there are.
-pub(crate) fn some_of(names: &[String], most: usize) -> String {
-    match names.split_at(names.len().min(most)) {
-        (shown, []) => shown.join(", "),
-        (shown, others) => format!("{} and {} more", shown.join(", "), others.len()),
-    }
-}
-
-/// Rows of cells as lines, with their columns aligned.
-pub(crate) fn columns(cells: &[Vec<String>]) -> String {
-    let width =
-        |column: usize| cells.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths = Vec::from_iter((0..cells[0].len()).map(width));
-    let line = |row: &Vec<String>| {
-        let padded = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:<width$}  "));
-        String::from_iter(padded).trim_end().replace(char::is_control, " ") + "\n"
-    };
-    cells.iter().map(line).collect()
-}
-
-/// The words of a name in lower case, as `passenger` and `id` in `PassengerId` or `passenger_id2`.
-pub(crate) fn words(name: &str) -> Vec<String> {
-    let (mut spaced, mut follows_lower_case) = (String::new(), false);
-    for letter in name.chars() {
-        if std::mem::replace(&mut follows_lower_case, letter.is_lowercase())
-            && letter.is_uppercase()
-        {
-            spaced.push(' ');
-        }
-        spaced.push(if letter.is_alphabetic() { letter } else { ' ' });
-    }
-    spaced.split_whitespace().map(str::to_lowercase).collect()
-}
-
-/// One spelling for accents, which macOS stores apart from their letters.
-pub(crate) fn composed(text: &str) -> Cow<'_, str> {
-    if text.is_ascii() || is_nfc(text) { text.into() } else { String::from_iter(text.nfc()).into() }
-}
-
-/// The first two of these distinct names that differ only in case, spacing, punctuation or width.
-pub(crate) fn look_alikes<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<[&'a str; 2]> {
-    let mut seen = HashMap::new();
-    // With one letter or with digits, as in grades and amounts, such differences carry meaning.
-    let mut words = names.into_iter().filter(|name| !name.contains(|c: char| c.is_ascii_digit()));
-    words.find_map(|name| {
-        let letters = Vec::from_iter(
-            name.nfkc().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase),
-        );
-        (letters.len() > 1).then(|| seen.insert(letters, name))?.map(|earlier| [earlier, name])
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn names_that_were_probably_meant_as_one_are_found() {
-        for pair in [["Köln", "KÖLN"], ["Oslo", "Oslo."], ["John's", "John’s"], ["ab", "ａｂ"]]
-        {
-            assert_eq!(super::look_alikes(pair), Some(pair));
-        }
-        assert_eq!(super::look_alikes(["a", "A", "A+", "<=50K", ">50K", "Oslo", "Köln"]), None);
     }
 }

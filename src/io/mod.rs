@@ -1,0 +1,9 @@
+//! Input and output: files, the terminal, the environment, and errors on their way to the user.
+
+pub(crate) mod console;
+pub(crate) mod environment;
+pub(crate) mod failure;
+pub(crate) mod message;
+pub(crate) mod spreadsheet;
+pub(crate) mod state;
+pub(crate) mod text;
