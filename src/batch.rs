@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::random::Random;
+use crate::math::random::Random;
 use crate::shard::Shard;
 
 /// Some training samples, with their augmentation and dropout fixed.

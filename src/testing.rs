@@ -6,7 +6,7 @@ use anyhow::Result;
 use tempfile::TempDir;
 
 use crate::data::{Fetch, Loader};
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 use crate::rule::Registry;
 use crate::run::{Defaults, Experiment, Plan};
 use crate::yaml::Document;

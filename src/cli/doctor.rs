@@ -4,13 +4,12 @@ use std::path::Path;
 
 use tch::{Cuda, Device, Tensor};
 
-use crate::cpu::threads;
 use crate::data::{
     Fetch, {self},
 };
-use crate::device::DeviceChoice;
+use crate::device::precision::Bf16Support;
+use crate::device::{DeviceChoice, threads};
 use crate::io::failure::catch_panics;
-use crate::precision::Bf16Support;
 
 /// The findings, and whether libtorch works.
 pub(super) fn examine() -> (String, bool) {
@@ -31,8 +30,11 @@ pub(super) fn examine() -> (String, bool) {
     let moved =
         if Path::new(folder).is_dir() { "" } else { ", which is gone, so another was loaded" };
     let cores = threads::cores();
-    let kernels =
-        if crate::cpu::suits_kernels() { "autostep's own in float32" } else { "libtorch's" };
+    let kernels = if crate::kernels::suit_this_machine() {
+        "autostep's own in float32"
+    } else {
+        "libtorch's"
+    };
     let sets =
         data::sets_at_hand().into_iter().fold("digits".to_string(), |all, set| all + ", " + set);
     let downloads = match Fetch::from_environment() {

@@ -8,6 +8,6 @@ pub(super) fn prepare() {
     // A file over the size limit becomes a failed write, which can be reported, and not a kill.
     #[cfg(unix)]
     let _ = signal_hook::flag::register(libc::SIGXFSZ, std::sync::Arc::default());
-    crate::memory::keep_freed();
-    crate::cpu::threads::match_openmp();
+    crate::device::memory::keep_freed();
+    crate::device::threads::match_openmp();
 }

@@ -17,7 +17,7 @@ use tch::{Device, Kind, Tensor};
 use self::launch::Placement;
 pub(crate) use self::launch::refuse_several;
 use self::link::Link;
-use crate::cpu::values_mut;
+use crate::device::slices::values_mut;
 use crate::io::failure::blame_input;
 use crate::shard::Shard;
 

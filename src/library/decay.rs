@@ -2,8 +2,8 @@
 
 use tch::Tensor;
 
+use crate::math::vector::FlatVector;
 use crate::objective::{Evaluated, Wanted};
-use crate::vector::FlatVector;
 
 /// λ
 #[derive(Clone, Copy)]

@@ -9,9 +9,9 @@ use tch::Tensor;
 
 use super::method::{Built, Method, Network};
 use crate::io::state::State;
+use crate::math::vector::FlatVector;
 use crate::objective::{Closure, Counts, Evaluate, Wanted};
 use crate::rule::{Outcome, Queries, Step, StepRule};
-use crate::vector::FlatVector;
 
 /// Why a step was not taken.
 #[derive(Debug, thiserror::Error)]

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 use tch::Tensor;
 
-use crate::layout::Role;
+use crate::math::layout::Role;
 
 const NAME: &str = "header";
 const FORMAT: u64 = 1;

@@ -5,8 +5,8 @@ use serde_json::Value as Json;
 use tch::{Kind, Tensor};
 
 use super::decay::Decay;
-use crate::layout::{NamedParameter, Role};
-use crate::precision::Precision;
+use crate::device::precision::Precision;
+use crate::math::layout::{NamedParameter, Role};
 use crate::rule::{Batches, Group, LearningRates, ParamGroup, Registry, Setting, StepRule};
 use crate::yaml::{Document, Override};
 
@@ -151,7 +151,7 @@ impl Method {
             start.numel(),
             start.kind()
         );
-        crate::cpu::mkl::warm_up();
+        crate::device::mkl::warm_up();
         let f_star = self.f_star.map(|value| ("f_star", value.to_string()));
         let settings = [("rule", self.rule.clone())].into_iter().chain(f_star);
         let document = Document::of_settings(

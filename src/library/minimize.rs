@@ -5,9 +5,9 @@ use tch::Tensor;
 
 use super::method::Built;
 use super::{Method, differentiate};
+use crate::math::vector::FlatVector;
 use crate::objective::{Closure, Counts, Evaluated, Wanted};
 use crate::rule::Outcome;
-use crate::vector::FlatVector;
 
 const DEFAULT_STEPS: u64 = 1000;
 

@@ -16,8 +16,7 @@ pub use self::flat_optimizer::{FlatOptimizer, NotFinite};
 pub use self::method::{Method, Network};
 pub use self::minimize::{Minimum, minimize};
 pub use self::optimizer::Optimizer;
-use crate::hvp;
-use crate::nn::flat;
+use crate::math::{flat, hvp};
 use crate::objective::{Evaluated, Wanted};
 
 /// Calls `loss`, and takes what is `wanted` in `leaves` as one flat vector.

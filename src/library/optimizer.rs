@@ -9,11 +9,11 @@ use tch::{Device, Kind, Tensor};
 use super::header::{Header, Layout};
 use super::{FlatOptimizer, Method, Network, differentiate};
 use crate::io::console;
-use crate::layout::{Role, role_of};
-use crate::nn::flat;
+use crate::math::flat;
+use crate::math::layout::{Role, role_of};
+use crate::math::patterns::Patterns;
+use crate::math::random::{Purpose, Random};
 use crate::objective::{Counts, Wanted};
-use crate::patterns::Patterns;
-use crate::random::{Purpose, Random};
 use crate::rule::Queries;
 
 /// Trains the variables of a [`VarStore`] by a step rule.

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use tch::{Kind, Tensor};
 
 use super::{FlatOptimizer, Method, Network, NotFinite, differentiate};
-use crate::layout::Role;
+use crate::math::layout::Role;
 use crate::objective::{Evaluated, Wanted};
 use crate::rule::Queries;
 use crate::testing::rule_sections;

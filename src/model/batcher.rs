@@ -8,14 +8,16 @@ use tch::{Device, Kind, Tensor};
 
 use super::linear_start::MOST_FEATURES;
 use crate::batch::Batch;
-use crate::cpu::{threads, values_mut, vectorised};
 use crate::data::{Bins, Data, Preprocessing, Samples, Splits, Table, Target, Text};
+use crate::device::simd::vectorised;
+use crate::device::slices::values_mut;
+use crate::device::threads;
+use crate::math::random::{Purpose, Random};
 use crate::nn::dropout::{
     Dropout, {self},
 };
 use crate::nn::images::{Crop, StoredImages};
 use crate::nn::{Backend, MicroBatch};
-use crate::random::{Purpose, Random};
 
 #[expect(clippy::large_enum_variant, reason = "a run makes three")]
 pub(super) enum Batcher {

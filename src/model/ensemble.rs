@@ -6,9 +6,9 @@ use tch::Tensor;
 use super::batcher::MicroBatches;
 use super::folds::Folds;
 use super::module::{Module, ModuleInfo, Sum};
-use crate::deferred::Deferred;
 use crate::io::state::State;
-use crate::layout::NamedParameter;
+use crate::math::deferred::Deferred;
+use crate::math::layout::NamedParameter;
 use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// The members' parameters lie one after another, and have the names of an `nn.ModuleList`.

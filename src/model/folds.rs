@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 
 use crate::batch::Batch;
 use crate::data::{Data, Images, Samples, Splits, Table};
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 
 #[derive(Clone, Copy)]
 pub(super) struct Folds {

@@ -8,15 +8,16 @@ use tch::{Device, Kind, Tensor};
 use super::ModuleOptions;
 use super::batcher::{Dropouts, MicroBatches, NO_DROPOUT};
 use super::module::{Module, ModuleInfo, Sum};
+use crate::device::precision::{Bf16Support, Precision};
 use crate::io::state::State;
-use crate::layout::{NamedParameter, Role};
+use crate::kernels;
+use crate::math::hvp;
+use crate::math::layout::{NamedParameter, Role};
+use crate::math::random::{Purpose, Random};
 use crate::nn::graph::{Graph, Norm, Op, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
 use crate::nn::{Backend, ChannelsLast, Libtorch};
-use crate::precision::{Bf16Support, Precision};
-use crate::random::{Purpose, Random};
 use crate::task::{EvalOptions, Evaluation, Weights};
-use crate::{cpu, hvp};
 
 /// PyTorch's default for BatchNorm's running statistics.
 const MOMENTUM: f64 = 0.1;
@@ -45,7 +46,7 @@ impl GraphModule {
         let frozen = options.frozen(&Vec::from_iter(names), &parameters)?;
         graph.freeze(|name| frozen.choose(name), Random::new(seed, Purpose::Start), placement);
         graph.label_smoothing = options.label_smoothing;
-        let faster = cpu::backend(&graph, placement).filter(|_| options.allows_kernels);
+        let faster = kernels::backend(&graph, placement).filter(|_| options.allows_kernels);
         let by_libtorch: Box<dyn Backend> = match options.device {
             Device::Cuda(_) if graph.keeps_images() => Box::new(ChannelsLast),
             _ => Box::new(Libtorch),

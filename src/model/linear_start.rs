@@ -6,7 +6,7 @@
 use anyhow::{Result, ensure};
 use tch::{Device, Kind, Tensor};
 
-use crate::layout::NamedParameter;
+use crate::math::layout::NamedParameter;
 use crate::nn::loss;
 
 /// On the sum of the losses, as scikit-learn's `Ridge` and `LogisticRegression` have by default.

@@ -4,10 +4,10 @@ use anyhow::{Result, ensure};
 use tch::{Device, Kind, Tensor};
 
 use super::batcher::MicroBatches;
-use crate::cuda_driver::Gpu;
-use crate::deferred::Deferred;
-use crate::patterns::Patterns;
-use crate::precision::Precision;
+use crate::device::cuda_driver::Gpu;
+use crate::device::precision::Precision;
+use crate::math::deferred::Deferred;
+use crate::math::patterns::Patterns;
 use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// The bytes that a micro-batch's activations may take by default, in float32, and its most samples.

@@ -13,13 +13,13 @@ use super::{Model, ModuleOptions, linear_start};
 use crate::batch::Batch;
 use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
 use crate::io::console;
+use crate::math::random::{Purpose, Random};
+use crate::math::vector::to_host;
 use crate::nn::{MicroBatch, loss};
-use crate::random::{Purpose, Random};
 use crate::shard::Shard;
 use crate::task::{
     Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights, {self},
 };
-use crate::vector::to_host;
 
 /// The samples that BatchNorm's statistics are measured afresh on at a time.
 const REFRESH_BATCH: usize = 128;

@@ -1,13 +1,14 @@
 use tch::{Device, Kind, Tensor};
 
 use crate::batch::Batch;
-use crate::nn::{dropout, flat, images};
+use crate::math::flat;
+use crate::math::random::{Purpose, Random};
+use crate::math::vector::{FlatVector, to_host};
+use crate::nn::{dropout, images};
 use crate::objective::{Counts, Draw, Objective};
-use crate::random::{Purpose, Random};
 use crate::run::Experiment;
 use crate::task::state_dict;
 use crate::testing::{Scratch, assert_refused, experiment};
-use crate::vector::{FlatVector, to_host};
 
 const WITH_BATCH_NORM: &str = "model: [{conv: 4}, batch_norm, relu, linear]";
 
@@ -189,7 +190,7 @@ fn either_choice_of_kernels_gives_the_same_loss_and_gradient() {
         });
         assert!((ours.0 - theirs.0).abs() < 1e-5, "{spec}");
         assert!(ours.1.distance(&theirs.1) < 1e-5 * theirs.1.length(), "{spec}");
-        assert_eq!(ours.1.equal(&theirs.1), !crate::cpu::suits_kernels(), "{spec}");
+        assert_eq!(ours.1.equal(&theirs.1), !crate::kernels::suit_this_machine(), "{spec}");
     }
 }
 
@@ -208,7 +209,7 @@ fn the_shortcuts_of_a_wide_first_layer_give_what_the_long_ways_give() {
         let quick =
             |batch, gradient| oracle.shortcut.as_ref()?.loss_after_step(batch, x, gradient, 0.01);
         let has_shortcut = |batch, gradient| quick(batch, gradient).is_some();
-        assert_eq!(has_shortcut(&batch, &gradient), crate::cpu::suits_kernels());
+        assert_eq!(has_shortcut(&batch, &gradient), crate::kernels::suit_this_machine());
         let copy = gradient.copy();
         assert!(!has_shortcut(&next, &gradient) && !has_shortcut(&batch, &copy));
         let loss = oracle.loss_after_step(&batch, x, &gradient, 0.01).unwrap();

@@ -9,9 +9,10 @@ use super::dropout::{
 };
 use super::graph::Graph;
 use super::images::StoredImages;
+use super::loss;
 use super::pass::Pass;
-use super::{flat, loss};
 use crate::batch::Batch;
+use crate::math::flat;
 
 /// Samples as a network takes them, on its device.
 pub(crate) struct MicroBatch {

@@ -3,7 +3,7 @@
 use tch::{Device, Kind, Tensor};
 
 use super::dropout::Dropout;
-use crate::random::Random;
+use crate::math::random::Random;
 
 pub(crate) const NORM_EPSILON: f64 = 1e-5;
 

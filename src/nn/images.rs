@@ -3,7 +3,7 @@
 use tch::{Kind, Tensor};
 
 use crate::batch::Batch;
-use crate::random::Random;
+use crate::math::random::Random;
 
 pub(crate) const PADDING: i64 = 4;
 

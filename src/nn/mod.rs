@@ -2,7 +2,6 @@
 
 mod backend;
 pub(crate) mod dropout;
-pub(crate) mod flat;
 pub(crate) mod graph;
 pub(crate) mod images;
 pub(crate) mod loss;

@@ -5,8 +5,8 @@ use tch::Tensor;
 
 use super::{Counts, Draw, Objective};
 use crate::batch::Batch;
-use crate::hvp;
-use crate::random::{Purpose, Random};
+use crate::math::hvp;
+use crate::math::random::{Purpose, Random};
 
 /// What an evaluation gives besides the loss.
 #[derive(Clone, Copy)]

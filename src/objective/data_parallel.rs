@@ -7,8 +7,8 @@ use tch::Tensor;
 use crate::batch::Batch;
 use crate::data::Split;
 use crate::distributed::Communicator;
-use crate::nn::flat;
-use crate::random::{Purpose, Random};
+use crate::math::flat;
+use crate::math::random::{Purpose, Random};
 use crate::task::{Answers, EvalOptions, Evaluation, Metrics, Task};
 
 /// The samples that BatchNorm's statistics are measured afresh on.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tch::{Kind, Tensor};
 
 use super::{Objective, Oracle};
-use crate::vector::FlatVector;
+use crate::math::vector::FlatVector;
 
 const MAX_GRADIENTS: u64 = 400_000;
 /// The solve ends when this many gradients, or a third of all so far, bring no improvement.

@@ -15,10 +15,10 @@ pub(crate) use self::data_parallel::DataParallel;
 pub(crate) use self::least_value::Solution;
 pub(crate) use self::oracle::{Oracle, StepRecord};
 use crate::batch::Batch;
-use crate::deferred::Deferred;
-use crate::hvp;
 use crate::io::state::State;
-use crate::vector::FlatVector;
+use crate::math::deferred::Deferred;
+use crate::math::hvp;
+use crate::math::vector::FlatVector;
 
 /// The function F = f + h that a [`StepRule`](crate::StepRule) minimises over one flat vector:
 /// f is smooth and known through batches, and h is a penalty with a proximal map, often zero.

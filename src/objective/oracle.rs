@@ -8,12 +8,12 @@ use tch::Tensor;
 use super::sampler::Sampler;
 use super::{Counts, DataParallel, Draw, Objective};
 use crate::batch::Batch;
-use crate::deferred::Deferred;
 use crate::io::state::State;
+use crate::math::deferred::Deferred;
+use crate::math::random::{Purpose, Random};
+use crate::math::vector::{FlatVector, dot};
 use crate::nn::Shortcut;
-use crate::random::{Purpose, Random};
 use crate::task::{EvalOptions, Evaluation, Sampling, Task, Theory};
-use crate::vector::{FlatVector, dot};
 
 pub(crate) struct Oracle {
     pub parallel: DataParallel,

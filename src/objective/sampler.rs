@@ -1,7 +1,7 @@
 //! An endless stream of samples: one shuffled pass over the data after another.
 
 use crate::batch::Batch;
-use crate::random::Random;
+use crate::math::random::Random;
 
 pub(super) struct Sampler {
     samples: usize,
@@ -44,7 +44,7 @@ impl Sampler {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::random::Purpose;
+    use crate::math::random::Purpose;
     use crate::shard::Shard;
 
     fn sampler() -> Sampler {

@@ -7,8 +7,8 @@ use tch::Tensor;
 use super::slices::{add_power_hvp, add_scaled, dot, hvp_on_slices, on_slices, zeros};
 use crate::batch::Batch;
 use crate::data::{Samples, Table};
+use crate::math::vector::to_host;
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
-use crate::vector::to_host;
 use crate::yaml::number::positive;
 use crate::yaml::options;
 

@@ -4,7 +4,7 @@
 use tch::Tensor;
 
 use super::slices::{add_scaled, dot};
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 
 const MAX_ITERATIONS: usize = 300;
 const TOLERANCE: f64 = 1e-14;

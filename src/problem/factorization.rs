@@ -10,9 +10,9 @@ use tch::Tensor;
 use super::slices::{add_scaled, check_size, dot, hvp_on_slices, on_slices};
 use crate::batch::Batch;
 use crate::data::{Samples, Table};
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
+use crate::math::vector::{FlatVector, to_host};
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
-use crate::vector::{FlatVector, to_host};
 use crate::yaml::number::small_count;
 use crate::yaml::options;
 

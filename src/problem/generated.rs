@@ -6,8 +6,8 @@ use tch::Tensor;
 use super::slices::{add_power_hvp, add_scaled, dot, hvp_on_slices, on_slices};
 use crate::batch::Batch;
 use crate::distributed::Communicator;
+use crate::math::vector::to_host;
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
-use crate::vector::to_host;
 use crate::yaml::number::{above_one, finite, non_negative, size};
 use crate::yaml::options;
 

@@ -12,15 +12,16 @@ use super::patterns::Patterns;
 use super::slices::{add_scaled, dot, hvp_on_slices, on_slices, zeros};
 use super::total::Total;
 use crate::batch::Batch;
-use crate::cpu::{threads, vectorised};
 use crate::data::{Samples, Split, Splits, Table};
+use crate::device::simd::vectorised;
+use crate::device::threads;
 use crate::distributed::Communicator;
+use crate::math::vector::to_host;
 use crate::shard::Shard;
 use crate::task::{
     Answers, EvalOptions, Evaluation, HeldOut, LinearShape, Metrics, Penalty, Sampling, Task,
     Theory,
 };
-use crate::vector::to_host;
 use crate::yaml::number::{above_one, non_negative};
 use crate::yaml::options;
 

@@ -3,8 +3,8 @@
 use anyhow::{Result, ensure};
 use tch::Tensor;
 
+use crate::math::vector::to_host;
 use crate::task::{EvalOptions, Evaluation};
-use crate::vector::to_host;
 
 /// Past this the unknowns alone would take gigabytes, several times over.
 const MAX_UNKNOWNS: usize = 200_000_000;

@@ -2,12 +2,12 @@
 
 use tch::{Kind, Tensor};
 
+use crate::math::random::{Purpose, Random};
+use crate::math::vector::FlatVector;
 use crate::objective::{Draw, Objective, Solution};
-use crate::random::{Purpose, Random};
 use crate::run::Experiment;
 use crate::shard::Shard;
 use crate::testing::{Scratch, assert_refused};
-use crate::vector::FlatVector;
 
 const ROWS: &str = "1 1:0.5 3:-1\n2 2:2 3:0.25\n2 1:-1.5 2:1\n1\n2 1:1 2:1 3:3\n";
 const MATRIX: [[f64; 3]; 5] =
@@ -224,7 +224,7 @@ fn a_problem_on_the_wrong_data_is_refused() {
 
 #[test]
 fn one_hot_rows_give_the_same_derivatives_through_their_patterns() {
-    let mut random = crate::random::Random::new(0, crate::random::Purpose::Data);
+    let mut random = crate::math::random::Random::new(0, crate::math::random::Purpose::Data);
     let mut row = |index: usize| {
         let entries = (0..11).map(|field| format!(" {}:1", 1 + 3 * field + random.below(2)));
         format!("{}{}\n", index % 2, String::from_iter(entries))

@@ -7,9 +7,9 @@ use tch::Tensor;
 use super::parts::clipping::Clipping;
 use super::{Group, Outcome, Queries, Setting, Step, StepRule};
 use crate::io::state::State;
-use crate::layout::NamedParameter;
+use crate::math::layout::NamedParameter;
+use crate::math::vector::FlatVector;
 use crate::objective::{Closure, Counts, Draw, Objective};
-use crate::vector::FlatVector;
 
 /// The option that must act on the whole gradient.
 const CLIP_NORM: &str = "clip_norm";

@@ -5,8 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 
-use crate::layout::NamedParameter;
-use crate::patterns::Patterns;
+use crate::math::layout::NamedParameter;
+use crate::math::patterns::Patterns;
 use crate::yaml::number::non_negative;
 
 /// Tensors that have an `lr` or a `weight_decay` of their own. Where several groups set one of

@@ -7,11 +7,11 @@ pub(super) use tch::Tensor;
 
 pub(super) use super::{Batches, Queries, Rule, Setting, Step, StepRule};
 pub(super) use crate::batch::Batch;
-pub(super) use crate::fused::fused;
+pub(super) use crate::device::precision::Precision;
 pub(super) use crate::io::state::State;
+pub(super) use crate::math::fused::fused;
+pub(super) use crate::math::vector::FlatVector;
 pub(super) use crate::objective::{Draw, Objective};
-pub(super) use crate::precision::Precision;
-pub(super) use crate::vector::FlatVector;
 pub(super) use crate::yaml::number::*;
 pub(super) use crate::yaml::options;
 

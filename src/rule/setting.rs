@@ -4,8 +4,8 @@ use anyhow::{Context, Result};
 use tch::Tensor;
 
 use super::{Group, LearningRates};
-use crate::layout::NamedParameter;
-use crate::precision::Precision;
+use crate::device::precision::Precision;
+use crate::math::layout::NamedParameter;
 use crate::task::LinearShape;
 
 /// What a rule may know about the run when it is built.

@@ -17,11 +17,11 @@ use super::{Ending, Experiment, Signals, Summary, tensor_file};
 use crate::distributed::Tag;
 use crate::io::console;
 use crate::io::state::State;
+use crate::math::vector::FlatVector;
 use crate::rule::Outcome;
 use crate::sink::{ProgressMeter, Row, Sink};
 use crate::spec::Stop;
 use crate::task::state_dict;
-use crate::vector::FlatVector;
 
 const BETWEEN_FLUSHES: Duration = Duration::from_secs(1);
 

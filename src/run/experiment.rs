@@ -9,14 +9,13 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::attachment::Attachment;
 use super::task_builder::{LoadedTask, TaskBuilder};
-use crate::cpu::threads;
 use crate::data::{DataSpec, Loader, Preprocessing, ReaderVersion};
-use crate::device::DeviceChoice;
+use crate::device::precision::Bf16Support;
+use crate::device::{DeviceChoice, threads};
 use crate::distributed::{Communicator, Tag};
 use crate::io::console;
 use crate::model::Model;
 use crate::objective::{DataParallel, Objective, Oracle, Solution};
-use crate::precision::Bf16Support;
 use crate::rule::{Batches, Choice, Group, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Dtype, FStar, Spec, Stop};
 use crate::task::{

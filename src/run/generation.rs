@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::trained::Trained;
 use crate::data::{Data, Splits, Text};
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Generation {

@@ -106,7 +106,7 @@ impl<'a> Request<'a> {
             let Validated { mut spec, overview, .. } =
                 self.validate(&document, Defaults::Latest, &mut Loader::new(Fetch::Never), true)?;
             overview.iter().for_each(console::note);
-            spec.threads.get_or_insert_with(crate::cpu::threads::default_count);
+            spec.threads.get_or_insert_with(crate::device::threads::default_count);
             spec.to_yaml()
         };
         check().map_err(blame_input)

@@ -9,10 +9,10 @@ use super::ending::{
 use super::history::Checked;
 use super::progress::Progress;
 use crate::io::console;
+use crate::math::vector::FlatVector;
 use crate::objective::{Objective, StepRecord};
 use crate::rule::{Outcome, Step};
 use crate::sink::Row;
-use crate::vector::FlatVector;
 
 pub(super) struct Monitor<'a> {
     pub experiment: &'a mut Experiment,

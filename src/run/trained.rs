@@ -12,17 +12,16 @@ use super::weights::{
     Misfits, {self},
 };
 use super::{Request, folder, preprocessing_file, stored};
-use crate::cpu::threads;
 use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
-use crate::device::DeviceChoice;
+use crate::device::{DeviceChoice, threads};
 use crate::io::console;
 use crate::io::text::read_whole;
+use crate::math::vector::to_host;
 use crate::model::Supervised;
 use crate::quality::{Quality, key_for};
 use crate::shard::Shard;
 use crate::spec::Spec;
 use crate::task::Answers;
-use crate::vector::to_host;
 use crate::yaml::Document;
 
 const WHOLE: (&[String], Misfits) =

@@ -8,7 +8,7 @@ use tch::{Kind, Tensor};
 use super::tensor_file::{TensorFile, encode_weights};
 use crate::io::console;
 use crate::io::message::{quote, some_of};
-use crate::patterns::Patterns;
+use crate::math::patterns::Patterns;
 use crate::task::{Task, state_dict};
 
 const SAVE: &str = "Write it with torch.save(net.state_dict(), FILE)";

@@ -11,8 +11,8 @@ use tch::Kind;
 
 use crate::data::{Augment, DataSpec};
 use crate::device::DeviceChoice;
+use crate::device::precision::Precision;
 use crate::io::message::quote;
-use crate::precision::Precision;
 use crate::problem::ProblemSpec;
 use crate::rule::ParamGroup;
 use crate::yaml::number::{

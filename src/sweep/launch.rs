@@ -9,8 +9,7 @@ use serde_json::Value as Json;
 use tch::{Cuda, Device};
 
 use super::member::Member;
-use crate::cpu::threads;
-use crate::device::DeviceChoice;
+use crate::device::{DeviceChoice, threads};
 use crate::io::console;
 use crate::run::{Signals, folder};
 

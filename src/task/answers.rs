@@ -4,7 +4,7 @@ use anyhow::Result;
 use tch::Tensor;
 
 use crate::distributed::Communicator;
-use crate::vector::to_host;
+use crate::math::vector::to_host;
 
 /// Of class indices, or of values as the model was trained on them.
 #[derive(Default)]

@@ -12,11 +12,11 @@ pub(crate) use self::metrics::Metrics;
 pub(crate) use self::penalty::Penalty;
 use crate::batch::Batch;
 use crate::data::Split;
-use crate::deferred::Deferred;
 use crate::distributed::Communicator;
-use crate::hvp;
 use crate::io::state::State;
-use crate::layout::NamedParameter;
+use crate::math::deferred::Deferred;
+use crate::math::hvp;
+use crate::math::layout::NamedParameter;
 use crate::nn::Shortcut;
 use crate::shard::Shard;
 

@@ -2,7 +2,7 @@
 
 use tch::{Kind, Tensor};
 
-use crate::vector::FlatVector;
+use crate::math::vector::FlatVector;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Penalty {

@@ -10,7 +10,7 @@ use tch::{Kind, Tensor};
 use crate::data::formats::npy::{Archive, Array, Values};
 use crate::data::prepare::spelling::class_name;
 use crate::data::{Images, Table};
-use crate::vector::to_host;
+use crate::math::vector::to_host;
 use crate::yaml::names;
 
 pub(super) const INPUT_NAMES: [&str; 6] = ["x", "inputs", "features", "images", "data", "arr_0"];
@@ -139,7 +139,7 @@ pub(crate) fn table_of(inputs: &Tensor, labels: &[f64], path: &Path) -> Table {
 
 pub(crate) fn images_of(inputs: &Tensor, labels: &[f64]) -> Images {
     let kind = if inputs.kind() == Kind::Uint8 { Kind::Uint8 } else { Kind::Float };
-    let [_, channels, height, width] = crate::cpu::dims(inputs);
+    let [_, channels, height, width] = crate::device::slices::dims(inputs);
     let mut pixels = vec![0; inputs.numel() * kind.elt_size_in_bytes()];
     inputs.to_kind(kind).contiguous().copy_data_u8(&mut pixels, inputs.numel());
     Images { shape: [channels, height, width], kind, pixels, labels: labels.into() }

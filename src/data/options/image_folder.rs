@@ -21,7 +21,7 @@ use crate::data::prepare::targets;
 use crate::data::{Classes, Dataset, Images, Labels, Split, Splits};
 use crate::io::console;
 use crate::io::message::quote;
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 use crate::yaml::number::small_count;
 use crate::yaml::path::SpecPath;
 

@@ -19,7 +19,7 @@ use self::standard::{ImageOptions, LibsvmOptions, RatingsOptions};
 use super::formats::{cifar, idx};
 use super::named::{digits, sources};
 use super::{Dataset, Fetch, ReaderVersion};
-use crate::memory;
+use crate::device::memory;
 use crate::shard::Shard;
 
 #[derive(Deserialize, Serialize, JsonSchema)]

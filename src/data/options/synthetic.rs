@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use crate::data::Table;
 use crate::data::samples::table::MAX_DENSE_ENTRIES;
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 use crate::yaml::number::{share, size, small_count};
 use crate::yaml::options;
 

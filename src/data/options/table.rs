@@ -5,7 +5,6 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::Augment;
-use crate::cpu::threads;
 use crate::data::formats::tabular;
 use crate::data::formats::tabular::dates::DateOrder;
 use crate::data::formats::tabular::dialect::Dialect;
@@ -22,6 +21,7 @@ use crate::data::prepare::roles::{
 use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::prepare::targets;
 use crate::data::{Dataset, Labels, Samples, Scaling, Splits, Table};
+use crate::device::threads;
 use crate::io::message::quote;
 use crate::yaml::number::small_count;
 use crate::yaml::path::SpecPath;

@@ -5,8 +5,8 @@
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::cpu::threads;
 use crate::data::{Samples, Table};
+use crate::device::threads;
 
 const MOST_INPUTS: usize = 1_000_000;
 /// With fewer rows the bins' inputs are smaller, so that a network leans to the plain numbers.

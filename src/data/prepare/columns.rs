@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::calendar::Part;
 use super::spelling::{Respellings, category};
-use crate::cpu::threads;
 use crate::data::Table;
 use crate::data::formats::tabular::dates::DateOrder;
 use crate::data::formats::tabular::sheet::Sheet;
+use crate::device::threads;
 use crate::io::console;
 use crate::io::message::quote;
 

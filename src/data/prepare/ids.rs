@@ -149,7 +149,7 @@ pub(crate) fn warn_of_row_numbers(table: &Table, first_index: usize) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::random::{Purpose, Random};
+    use crate::math::random::{Purpose, Random};
 
     #[test]
     fn ids_are_told_from_measurements() {

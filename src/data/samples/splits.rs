@@ -3,7 +3,7 @@
 use anyhow::Result;
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 
 pub(crate) trait Samples: Sized {
     fn count(&self) -> usize;

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
-use crate::cpu::threads;
 use crate::data::{Samples, Splits};
+use crate::device::threads;
 use crate::shard::Shard;
 
 /// For tables that we fill in, and that no file has to hold.

@@ -7,7 +7,7 @@ use chrono::{NaiveDateTime, TimeDelta};
 
 use super::csv::{load, table};
 use super::tables::dense;
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 use crate::testing::assert_refused;
 
 fn features<T: AsRef<str>>(cells: &[T], options: &str) -> Result<Vec<Vec<f64>>> {

@@ -15,8 +15,8 @@ use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
 use super::source::{Source, Submodule};
 use super::{autocast, recurrent};
+use crate::device::precision::Precision;
 use crate::model::ModuleOptions;
-use crate::precision::Precision;
 
 pub(super) const EXPORT: &str = "Export the network with torch.jit.script(net).save(FILE)";
 /// It takes a flag for each module that has statistics, and puts those with one in evaluation mode.

@@ -18,18 +18,18 @@ use super::form::{
 };
 use super::source::{Source, Submodule};
 use crate::data::Preprocessing;
-use crate::hvp;
+use crate::device::precision::Precision;
 use crate::io::console;
 use crate::io::message::quote;
 use crate::io::state::State;
-use crate::layout::{NamedParameter, Role, role_of};
+use crate::math::layout::{NamedParameter, Role, role_of};
+use crate::math::patterns::Patterns;
+use crate::math::{flat, hvp};
 use crate::model::ModuleOptions;
 use crate::model::batcher::{MicroBatches, NO_DROPOUT};
 use crate::model::module::{Module, ModuleInfo, Sum};
 use crate::nn::graph::holds_statistics;
-use crate::nn::{Libtorch, MicroBatch, flat, loss};
-use crate::patterns::Patterns;
-use crate::precision::Precision;
+use crate::nn::{Libtorch, MicroBatch, loss};
 use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// A guess at a network's activations, for each value of its input. ResNet-18 has about 600.

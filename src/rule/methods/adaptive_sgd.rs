@@ -6,11 +6,11 @@
 //! xᵏ⁺¹ = xᵏ − λₖ g_ξ(xᵏ)                        θₖ = λₖ/λₖ₋₁
 //! ```
 
+use crate::math::vector::Norm;
 use crate::rule::parts::curvature::{
     FirstStep, Growing, {self},
 };
 use crate::rule::prelude::*;
-use crate::vector::Norm;
 
 /// Steps before `refresh_every` applies, in which λ finds its scale.
 const SETTLING_STEPS: u64 = 20;

@@ -6,9 +6,9 @@
 //! x̄ ← x̄ + (1 + γ)/(t + γ)·(x − x̄)
 //! ```
 
+use crate::math::vector::Norm;
 use crate::rule::parts::averaging::polynomial_weight;
 use crate::rule::prelude::*;
-use crate::vector::Norm;
 
 pub(super) fn rule() -> Rule {
     Rule::new("dog", "SGD that steps by the distance travelled over the gradients seen", build)

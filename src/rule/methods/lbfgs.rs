@@ -6,11 +6,11 @@
 //! f(x + ad) ≤ f(x) + c₁·a⟨g, d⟩     ⟨g(x + ad), d⟩ ≥ c₂⟨g, d⟩
 //! ```
 
+use crate::math::vector::{Norm, dot, plus_deferred};
 use crate::rule::parts::search::{
     MAX_TRIALS, {self},
 };
 use crate::rule::prelude::*;
-use crate::vector::{Norm, dot, plus_deferred};
 
 /// c₁ and c₂
 const DECREASE: f64 = 1e-4;

@@ -9,8 +9,8 @@
 
 use anyhow::Context;
 
-use crate::layout::{NamedParameter, Role};
-use crate::patterns::Patterns;
+use crate::math::layout::{NamedParameter, Role};
+use crate::math::patterns::Patterns;
 use crate::rule::parts::clipping::Clipping;
 use crate::rule::parts::moments::AdamMoments;
 use crate::rule::parts::schedule::{Schedule, StepSizes};

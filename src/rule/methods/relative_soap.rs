@@ -8,14 +8,14 @@
 //! z ← z + min(1, s/s₀)·(x⁰ − z)/(t + 100) − s·Rᵀu      x ← x + 4/(t + 3)·(z − x)
 //! ```
 
-use crate::layout::NamedParameter;
+use crate::math::layout::NamedParameter;
+use crate::math::vector::Norm;
 use crate::rule::parts::averaging::{Averaged, polynomial_weight};
 use crate::rule::parts::eigenbases::{Eigenbases, Timetable};
 use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
 use crate::rule::parts::polyak_step::PolyakStep;
 use crate::rule::parts::weight_sizes::weight_sizes;
 use crate::rule::prelude::*;
-use crate::vector::Norm;
 
 /// How near the average the gradient is taken.
 const MOMENTUM: f64 = 0.7;

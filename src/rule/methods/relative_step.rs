@@ -8,11 +8,11 @@
 //! z ← z − min(1, t/30)·s·u      x ← x + 3/(t + 2)·(z − x)
 //! ```
 
+use crate::math::vector::rms;
 use crate::rule::parts::averaging::{Averaged, polynomial_weight};
 use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
 use crate::rule::parts::polyak_step::PolyakStep;
 use crate::rule::prelude::*;
-use crate::vector::rms;
 
 /// How near the average the gradient is taken.
 const MOMENTUM: f64 = 0.9;

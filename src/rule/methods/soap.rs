@@ -7,7 +7,7 @@
 //! L ← βL + (1 − β)GGᵀ     R ← βR + (1 − β)GᵀG     now and then, P ← QR(LP) and Q ← QR(RQ)
 //! ```
 
-use crate::layout::NamedParameter;
+use crate::math::layout::NamedParameter;
 use crate::rule::parts::clipping::Clipping;
 use crate::rule::parts::moments::{
     BiasCorrection, SecondMoment, {self},

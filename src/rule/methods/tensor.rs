@@ -9,7 +9,7 @@
 
 use std::ops::ControlFlow;
 
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 use crate::rule::parts::descent::{Descent, Move, Searched};
 use crate::rule::parts::inner::{
     Acceptance, AdaptiveEta, InnerSolves, Limits, MAX_EVALS, Point, Regulariser, TaylorModel,

@@ -2,8 +2,8 @@
 
 use tch::Tensor;
 
-use crate::fused::{Elements, fused};
 use crate::io::state::State;
+use crate::math::fused::{Elements, fused};
 use crate::rule::Setting;
 
 /// c at step `t`, from 1, for an average that weighs step t by about t to the `power`. A power of 0

@@ -2,7 +2,7 @@
 
 use tch::Tensor;
 
-use crate::vector::FlatVector;
+use crate::math::vector::FlatVector;
 
 /// What PyTorch adds to the norm before it divides by it.
 const EPSILON: f64 = 1e-6;

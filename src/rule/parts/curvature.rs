@@ -3,9 +3,9 @@
 
 use tch::Tensor;
 
+use crate::device::precision::{BF16_EPSILON, Precision};
 use crate::io::state::State;
-use crate::precision::{BF16_EPSILON, Precision};
-use crate::vector::{FlatVector, Norm};
+use crate::math::vector::{FlatVector, Norm};
 use crate::yaml::number::positive;
 use crate::yaml::options;
 

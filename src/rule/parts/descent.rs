@@ -9,9 +9,9 @@ use tch::Tensor;
 use super::inner::{InnerSolves, Point};
 use super::search;
 use crate::io::state::State;
+use crate::math::vector::FlatVector;
 use crate::objective::{Draw, Objective};
 use crate::rule::{Setting, Step, StepRule};
-use crate::vector::FlatVector;
 
 pub(crate) trait Descent {
     /// Comes once in each of the rule's steps, which may try several points.

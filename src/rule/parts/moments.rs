@@ -3,8 +3,8 @@
 use anyhow::{Context, Result};
 use tch::Tensor;
 
-use crate::fused::Elements;
 use crate::io::state::State;
+use crate::math::fused::Elements;
 use crate::rule::Setting;
 
 /// Where 1 − βᵗ is divided out. These round differently, and each method rounds as its source does.

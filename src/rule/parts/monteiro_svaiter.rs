@@ -24,9 +24,9 @@ use super::search::{
     MAX_TRIALS, {self},
 };
 use crate::io::state::State;
+use crate::math::vector::FlatVector;
 use crate::objective::{Draw, Objective};
 use crate::rule::{Setting, Step, StepRule};
-use crate::vector::FlatVector;
 
 /// Unfinished inner solves make σ jump. A bracket as narrow as this then holds a jump.
 const NARROW: f64 = 1.05;

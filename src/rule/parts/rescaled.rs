@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tch::Tensor;
 
 use crate::io::state::State;
-use crate::random::{Purpose, Random};
+use crate::math::random::{Purpose, Random};
 use crate::rule::Setting;
 
 /// p, which is over 1 and may be infinite.

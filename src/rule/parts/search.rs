@@ -4,9 +4,9 @@ use anyhow::{Result, ensure};
 use tch::Tensor;
 
 use crate::batch::Batch;
-use crate::precision::{BF16_EPSILON, Precision};
+use crate::device::precision::{BF16_EPSILON, Precision};
+use crate::math::vector::FlatVector;
 use crate::rule::{Setting, Step};
-use crate::vector::FlatVector;
 
 pub(crate) const MAX_TRIALS: u32 = 60;
 

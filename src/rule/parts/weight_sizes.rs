@@ -2,9 +2,9 @@
 
 use tch::Tensor;
 
-use crate::layout::{NamedParameter, Role};
+use crate::math::layout::{NamedParameter, Role};
+use crate::math::vector::{FlatVector, rms};
 use crate::rule::Setting;
-use crate::vector::{FlatVector, rms};
 
 /// A matrix that starts at or near zero counts as this share of a usual one.
 const LEAST_MATRIX: f64 = 0.5;

@@ -5,9 +5,9 @@ use tch::{Kind, Tensor};
 
 use super::{Solver, scalar, seeded};
 use crate::library::{Method, minimize};
-use crate::random::Random;
+use crate::math::random::Random;
+use crate::math::vector::FlatVector;
 use crate::rule::Outcome;
-use crate::vector::FlatVector;
 
 const SAMPLES: f64 = 30.0;
 const FEATURES: f64 = 12.0;

@@ -9,13 +9,13 @@ use tch::Tensor;
 
 use super::{Registry, Setting, Step, StepRule};
 use crate::batch::Batch;
-use crate::layout::NamedParameter;
+use crate::math::layout::NamedParameter;
+use crate::math::random::{Purpose, Random};
+use crate::math::vector::to_host;
 use crate::objective::{DataParallel, Oracle};
-use crate::random::{Purpose, Random};
 use crate::run::Experiment;
 use crate::task::{EvalOptions, Evaluation, Task};
 use crate::testing::Scratch;
-use crate::vector::to_host;
 use crate::yaml::Document;
 
 /// A rule at work on an objective.

@@ -3,10 +3,10 @@
 use tch::{Device, Kind, Tensor};
 
 use super::{Solver, scalar};
+use crate::math::vector::FlatVector;
 use crate::objective::{Draw, Objective};
 use crate::rule::Outcome;
 use crate::testing::{Scratch, TINY, assert_refused};
-use crate::vector::FlatVector;
 
 pub(super) fn logistic(lines: &str) -> String {
     format!(

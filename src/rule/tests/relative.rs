@@ -4,11 +4,11 @@ use tch::{Device, Kind, Tensor};
 
 use super::Solver;
 use super::peers::logistic;
-use crate::layout::Role;
+use crate::math::layout::Role;
+use crate::math::vector::FlatVector;
 use crate::objective::{Draw, Objective};
 use crate::task;
 use crate::testing::Scratch;
-use crate::vector::FlatVector;
 
 #[test]
 fn relative_step_follows_its_documented_formula() {

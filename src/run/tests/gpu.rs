@@ -11,11 +11,11 @@ use tch::{Device, Kind, Tensor};
 use super::{networks_for, resume, rows, start};
 use crate::device::cuda_if_available;
 use crate::library::{Method, Optimizer, minimize};
+use crate::math::vector::FlatVector;
 use crate::rule::{Batches, Registry};
 use crate::run::folder::MODEL;
 use crate::run::stored;
 use crate::testing::{Scratch, rule_sections};
-use crate::vector::FlatVector;
 
 /// Only the order of sums differs, but AdGD's short first step magnifies that by 1e8.
 const TOLERANCE: f64 = 1e-6;

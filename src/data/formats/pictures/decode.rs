@@ -13,10 +13,10 @@ use tch::Kind;
 use tiff::ColorType;
 use tiff::decoder::DecodingResult;
 
-use crate::cpu::threads;
 use crate::data::formats::input;
 use crate::data::samples::images::MAX_SET_BYTES;
 use crate::data::{Images, ReaderVersion};
+use crate::device::threads;
 use crate::io::failure::decoding;
 use crate::io::text;
 

@@ -21,8 +21,8 @@ use super::dates;
 use super::dialect::Dialect;
 use super::encoding::decode;
 use super::sheet::{Declared, Field, Sheet};
-use crate::cpu::threads;
 use crate::data::formats::input;
+use crate::device::threads;
 use crate::io::failure::decoding;
 use crate::io::message::quote;
 

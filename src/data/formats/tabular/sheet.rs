@@ -16,7 +16,7 @@ use super::header::{
 use super::numbers::{
     Decimal, Survey, {self},
 };
-use crate::cpu::threads;
+use crate::device::threads;
 use crate::io::console;
 use crate::io::message::quote;
 use crate::yaml::names;

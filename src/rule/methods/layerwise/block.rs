@@ -7,9 +7,9 @@
 
 use super::judge::{Origin, Verdict};
 use super::pace::Pace;
-use crate::deferred::Deferred;
-use crate::layout::NamedParameter;
-use crate::random::Random;
+use crate::math::deferred::Deferred;
+use crate::math::layout::NamedParameter;
+use crate::math::random::Random;
 use crate::rule::parts::averaging::polynomial_weight;
 use crate::rule::parts::eigenbases::{Bases, Timetable};
 use crate::rule::prelude::*;

@@ -2,7 +2,7 @@
 
 use tch::{Device, Kind, Tensor};
 
-use crate::vector::rms;
+use crate::math::vector::rms;
 
 /// How much of a matrix is looked at, along its shorter and its longer side.
 const SAMPLE: [i64; 2] = [256, 1024];

@@ -4,9 +4,9 @@ use tch::Tensor;
 
 use super::evidence::{Evidence, is_scale_invariant};
 use crate::io::state::State;
-use crate::layout::{NamedParameter, Role};
+use crate::math::layout::{NamedParameter, Role};
+use crate::math::vector::rms;
 use crate::rule::parts::weight_sizes::sizes_of;
-use crate::vector::rms;
 
 /// A table with fewer entries, such as one of token types, shows too little of itself.
 const SMALL_TABLE: i64 = 4096;

@@ -14,12 +14,12 @@ use self::block::{Block, Context, Vectors};
 use self::judge::{Known, Origin, Verdict, judge};
 pub(super) use self::pretrained::Pretrained;
 use crate::io::message::{quote, some_of};
-use crate::layout::NamedParameter;
-use crate::random::{Purpose, Random};
+use crate::math::layout::NamedParameter;
+use crate::math::random::{Purpose, Random};
+use crate::math::vector::dot;
 use crate::rule::Group;
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
-use crate::vector::dot;
 
 /// How far from x toward z the gradient is taken.
 const LEAD: f64 = 0.3;

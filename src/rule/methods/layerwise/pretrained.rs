@@ -3,7 +3,7 @@
 use anyhow::Context;
 use serde::Deserializer;
 
-use crate::patterns::Patterns;
+use crate::math::patterns::Patterns;
 use crate::rule::prelude::*;
 use crate::yaml::de::parse_flag;
 

@@ -5,7 +5,7 @@ use tch::Tensor;
 
 use super::orthogonal::Orthogonal;
 use crate::io::state::State;
-use crate::random::Random;
+use crate::math::random::Random;
 
 /// What is added to C, as a share of the leading eigenvalues' mean. Directions that no gradient has
 /// shown then stay where they are, and aren't set by rounding.
@@ -97,7 +97,7 @@ mod tests {
     use tch::{Device, Kind};
 
     use super::*;
-    use crate::random::Purpose;
+    use crate::math::random::Purpose;
 
     #[test]
     fn a_few_reflections_find_the_leading_eigenvectors_and_keep_lengths() {

@@ -9,8 +9,8 @@ use tch::Tensor;
 
 use self::axis::Eigenbasis;
 use crate::io::state::State;
-use crate::layout::{NamedParameter, Role};
-use crate::random::{Purpose, Random};
+use crate::math::layout::{NamedParameter, Role};
+use crate::math::random::{Purpose, Random};
 use crate::rule::Setting;
 
 /// The longest side that gets all its eigenvectors.

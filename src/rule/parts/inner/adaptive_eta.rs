@@ -6,10 +6,10 @@ use anyhow::Result;
 use super::function::{Function, Point};
 use super::regulariser::Regulariser;
 use super::taylor::{ModelStep, TaylorModel};
+use crate::math::vector::FlatVector;
 use crate::rule::parts::search::{
     MAX_TRIALS, {self},
 };
-use crate::vector::FlatVector;
 
 /// Growth stops short of infinity, which no halving would leave.
 const MOST_ETA: f64 = 1e300;

@@ -8,7 +8,7 @@ use tch::Tensor;
 
 use super::function::Function;
 use super::tridiagonal::{Solution, Tridiagonal};
-use crate::vector::FlatVector;
+use crate::math::vector::FlatVector;
 
 /// Basis vectors past these bytes are not kept, and cost a second product when they are needed.
 const MEMORY: usize = 512 << 20;

@@ -8,7 +8,7 @@ use super::adaptive_eta::{Acceptance, AdaptiveEta};
 use super::function::{Function, InnerSolves, Limits, Point};
 use super::regulariser::Regulariser;
 use super::taylor::TaylorModel;
-use crate::vector::FlatVector;
+use crate::math::vector::FlatVector;
 
 /// How far each Newton step's own solve goes. Further is wasted while the model is still wrong.
 const NEWTON_TOLERANCES: [f64; 2] = [0.01, 0.25];

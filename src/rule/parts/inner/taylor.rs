@@ -9,7 +9,7 @@ use super::function::{Function, Limits, Point};
 use super::lanczos::Lanczos;
 use super::regulariser::Regulariser;
 use super::tridiagonal::Solution;
-use crate::vector::FlatVector;
+use crate::math::vector::FlatVector;
 
 /// The fewest products spent in looking for curvature that the gradient doesn't lead to.
 const LEAST_PROBE: usize = 10;

@@ -12,7 +12,9 @@ use fearless_simd::prelude::*;
 use tch::Tensor;
 
 use super::layer::{Affine, Output, channels_first, channels_last};
-use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{dims, empty, values, values_mut};
+use crate::device::threads;
 use crate::nn::graph::Window;
 
 /// The interpolation points are 0, ±P, ±Q and ∞. These round better than the paper's ±1 and ±2.

@@ -3,7 +3,9 @@
 use tch::{Kind, Tensor};
 
 use super::activation::{Activation, Bf16};
-use crate::cpu::{threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{values, values_mut};
+use crate::device::threads;
 
 const BLOCK: usize = 1 << 14;
 

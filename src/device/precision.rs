@@ -4,8 +4,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tch::Device;
 
-use crate::cpu;
-use crate::cuda_driver::Gpu;
+use super::cuda_driver::Gpu;
+use super::features;
 
 /// The first of NVIDIA's generations with bfloat16, Ampere.
 const AMPERE: i32 = 8;
@@ -38,8 +38,8 @@ pub(crate) enum Bf16Support {
 impl Bf16Support {
     pub fn of(device: Device) -> Self {
         match (device, Gpu::of(device)) {
-            (Device::Cpu, _) if cpu::features::has_amx() => Self::Fast("AMX"),
-            (Device::Cpu, _) => cpu::features::bf16_instructions().map_or(Self::None, Self::Modest),
+            (Device::Cpu, _) if features::has_amx() => Self::Fast("AMX"),
+            (Device::Cpu, _) => features::bf16_instructions().map_or(Self::None, Self::Modest),
             (_, Some(gpu)) if gpu.generation >= AMPERE => Self::Fast("tensor cores"),
             (_, Some(_)) => Self::None,
             (_, None) => Self::Unknown,

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tch::Tensor;
 
-use crate::cpu::{dims, values};
+use crate::device::slices::{dims, values};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Matrix<'a> {

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use crate::nn::flat;
-use crate::vector::FlatVector;
+use super::flat;
+use super::vector::FlatVector;
 
 /// By a second backward pass, as one flat vector. `None` if some operator has no second derivative.
 pub(crate) fn by_autograd(loss: &Tensor, leaves: &[Tensor], vector: &Tensor) -> Option<Tensor> {

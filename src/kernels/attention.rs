@@ -8,7 +8,9 @@ use fearless_simd::prelude::*;
 use tch::Tensor;
 
 use super::layer::Output;
-use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{dims, empty, values, values_mut};
+use crate::device::threads;
 
 /// Past this, libtorch's flash attention saves more by not keeping the probabilities.
 const MOST_STEPS: usize = 512;

@@ -9,15 +9,15 @@ use super::matmul::{dots, sparse};
 use super::tape::Recorder;
 use super::{attention, dropout, images};
 use crate::batch::Batch;
-use crate::cpu::{values, values_mut};
+use crate::device::slices::{values, values_mut};
+use crate::math::random::{Purpose, Random};
+use crate::math::vector::FlatVector;
 use crate::model::{Model, Signature};
 use crate::nn::dropout::{Dropout, keys, masks};
 use crate::nn::graph::{Graph, Op};
 use crate::nn::images::{Crop, StoredImages};
 use crate::nn::pass::{Mode, Pass, Products};
-use crate::random::{Purpose, Random};
 use crate::testing::Scratch;
-use crate::vector::FlatVector;
 use crate::yaml::Document;
 
 fn noise(shape: &[i64], seed: u64) -> Tensor {

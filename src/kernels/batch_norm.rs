@@ -5,7 +5,9 @@ use tch::{Kind, Tensor};
 use super::activation::{Activation, Bf16};
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
 use super::relu::rectified;
-use crate::cpu::{threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{values, values_mut};
+use crate::device::threads;
 use crate::nn::graph::{NORM_EPSILON, Statistics};
 use crate::nn::pass::Mode;
 

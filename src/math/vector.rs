@@ -2,9 +2,10 @@
 
 use tch::{Device, Kind, Tensor};
 
-use crate::cpu;
-use crate::cpu::vector::SAFE_SQUARES;
-use crate::deferred::Deferred;
+use super::deferred::Deferred;
+use super::vector_loops;
+use super::vector_loops::SAFE_SQUARES;
+use crate::device::slices;
 
 /// Operations on a flat parameter vector. Each leaves its arguments as they are, so a rule can
 /// keep an old point by keeping the tensor, without copying it.
@@ -41,7 +42,7 @@ impl FlatVector for Tensor {
         // A factor past the dtype's range would be an error in libtorch. Held at the edge, it
         // makes the non-finite point that callers look for.
         let factor = factor.clamp(-self.largest_value(), self.largest_value());
-        cpu::vector::plus(self, factor, direction).unwrap_or_else(|| {
+        vector_loops::plus(self, factor, direction).unwrap_or_else(|| {
             // tch has no `alpha` on `add`.
             self.addcmul(direction, &Tensor::scalar_tensor(factor, (self.kind(), self.device())))
         })
@@ -70,7 +71,7 @@ impl FlatVector for Tensor {
 
 /// As [`FlatVector::inner_product`], without waiting for a device.
 pub(crate) fn dot(left: &Tensor, right: &Tensor) -> Deferred {
-    cpu::vector::inner_product(left, right)
+    vector_loops::inner_product(left, right)
         .map_or_else(|| Deferred::of(&left.dot(right)), Deferred::from)
 }
 
@@ -95,7 +96,7 @@ impl Norm {
     }
 
     pub fn between(left: &Tensor, right: &Tensor) -> Self {
-        match cpu::vector::squared_distance(left, right).filter(|sum| SAFE_SQUARES.contains(sum)) {
+        match vector_loops::squared_distance(left, right).filter(|sum| SAFE_SQUARES.contains(sum)) {
             Some(squared) => Self { squared: squared.into(), vector: Tensor::new() },
             None => Self::of(&(left - right)),
         }
@@ -122,8 +123,8 @@ pub(crate) fn rms(x: &Tensor) -> f64 {
 
 /// The entries of `tensor`, in row-major order.
 pub(crate) fn to_host(tensor: &Tensor) -> Vec<f64> {
-    if cpu::is_plain::<f64>(tensor) {
-        return cpu::values(tensor).to_vec();
+    if slices::is_plain::<f64>(tensor) {
+        return slices::values(tensor).to_vec();
     }
     let count = tensor.numel();
     let mut values = vec![0.0; count];

@@ -5,8 +5,10 @@ use std::ops::{Add, Div, Mul, Sub};
 
 use tch::{Device, Tensor};
 
-use super::vector::{BLOCK, Real};
-use super::{threads, values, values_mut, vectorised};
+use super::vector_loops::{BLOCK, Real};
+use crate::device::simd::vectorised;
+use crate::device::slices::{values, values_mut};
+use crate::device::threads;
 
 const WIDTH: usize = 16;
 

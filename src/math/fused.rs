@@ -5,12 +5,12 @@ use std::ops::{Add, Div};
 
 use tch::Tensor;
 
-use crate::cpu::is_plain;
-use crate::cpu::lanes::{
+use super::deferred::Deferred;
+use super::lanes::{
     Formula, Lanes, {self},
 };
-use crate::cpu::vector::Real;
-use crate::deferred::Deferred;
+use super::vector_loops::Real;
+use crate::device::slices::is_plain;
 
 /// Runs a formula on flat vectors of one length, and gives its outputs and the sums of its terms:
 ///
@@ -25,7 +25,7 @@ use crate::deferred::Deferred;
 /// in place, so nothing else may share it. The formula takes copies of what else it names.
 macro_rules! fused {
     ($inputs:expr, $state:expr, |$given:pat_param, $kept:pat_param| $formula:expr) => {
-        $crate::fused::run(
+        $crate::math::fused::run(
             $inputs,
             $state,
             #[inline(always)]
@@ -110,7 +110,7 @@ mod tests {
     use tch::{Device, Kind};
 
     use super::*;
-    use crate::vector::FlatVector;
+    use crate::math::vector::FlatVector;
 
     /// Every operation, with a number among the inputs.
     fn outcome(x: &Tensor, g: &Tensor, weight: f64) -> ([Tensor; 3], [f64; 2]) {

@@ -6,8 +6,10 @@ use fearless_simd::prelude::*;
 use tch::Tensor;
 
 use super::matrix::{Finish, Grid, Matrix, Patch, patches};
-use crate::cpu::kernels::relu::rectified;
-use crate::cpu::{empty, threads, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{empty, values_mut};
+use crate::device::threads;
+use crate::kernels::relu::rectified;
 
 /// The rows of A and of B that are taken together: their twelve sums fill the registers.
 const SAMPLES: usize = 4;

@@ -16,7 +16,7 @@ use super::loss;
 use super::matmul::dots::gram;
 use super::tape::Recorder;
 use crate::batch::Batch;
-use crate::cpu::vector::{SAFE_SQUARES, inner_product, plus, squared_distance};
+use crate::math::vector_loops::{SAFE_SQUARES, inner_product, plus, squared_distance};
 use crate::nn::graph::{Graph, Op, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
 use crate::nn::{MicroBatch, Shortcut};

@@ -15,6 +15,10 @@ pub(crate) fn count() -> usize {
     tch::get_num_threads().max(1) as usize
 }
 
+pub(crate) fn has_openmp() -> bool {
+    openmp::runtime().is_some()
+}
+
 /// The cores that this process may use.
 pub(crate) fn cores() -> usize {
     match openmp::runtime() {

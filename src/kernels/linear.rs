@@ -6,7 +6,9 @@ use super::layer::{Affine, Backward, Output, channels_first, channels_last};
 use super::matmul::matmul;
 use super::matmul::matrix::Matrix;
 use super::relu;
-use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{dims, empty, values, values_mut};
+use crate::device::threads;
 
 pub(super) fn linear<'a>(x: &Tensor, layer: Affine<'a>, relu: bool) -> Output<'a> {
     let shape = x.size();
@@ -25,7 +27,7 @@ pub(super) fn linear<'a>(x: &Tensor, layer: Affine<'a>, relu: bool) -> Output<'a
 /// one half as fast again.
 pub(super) fn beats_libtorchs_conv(weight: &Tensor) -> bool {
     let [outputs, inputs, ..] = dims::<4>(weight);
-    outputs.min(inputs) < 64 || !crate::cpu::features::has_avx512()
+    outputs.min(inputs) < 64 || !crate::device::features::has_avx512()
 }
 
 /// A linear layer on each pixel's channels.

@@ -5,7 +5,9 @@ use num_traits::Float;
 use tch::Tensor;
 use tch::kind::Element;
 
-use super::{is_plain, threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{is_plain, values, values_mut};
+use crate::device::threads;
 
 /// The entries in one job.
 pub(super) const BLOCK: usize = 1 << 15;

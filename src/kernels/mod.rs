@@ -1,4 +1,4 @@
-//! Our own kernels, as a [`Backend`] for the ordinary layers.
+//! Our own CPU kernels, as a [`Backend`] for the ordinary layers.
 
 mod activation;
 mod attention;
@@ -24,6 +24,7 @@ use tch::{Device, Kind, Tensor};
 
 use self::low_rank::{FirstLayer, LowRank};
 use self::tape::Recorder;
+use crate::device::{features, threads};
 use crate::nn::dropout::Dropout;
 use crate::nn::graph::Graph;
 use crate::nn::images::StoredImages;
@@ -34,10 +35,15 @@ struct Kernels {
     is_channels_last: bool,
 }
 
+/// Whether this is the kind of machine that the kernels were tuned and measured on.
+pub(crate) fn suit_this_machine() -> bool {
+    features::has_avx2() && threads::has_openmp()
+}
+
 /// `None` where libtorch does as well.
 pub(crate) fn backend(graph: &Graph, placement: (Kind, Device)) -> Option<Box<dyn Backend>> {
     let is_channels_last = graph.keeps_images();
-    let is_suited = placement == (Kind::Float, Device::Cpu) && super::suits_kernels();
+    let is_suited = placement == (Kind::Float, Device::Cpu) && suit_this_machine();
     is_suited.then(|| Box::new(Kernels { is_channels_last }) as _)
 }
 

@@ -2,7 +2,9 @@
 
 use tch::Tensor;
 
-use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{dims, empty, values, values_mut};
+use crate::device::threads;
 use crate::nn::images::{Crop, PADDING, StoredImages};
 
 /// About the pixels that one thread takes at a time.

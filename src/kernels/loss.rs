@@ -3,7 +3,8 @@
 
 use tch::{Kind, Tensor};
 
-use crate::cpu::{dims, threads, values, values_mut};
+use crate::device::slices::{dims, values, values_mut};
+use crate::device::threads;
 use crate::nn::graph::Graph;
 use crate::nn::loss::{are_classes, positions, widened};
 

@@ -14,7 +14,8 @@ use fearless_simd::prelude::*;
 use fearless_simd::{f32x4, f32x8, f32x16};
 
 use super::matrix::{Finish, Grid, Patch, patches, spans};
-use crate::cpu::{prefetch, threads, vectorised};
+use crate::device::simd::{prefetch, vectorised};
+use crate::device::threads;
 
 /// A panel's columns, in vectors and in floats, and its most rows, which are a mask's bits.
 const VECTORS: usize = 6;

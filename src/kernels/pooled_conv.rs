@@ -9,7 +9,9 @@ use fearless_simd::prelude::*;
 use tch::Tensor;
 
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
-use crate::cpu::{dims, empty, threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{dims, empty, values, values_mut};
+use crate::device::threads;
 use crate::nn::graph::{Op, Window};
 
 const LANES: usize = 8;

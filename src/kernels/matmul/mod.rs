@@ -7,8 +7,8 @@ pub(super) mod sparse;
 use tch::Tensor;
 
 use self::matrix::{Finish, Matrix};
-use crate::cpu::features::{has_wide_loops, has_wide_sgemm};
-use crate::cpu::{values, values_mut};
+use crate::device::features::{has_wide_loops, has_wide_sgemm};
+use crate::device::slices::{values, values_mut};
 
 /// The entries of the left matrix that are looked at to judge it.
 const PROBES: usize = 128;

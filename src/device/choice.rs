@@ -9,7 +9,7 @@ use libloading::Library;
 use serde::{Deserialize, Serialize};
 use tch::{Cuda, Device, Kind, Tensor};
 
-use crate::cuda_driver::LIBRARY as CUDA_DRIVER;
+use super::cuda_driver::LIBRARY as CUDA_DRIVER;
 
 const LIBTORCH_LIB: &str = env!("AUTOSTEP_LIBTORCH_LIB");
 const CUDA_BACK_END: &str = if cfg!(windows) { "torch_cuda.dll" } else { "libtorch_cuda.so" };

@@ -2,7 +2,9 @@
 
 use tch::Tensor;
 
-use crate::cpu::{empty, threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{empty, values, values_mut};
+use crate::device::threads;
 use crate::nn::dropout::{Dropout, MULTIPLIERS, SHIFT};
 
 const UNITS_A_JOB: usize = 1 << 14;

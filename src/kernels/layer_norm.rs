@@ -4,7 +4,9 @@ use fearless_simd::prelude::*;
 use tch::Tensor;
 
 use super::layer::{Affine, Output};
-use crate::cpu::{threads, values, values_mut, vectorised};
+use crate::device::simd::vectorised;
+use crate::device::slices::{values, values_mut};
+use crate::device::threads;
 use crate::nn::graph::NORM_EPSILON;
 
 /// About the values in one job. The weights' gradients are summed in these blocks.
