@@ -11,7 +11,6 @@
 
 #![warn(missing_docs)]
 
-mod batch;
 mod cli;
 mod data;
 mod device;
@@ -23,12 +22,12 @@ mod math;
 mod model;
 mod nn;
 mod objective;
+mod oracle;
 mod problem;
 mod quality;
 mod report;
 mod rule;
 mod run;
-mod shard;
 mod sink;
 mod spec;
 mod sweep;
@@ -39,14 +38,13 @@ mod yaml;
 
 pub use tch;
 
-pub use crate::batch::Batch;
 pub use crate::cli::{main, main_with};
 pub use crate::device::cuda_if_available;
 pub use crate::io::state::{State, StateField};
 pub use crate::library::{Method, Minimum, Optimizer, minimize};
 pub use crate::math::layout::{NamedParameter, Role};
 pub use crate::math::vector::FlatVector;
-pub use crate::objective::{Counts, Draw, Objective};
+pub use crate::objective::{Batch, Counts, Draw, Objective};
 pub use crate::rule::{Batches, ParamGroup, Registry, Rule, Setting, Step, StepRule};
 
 /// What the crate in `python/` is built on. It is no part of the API, and may change in any release.

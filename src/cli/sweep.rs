@@ -7,11 +7,11 @@ use clap::{Args, value_parser};
 
 use super::common::Common;
 use super::outcome::{quoted, tensorboard};
+use crate::distributed::Shard;
 use crate::io::console::print;
 use crate::io::message::some_of;
 use crate::rule::Registry;
 use crate::run::Ending;
-use crate::shard::Shard;
 use crate::sweep::{GridArgument, Sweep, SweepOptions};
 use crate::yaml::path::expand_home;
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::Value as Json;
 
 use super::{DataSpec, Dataset, Fetch};
-use crate::shard::Shard;
+use crate::distributed::Shard;
 
 pub(crate) struct Loader {
     fetch: Fetch,

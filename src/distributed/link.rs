@@ -7,7 +7,7 @@ use mpi::topology::SimpleCommunicator;
 use mpi::traits::{Communicator, CommunicatorCollectives, Equivalence};
 
 use super::launch::Launch;
-use crate::shard::Shard;
+use super::shard::Shard;
 
 /// MPI counts in an `i32`, and each call needs a copy of its part.
 const MOST_AT_ONCE: usize = 1 << 24;

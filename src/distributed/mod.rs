@@ -7,6 +7,7 @@
 mod launch;
 #[cfg_attr(not(feature = "mpi"), path = "no_link.rs")]
 mod link;
+mod shard;
 
 use std::cell::OnceCell;
 use std::rc::Rc;
@@ -17,9 +18,9 @@ use tch::{Device, Kind, Tensor};
 use self::launch::Placement;
 pub(crate) use self::launch::refuse_several;
 use self::link::Link;
+pub(crate) use self::shard::Shard;
 use crate::device::slices::values_mut;
 use crate::io::failure::blame_input;
-use crate::shard::Shard;
 
 /// A tag, something that all ranks must agree on, and four words of content.
 type Message = [u64; 6];

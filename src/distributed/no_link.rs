@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 
 use super::launch::{Launch, TO_RUN_ALONE};
-use crate::shard::Shard;
+use super::shard::Shard;
 
 pub(super) enum Link {}
 

@@ -15,11 +15,11 @@ use tch::Tensor;
 use super::loss;
 use super::matmul::dots::gram;
 use super::tape::Recorder;
-use crate::batch::Batch;
 use crate::math::vector_loops::{SAFE_SQUARES, inner_product, plus, squared_distance};
 use crate::nn::graph::{Graph, Op, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
 use crate::nn::{MicroBatch, Shortcut};
+use crate::objective::Batch;
 
 /// Where the first layer ends.
 #[derive(Clone, Copy)]

@@ -8,7 +8,6 @@ use super::matmul::matrix::{Finish, Matrix};
 use super::matmul::{dots, sparse};
 use super::tape::Recorder;
 use super::{attention, dropout, images};
-use crate::batch::Batch;
 use crate::device::slices::{values, values_mut};
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::FlatVector;
@@ -17,6 +16,7 @@ use crate::nn::dropout::{Dropout, keys, masks};
 use crate::nn::graph::{Graph, Op};
 use crate::nn::images::{Crop, StoredImages};
 use crate::nn::pass::{Mode, Pass, Products};
+use crate::objective::Batch;
 use crate::testing::Scratch;
 use crate::yaml::Document;
 

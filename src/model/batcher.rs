@@ -7,7 +7,6 @@ use tch::kind::Element;
 use tch::{Device, Kind, Tensor};
 
 use super::linear_start::MOST_FEATURES;
-use crate::batch::Batch;
 use crate::data::{Bins, Data, Preprocessing, Samples, Splits, Table, Target, Text};
 use crate::device::simd::vectorised;
 use crate::device::slices::values_mut;
@@ -18,6 +17,7 @@ use crate::nn::dropout::{
 };
 use crate::nn::images::{Crop, StoredImages};
 use crate::nn::{Backend, MicroBatch};
+use crate::objective::Batch;
 
 #[expect(clippy::large_enum_variant, reason = "a run makes three")]
 pub(super) enum Batcher {

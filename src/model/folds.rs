@@ -5,9 +5,9 @@
 
 use anyhow::{Result, bail};
 
-use crate::batch::Batch;
 use crate::data::{Data, Images, Samples, Splits, Table};
 use crate::math::random::{Purpose, Random};
+use crate::objective::Batch;
 
 #[derive(Clone, Copy)]
 pub(super) struct Folds {

@@ -10,13 +10,13 @@ use super::ensemble::Ensemble;
 use super::folds::Folds;
 use super::module::{Module, Sum};
 use super::{Model, ModuleOptions, linear_start};
-use crate::batch::Batch;
 use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
+use crate::distributed::Shard;
 use crate::io::console;
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::to_host;
 use crate::nn::{MicroBatch, loss};
-use crate::shard::Shard;
+use crate::objective::Batch;
 use crate::task::{
     Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights, {self},
 };
@@ -121,7 +121,7 @@ impl Supervised {
         let samples = self.samples_of(split).unwrap_or(0);
         let held_out = split.and_then(|split| self.batchers.held_out(split));
         let batcher = held_out.unwrap_or(&self.batchers.train);
-        let batch = &batcher.whole().within(0..samples).shard(shard, 1);
+        let batch = &shard.part_of(&batcher.whole().within(0..samples), 1);
         let micro_batches = batcher.micro_batches(batch, self.micro_batch, false);
         let (mut loss, mut correct, mut positions) = (Sum::default(), Sum::default(), 1);
         let mut add = |outputs: Tensor, targets: &Tensor| {

@@ -1,11 +1,10 @@
 use tch::{Device, Kind, Tensor};
 
-use crate::batch::Batch;
 use crate::math::flat;
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::{FlatVector, to_host};
 use crate::nn::{dropout, images};
-use crate::objective::{Counts, Draw, Objective};
+use crate::objective::{Batch, Counts, Draw, Objective};
 use crate::run::Experiment;
 use crate::task::state_dict;
 use crate::testing::{Scratch, assert_refused, experiment};

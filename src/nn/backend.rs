@@ -11,8 +11,8 @@ use super::graph::Graph;
 use super::images::StoredImages;
 use super::loss;
 use super::pass::Pass;
-use crate::batch::Batch;
 use crate::math::flat;
+use crate::objective::Batch;
 
 /// Samples as a network takes them, on its device.
 pub(crate) struct MicroBatch {

@@ -3,7 +3,7 @@
 
 use tch::{Kind, Tensor};
 
-use crate::batch::Batch;
+use crate::objective::Batch;
 
 const LOW_32_BITS: i64 = 0xffff_ffff;
 /// Odd and under 2³¹, so that a product with a 32-bit value fits an i64.

@@ -2,8 +2,8 @@
 
 use tch::{Kind, Tensor};
 
-use crate::batch::Batch;
 use crate::math::random::Random;
+use crate::objective::Batch;
 
 pub(crate) const PADDING: i64 = 4;
 

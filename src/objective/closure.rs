@@ -3,8 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use tch::Tensor;
 
-use super::{Counts, Draw, Objective};
-use crate::batch::Batch;
+use super::{Batch, Counts, Draw, Objective};
 use crate::math::hvp;
 use crate::math::random::{Purpose, Random};
 

@@ -1,20 +1,14 @@
 //! What a step rule may ask of the function it minimises.
 
+mod batch;
 mod closure;
-mod data_parallel;
-mod least_value;
-mod oracle;
-mod sampler;
 
 use anyhow::Result;
 use tch::Tensor;
 
+pub use self::batch::Batch;
 pub use self::closure::Wanted;
 pub(crate) use self::closure::{Closure, Evaluate, Evaluated};
-pub(crate) use self::data_parallel::DataParallel;
-pub(crate) use self::least_value::Solution;
-pub(crate) use self::oracle::{Oracle, StepRecord};
-use crate::batch::Batch;
 use crate::io::state::State;
 use crate::math::deferred::Deferred;
 use crate::math::hvp;
@@ -111,6 +105,15 @@ pub enum Draw {
     Independent,
 }
 
+/// What decides which method solves a linear model soonest.
+#[derive(Clone, Copy)]
+pub(crate) struct LinearShape {
+    pub is_quadratic: bool,
+    pub has_l2: bool,
+    /// The data's stored entries, over its columns.
+    pub entries_a_column: f64,
+}
+
 /// What a rule has spent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
@@ -139,17 +142,17 @@ impl Counts {
         self.hvp_evals = hvp_evals.unwrap_or(0);
     }
 
-    fn add_loss(&mut self, batch: &Batch) {
+    pub(crate) fn add_loss(&mut self, batch: &Batch) {
         self.loss_evals += 1;
         self.loss_samples += batch.size() as u64;
     }
 
-    fn add_gradient(&mut self, batch: &Batch) {
+    pub(crate) fn add_gradient(&mut self, batch: &Batch) {
         self.grad_evals += 1;
         self.grad_samples += batch.size() as u64;
     }
 
-    fn add_hvp(&mut self, batch: &Batch) {
+    pub(crate) fn add_hvp(&mut self, batch: &Batch) {
         self.add_gradient(batch);
         self.hvp_evals += 1;
     }

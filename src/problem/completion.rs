@@ -4,9 +4,9 @@ use anyhow::Result;
 use tch::Tensor;
 
 use super::slices::{check_size, hvp_on_slices, on_slices, zeros};
-use crate::batch::Batch;
 use crate::data::{Samples, Table};
 use crate::distributed::Communicator;
+use crate::objective::Batch;
 use crate::task::{EvalOptions, Evaluation, Penalty, Task, Theory};
 use crate::yaml::number::non_negative;
 use crate::yaml::options;

@@ -5,9 +5,9 @@ use anyhow::Result;
 use tch::Tensor;
 
 use super::slices::{add_power_hvp, add_scaled, dot, hvp_on_slices, on_slices, zeros};
-use crate::batch::Batch;
 use crate::data::{Samples, Table};
 use crate::math::vector::to_host;
+use crate::objective::Batch;
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
 use crate::yaml::number::positive;
 use crate::yaml::options;

@@ -8,10 +8,10 @@ use anyhow::Result;
 use tch::Tensor;
 
 use super::slices::{add_scaled, check_size, dot, hvp_on_slices, on_slices};
-use crate::batch::Batch;
 use crate::data::{Samples, Table};
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::{FlatVector, to_host};
+use crate::objective::Batch;
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
 use crate::yaml::number::small_count;
 use crate::yaml::options;

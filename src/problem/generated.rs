@@ -4,9 +4,9 @@ use anyhow::{Result, bail, ensure};
 use tch::Tensor;
 
 use super::slices::{add_power_hvp, add_scaled, dot, hvp_on_slices, on_slices};
-use crate::batch::Batch;
 use crate::distributed::Communicator;
 use crate::math::vector::to_host;
+use crate::objective::Batch;
 use crate::task::{EvalOptions, Evaluation, Task, Theory};
 use crate::yaml::number::{above_one, finite, non_negative, size};
 use crate::yaml::options;

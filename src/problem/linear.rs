@@ -11,16 +11,14 @@ use super::loss::Loss;
 use super::patterns::Patterns;
 use super::slices::{add_scaled, dot, hvp_on_slices, on_slices, zeros};
 use super::total::Total;
-use crate::batch::Batch;
 use crate::data::{Samples, Split, Splits, Table};
 use crate::device::simd::vectorised;
 use crate::device::threads;
-use crate::distributed::Communicator;
+use crate::distributed::{Communicator, Shard};
 use crate::math::vector::to_host;
-use crate::shard::Shard;
+use crate::objective::{Batch, LinearShape};
 use crate::task::{
-    Answers, EvalOptions, Evaluation, HeldOut, LinearShape, Metrics, Penalty, Sampling, Task,
-    Theory,
+    Answers, EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Sampling, Task, Theory,
 };
 use crate::yaml::number::{above_one, non_negative};
 use crate::yaml::options;

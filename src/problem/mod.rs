@@ -23,7 +23,7 @@ use self::linear::Linear;
 pub(crate) use self::linear::predict;
 use self::loss::Loss;
 use crate::data::{Data, Dataset, Goal, Labels, Splits, Table, Target};
-use crate::shard::Shard;
+use crate::distributed::Shard;
 use crate::task::Task;
 
 #[derive(Deserialize, Serialize, JsonSchema)]

@@ -5,11 +5,10 @@ use tch::Tensor;
 
 use super::linear;
 use super::slices::{dot, hvp_on_slices, on_slices, zeros};
-use crate::batch::Batch;
 use crate::data::{Samples, Split, Splits, Table};
-use crate::distributed::Communicator;
+use crate::distributed::{Communicator, Shard};
 use crate::math::vector::to_host;
-use crate::shard::Shard;
+use crate::objective::Batch;
 use crate::task::{Answers, EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Task, Theory};
 use crate::yaml::number::positive;
 use crate::yaml::options;

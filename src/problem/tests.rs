@@ -2,11 +2,12 @@
 
 use tch::{Kind, Tensor};
 
+use crate::distributed::Shard;
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::FlatVector;
-use crate::objective::{Draw, Objective, Solution};
+use crate::objective::{Draw, Objective};
+use crate::oracle::Solution;
 use crate::run::Experiment;
-use crate::shard::Shard;
 use crate::testing::{Scratch, assert_refused};
 
 const ROWS: &str = "1 1:0.5 3:-1\n2 2:2 3:0.25\n2 1:-1.5 2:1\n1\n2 1:1 2:1 3:3\n";

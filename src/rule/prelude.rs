@@ -6,12 +6,11 @@ pub(super) use serde::{Deserialize, Serialize};
 pub(super) use tch::Tensor;
 
 pub(super) use super::{Batches, Queries, Rule, Setting, Step, StepRule};
-pub(super) use crate::batch::Batch;
 pub(super) use crate::device::precision::Precision;
 pub(super) use crate::io::state::State;
 pub(super) use crate::math::fused::fused;
 pub(super) use crate::math::vector::FlatVector;
-pub(super) use crate::objective::{Draw, Objective};
+pub(super) use crate::objective::{Batch, Draw, Objective};
 pub(super) use crate::yaml::number::*;
 pub(super) use crate::yaml::options;
 

@@ -6,7 +6,7 @@ use tch::Tensor;
 use super::{Group, LearningRates};
 use crate::device::precision::Precision;
 use crate::math::layout::NamedParameter;
-use crate::task::LinearShape;
+use crate::objective::LinearShape;
 
 /// What a rule may know about the run when it is built.
 pub struct Setting<'a> {

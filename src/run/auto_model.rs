@@ -9,10 +9,9 @@ use super::recipe::{
 };
 use super::task_builder::load_data;
 use crate::data::{DataSpec, Loader};
-use crate::distributed::Communicator;
+use crate::distributed::{Communicator, Shard};
 use crate::io::console;
 use crate::model::Model;
-use crate::shard::Shard;
 use crate::spec::{BatchSize, Keep, Spec, Stop};
 use crate::yaml::node::{Origin, Source};
 use crate::yaml::{

@@ -17,7 +17,7 @@ use super::tensor_file::TensorFile;
 use super::{Experiment, identity};
 use crate::io::failure::cannot_read;
 use crate::io::state::State;
-use crate::objective::Solution;
+use crate::oracle::Solution;
 
 pub(super) const FORMAT_VERSION: u32 = 1;
 

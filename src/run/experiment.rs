@@ -15,7 +15,8 @@ use crate::device::{DeviceChoice, threads};
 use crate::distributed::{Communicator, Tag};
 use crate::io::console;
 use crate::model::Model;
-use crate::objective::{DataParallel, Objective, Oracle, Solution};
+use crate::objective::Objective;
+use crate::oracle::{DataParallel, Oracle, Solution};
 use crate::rule::{Batches, Choice, Group, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Dtype, FStar, Spec, Stop};
 use crate::task::{

@@ -46,7 +46,7 @@ use crate::distributed::{Communicator, Tag};
 use crate::io::console;
 use crate::io::failure::{blame_input, catch_panics};
 use crate::model::catalogue::AUTO;
-use crate::objective::Solution;
+use crate::oracle::Solution;
 use crate::rule::Registry;
 use crate::spec::Spec;
 use crate::yaml::{Document, Override, Section};

@@ -10,7 +10,8 @@ use super::history::Checked;
 use super::progress::Progress;
 use crate::io::console;
 use crate::math::vector::FlatVector;
-use crate::objective::{Objective, StepRecord};
+use crate::objective::Objective;
+use crate::oracle::StepRecord;
 use crate::rule::{Outcome, Step};
 use crate::sink::Row;
 

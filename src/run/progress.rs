@@ -3,7 +3,8 @@
 use super::ending::Position;
 use super::history::History;
 use crate::io::state::State;
-use crate::objective::{Objective, Oracle};
+use crate::objective::Objective;
+use crate::oracle::Oracle;
 
 #[derive(Default)]
 pub(super) struct Progress {

@@ -9,7 +9,8 @@ use super::progress::Progress;
 use super::results::Results;
 use super::{Ending, Experiment};
 use crate::device::DeviceChoice;
-use crate::objective::{Counts, Objective, Solution};
+use crate::objective::{Counts, Objective};
+use crate::oracle::Solution;
 use crate::quality::Quality;
 
 #[derive(Serialize)]

@@ -14,10 +14,9 @@ use super::weights::{
     Misfits, {self},
 };
 use crate::data::{Bins, Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
-use crate::distributed::{Communicator, Tag};
+use crate::distributed::{Communicator, Shard, Tag};
 use crate::model::{CannotFreeze, Model, ModuleOptions, StoredRun, Supervised};
-use crate::objective::DataParallel;
-use crate::shard::Shard;
+use crate::oracle::DataParallel;
 use crate::spec::{Kernels, Spec};
 use crate::task::Task;
 use crate::yaml::Document;

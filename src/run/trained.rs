@@ -14,12 +14,12 @@ use super::weights::{
 use super::{Request, folder, preprocessing_file, stored};
 use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::{DeviceChoice, threads};
+use crate::distributed::Shard;
 use crate::io::console;
 use crate::io::text::read_whole;
 use crate::math::vector::to_host;
 use crate::model::Supervised;
 use crate::quality::{Quality, key_for};
-use crate::shard::Shard;
 use crate::spec::Spec;
 use crate::task::Answers;
 use crate::yaml::Document;

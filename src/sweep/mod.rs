@@ -13,12 +13,12 @@ use self::grid::Grid;
 pub(crate) use self::grid::GridArgument;
 pub(crate) use self::launch::Outcome;
 use self::member::Member;
+use crate::distributed::Shard;
 use crate::io::console;
 use crate::io::failure::{blame_input, cannot_write};
 use crate::report::{Contender, Ranking};
 use crate::run::Request;
 use crate::run::folder::{file_name, write_atomically};
-use crate::shard::Shard;
 use crate::yaml::Document;
 
 const RESULTS: &str = "results.csv";

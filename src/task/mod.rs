@@ -10,15 +10,14 @@ use tch::Tensor;
 pub(crate) use self::answers::{Answers, argmax};
 pub(crate) use self::metrics::Metrics;
 pub(crate) use self::penalty::Penalty;
-use crate::batch::Batch;
 use crate::data::Split;
-use crate::distributed::Communicator;
+use crate::distributed::{Communicator, Shard};
 use crate::io::state::State;
 use crate::math::deferred::Deferred;
 use crate::math::hvp;
 use crate::math::layout::NamedParameter;
 use crate::nn::Shortcut;
-use crate::shard::Shard;
+use crate::objective::{Batch, LinearShape};
 
 pub(crate) trait Task {
     fn start(&self) -> Tensor;
@@ -39,7 +38,7 @@ pub(crate) trait Task {
 
     /// The samples of `batch` that fall to one rank, which may be none.
     fn local_batch(&self, batch: &Batch, shard: Shard) -> Batch {
-        batch.shard(shard, self.sampling().smallest_batch)
+        shard.part_of(batch, self.sampling().smallest_batch)
     }
 
     /// Replaces any [`Weights::statistics`] with those of `x` on the batch.
@@ -118,15 +117,6 @@ pub(crate) trait Theory {
 }
 
 impl Theory for () {}
-
-/// What decides which method solves a linear model soonest.
-#[derive(Clone, Copy)]
-pub(crate) struct LinearShape {
-    pub is_quadratic: bool,
-    pub has_l2: bool,
-    /// The data's stored entries, over its columns.
-    pub entries_a_column: f64,
-}
 
 /// For a task with no second derivative.
 pub(crate) fn hvp_by_difference(

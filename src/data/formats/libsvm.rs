@@ -6,9 +6,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::input;
 use crate::data::{ReaderVersion, Samples, Table};
+use crate::distributed::Shard;
 use crate::io::console;
 use crate::io::message::quote;
-use crate::shard::Shard;
 
 /// The widest set on the LIBSVM site, kdd2012, has 55 million columns.
 const MAX_INDEX: usize = 100_000_000;

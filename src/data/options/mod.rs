@@ -20,7 +20,7 @@ use super::formats::{cifar, idx};
 use super::named::{digits, sources};
 use super::{Dataset, Fetch, ReaderVersion};
 use crate::device::memory;
-use crate::shard::Shard;
+use crate::distributed::Shard;
 
 #[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

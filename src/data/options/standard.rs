@@ -18,7 +18,7 @@ use crate::data::prepare::pixels::PixelOrder;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::Selection;
 use crate::data::{Dataset, Fetch, Images, Labels, ReaderVersion, Scaling, Table};
-use crate::shard::Shard;
+use crate::distributed::Shard;
 use crate::yaml::number::{finite, fraction, positive, small_count};
 use crate::yaml::options;
 use crate::yaml::path::SpecPath;

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
 use crate::data::{Samples, Splits};
 use crate::device::threads;
-use crate::shard::Shard;
+use crate::distributed::Shard;
 
 /// For tables that we fill in, and that no file has to hold.
 pub(crate) const MAX_DENSE_ENTRIES: usize = 100_000_000;

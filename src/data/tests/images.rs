@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::gzip;
 use crate::data::named::sources::{CIFAR10, MNIST};
 use crate::data::{Data, DataSpec, Fetch, Images, Samples, Scaling, Splits};
-use crate::shard::Shard;
+use crate::distributed::Shard;
 use crate::testing::{Scratch, assert_refused};
 use crate::yaml::node::{Origin, Source};
 use crate::yaml::{

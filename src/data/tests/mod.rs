@@ -15,7 +15,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 
 use super::{DataSpec, Dataset, Fetch};
-use crate::shard::Shard;
+use crate::distributed::Shard;
 use crate::testing::Scratch;
 use crate::yaml::{Document, de};
 

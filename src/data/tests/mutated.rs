@@ -11,7 +11,7 @@ use super::{gzip, tables};
 use crate::data::formats::{libsvm, ratings};
 use crate::data::named::sources::MNIST;
 use crate::data::{Images, ReaderVersion, Samples, Table};
-use crate::shard::Shard;
+use crate::distributed::Shard;
 use crate::testing::{Scratch, mutations};
 
 fn feed(scratch: &Scratch, file: &str, original: &[u8], read: impl Fn(&Path) -> Result<()>) {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::gzip;
 use crate::data::formats::{libsvm, ratings};
 use crate::data::{ReaderVersion, Samples, Splits, Table};
-use crate::shard::Shard;
+use crate::distributed::Shard;
 use crate::testing::{Scratch, assert_refused, encodings};
 
 pub const ROWS: &str = "+1 1:0.5 3:-2\n-1 2:1\n-1\n+1 1:4 2:0.25\n";

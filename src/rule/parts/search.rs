@@ -3,9 +3,9 @@
 use anyhow::{Result, ensure};
 use tch::Tensor;
 
-use crate::batch::Batch;
 use crate::device::precision::{BF16_EPSILON, Precision};
 use crate::math::vector::FlatVector;
+use crate::objective::Batch;
 use crate::rule::{Setting, Step};
 
 pub(crate) const MAX_TRIALS: u32 = 60;

@@ -8,11 +8,11 @@ use anyhow::Result;
 use tch::Tensor;
 
 use super::{Registry, Setting, Step, StepRule};
-use crate::batch::Batch;
 use crate::math::layout::NamedParameter;
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::to_host;
-use crate::objective::{DataParallel, Oracle};
+use crate::objective::Batch;
+use crate::oracle::{DataParallel, Oracle};
 use crate::run::Experiment;
 use crate::task::{EvalOptions, Evaluation, Task};
 use crate::testing::Scratch;

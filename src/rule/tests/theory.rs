@@ -5,7 +5,7 @@ use tch::Kind;
 use super::{Solver, scalar, seeded};
 use crate::math::random::Random;
 use crate::math::vector::FlatVector;
-use crate::objective::Solution;
+use crate::oracle::Solution;
 
 fn log_uniform(random: &mut Random, low: f64, high: f64) -> f64 {
     low * (high / low).powf(random.uniform())

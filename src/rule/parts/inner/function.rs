@@ -3,9 +3,8 @@
 use anyhow::{Result, ensure};
 use tch::{Kind, Tensor};
 
-use crate::batch::Batch;
 use crate::device::precision::Precision;
-use crate::objective::Objective;
+use crate::objective::{Batch, Objective};
 use crate::rule::{Setting, Step};
 
 /// The default of `max_inner_evals`.

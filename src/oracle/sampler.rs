@@ -1,7 +1,7 @@
 //! An endless stream of samples: one shuffled pass over the data after another.
 
-use crate::batch::Batch;
 use crate::math::random::Random;
+use crate::objective::Batch;
 
 pub(super) struct Sampler {
     samples: usize,
@@ -44,8 +44,8 @@ impl Sampler {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::distributed::Shard;
     use crate::math::random::Purpose;
-    use crate::shard::Shard;
 
     fn sampler() -> Sampler {
         Sampler::new(10, Random::new(3, Purpose::TrainingBatches))
@@ -72,7 +72,7 @@ mod tests {
         {
             let batch = sampler().draw(size);
             let parts =
-                [0, 1, 2].map(|rank| batch.shard(Shard { index: rank, count: 3 }, smallest));
+                [0, 1, 2].map(|rank| Shard { index: rank, count: 3 }.part_of(&batch, smallest));
             assert_eq!(parts.each_ref().map(Batch::size), sizes);
             assert!(parts.iter().flat_map(Batch::rows).eq(batch.rows()));
         }

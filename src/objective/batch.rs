@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::math::random::Random;
-use crate::shard::Shard;
 
 /// Some training samples, with their augmentation and dropout fixed.
 #[derive(Clone, Debug)]
@@ -55,14 +54,9 @@ impl Batch {
     }
 
     /// One of `count` even parts. An `index` past the last gives no samples.
-    fn part(&self, index: usize, count: usize) -> Self {
+    pub(crate) fn part(&self, index: usize, count: usize) -> Self {
         let edge = |index: usize| self.places.start + self.size() * index.min(count) / count;
         Self { places: edge(index)..edge(index + 1), ..self.clone() }
-    }
-
-    /// One rank's even part. If some would get under `smallest` samples, the last ranks get none.
-    pub(crate) fn shard(&self, shard: Shard, smallest: usize) -> Self {
-        self.part(shard.index, shard.count.min(self.size() / smallest).max(1))
     }
 
     /// These rows in place of its own, for a task that uses no noise.

@@ -4,11 +4,11 @@
 use anyhow::Result;
 use tch::Tensor;
 
-use crate::batch::Batch;
 use crate::data::Split;
 use crate::distributed::Communicator;
 use crate::math::flat;
 use crate::math::random::{Purpose, Random};
+use crate::objective::Batch;
 use crate::task::{Answers, EvalOptions, Evaluation, Metrics, Task};
 
 /// The samples that BatchNorm's statistics are measured afresh on.

@@ -1,18 +1,23 @@
 //! The [`Objective`] of a run: a task, with sampling, weight decay and the counting added.
 
+mod data_parallel;
+mod least_value;
+mod sampler;
+
 use std::collections::VecDeque;
 
 use anyhow::Result;
 use tch::Tensor;
 
-use super::sampler::Sampler;
-use super::{Counts, DataParallel, Draw, Objective};
-use crate::batch::Batch;
+pub(crate) use self::data_parallel::DataParallel;
+pub(crate) use self::least_value::Solution;
+use self::sampler::Sampler;
 use crate::io::state::State;
 use crate::math::deferred::Deferred;
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::{FlatVector, dot};
 use crate::nn::Shortcut;
+use crate::objective::{Batch, Counts, Draw, Objective};
 use crate::task::{EvalOptions, Evaluation, Sampling, Task, Theory};
 
 pub(crate) struct Oracle {

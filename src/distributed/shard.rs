@@ -1,5 +1,7 @@
 //! One of several parts of the work: a rank's samples, or a job's runs of a sweep.
 
+use crate::objective::Batch;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Shard {
     pub index: usize,
@@ -12,6 +14,11 @@ impl Shard {
     /// The shards take the items in turn.
     pub fn holds(self, item: u64) -> bool {
         self.count == 1 || item % self.count as u64 == self.index as u64
+    }
+
+    /// Its even part. If some would get under `smallest` samples, the last shards get none.
+    pub fn part_of(self, batch: &Batch, smallest: usize) -> Batch {
+        batch.part(self.index, self.count.min(batch.size() / smallest).max(1))
     }
 }
 

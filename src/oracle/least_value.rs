@@ -9,8 +9,9 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tch::{Kind, Tensor};
 
-use super::{Objective, Oracle};
+use super::Oracle;
 use crate::math::vector::FlatVector;
+use crate::objective::Objective;
 
 const MAX_GRADIENTS: u64 = 400_000;
 /// The solve ends when this many gradients, or a third of all so far, bring no improvement.
