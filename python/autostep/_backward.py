@@ -87,7 +87,7 @@ def stamp(parameters: Sequence[Tensor]) -> list[tuple[WeakIdRef, int]]:
     ]
 
 
-def is_rounded(loss: Tensor) -> bool:
+def is_low_precision(loss: Tensor) -> bool:
     """Whether any tensor on the way to `loss` has 16 bits, as under autocast."""
     waiting, seen = [loss.grad_fn], set()
     while waiting:
@@ -114,7 +114,7 @@ class RoundingProbe(Listener):
     @contextlib.contextmanager
     def around(self, loss: Tensor | None) -> Iterator[None]:
         # The pass frees what the graph keeps.
-        before, has_rounding = stamp(self._parameters), loss is not None and is_rounded(loss)
+        before, has_rounding = stamp(self._parameters), loss is not None and is_low_precision(loss)
         yield
         if loss is not None and stamp(self._parameters) != before:
             self.saw_rounding = has_rounding

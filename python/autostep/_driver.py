@@ -106,7 +106,7 @@ class Driver:
 
         def evaluate(with_gradient: bool, direction: Tensor | None) -> Any:
             found = evaluations(with_gradient, direction)
-            if self._probe.saw_rounding and not stepper.is_rounded:
+            if self._probe.saw_rounding and not stepper.is_low_precision:
                 for one in self._parameters:
                     one.grad = None
                 raise _RoundingFound

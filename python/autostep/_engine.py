@@ -40,9 +40,9 @@ class Engine:
     weights: Weights
     options: Options
     has_two_points: bool
-    needs_closure = needs_loss = has_stepped = is_stepping = is_rounded = False
-    #: Whether the weights hold the output point, and whether that was asked for by name.
-    is_at_output = is_pinned = False
+    needs_closure = needs_loss = has_stepped = is_stepping = is_low_precision = False
+    #: Whether the weights hold the output point, and whether `optimizer.eval()` put it there.
+    is_at_output = is_in_eval = False
     #: The parameters that a state dict has been loaded into since the last step.
     loaded: frozenset[Tensor] = frozenset()
     #: Whether something may have put the other point into the weights, as a load can.
@@ -59,7 +59,7 @@ class Engine:
     @property
     def follows_mode(self) -> bool:
         """Whether the weights go with the model's mode now."""
-        return not self.is_pinned and not self.is_stepping
+        return not self.is_in_eval and not self.is_stepping
 
     def recall_loans(self) -> None:
         self.lent_weights.recall()
@@ -75,7 +75,7 @@ class Engine:
         gather: Callable[[], Weights],
         options: Options,
         *,
-        is_rounded: bool,
+        is_low_precision: bool,
     ) -> None:
         """Brings the rule up to date with the parameters and the options, before a step."""
         raise NotImplementedError
@@ -126,3 +126,8 @@ class Engine:
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not isinstance(value, Loans)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Stored pickles have these names.
+        renamed = {"is_rounded": "is_low_precision", "is_pinned": "is_in_eval"}
+        vars(self).update({renamed.get(key, key): value for key, value in state.items()})

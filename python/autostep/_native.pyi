@@ -14,7 +14,7 @@ class Rule:
         tensors: list[tuple[str, list[int], str]],
         frozen: list[tuple[str, Tensor]],
         groups: str,
-        is_rounded: bool,
+        is_low_precision: bool,
     ) -> None:
         """`section` is a spec's `rule:`. Each tensor is used as a "table", a "gain" or "other".
         `frozen` has the matrices that are not trained, and `groups` is a list in JSON."""

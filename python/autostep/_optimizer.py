@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from . import _batch_norm, _follower, _groups, _models, _sharding, _state_dict
+from . import _batch_norm, _groups, _model_hooks, _models, _sharding, _state_dict
 from ._driver import Driver
 from ._engine import Engine, warn
 from ._evaluation import Closure
@@ -87,7 +87,7 @@ class Optimizer(torch.optim.Optimizer):
         # Parameters may be those of a part, and the closure may move other parts' statistics.
         self._looks_for_modules = model is not params and not _models.is_compiled(model)
         super().__init__(params.parameters() if isinstance(params, nn.Module) else params, {})
-        _follower.release(self._parameters)
+        _model_hooks.release(self._parameters)
         self._set_model(model)
         settings = {
             "batch_size": batch_size,
@@ -112,7 +112,7 @@ class Optimizer(torch.optim.Optimizer):
         for group in self.param_groups:
             group.update({**self.defaults, **group})
         if not are_plain:
-            self._prepare(is_rounded=False, may_search=False)
+            self._prepare(is_low_precision=False, may_search=False)
         self._scalars: dict[str, float] = {}
         self._watch()
 
@@ -135,7 +135,7 @@ class Optimizer(torch.optim.Optimizer):
         """Sets up what is no part of the state."""
         self._mark_state()
         self._driver = Driver(self._stepper, self._parameters, self._ranks)
-        self._follower: _follower.Follower | None = None
+        self._hooks: _model_hooks.ModelHooks | None = None
         self._norms: dict[_batch_norm.Norm, bool] | None = None
         self._reminder = weakref.finalize(self, _remind, self._stepper)
 
@@ -189,7 +189,7 @@ class Optimizer(torch.optim.Optimizer):
         stepper = self._stepper
         if stepper.is_stepping:
             raise RuntimeError("step() was called from inside its own closure")
-        if stepper.is_pinned and stepper.has_two_points:
+        if stepper.is_in_eval and stepper.has_two_points:
             raise RuntimeError("the weights are at the output point. Call optimizer.train() first")
         self._read_groups()
         _sharding.check_replacements(stepper.weights.parameters, self._parameters)
@@ -211,7 +211,7 @@ class Optimizer(torch.optim.Optimizer):
         """accelerate puts sharded parameters into them, in place of those that we were given."""
         self._parameters[:] = (one for group in self.param_groups for one in group["params"])
 
-    def _prepare(self, is_rounded: bool, *, may_search: bool = True) -> None:
+    def _prepare(self, is_low_precision: bool, *, may_search: bool = True) -> None:
         stepper, options = self._stepper, _groups.read(self.param_groups, self._keys)
         if isinstance(stepper, Layerwise):
             # A script may put a new dict there, to start anew.
@@ -223,7 +223,7 @@ class Optimizer(torch.optim.Optimizer):
             self._parameters,
             lambda: self._weights(may_search=may_search),
             options,
-            is_rounded=is_rounded,
+            is_low_precision=is_low_precision,
         )
 
     def _report(self) -> None:
@@ -250,9 +250,7 @@ class Optimizer(torch.optim.Optimizer):
             return
         self._follow_model()
         if self._norms is None:
-            found = (
-                [model] if model is not None else self._follower.models() if self._follower else []
-            )
+            found = [model] if model is not None else self._hooks.models() if self._hooks else []
             self._norms = {layer: True for one in found for layer in _batch_norm.layers_of(one)}
         self._norms = {layer: layer.training for layer in self._norms}
         if self._stepper.has_two_points and (
@@ -264,29 +262,29 @@ class Optimizer(torch.optim.Optimizer):
             )
 
     def _follow_model(self) -> None:
-        stepper, follower = self._stepper, self._follower
-        if follower and follower.is_current(stepper):
+        stepper, hooks = self._stepper, self._hooks
+        if hooks and hooks.is_current(stepper):
             return
-        if follower:
-            follower.detach()
-        self._follower = None
+        if hooks:
+            hooks.detach()
+        self._hooks = None
         if stepper.has_stepped and stepper.has_two_points:
             models = self._models()
-            self._follower = _follower.Follower(stepper, self, models)
+            self._hooks = _model_hooks.ModelHooks(stepper, self, models)
             if models:
                 self._reminder.detach()
 
     def _follow_mode(self, *, is_training: bool) -> None:
         if self._stepper.follows_mode:
-            (self._follower or self._stepper).show(output=not is_training)
+            (self._hooks or self._stepper).show(output=not is_training)
 
     @property
     def _is_peeking(self) -> bool:
-        return self._follower is not None and self._follower.is_peeking
+        return self._hooks is not None and self._hooks.is_peeking
 
     def _wake(self) -> None:
-        if self._follower:
-            self._follower.wake()
+        if self._hooks:
+            self._hooks.wake()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As PyTorch's. It also tells that training goes on after a `state_dict()`."""
@@ -295,14 +293,14 @@ class Optimizer(torch.optim.Optimizer):
 
     def eval(self) -> None:
         """Puts the rule's output point into the weights, where it stays until :meth:`train`."""
-        (self._follower or self._stepper).show(output=True)
-        self._stepper.is_pinned = True
+        (self._hooks or self._stepper).show(output=True)
+        self._stepper.is_in_eval = True
         self._reminder.detach()
 
     def train(self) -> None:
         """Puts back the weights that training goes on from."""
-        (self._follower or self._stepper).show(output=False)
-        self._stepper.is_pinned = False
+        (self._hooks or self._stepper).show(output=False)
+        self._stepper.is_in_eval = False
 
     def refresh_batch_norm(
         self, batches: Iterable[Any], forward: Callable[[Any], Any] | None = None
@@ -344,8 +342,8 @@ class Optimizer(torch.optim.Optimizer):
         stepper = self._stepper
         if stepper.is_stepping:
             raise RuntimeError("the optimizer can't be switched or saved from inside its closure")
-        if self._follower and isinstance(stepper, Layerwise):
-            self._follower.peek()
+        if self._hooks and isinstance(stepper, Layerwise):
+            self._hooks.peek()
         self._read_groups()
         own = {"keys": list(self._keys), "scalars": self.scalars}
         return _state_dict.pack(super().state_dict(), own, stepper, self._parameters)
@@ -367,7 +365,7 @@ class Optimizer(torch.optim.Optimizer):
         except BaseException:
             self.param_groups = groups
             raise
-        stepper.is_at_output, stepper.is_pinned = earlier.is_at_output, earlier.is_pinned
+        stepper.is_at_output, stepper.is_in_eval = earlier.is_at_output, earlier.is_in_eval
         self._stepper, self._keys, self._scalars = stepper, list(own["keys"]), dict(own["scalars"])
         if own["format"] == 1:
             _state_dict.upgrade(self.param_groups, self._keys, stepper)

@@ -54,7 +54,12 @@ def _as_json(value: Any) -> str:
 
 
 def build(
-    options: Options, start: Tensor, weights: Weights, *, is_rounded: bool, may_split: bool = True
+    options: Options,
+    start: Tensor,
+    weights: Weights,
+    *,
+    is_low_precision: bool,
+    may_split: bool = True,
 ) -> "Rule":
     """A rule whose state is that of one vector can't be split into groups any more."""
     _groups.check_settings(options)
@@ -64,7 +69,7 @@ def build(
     section = _as_json(_section(options))
     new = _loading.native_rule(options)
     try:
-        return new(section, options, start, tensors, frozen, _as_json(groups), is_rounded)
+        return new(section, options, start, tensors, frozen, _as_json(groups), is_low_precision)
     except ValueError as error:
         raise ValueError(reword(str(error))) from None
 

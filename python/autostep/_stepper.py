@@ -28,11 +28,13 @@ class Stepper(Engine):
 
     _has_noted = False
 
-    def __init__(self, weights: Weights, options: Options, *, is_rounded: bool = False) -> None:
-        self.start(weights, options, is_rounded=is_rounded)
+    def __init__(
+        self, weights: Weights, options: Options, *, is_low_precision: bool = False
+    ) -> None:
+        self.start(weights, options, is_low_precision=is_low_precision)
 
     @own_arithmetic()
-    def start(self, weights: Weights, options: Options, *, is_rounded: bool) -> None:
+    def start(self, weights: Weights, options: Options, *, is_low_precision: bool) -> None:
         """Starts the rule anew, from the present weights."""
         _loading.native_rule(options)
         if any(map(is_dtensor, weights.parameters)):
@@ -40,9 +42,16 @@ class Stepper(Engine):
                 f"{options['rule']} works on one flat vector here, and these parameters are sharded. "
                 "Use auto on mini-batches, or DistributedDataParallel in place of FSDP"
             )
-        start, is_rounded = weights.flatten(weights.parameters), is_rounded or weights.is_half
-        self.rule = _options.build(options, start, weights, is_rounded=is_rounded)
-        self.weights, self.options, self.is_rounded = weights, copy.deepcopy(options), is_rounded
+        start, is_low_precision = (
+            weights.flatten(weights.parameters),
+            is_low_precision or weights.is_half,
+        )
+        self.rule = _options.build(options, start, weights, is_low_precision=is_low_precision)
+        self.weights, self.options, self.is_low_precision = (
+            weights,
+            copy.deepcopy(options),
+            is_low_precision,
+        )
         self.needs_closure, self.needs_loss = self.rule.needs_closure(), self.rule.needs_loss()
         self.has_two_points = len(self.rule.iterates()) > 1
         self.has_stepped = False
@@ -56,7 +65,7 @@ class Stepper(Engine):
         gather: Callable[[], Weights],
         options: Options,
         *,
-        is_rounded: bool,
+        is_low_precision: bool,
     ) -> None:
         self.recall_loans()
         if self.has_stepped and self.weights.is_outdated(parameters):
@@ -64,19 +73,23 @@ class Stepper(Engine):
             self.has_stepped = False
         if not self.has_stepped:
             # Until now the weights could be loaded, moved, or broadcast from another rank.
-            is_rounded |= self.is_rounded and not self.weights.is_half
-            self.start(gather(), options, is_rounded=is_rounded)
+            is_low_precision |= self.is_low_precision and not self.weights.is_half
+            self.start(gather(), options, is_low_precision=is_low_precision)
         elif options != self.options:
             rates = _groups.new_learning_rates(self.options, options, self.weights.entries)
             if not (rates and self.rule.set_learning_rates(rates)):
-                self._rebuild(self._pinned(options), self.rule.output(), self.rule.save())
+                self._rebuild(self._with_method(options), self.rule.output(), self.rule.save())
             self.options = copy.deepcopy(options)
         self._take_in_edits()
         self.loaded = frozenset()
 
     def _rebuild(self, options: Options, start: Tensor, tensors: dict[str, Tensor]) -> None:
         rule = _options.build(
-            options, start, self.weights, is_rounded=self.is_rounded, may_split=_is_split(tensors)
+            options,
+            start,
+            self.weights,
+            is_low_precision=self.is_low_precision,
+            may_split=_is_split(tensors),
         )
         rule.restore(tensors)
         self.rule = rule
@@ -93,7 +106,7 @@ class Stepper(Engine):
         """The one that `auto` chose."""
         return self.filled_in().get("method")
 
-    def _pinned(self, options: Options) -> Options:
+    def _with_method(self, options: Options) -> Options:
         """With the method, since a later release may choose another."""
         return {**options, "method": self.method}
 
@@ -118,7 +131,7 @@ class Stepper(Engine):
             self.rule.take_in(weights.flatten(weights.parameters), edited)
         elif any(m and p.any() for m, p in zip(self.is_moved, weights.views(edited), strict=True)):
             warn(f"the weights were changed between steps, so {self.options['rule']} starts anew")
-            self.start(weights, self.options, is_rounded=self.is_rounded)
+            self.start(weights, self.options, is_low_precision=self.is_low_precision)
 
     def _edited(self) -> Tensor | None:
         """The entries that are at neither point, if there are any."""
@@ -207,14 +220,14 @@ class Stepper(Engine):
             # The edits are saved, and this run has still not taken them in.
             saved = copy.copy(self)
             tensors = {name: one.clone() for name, one in self.rule.save().items()}
-            saved._rebuild(self._pinned(self.options), self.rule.output(), tensors)
+            saved._rebuild(self._with_method(self.options), self.rule.output(), tensors)
             saved._take_in_edits()
         if not saved.has_stepped:
             return None
         return {
             "entries": [entry._asdict() for entry in self.weights.entries],
-            "options": copy.deepcopy(self._pinned(self.options)),
-            "is_rounded": self.is_rounded,
+            "options": copy.deepcopy(self._with_method(self.options)),
+            "is_rounded": self.is_low_precision,
             "is_moved": list(self.is_moved),
             "tensors": {name: self.lent_state.lend(one) for name, one in saved.rule.save().items()},
         }
@@ -231,7 +244,7 @@ class Stepper(Engine):
                     f"{list(one.shape)} here. Build the model as it was"
                 )
         weights.frozen = earlier.weights.frozen
-        loaded = Stepper(weights, saved["options"], is_rounded=saved["is_rounded"])
+        loaded = Stepper(weights, saved["options"], is_low_precision=saved["is_rounded"])
         tensors = {name: one.clone() for name, one in saved["tensors"].items()}
         try:
             loaded._rebuild(saved["options"], loaded.rule.output(), tensors)
@@ -243,9 +256,9 @@ class Stepper(Engine):
         return loaded
 
     def __getstate__(self) -> dict[str, Any]:
-        rule = (self._pinned(self.options), self.rule.output(), self.rule.save())
+        rule = (self._with_method(self.options), self.rule.output(), self.rule.save())
         return {**super().__getstate__(), "rule": rule}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        super().__setstate__(state)
         self._rebuild(*state["rule"])

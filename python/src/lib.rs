@@ -74,7 +74,7 @@ impl Rule {
         tensors: Vec<(String, Vec<i64>, String)>,
         frozen: Vec<(String, PyTensor)>,
         groups: &str,
-        is_rounded: bool,
+        is_low_precision: bool,
     ) -> PyResult<Self> {
         let describe = |(name, shape, used_as): (String, Vec<i64>, String)| {
             let role = role_of(&shape, used_as == "table", used_as == "gain");
@@ -85,7 +85,7 @@ impl Rule {
                 tensors: tensors.into_iter().map(describe).collect(),
                 frozen: frozen.into_iter().map(|(name, matrix)| (name, matrix.0)).collect(),
                 groups: Group::list_from_json(groups)?,
-                is_rounded,
+                is_low_precision,
             };
             FlatOptimizer::new(&settings.method(section), start.0, network).map(Self)
         })

@@ -221,3 +221,14 @@ def test_a_stored_state_dict_with_groups_goes_on_as_it_did(rule):
     optimizer.load_state_dict(stored["optimizer"])
     assert train(model, optimizer, range(5, 9)) == pytest.approx(stored["next_losses"], rel=1e-6)
     optimizer.eval()
+
+
+def test_a_stored_pickle_stays_at_the_output_point_until_it_is_told_to_train():
+    fresh = plain_network()
+    unbroken = autostep.Optimizer(fresh, "schedule_free", lr=0.05)
+    train(fresh, unbroken, 4)
+    model, optimizer = torch.load(STORED / "python_pickled_in_eval.pt", weights_only=False)
+    torch.testing.assert_close(flat(model.train()), output_of(fresh, unbroken))
+    optimizer.train()
+    expected = train(fresh, unbroken, range(4, 8))
+    assert train(model, optimizer, range(4, 8)) == pytest.approx(expected, abs=1e-9)

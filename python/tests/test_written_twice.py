@@ -76,7 +76,7 @@ class TestStepForStep:
 
     @pytest.mark.parametrize("kind", ["new", "trained"])
     def test_in_chunks_and_with_the_masks_that_a_device_needs(self, kind, caplog, monkeypatch):
-        monkeypatch.setattr(batch, "MOST_ENTRIES_ON_CPU", 5000)
+        monkeypatch.setattr(batch, "MAX_ENTRIES_ON_CPU", 5000)
         monkeypatch.setattr(batch, "READABLE", ())
         compare(kind, 35, autostep.Optimizer, caplog)
 

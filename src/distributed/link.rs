@@ -10,7 +10,7 @@ use super::launch::Launch;
 use super::shard::Shard;
 
 /// MPI counts in an `i32`, and each call needs a copy of its part.
-const MOST_AT_ONCE: usize = 1 << 24;
+const MAX_AT_ONCE: usize = 1 << 24;
 
 pub(super) struct Link {
     world: SimpleCommunicator,
@@ -41,7 +41,7 @@ impl Link {
     }
 
     pub fn all_reduce<T: Equivalence + Copy>(&self, values: &mut [T]) {
-        for part in values.chunks_mut(MOST_AT_ONCE) {
+        for part in values.chunks_mut(MAX_AT_ONCE) {
             let own = part.to_vec();
             self.world.all_reduce_into(&own[..], part, SystemOperation::sum());
         }

@@ -13,13 +13,13 @@ use crate::device::slices::{dims, empty, values, values_mut};
 use crate::device::threads;
 
 /// Past this, libtorch's flash attention saves more by not keeping the probabilities.
-const MOST_STEPS: usize = 512;
+const MAX_STEPS: usize = 512;
 /// A tile has so many rows of two vectors, which is at most `SIDE` values.
 const ROWS: usize = 4;
 const SIDE: usize = 32;
 
 pub(super) fn suits(x: &Tensor) -> bool {
-    dims::<3>(x)[1] <= MOST_STEPS
+    dims::<3>(x)[1] <= MAX_STEPS
 }
 
 /// One sample's sizes.

@@ -56,7 +56,7 @@ const fn powers(point: f32, divisor: f32) -> [f32; 3] {
 /// About the floats of V and M that are made at once for each thread, to stay in the last cache.
 const FLOATS_A_THREAD: usize = 1 << 19;
 /// With fewer tiles than this in a product, reading U costs more than multiplying by it.
-const LEAST_TILES: usize = 256;
+const MIN_TILES: usize = 256;
 
 pub(super) fn suits(x: &Tensor, weight: &Tensor, window: Window) -> bool {
     let ([samples, inputs, height, width], [outputs, ..]) = (dims(x), dims::<4>(weight));
@@ -71,7 +71,7 @@ pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>) -> Output<'a> {
     let ([samples, height, width, inputs], [outputs, ..]) = (dims(&x), dims::<4>(layer.weight));
     let tiles = height.div_ceil(4) * width.div_ceil(4);
     let fitting = (FLOATS_A_THREAD / (36 * tiles * (inputs + outputs))).max(1) * threads::count();
-    let chunk = fitting.max(LEAST_TILES.div_ceil(tiles)).min(samples) as i64;
+    let chunk = fitting.max(MIN_TILES.div_ceil(tiles)).min(samples) as i64;
 
     let filters = Spectra::of::<Filters, 3>(&channels_last(layer.weight));
     let mut output = empty(&[samples, height, width, outputs]);

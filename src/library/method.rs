@@ -42,7 +42,7 @@ pub struct Network {
     /// In place of the method's own.
     pub groups: Vec<Group>,
     /// Whether it is computed in 16 bits.
-    pub is_rounded: bool,
+    pub is_low_precision: bool,
 }
 
 pub(super) struct Built {
@@ -129,7 +129,7 @@ impl Method {
     /// With no `network`, `start` is one vector.
     pub(super) fn build(&self, start: Tensor, network: Option<Network>) -> Result<Built> {
         let (is_network, weight_decay) = (network.is_some(), self.weight_decay);
-        let Network { tensors, frozen, mut groups, is_rounded } = network.unwrap_or_default();
+        let Network { tensors, frozen, mut groups, is_low_precision } = network.unwrap_or_default();
         let parameters =
             if is_network { NamedParameter::list(tensors) } else { NamedParameter::whole(&start) };
         groups.extend(Group::resolve(&self.param_groups, &parameters, weight_decay)?);
@@ -175,7 +175,7 @@ impl Method {
             total_steps: self.steps,
             weight_decay,
             f_star: self.f_star,
-            precision: if is_rounded { Precision::Bf16 } else { Precision::F32 },
+            precision: if is_low_precision { Precision::Bf16 } else { Precision::F32 },
             ..Setting::new(start, parameters)
         };
         let (rule, section) = choice.build(&setting)?;

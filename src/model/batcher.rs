@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use tch::kind::Element;
 use tch::{Device, Kind, Tensor};
 
-use super::linear_start::MOST_FEATURES;
+use super::linear_start::MAX_FEATURES;
 use crate::data::{Bins, Data, Preprocessing, Samples, Splits, Table, Target, Text};
 use crate::device::simd::vectorised;
 use crate::device::slices::values_mut;
@@ -95,7 +95,7 @@ impl Batcher {
             }
             _ => bail!("is for rows of numbers, and the data has none. Remove it"),
         };
-        ensure!(table.width <= MOST_FEATURES, "is for at most {MOST_FEATURES} features. Remove it");
+        ensure!(table.width <= MAX_FEATURES, "is for at most {MAX_FEATURES} features. Remove it");
         let places =
             (0..table.width).map(|at| bins.map_or(at, |bins| bins.first_input_of(at)) as i64);
         let plain = Tensor::from_slice(&Vec::from_iter(places));

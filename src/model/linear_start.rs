@@ -12,7 +12,7 @@ use crate::nn::loss;
 /// On the sum of the losses, as scikit-learn's `Ridge` and `LogisticRegression` have by default.
 const PENALTY: f64 = 1.0;
 const LOGISTIC_STEPS: u32 = 80;
-pub(super) const MOST_FEATURES: usize = 4096;
+pub(super) const MAX_FEATURES: usize = 4096;
 
 /// The weights of so many `outputs`, with a row for each and the bias last.
 pub(super) fn fit(features: &Tensor, targets: &Tensor, outputs: i64) -> Tensor {

@@ -14,7 +14,7 @@ use crate::task::{EvalOptions, Evaluation, Weights};
 const HOST_BUDGET: [usize; 2] = [1 << 30, 4096];
 /// A GPU's memory is divided by this, to leave room for the gradients, the rule and the data.
 const GPU_HEADROOM: usize = 4;
-const MOST_GPU_SAMPLES: usize = 16_384;
+const MAX_GPU_SAMPLES: usize = 16_384;
 
 #[derive(Clone, Copy)]
 pub(crate) struct ModuleOptions<'a> {
@@ -77,7 +77,7 @@ impl ModuleInfo {
     /// Never under the papers' batch of 128, which BatchNorm must see whole, but for transformers.
     pub fn default_micro_batch(self, device: Device) -> usize {
         let [bytes, most] = match Gpu::of(device) {
-            Some(gpu) => [gpu.bytes / GPU_HEADROOM, MOST_GPU_SAMPLES],
+            Some(gpu) => [gpu.bytes / GPU_HEADROOM, MAX_GPU_SAMPLES],
             None => HOST_BUDGET,
         };
         let least = if self.is_transformer { 1 } else { 128 };

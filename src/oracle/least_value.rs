@@ -15,7 +15,7 @@ use crate::objective::Objective;
 
 const MAX_GRADIENTS: u64 = 400_000;
 /// The solve ends when this many gradients, or a third of all so far, bring no improvement.
-const LEAST_PATIENCE: u64 = 400;
+const MIN_PATIENCE: u64 = 400;
 /// How much each accepted step lengthens the next.
 const GROWTH: f64 = 1.1;
 
@@ -47,7 +47,7 @@ impl Solution {
         let (mut step_size, mut t) = (1.0, 1.0f64);
         let (mut least, mut mark, mut marked_at, mut grad_evals) = (at_start, at_start, 0, 1);
         while grad_evals < MAX_GRADIENTS
-            && grad_evals - marked_at < LEAST_PATIENCE.max(grad_evals / 3)
+            && grad_evals - marked_at < MIN_PATIENCE.max(grad_evals / 3)
         {
             let next = oracle.prox(x.plus(-step_size, &gradient), step_size);
             let (loss, next_gradient) = oracle.exact_gradient(&next)?;

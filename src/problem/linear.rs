@@ -26,8 +26,8 @@ use crate::yaml::options;
 /// The rows whose losses are taken together, while their entries are still in the cache.
 const RUN: usize = 128;
 /// A thread's job has at least this many entries, and a batch makes at most so many jobs.
-const LEAST_ENTRIES: usize = 20_000;
-const MOST_JOBS: usize = 64;
+const MIN_ENTRIES: usize = 20_000;
+const MAX_JOBS: usize = 64;
 
 options! {
     #[derive(Copy)]
@@ -91,7 +91,7 @@ impl Linear {
             // on the threads, and so neither does the rounding.
             let entries = self.tables.train.entries() as f64 / self.own_rows.len() as f64
                 * batch.size() as f64;
-            let jobs = (entries as usize / LEAST_ENTRIES.max(4 * x.len())).clamp(1, MOST_JOBS);
+            let jobs = (entries as usize / MIN_ENTRIES.max(4 * x.len())).clamp(1, MAX_JOBS);
             let with_sum = sum.is_some();
             let parts = threads::map(batch.chunks(batch.size().div_ceil(jobs)), |chunk| {
                 let mut part = with_sum.then(|| vec![0.0; x.len()]);

@@ -2,7 +2,7 @@
 //! C library's `exp` and `log1p`, they cost more than the sparse rows do.
 
 /// Below this, exp is taken as 0. It is near the least normal number.
-const LEAST_EXPONENT: f64 = -708.0;
+const MIN_EXPONENT: f64 = -708.0;
 /// Adding this rounds to a whole number, which is then the low bits of the sum.
 const ROUNDER: f64 = (3u64 << 51) as f64;
 /// ln 2 in two parts, the first short enough that its multiples are exact.
@@ -46,7 +46,7 @@ fn exp(x: f64) -> f64 {
     let halvings = rounded - ROUNDER;
     let rest = x - halvings * LN_2[0] - halvings * LN_2[1];
     let power = f64::from_bits(rounded.to_bits().wrapping_add(1023) << 52);
-    if x < LEAST_EXPONENT { 0.0 } else { power * polynomial(&EXP_SERIES, rest) }
+    if x < MIN_EXPONENT { 0.0 } else { power * polynomial(&EXP_SERIES, rest) }
 }
 
 /// For x in [0, 1].

@@ -6,8 +6,8 @@ use crate::io::console::percent;
 use crate::task::Answers;
 
 /// The most classes whose confusion matrix is counted, and the most for which it is shown.
-const MOST_COUNTED: usize = 256;
-const MOST_SHOWN: usize = 20;
+const MAX_COUNTED: usize = 256;
+const MAX_SHOWN: usize = 20;
 
 #[derive(Deserialize, Serialize)]
 pub(crate) struct ByClass {
@@ -30,7 +30,7 @@ impl ByClass {
     pub(super) fn of(answers: &Answers, names: &[String]) -> Self {
         let count = names.len();
         let [mut samples, mut predicted, mut correct] = [(); 3].map(|()| vec![0; count]);
-        let mut confusion = (count <= MOST_COUNTED).then(|| vec![vec![0; count]; count]);
+        let mut confusion = (count <= MAX_COUNTED).then(|| vec![vec![0; count]; count]);
         for (&truth, &prediction) in answers.truths.iter().zip(&answers.predictions) {
             let (truth, prediction) = (truth as usize, prediction as usize);
             samples[truth] += 1;
@@ -63,7 +63,7 @@ impl ByClass {
             [one.class.clone(), one.samples.to_string()].into_iter().chain(shares).collect()
         });
         let mut tables = vec![[headings.to_vec()].into_iter().chain(scores).collect()];
-        if let Some(confusion) = self.confusion.as_ref().filter(|rows| rows.len() <= MOST_SHOWN) {
+        if let Some(confusion) = self.confusion.as_ref().filter(|rows| rows.len() <= MAX_SHOWN) {
             let names = || self.classes.iter().map(|one| one.class.clone());
             let headings = ["true \\ predicted".into()].into_iter().chain(names()).collect();
             let rows = names().zip(confusion).map(|(name, counts)| {

@@ -19,8 +19,8 @@ use crate::yaml::{
 };
 
 /// The most scores in a run, where scoring as often as the recipe allows would take long.
-const MOST_SCORES: f64 = 100.0;
-const LEAST_EPOCHS_A_SCORE: f64 = 0.5;
+const MAX_SCORES: f64 = 100.0;
+const MIN_EPOCHS_A_SCORE: f64 = 0.5;
 
 pub(super) struct Choices {
     pub document: Document,
@@ -99,7 +99,7 @@ impl Choices {
             Some(BatchSize::Full) => samples,
         };
         let fewest = (recipe.steps_a_score * batch_size.min(samples)) as f64 / samples as f64;
-        let between_scores = fewest.max(recipe.epochs / MOST_SCORES).max(LEAST_EPOCHS_A_SCORE);
+        let between_scores = fewest.max(recipe.epochs / MAX_SCORES).max(MIN_EPOCHS_A_SCORE);
         self.fill("log.test_every", two_digits(between_scores))?;
         if validates {
             self.fill("keep", "best".into())?;

@@ -17,18 +17,18 @@ const SEQUENCE_WORK: f64 = 1.5e12;
 const RULE_SAMPLES: usize = 100;
 const STEP_WORK: usize = 15_000_000;
 
-const MOST_EPOCHS: f64 = 200.0;
+const MAX_EPOCHS: f64 = 200.0;
 const FEW_ROWS: usize = 2000;
 /// So many get larger batches, and in a table more bins.
 const MANY_SAMPLES: usize = 5000;
 /// The most inputs that all of a table's bins may add, and the most features that are binned.
-const MOST_BINS: usize = 2000;
-const MOST_BINNED_FEATURES: usize = 10_000;
+const MAX_BINS: usize = 2000;
+const MAX_BINNED_FEATURES: usize = 10_000;
 /// Past these, fitting a linear start would take more than a second or two.
-const MOST_FITTED_FEATURES: usize = 1000;
-const MOST_FITTED_ENTRIES: usize = 10_000_000;
+const MAX_FITTED_FEATURES: usize = 1000;
+const MAX_FITTED_ENTRIES: usize = 10_000_000;
 /// Wider rows, such as counts of words, get a linear model.
-const MOST_FEATURES: usize = 50_000;
+const MAX_FEATURES: usize = 50_000;
 
 pub(super) struct Recipe {
     pub model: Json,
@@ -66,10 +66,10 @@ impl Recipe {
     fn for_rows(train: &Table, classes: Option<usize>) -> Self {
         let (rows, features) = (train.count(), train.width);
         let has_many = rows >= MANY_SAMPLES;
-        let numbers = if features <= MOST_BINNED_FEATURES { Bins::numbers_in(train) } else { 0 };
-        let bins = MOST_BINS.checked_div(numbers).unwrap_or(0).min(if has_many { 48 } else { 24 });
+        let numbers = if features <= MAX_BINNED_FEATURES { Bins::numbers_in(train) } else { 0 };
+        let bins = MAX_BINS.checked_div(numbers).unwrap_or(0).min(if has_many { 48 } else { 24 });
         let (width, mut layers) = (if rows >= 100_000 { 128 } else { 64 }, Vec::new());
-        if features <= MOST_FEATURES {
+        if features <= MAX_FEATURES {
             layers.extend([json!({"linear": width}), json!("silu")]);
             // Dropout biases a value, which shows once there are rows enough to fit it closely.
             let drops = classes.is_some() || rows < FEW_ROWS;
@@ -86,8 +86,8 @@ impl Recipe {
         let members = (steps / 800.0).min(epochs / 8.0).clamp(1.0, VALIDATION.recip()).floor();
         let outputs = classes.unwrap_or(1);
         let starts_linear = 4 * outputs <= width
-            && features <= MOST_FITTED_FEATURES
-            && rows * features * outputs <= MOST_FITTED_ENTRIES;
+            && features <= MAX_FITTED_FEATURES
+            && rows * features * outputs <= MAX_FITTED_ENTRIES;
         let settings = [
             (bins > 1).then(|| ("bins", bins.into())),
             (members > 1.0).then(|| ("ensemble", (members as u64).into())),
@@ -121,7 +121,7 @@ impl Recipe {
             model: json!({"name": "auto", "family": "resnet", "blocks": blocks, "width": WIDTH, "stem": stem}),
             settings: vec![("data.augment", "auto".into())],
             batch_size,
-            epochs: (IMAGE_WORK / (samples * work) as f64).max(least_epochs).min(MOST_EPOCHS),
+            epochs: (IMAGE_WORK / (samples * work) as f64).max(least_epochs).min(MAX_EPOCHS),
             steps_a_score: 30,
             patience: 8,
         }
@@ -134,7 +134,7 @@ impl Recipe {
             model: json!({"name": "auto", "family": "transformer", "layers": 2, "width": WIDTH, "dropout": 0.1}),
             settings: Vec::new(),
             batch_size: 64,
-            epochs: (SEQUENCE_WORK / (samples * work) as f64).clamp(3.0, MOST_EPOCHS),
+            epochs: (SEQUENCE_WORK / (samples * work) as f64).clamp(3.0, MAX_EPOCHS),
             steps_a_score: 30,
             patience: 6,
         }
@@ -147,7 +147,7 @@ impl Recipe {
             model: json!("tiny_gpt"),
             settings: Vec::new(),
             batch_size: 16,
-            epochs: (SEQUENCE_WORK / (samples * work) as f64).clamp(1.0, MOST_EPOCHS),
+            epochs: (SEQUENCE_WORK / (samples * work) as f64).clamp(1.0, MAX_EPOCHS),
             steps_a_score: 50,
             patience: 4,
         }

@@ -12,7 +12,7 @@ use crate::math::patterns::Patterns;
 use crate::task::{Task, state_dict};
 
 const SAVE: &str = "Write it with torch.save(net.state_dict(), FILE)";
-const MOST_NAMED: usize = 8;
+const MAX_NAMED: usize = 8;
 /// What wrappers in PyTorch put before every name.
 const WRAPPERS: [&str; 3] = ["module.", "model.", "_orig_mod."];
 
@@ -97,7 +97,7 @@ pub(super) fn load(
         ("not in the model", file.tensors.keys().map(|name| quote(name)).collect()),
     ];
     let found = kinds.iter().filter(|(_, names)| !names.is_empty());
-    let faults = found.map(|(kind, names)| format!("{kind}: {}", some_of(names, MOST_NAMED)));
+    let faults = found.map(|(kind, names)| format!("{kind}: {}", some_of(names, MAX_NAMED)));
     let faults = Vec::from_iter(faults).join("; ");
     match misfits {
         _ if faults.is_empty() => {}

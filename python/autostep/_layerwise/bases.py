@@ -15,7 +15,7 @@ from .shards import Shard
 LONGEST_SIDE = 128
 LONGEST_KERNEL_SIDE = 256
 RANK = 32
-RENEWAL_INTERVAL = 32
+PRECONDITION_FREQUENCY = 32
 OBSERVATION_INTERVAL = 4
 COVARIANCE_WINDOW = 100
 SHIFT = 1e-3
@@ -34,7 +34,7 @@ class Timetable(NamedTuple):
 
     @staticmethod
     def at(t: int) -> "Timetable":
-        interval = 1 << (min(max(t // 4, 1), RENEWAL_INTERVAL).bit_length() - 1)
+        interval = 1 << (min(max(t // 4, 1), PRECONDITION_FREQUENCY).bit_length() - 1)
         every = min(OBSERVATION_INTERVAL, interval)
         weight = every / min(t, COVARIANCE_WINDOW) if t % every == 0 else 0.0
         return Timetable(weight, t % interval == 0)

@@ -12,8 +12,8 @@ from .shards import local
 
 #: The most entries that an operator gets. A processor's cache holds the few tensors of that size,
 #: so the many passes cost little more than one. On a GPU it bounds the scratch memory.
-MOST_ENTRIES_ON_CPU = 2**19
-MOST_ENTRIES_ON_DEVICE = 2**23
+MAX_ENTRIES_ON_CPU = 2**19
+MAX_ENTRIES_ON_DEVICE = 2**23
 #: The devices whose values are at hand, with no wait.
 READABLE = ("cpu",)
 
@@ -40,7 +40,7 @@ def may_be(flags: Tensor) -> bool:
 
 def _most_entries(place: Place) -> int:
     is_cpu = place.parameter.device.type == "cpu"
-    return MOST_ENTRIES_ON_CPU if is_cpu else MOST_ENTRIES_ON_DEVICE
+    return MAX_ENTRIES_ON_CPU if is_cpu else MAX_ENTRIES_ON_DEVICE
 
 
 def batches(

@@ -10,20 +10,20 @@ from .judge import Origin, Verdict
 
 NEW_SHARE = 0.18
 USUAL_BATCH = 128
-MOST_NEW_SHARE = 0.25
-MOST_HEAD_SHARE = 0.3
-WARM_UP = 12
-RECENCY = 3
+MAX_NEW_SHARE = 0.25
+MAX_HEAD_SHARE = 0.3
+WARMUP_STEPS = 12
+AVERAGING_POWER = 3
 OVERALL_DAMPING = 1e-4
 SPIKE = 10
 GROWTH = 2
 DISTANCE_WINDOW = 10
-MOST_TRAINED_GROWTH = 0.1
-MOST_NEW_GROWTH = 0.3
+MAX_TRAINED_GROWTH = 0.1
+MAX_NEW_GROWTH = 0.3
 OUTGROWN = 25
 OVERSHOOT = 0.6
 CAUTION_RATE = 0.2
-LEAST_CAUTION = 1e-6
+MIN_CAUTION = 1e-6
 FADING_DELAY = 100
 OUTLIER = 8
 _LARGEST_FLOAT32 = 3.4028234663852886e38
@@ -44,13 +44,13 @@ class Pace(NamedTuple):
         origin, _, width, outputs = verdict
         half_life, patience = max((500 / width) ** 2, 20), min((width / 4) ** 2, 1000)
         if origin == Origin.NEW:
-            share = min(NEW_SHARE * math.sqrt(batch_size / USUAL_BATCH), MOST_NEW_SHARE)
+            share = min(NEW_SHARE * math.sqrt(batch_size / USUAL_BATCH), MAX_NEW_SHARE)
             return Pace(share, math.inf, 0.98, 1)
         if origin == Origin.ADAPTER:
             return Pace(NEW_SHARE, 80, 0.98, patience)
         if origin in (Origin.HEAD, Origin.ADAPTERS_HEAD):
             least = max(2.4 / width, 0.02) if origin == Origin.HEAD else 0.09
-            share = min(max(0.012 * math.sqrt(outputs), 0.004 * outputs, least), MOST_HEAD_SHARE)
+            share = min(max(0.012 * math.sqrt(outputs), 0.004 * outputs, least), MAX_HEAD_SHARE)
             return Pace(share, max(half_life, 5 * outputs), 0.999, patience)
         if origin == Origin.NORMALISED:
             return Pace(0.36 / math.sqrt(width), half_life, 0.999, patience)
@@ -131,20 +131,20 @@ class Block:
         rounding = OVERALL_DAMPING * context.gradient_size
         signal = self.power / (self.power + rounding * rounding) if self.power else 0.0
         caution = self.caution * math.exp(CAUTION_RATE * (OVERSHOOT + signal * self.cosine))
-        caution = min(max(caution, LEAST_CAUTION), 1.0)
+        caution = min(max(caution, MIN_CAUTION), 1.0)
 
         size, is_trained = self.verdict.size, self.verdict.origin.is_trained
-        most = MOST_TRAINED_GROWTH * size if is_trained else MOST_NEW_GROWTH * max(size, rms)
+        most = MAX_TRAINED_GROWTH * size if is_trained else MAX_NEW_GROWTH * max(size, rms)
         size = size if is_trained else max(size, rms / OUTGROWN)
         grown = min(GROWTH * min(t / pace.patience, 1) * self.distance, most)
-        share = pace.share * min(t / WARM_UP, 1) / math.sqrt(1 + t / pace.half_life)
+        share = pace.share * min(t / WARMUP_STEPS, 1) / math.sqrt(1 + t / pace.half_life)
         step_size = max(caution * factor * share * size, min(factor, 1) * grown)
         fades = xx > 0 and not is_trained
         return Plan(
             step_size=step_size,
             fading=signal * min(step_size * step_size / xx, 1 / (t + FADING_DELAY)) if fades else 0,
             decay=min(step_size * context.weight_decay, 1.0),
-            average_weight=(1 + RECENCY) / (t + RECENCY),
+            average_weight=(1 + AVERAGING_POWER) / (t + AVERAGING_POWER),
             square_weight=(1 - pace.beta2) / (1 - pace.beta2**t),
             sparing=min(1 / (OUTLIER * rms), _LARGEST_FLOAT32) if fades else 0,
             most_squares=SPIKE**2 * self.power * numel or math.inf,

@@ -26,7 +26,7 @@ from .update import sample_stride
 
 LEAD = 0.3
 ASSUMED_BATCH = 48
-MOST_SKIPPED = 20
+MAX_SKIPPED = 20
 #: After so many edits in a row a tensor's x gets a buffer, so that a clamp costs it no other entry.
 EDITS_IN_A_ROW = 2
 
@@ -104,7 +104,7 @@ class Layerwise(Engine):
         gather: Callable[[], Weights],
         options: Options,
         *,
-        is_rounded: bool,
+        is_low_precision: bool,
     ) -> None:
         self._finish_step()
         self.recall_loans()
@@ -197,9 +197,7 @@ class Layerwise(Engine):
                     self._finish_step()
         if self._is_stuck:
             self._is_stuck = False
-            raise FloatingPointError(
-                f"the gradient was not finite in {MOST_SKIPPED} steps in a row"
-            )
+            raise FloatingPointError(f"the gradient was not finite in {MAX_SKIPPED} steps in a row")
 
     @property
     def _count(self) -> int:
@@ -262,14 +260,14 @@ class Layerwise(Engine):
         counts = self._counts
         counts["skipped"] += shares is None
         counts["skipped_in_a_row"] = counts["skipped_in_a_row"] + 1 if shares is None else 0
-        self._is_stuck = counts["skipped_in_a_row"] >= MOST_SKIPPED
+        self._is_stuck = counts["skipped_in_a_row"] >= MAX_SKIPPED
         share = (shares or 0.0) / self._count
         self._scalars = {"skipped_steps": float(counts["skipped"]), "step_size": share}
         if shares is None and not self._has_warned:
             self._has_warned = True
             warn(
                 "a gradient is not finite, so its step is skipped. scalars['skipped_steps'] counts "
-                f"these, and {MOST_SKIPPED} in a row end the run"
+                f"these, and {MAX_SKIPPED} in a row end the run"
             )
 
     def scalars(self) -> dict[str, float]:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 SAMPLE = (256, 1024)
-FEWEST_ROWS = 4
+MIN_ROWS = 4
 SIGNIFICANT = 6.0
-MOST_RADIAL = 0.1
+MAX_RADIAL = 0.1
 
 
 def squared_norm(tensor: Tensor) -> float:
@@ -45,7 +45,7 @@ def _correlation(sample: Tensor) -> float:
     sample = sample[:, (sample != 0).any(0)]
     sample = sample[(sample != sample[:, :1]).any(1)]
     rows, columns = sample.shape
-    if rows < FEWEST_ROWS:
+    if rows < MIN_ROWS:
         return 0.0
     total, pairs = float(sample.corrcoef().square().sum()) - rows, rows * (rows - 1)
     return ((columns - 1) * total - pairs) / (2 * math.sqrt(pairs))
@@ -54,4 +54,4 @@ def _correlation(sample: Tensor) -> float:
 def is_scale_invariant(matrix: Tensor, gradient: Tensor) -> bool:
     """Whether each row's gradient is at right angles to it, as before a BatchNorm."""
     terms = matrix.to(torch.promote_types(matrix.dtype, torch.float32)) * gradient
-    return squared_norm(terms.sum(1)) < MOST_RADIAL**2 * squared_norm(terms)
+    return squared_norm(terms.sum(1)) < MAX_RADIAL**2 * squared_norm(terms)

@@ -15,15 +15,15 @@ from .options import some_of
 from .shards import whole
 
 SMALL_TABLE = 4096
-LEAST_TRAINED = 0.1
+MIN_TRAINED = 0.1
 ADAPTER_SIZE = 0.075
 USUAL_WIDTH = 512.0
-LEAST_WIDTH = 16.0
+MIN_WIDTH = 16.0
 USUAL_DEPTH = 20
 GREAT_DEPTH = 30.0
-LEAST_DEEP_SHARE = 1 / 3
-LEAST_MATRIX = 0.5
-LEAST_EMBEDDING = 4.0
+MIN_DEEP_SHARE = 1 / 3
+MIN_MATRIX = 0.5
+MIN_EMBEDDING = 4.0
 
 
 class Origin(enum.IntEnum):
@@ -132,20 +132,20 @@ def judge(
             one.origin = Origin.NECK
     usual = _median(one.evidence.rms for one in trained)
     stepped = sum(one.origin == Origin.TRAINED and one.is_stepped_layer for one in trained)
-    deep_share = min(max(GREAT_DEPTH / max(stepped, 1), LEAST_DEEP_SHARE), 1.0)
+    deep_share = min(max(GREAT_DEPTH / max(stepped, 1), MIN_DEEP_SHARE), 1.0)
 
     def verdict(place: Place, said: bool | None, size: float) -> Verdict:
         matrix = own.get(place)
         origin = matrix.origin if matrix else _origin_of_vector(place.name, said, matrices, new)
         if origin.is_trained:
-            size = max(rms[place], LEAST_TRAINED * (usual or size)) if matrix else usual or size
+            size = max(rms[place], MIN_TRAINED * (usual or size)) if matrix else usual or size
         elif matrix and origin == Origin.ADAPTER and matrix.is_zero:
             adapted = _nearest(matrix.name, trained)
             gain = _median(one.evidence.rms * math.sqrt(min(one.sides)) for one in adapted)
             size = ADAPTER_SIZE * (gain or 1.0) / math.sqrt(min(matrix.sides))
         width = side * depth if origin.is_trained or origin == Origin.NECK else side
         size *= 1.0 if origin.is_rotated else deep_share
-        return Verdict(origin, size, max(width, LEAST_WIDTH), outputs)
+        return Verdict(origin, size, max(width, MIN_WIDTH), outputs)
 
     return list(map(verdict, places, are_pretrained, _sizes_if_new(rms)))
 
@@ -177,8 +177,8 @@ def _sizes_if_new(rms: dict[Place, float]) -> list[float]:
     usual = usual or pooled(list(rms), rms.__getitem__) or 1.0
     return [
         {
-            "matrix": max(own, LEAST_MATRIX * min(usual, as_initialised(place))),
-            "embedding": max(own, LEAST_EMBEDDING * usual),
+            "matrix": max(own, MIN_MATRIX * min(usual, as_initialised(place))),
+            "embedding": max(own, MIN_EMBEDDING * usual),
             "vector": usual,
         }[place.role]
         for place, own in rms.items()

@@ -16,7 +16,7 @@ from .batch import Batch, can_read, may_be
 from .block import OVERALL_DAMPING, Plan
 
 DAMPING = 0.03
-LEAST_EPS = 1e-30
+MIN_EPS = 1e-30
 CLIP = 3.0
 SAMPLED_ENTRIES = 256
 
@@ -67,7 +67,7 @@ class Update:
         batch, timetable = self._batch, bases.Timetable.at(self._block.t + 1)
         source = self._rotated(timetable) if self._bases else self._gradient
         roots = self._note_squares(source)
-        least = OVERALL_DAMPING * gradient_size + LEAST_EPS
+        least = OVERALL_DAMPING * gradient_size + MIN_EPS
         eps = (roots * (DAMPING / batch.place.numel) + least).view(-1, 1, 1)
         if self._bases:
             for g, v, spare in batch.chunks(source, self._v, spare=1):

@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use crate::data::{Samples, Table};
 use crate::device::threads;
 
-const MOST_INPUTS: usize = 1_000_000;
+const MAX_INPUTS: usize = 1_000_000;
 /// With fewer rows the bins' inputs are smaller, so that a network leans to the plain numbers.
 const ROWS_FOR_FULL_HEIGHT: f64 = 3000.0;
 /// A number is held within so many deviations of its mean. At 5, a long-tailed table lost much.
-const MOST_DEVIATIONS: f64 = 20.0;
+const MAX_DEVIATIONS: f64 = 20.0;
 
 /// Input i of the network is (clamp(x\[`feature`\], `low`, `high`) − `mean`)·`factor`, each at i.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -83,7 +83,7 @@ impl Bins {
                 deviation.is_normal(),
                 "its numbers are too large or small. Set data.standardize to true"
             );
-            let reach = MOST_DEVIATIONS * deviation;
+            let reach = MAX_DEVIATIONS * deviation;
             all.push(feature, [mean - reach, mean + reach], mean, deviation.recip());
             for bin in edges(counts, bins).windows(2) {
                 let (low, high) = (bin[0], bin[1]);
@@ -95,8 +95,8 @@ impl Bins {
             }
         }
         ensure!(
-            all.inputs() <= MOST_INPUTS,
-            "it gives {} inputs, over the limit of {MOST_INPUTS}. Lower it, or remove it",
+            all.inputs() <= MAX_INPUTS,
+            "it gives {} inputs, over the limit of {MAX_INPUTS}. Lower it, or remove it",
             all.inputs()
         );
         Ok(all)

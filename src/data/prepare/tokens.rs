@@ -13,7 +13,7 @@ use crate::io::console::short;
 /// Past this, undoing a scaling is no longer exact. No embedding is as large.
 const LARGEST: f64 = 1e9;
 /// Rows of so few tokens are often ids of different things, each with its own range.
-const MOST_FIELDS: usize = 16;
+const MAX_FIELDS: usize = 16;
 
 impl Data {
     /// So many training samples from all over the set, repeated if it has fewer.
@@ -75,7 +75,7 @@ impl Data {
     pub fn extreme_tokens(&self) -> Option<Self> {
         let Self::Table(splits) = self else { return None };
         let width = splits.train.width;
-        let fields = if width <= MOST_FIELDS { width } else { 1 };
+        let fields = if width <= MAX_FIELDS { width } else { 1 };
         let mut extremes = Table::empty(splits.train.path()).with_width(width);
         for table in splits.iter() {
             let mut found = vec![[(0.0, 0); 2]; fields];

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 /// A damaged file's classes may hold each other.
-const MOST_MODULES: usize = 100_000;
+const MAX_MODULES: usize = 100_000;
 
 #[derive(Default)]
 pub(super) struct Source {
@@ -72,7 +72,7 @@ impl Source {
     pub fn modules(&self) -> Vec<Submodule<'_>> {
         let module = |path, class| Some(Submodule { path, class, code: self.class(class)? });
         let (mut modules, mut next) = (Vec::from_iter(module(Vec::new(), &self.root[..])), 0);
-        while let Some(parent) = modules.get(next).filter(|_| modules.len() < MOST_MODULES) {
+        while let Some(parent) = modules.get(next).filter(|_| modules.len() < MAX_MODULES) {
             let child = |(name, class)| module([&parent.path[..], &[name]].concat(), class);
             let attributes =
                 parent.code.lines().filter(|_| parent.path.len() < 100).filter_map(attribute);

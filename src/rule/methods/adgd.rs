@@ -13,7 +13,7 @@ use super::adaptive_sgd::{
     Estimate, {self},
 };
 use crate::rule::parts::curvature::{
-    FirstStep, Growing, Trail, {self},
+    FirstStep, Growing, PreviousPoint, {self},
 };
 use crate::rule::prelude::*;
 
@@ -68,7 +68,7 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
         first_step: FirstStep { initial_step },
         initial_theta,
         x: setting.start(),
-        trail: Trail::default(),
+        previous: PreviousPoint::default(),
         step_size: Growing::new(0.0),
     }))
 }
@@ -80,7 +80,7 @@ struct Adgd {
     first_step: FirstStep,
     initial_theta: Option<f64>,
     x: Tensor,
-    trail: Trail,
+    previous: PreviousPoint,
     step_size: Growing,
 }
 
@@ -89,7 +89,7 @@ impl StepRule for Adgd {
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.deferred_gradient(&batch, &self.x)?;
         let mut smoothness = None;
-        if let Some(change) = self.trail.advance(&self.x, &gradient) {
+        if let Some(change) = self.previous.advance(&self.x, &gradient) {
             smoothness = change.smoothness();
             self.step_size.grow(self.gamma, smoothness.map(|l| self.alpha / l));
         } else {
@@ -110,7 +110,7 @@ impl StepRule for Adgd {
 
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
-        self.trail.state(state);
+        self.previous.state(state);
         self.step_size.state("step_size", state);
     }
 }

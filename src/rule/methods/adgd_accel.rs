@@ -7,7 +7,7 @@
 //! ```
 
 use crate::rule::parts::curvature::{
-    FirstStep, Growing, Trail, {self},
+    FirstStep, Growing, PreviousPoint, {self},
 };
 use crate::rule::parts::momentum::{
     Iterates, {self},
@@ -25,7 +25,7 @@ fn build(options: &mut FirstStep, setting: &Setting) -> Result<Box<dyn StepRule>
         precision: setting.precision,
         first_step: *options,
         at: Iterates::new(setting),
-        trail: Trail::default(),
+        previous: PreviousPoint::default(),
         step_size: Growing::new(0.0),
         convexity: Growing::new(0.0),
     }))
@@ -35,7 +35,7 @@ struct AdgdAccel {
     precision: Precision,
     first_step: FirstStep,
     at: Iterates,
-    trail: Trail,
+    previous: PreviousPoint,
     step_size: Growing,
     convexity: Growing,
 }
@@ -45,7 +45,7 @@ impl StepRule for AdgdAccel {
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.gradient(&batch, &self.at.x)?;
         let (mut smoothness, mut convexity, mut momentum) = (None, None, 0.0);
-        if let Some(change) = self.trail.advance(&self.at.x, &gradient) {
+        if let Some(change) = self.previous.advance(&self.at.x, &gradient) {
             smoothness = change.smoothness();
             self.step_size.grow(0.5, smoothness.map(|l| 1.0 / (2.0 * l)));
             self.convexity.grow(0.5, smoothness.map(|l| l / 2.0));
@@ -77,7 +77,7 @@ impl StepRule for AdgdAccel {
 
     fn state(&mut self, state: &mut State) {
         self.at.state(state);
-        self.trail.state(state);
+        self.previous.state(state);
         self.step_size.state("step_size", state);
         self.convexity.state("convexity", state);
     }

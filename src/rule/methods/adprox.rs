@@ -6,7 +6,7 @@
 //! ```
 
 use crate::rule::parts::curvature::{
-    FirstStep, Growing, Trail, {self},
+    FirstStep, Growing, PreviousPoint, {self},
 };
 use crate::rule::prelude::*;
 
@@ -18,12 +18,12 @@ pub(super) fn rule() -> Rule {
 }
 
 fn build(options: &mut FirstStep, setting: &Setting) -> Result<Box<dyn StepRule>> {
-    let (x, trail) = (setting.start(), Trail::default());
+    let (x, previous) = (setting.start(), PreviousPoint::default());
     Ok(Box::new(Adprox {
         precision: setting.precision,
         first_step: *options,
         x,
-        trail,
+        previous,
         step_size: Growing::new(0.0),
     }))
 }
@@ -32,7 +32,7 @@ struct Adprox {
     precision: Precision,
     first_step: FirstStep,
     x: Tensor,
-    trail: Trail,
+    previous: PreviousPoint,
     step_size: Growing,
 }
 
@@ -41,7 +41,7 @@ impl StepRule for Adprox {
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
         let mut smoothness = None;
-        if let Some(change) = self.trail.advance(&self.x, &gradient) {
+        if let Some(change) = self.previous.advance(&self.x, &gradient) {
             smoothness = change.smoothness();
             let Growing { value: last, ratio } = self.step_size;
             let excess = (2.0 * (last * smoothness.unwrap_or(0.0)).powi(2) - 1.0).max(0.0);
@@ -69,7 +69,7 @@ impl StepRule for Adprox {
 
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
-        self.trail.state(state);
+        self.previous.state(state);
         self.step_size.state("step_size", state);
     }
 }

@@ -15,7 +15,7 @@ use crate::rule::parts::momentum::{
 use crate::rule::prelude::*;
 
 /// A gap of fewer roundings than this is mostly noise, and would drag μ toward zero for good.
-const LEAST_GAP_IN_ROUNDINGS: f64 = 1e3;
+const MIN_GAP_IN_ROUNDINGS: f64 = 1e3;
 
 pub(super) fn rule() -> Rule {
     Rule::new("apg_polyak", "Accelerated proximal gradient that estimates μ from f_star", build)
@@ -75,7 +75,7 @@ impl ApgPolyak {
         let model = gradient.inner_product(&d) + d.inner_product(&d) / (2.0 * s);
         let decrease = -(model + objective.penalty(&next) - penalty);
         let gap = loss + penalty - self.f_star;
-        let noise = LEAST_GAP_IN_ROUNDINGS * y.epsilon() * self.f_star.abs();
+        let noise = MIN_GAP_IN_ROUNDINGS * y.epsilon() * self.f_star.abs();
         if decrease > 0.0 && gap > noise {
             self.convexity = self.convexity.min(decrease / (s * gap));
         }

@@ -18,7 +18,7 @@ pub(super) const WHEN_DIVERGING: &str = "the steps are too long for the batches.
     rule.min_batch or rule.initial_smoothness, and keep rule.line_search on";
 
 /// Where the loss is flat every trial passes, and L would halve until 1/L overflowed.
-const LEAST_SMOOTHNESS: f64 = 1e-30;
+const MIN_SMOOTHNESS: f64 = 1e-30;
 
 pub(super) fn rule() -> Rule {
     let summary = "Armijo search on a batch that grows as the curvature falls";
@@ -66,7 +66,7 @@ impl Options {
 
     /// L for a step's first trial.
     pub fn first_trial(&self, smoothness: f64) -> f64 {
-        if self.line_search { (smoothness / 2.0).max(LEAST_SMOOTHNESS) } else { smoothness }
+        if self.line_search { (smoothness / 2.0).max(MIN_SMOOTHNESS) } else { smoothness }
     }
 
     /// r = max(`min_batch`, ⌈formula⌉), before its cap.

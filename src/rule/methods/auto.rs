@@ -83,7 +83,7 @@ fn choose(setting: &Setting) -> Result<Method> {
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
     let chosen = choose(setting)?;
     // A run's config.yaml may be the start of another kind of run, by `--set batch_size=full`.
-    if options.method.take_if(|pinned| !pinned.can_replace(chosen)).is_some() {
+    if options.method.take_if(|named| !named.can_replace(chosen)).is_some() {
         console::note(
             "note: rule.method is for other batches, penalties or precision, so auto chooses anew",
         );

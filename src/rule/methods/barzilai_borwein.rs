@@ -4,7 +4,7 @@
 //! long: s = ΔxᵀΔx/ΔxᵀΔg     short: s = ΔxᵀΔg/ΔgᵀΔg     the last s is kept if ΔxᵀΔg ≤ 0
 //! ```
 
-use crate::rule::parts::curvature::{FirstStep, Trail};
+use crate::rule::parts::curvature::{FirstStep, PreviousPoint};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {
@@ -32,12 +32,12 @@ enum Variant {
 }
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
-    let (x, trail) = (setting.start(), Trail::default());
+    let (x, previous) = (setting.start(), PreviousPoint::default());
     Ok(Box::new(BarzilaiBorwein {
         precision: setting.precision,
         options: *options,
         x,
-        trail,
+        previous,
         step_size: 0.0,
     }))
 }
@@ -46,7 +46,7 @@ struct BarzilaiBorwein {
     precision: Precision,
     options: Options,
     x: Tensor,
-    trail: Trail,
+    previous: PreviousPoint,
     step_size: f64,
 }
 
@@ -55,7 +55,7 @@ impl StepRule for BarzilaiBorwein {
         let Options { variant, initial_step } = self.options;
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.gradient(&batch, &self.x)?;
-        if let Some(change) = self.trail.advance(&self.x, &gradient) {
+        if let Some(change) = self.previous.advance(&self.x, &gradient) {
             let [moved, changed] = change.differences();
             let bend = moved.inner_product(&changed);
             let secant = match variant {
@@ -83,6 +83,6 @@ impl StepRule for BarzilaiBorwein {
     fn state(&mut self, state: &mut State) {
         state.field("x", &mut self.x);
         state.field("step_size", &mut self.step_size);
-        self.trail.state(state);
+        self.previous.state(state);
     }
 }

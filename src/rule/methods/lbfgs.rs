@@ -12,9 +12,8 @@ use crate::rule::parts::search::{
 };
 use crate::rule::prelude::*;
 
-/// c₁ and c₂
-const DECREASE: f64 = 1e-4;
-const FLATTENING: f64 = 0.9;
+const WOLFE_C1: f64 = 1e-4;
+const WOLFE_C2: f64 = 0.9;
 
 pub(super) fn rule() -> Rule {
     Rule::new("lbfgs", "The limited-memory quasi-Newton method, with a Wolfe search", build)
@@ -95,10 +94,10 @@ impl Lbfgs {
             let (loss, gradient) = objective.deferred_gradient(batch, &x)?;
             let (rate_there, loss) = (gradient.inner_product(ascent), loss.item());
             let has_fallen =
-                search::passes(loss, self.loss - DECREASE * step_size * rate) && loss < self.loss;
+                search::passes(loss, self.loss - WOLFE_C1 * step_size * rate) && loss < self.loss;
             if has_fallen && rate_there.is_finite() {
                 best = Some(Trial { step_size, x, loss, gradient });
-                if rate_there <= FLATTENING * rate {
+                if rate_there <= WOLFE_C2 * rate {
                     return Ok((best, trials));
                 }
             } else if search::is_at_precision(batch, &self.x, self.loss, step_size * rate) {

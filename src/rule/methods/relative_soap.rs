@@ -20,16 +20,16 @@ use crate::rule::prelude::*;
 /// How near the average the gradient is taken.
 const MOMENTUM: f64 = 0.7;
 /// The average weighs step t by about t to this power.
-const RECENCY: f64 = 3.0;
+const AVERAGING_POWER: f64 = 3.0;
 /// β₂
-const SQUARE_MEMORY: f64 = 0.98;
+const BETA2: f64 = 0.98;
 /// eps as a share of the tensor's mean √v̂. Directions with far less gradient hold mostly noise.
 const DAMPING: f64 = 0.1;
 /// And of the mean over all tensors, for one whose gradient is only rounding, as a bias's is before
 /// a BatchNorm.
 const OVERALL_DAMPING: f64 = 1e-4;
 /// Keeps a zero gradient from 0/0.
-const LEAST_EPS: f64 = 1e-30;
+const MIN_EPS: f64 = 1e-30;
 /// The most that an entry of ĝ counts for, in units of √v̂, which lags when a basis turns.
 const CLIP: f64 = 3.0;
 /// The step as a share of each tensor's size, at the usual batch.
@@ -39,8 +39,8 @@ const USUAL_BATCH: f64 = 128.0;
 const POLYAK_RANGE: [f64; 2] = [0.4, 8.0];
 /// A long step flattens the loss, which lengthens Polyak's step. This share of the weights' present
 /// size bounds that feedback.
-const MOST_SHARE: f64 = 0.3;
-const WARM_UP: f64 = 12.0;
+const MAX_SHARE: f64 = 0.3;
+const WARMUP_STEPS: f64 = 12.0;
 /// z decays by 1/(t + this) a step, so that old noise fades over a time like the run's own so far.
 /// It decays toward the start and not toward 0, which spares pretrained weights and gains.
 const DECAY_DELAY: f64 = 100.0;
@@ -58,7 +58,7 @@ pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
         sizes: weight_sizes(setting),
         at: Averaged::new(setting, MOMENTUM),
         bases: Eigenbases::new(setting),
-        second_moment: SecondMoment::new(setting, SQUARE_MEMORY, BiasCorrection::InUpdate),
+        second_moment: SecondMoment::new(setting, BETA2, BiasCorrection::InUpdate),
         eps: setting.start.zeros_like(),
         growth: 1.0,
         polyak: PolyakStep::default(),
@@ -89,7 +89,7 @@ impl RelativeSoap {
         let ([root], []) = fused!([projected, v], [], |[g, v], []| {
             ([second_moment.root(&mut v.shallow_clone(), g)], [])
         });
-        let least = root.mean(None) * OVERALL_DAMPING + LEAST_EPS;
+        let least = root.mean(None) * OVERALL_DAMPING + MIN_EPS;
         for parameter in &self.parameters {
             let eps = parameter.entries(&root).mean(None) * DAMPING + &least;
             parameter.entries(&self.eps).copy_(&eps);
@@ -135,10 +135,10 @@ impl StepRule for RelativeSoap {
         let polyak = self.polyak.update(loss.item(), rate, t);
         let usual = USUAL_SHARE * (batch.size() as f64 / USUAL_BATCH).sqrt();
         let guarded = usual.max(POLYAK_RANGE[0] * polyak).min(POLYAK_RANGE[1] * polyak);
-        let step_size = (t / WARM_UP).min(1.0) * guarded.min(MOST_SHARE * self.growth);
+        let step_size = (t / WARMUP_STEPS).min(1.0) * guarded.min(MAX_SHARE * self.growth);
         let decay = (step_size / usual).min(1.0) / (t + DECAY_DELAY);
         let direction = self.bases.project_back(direction);
-        let (average, x, z_and_y) = self.at.update(polynomial_weight(self.t, RECENCY));
+        let (average, x, z_and_y) = self.at.update(polynomial_weight(self.t, AVERAGING_POWER));
         ([self.at.x], []) =
             fused!([x, &self.start, &direction], z_and_y, |[x, start, u], [z, y]| {
                 *z = z.lerp(start, decay).plus(-step_size, u);

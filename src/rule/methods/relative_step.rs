@@ -17,9 +17,9 @@ use crate::rule::prelude::*;
 /// How near the average the gradient is taken.
 const MOMENTUM: f64 = 0.9;
 /// The average weighs step t by about t to this power.
-const RECENCY: f64 = 2.0;
+const AVERAGING_POWER: f64 = 2.0;
 /// β₂
-const SQUARE_MEMORY: f64 = 0.99;
+const BETA2: f64 = 0.99;
 /// eps as a share of the mean of √v̂, so that the loss's units don't matter.
 const DAMPING: f64 = 1e-4;
 /// The step as a share of the starting weights' size, at the usual batch.
@@ -29,8 +29,8 @@ const USUAL_BATCH: f64 = 128.0;
 const POLYAK_RANGE: [f64; 2] = [0.5, 8.0];
 /// A long step flattens the loss, which lengthens Polyak's step. This share of the weights' size
 /// bounds that feedback.
-const MOST_SHARE: f64 = 0.15;
-const WARM_UP: f64 = 30.0;
+const MAX_SHARE: f64 = 0.15;
+const WARMUP_STEPS: f64 = 30.0;
 
 pub(super) fn rule() -> Rule {
     let summary = "Schedule-Free Adam whose step is a share of the weights' size; nothing to tune";
@@ -41,7 +41,7 @@ pub(super) fn rule() -> Rule {
 pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
     Box::new(RelativeStep {
         at: Averaged::new(setting, MOMENTUM),
-        second_moment: SecondMoment::new(setting, SQUARE_MEMORY, BiasCorrection::InUpdate),
+        second_moment: SecondMoment::new(setting, BETA2, BiasCorrection::InUpdate),
         start_size: rms(&setting.start),
         polyak: PolyakStep::default(),
         t: 0,
@@ -65,7 +65,7 @@ impl RelativeStep {
         if self.start_size == 0.0 {
             return step_size;
         }
-        step_size.min(MOST_SHARE * growth * self.start_size)
+        step_size.min(MAX_SHARE * growth * self.start_size)
     }
 }
 
@@ -96,9 +96,9 @@ impl StepRule for RelativeStep {
 
         let polyak = self.polyak.update(loss.item(), rate.item(), t);
         let growth = (squares.item() / y.numel() as f64).sqrt();
-        let step_size = (t / WARM_UP).min(1.0) * self.step_size(polyak, batch.size(), growth);
+        let step_size = (t / WARMUP_STEPS).min(1.0) * self.step_size(polyak, batch.size(), growth);
 
-        let (average, x, z_and_y) = self.at.update(polynomial_weight(self.t, RECENCY));
+        let (average, x, z_and_y) = self.at.update(polynomial_weight(self.t, AVERAGING_POWER));
         ([self.at.x], []) =
             fused!([x, &gradient, &v, &damping], z_and_y, |[x, g, v, eps], [z, y]| {
                 *z = z.plus(-step_size, &(g / (v.sqrt() + eps)));

@@ -39,12 +39,12 @@ impl Change {
 /// The last step's point and gradient. Only for the full batch: the gradients of two different
 /// batches must never be differenced.
 #[derive(Default)]
-pub(crate) struct Trail {
+pub(crate) struct PreviousPoint {
     x: Option<Tensor>,
     gradient: Option<Tensor>,
 }
 
-impl Trail {
+impl PreviousPoint {
     /// Remembers this point, and returns the change from the last one.
     pub fn advance(&mut self, x: &Tensor, gradient: &Tensor) -> Option<Change> {
         let last_x = self.x.replace(x.shallow_clone());

@@ -7,9 +7,9 @@ use crate::math::vector::{FlatVector, rms};
 use crate::rule::Setting;
 
 /// A matrix that starts at or near zero counts as this share of a usual one.
-const LEAST_MATRIX: f64 = 0.5;
+const MIN_MATRIX: f64 = 0.5;
 /// An embedding's entries aren't summed over many inputs, so it takes longer steps than a matrix.
-const LEAST_EMBEDDING: f64 = 4.0;
+const MIN_EMBEDDING: f64 = 4.0;
 
 /// For each entry of the flat vector, its tensor's size.
 pub(crate) fn weight_sizes(setting: &Setting) -> Tensor {
@@ -28,8 +28,8 @@ pub(crate) fn sizes_of(parameters: &[NamedParameter], x: &Tensor) -> Vec<f64> {
         [over_matrices(parameters, own), over_matrices(parameters, as_initialised), rms(x)];
     let typical = candidates.into_iter().find(|&size| size > 0.0).unwrap_or(1.0);
     let size = |parameter: &NamedParameter| match parameter.role() {
-        Role::Matrix => own(parameter).max(LEAST_MATRIX * typical.min(as_initialised(parameter))),
-        Role::Embedding => own(parameter).max(LEAST_EMBEDDING * typical),
+        Role::Matrix => own(parameter).max(MIN_MATRIX * typical.min(as_initialised(parameter))),
+        Role::Embedding => own(parameter).max(MIN_EMBEDDING * typical),
         // Biases start at 0 and gains at 1, which says nothing of how far they should move.
         Role::Vector => typical,
     };

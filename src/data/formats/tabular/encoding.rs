@@ -10,7 +10,7 @@ use crate::data::names::composed;
 use crate::io::message::quote;
 
 /// Among more values than this, one more does no harm, and many have a near twin by chance.
-const MOST_COMPARED: usize = 1000;
+const MAX_COMPARED: usize = 1000;
 
 /// A cell's text, and whether its encoding is a guess.
 pub(super) fn decode(bytes: &[u8]) -> (Cow<'_, str>, bool) {
@@ -43,7 +43,7 @@ impl Sheet {
         Levels { distinct, codes }: &Levels,
     ) -> Option<String> {
         let is_plain = |cell: &Cow<str>| cell.is_ascii() && !cell.contains(char::is_control);
-        if distinct.len() > MOST_COMPARED || distinct.iter().all(is_plain) {
+        if distinct.len() > MAX_COMPARED || distinct.iter().all(is_plain) {
             return None;
         }
         let (mut counts, mut guesses) = (vec![0; distinct.len()], vec![0; distinct.len()]);

@@ -15,14 +15,14 @@ use crate::rule::parts::eigenbases::{Bases, Timetable};
 use crate::rule::prelude::*;
 
 /// The average weighs step t by about t to this power.
-const RECENCY: f64 = 3.0;
+const AVERAGING_POWER: f64 = 3.0;
 /// eps as a share of the tensor's mean √v̂. Directions with far less gradient hold mostly noise.
 const DAMPING: f64 = 0.03;
 /// And of all gradients' size, for a tensor whose own is only rounding, as a bias's is before a
 /// BatchNorm.
 const OVERALL_DAMPING: f64 = 1e-4;
 /// Keeps a zero gradient from 0/0.
-const LEAST_EPS: f64 = 1e-30;
+const MIN_EPS: f64 = 1e-30;
 /// The most that an entry counts for, in units of √v̂, which lags when a basis turns.
 const CLIP: f64 = 3.0;
 /// The most that a whole gradient counts for, in units of the usual one. v would take long to forget more.
@@ -31,8 +31,8 @@ const SPIKE: f64 = 10.0;
 const GROWTH: f64 = 2.0;
 const DISTANCE_WINDOW: f64 = 10.0;
 /// The longest step that growth gives, as a share of a trained tensor's size and of a new one's.
-const MOST_TRAINED_SHARE: f64 = 0.1;
-const MOST_NEW_SHARE: f64 = 0.3;
+const MAX_TRAINED_SHARE: f64 = 0.1;
+const MAX_NEW_SHARE: f64 = 0.3;
 /// A new tensor that outgrows its size by more than this takes its size along. Its usual steps would
 /// else be too short to hold what the longer ones won.
 const OUTGROWN: f64 = 25.0;
@@ -43,7 +43,7 @@ const OVERSHOOT: f64 = 0.6;
 const SAMPLED_ENTRIES: i64 = 256;
 /// How fast κ follows that, and its least value.
 const CAUTION_RATE: f64 = 0.2;
-const LEAST_CAUTION: f64 = 1e-6;
+const MIN_CAUTION: f64 = 1e-6;
 /// A new z fades by up to 1/(t + this) a step, so that old noise goes in a time like the run's own.
 const FADING_DELAY: f64 = 100.0;
 /// An entry of so many times the tensor's rms is no noise, and doesn't fade.
@@ -122,7 +122,7 @@ impl Block {
         let (direction, roots) = self.direction(vectors.v, context, pace.beta2, timetable);
 
         let [turn, gg, last] = self.compare_with_last(context.gradient);
-        let (weight, lead) = (polynomial_weight(self.t, RECENCY), context.lead);
+        let (weight, lead) = (polynomial_weight(self.t, AVERAGING_POWER), context.lead);
         let decay = (step_size * context.weight_decay).min(1.0);
         let [g, x, y, z] = [context.gradient, vectors.x, vectors.y, vectors.z]
             .map(|flat| self.tensor.entries(flat));
@@ -156,15 +156,15 @@ impl Block {
         let signal = self.power / (self.power + (OVERALL_DAMPING * gradient_size).powi(2));
         let cosine = if gg * last > 0.0 { signal * turn / (gg * last).sqrt() } else { 0.0 };
         self.caution =
-            (self.caution * (CAUTION_RATE * (OVERSHOOT + cosine)).exp()).clamp(LEAST_CAUTION, 1.0);
+            (self.caution * (CAUTION_RATE * (OVERSHOOT + cosine)).exp()).clamp(MIN_CAUTION, 1.0);
         if roots > 0.0 {
             self.distance += (-gd / roots - self.distance) / DISTANCE_WINDOW;
         }
 
         let Verdict { origin, size, .. } = self.verdict;
         let (most, size) = match origin.is_trained() {
-            true => (MOST_TRAINED_SHARE * size, size),
-            false => (MOST_NEW_SHARE * size.max(xx.sqrt()), size.max(xx.sqrt() / OUTGROWN)),
+            true => (MAX_TRAINED_SHARE * size, size),
+            false => (MAX_NEW_SHARE * size.max(xx.sqrt()), size.max(xx.sqrt() / OUTGROWN)),
         };
         let grown = (GROWTH * pace.freedom(t) * self.distance).min(most);
         // Batches that alternate oppose each other at any step, so growth must be free of κ. A factor
@@ -211,7 +211,7 @@ impl Block {
                 ([], [v.sqrt()])
             })
         });
-        let least = OVERALL_DAMPING * gradient_size + LEAST_EPS;
+        let least = OVERALL_DAMPING * gradient_size + MIN_EPS;
         let eps = (roots.clone() * (DAMPING / self.tensor.numel() as f64) + least).to_tensor(&v);
         let ([], []) = fused!([&v, &eps], [&mut direction], |[v, eps], [g]| {
             *g = (&*g / (v.sqrt() + eps)).clamp(-CLIP, CLIP);

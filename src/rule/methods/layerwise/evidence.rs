@@ -7,11 +7,11 @@ use crate::math::vector::rms;
 /// How much of a matrix is looked at, along its shorter and its longer side.
 const SAMPLE: [i64; 2] = [256, 1024];
 /// With fewer rows, chance correlations have too heavy a tail.
-const FEWEST_ROWS: i64 = 4;
+const MIN_ROWS: i64 = 4;
 /// The standard deviations past which chance is ruled out.
 const SIGNIFICANT: f64 = 6.0;
 /// Rounding in bfloat16 leaves about a hundredth of this.
-const MOST_RADIAL: f64 = 0.1;
+const MAX_RADIAL: f64 = 0.1;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Evidence {
@@ -50,7 +50,7 @@ fn correlation(sample: &Tensor) -> f64 {
     let sample = sample.index_select(1, &kept(sample.ne(0.0).any_dim(0, false)));
     let sample =
         sample.index_select(0, &kept(sample.ne_tensor(&sample.narrow(1, 0, 1)).any_dim(1, false)));
-    if sample.size()[0] < FEWEST_ROWS {
+    if sample.size()[0] < MIN_ROWS {
         return 0.0;
     }
     let [m, n] = [0, 1].map(|axis| sample.size()[axis] as f64);
@@ -63,5 +63,5 @@ fn correlation(sample: &Tensor) -> f64 {
 pub(super) fn is_scale_invariant(matrix: &Tensor, gradient: &Tensor) -> bool {
     let terms = matrix * gradient;
     let radial = terms.sum_dim_intlist(1, false, None).norm().double_value(&[]);
-    radial < MOST_RADIAL * terms.norm().double_value(&[])
+    radial < MAX_RADIAL * terms.norm().double_value(&[])
 }

@@ -11,17 +11,17 @@ use crate::rule::parts::weight_sizes::sizes_of;
 /// A table with fewer entries, such as one of token types, shows too little of itself.
 const SMALL_TABLE: i64 = 4096;
 /// A trained tensor near zero counts as this share of a usual one.
-const LEAST_TRAINED: f64 = 0.1;
+const MIN_TRAINED: f64 = 0.1;
 /// The size of an adapter's second factor, at rank 1 and beside a matrix that keeps lengths.
 const ADAPTER_SIZE: f64 = 0.075;
 /// The width where no trained matrix is in sight, and the least that counts.
 const USUAL_WIDTH: f64 = 512.0;
-const LEAST_WIDTH: f64 = 16.0;
+const MIN_WIDTH: f64 = 16.0;
 /// With fewer pretrained layers than this, each must move further to change the output as much.
 const USUAL_DEPTH: usize = 20;
 /// With more than this that take steps, each must move less, down to this share.
 const GREAT_DEPTH: f64 = 30.0;
-const LEAST_DEEP_SHARE: f64 = 1.0 / 3.0;
+const MIN_DEEP_SHARE: f64 = 1.0 / 3.0;
 
 /// What a tensor is taken for. Checkpoints hold these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -190,7 +190,7 @@ pub(super) fn judge(
         let typical = typical.unwrap_or(size_if_new);
         let size = match matrix {
             None if origin.is_trained() => typical,
-            Some(_) if origin.is_trained() => rms(&one.entries(x)).max(LEAST_TRAINED * typical),
+            Some(_) if origin.is_trained() => rms(&one.entries(x)).max(MIN_TRAINED * typical),
             Some(it) if origin == Origin::Adapter && it.is_zero() => adapter_size(it, &matrices),
             _ => size_if_new,
         };
@@ -198,7 +198,7 @@ pub(super) fn judge(
         let size = if is_plain { size * deep_share } else { size };
         let is_in_body = origin.is_trained() || origin == Origin::Neck;
         let width = if is_in_body { side * depth } else { side };
-        Verdict { origin, size, width: width.max(LEAST_WIDTH), outputs }
+        Verdict { origin, size, width: width.max(MIN_WIDTH), outputs }
     };
     tensors.iter().zip(known).zip(sizes_of(tensors, x)).map(verdict).collect()
 }
@@ -220,7 +220,7 @@ fn relative_depth(matrices: &[Matrix]) -> f64 {
 fn deep_share(matrices: &[Matrix]) -> f64 {
     let stepped = matrices.iter().filter(|one| one.origin == Origin::Trained);
     let layers = stepped.filter(|one| one.tensor.is_some_and(|it| it.role() == Role::Matrix));
-    (GREAT_DEPTH / layers.count() as f64).clamp(LEAST_DEEP_SHARE, 1.0)
+    (GREAT_DEPTH / layers.count() as f64).clamp(MIN_DEEP_SHARE, 1.0)
 }
 
 /// Gives whether the model as a whole is trained.

@@ -26,9 +26,9 @@ const LEAD: f64 = 0.3;
 /// Its steps did about as well as those of the true batch, from 8 samples to 512.
 const ASSUMED_BATCH: f64 = 48.0;
 /// The skipped steps in a row that end a run.
-const MOST_SKIPPED: u64 = 20;
+const MAX_SKIPPED: u64 = 20;
 /// If every group's `lr` is under this, they were meant for another rule.
-const LEAST_FACTOR: f64 = 0.01;
+const MIN_FACTOR: f64 = 0.01;
 
 pub(in crate::rule) const NAME: &str = "layerwise";
 
@@ -100,7 +100,7 @@ pub(super) fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn 
 
 fn check_factors(groups: &[Group]) -> Result<()> {
     let factors = groups.iter().filter_map(|group| group.lr).filter(|&lr| lr > 0.0);
-    if let Some(lr) = factors.reduce(f64::max).filter(|&lr| lr < LEAST_FACTOR) {
+    if let Some(lr) = factors.reduce(f64::max).filter(|&lr| lr < MIN_FACTOR) {
         bail!(
             "a group's `lr` is a factor on this rule's own step, and {lr} looks like a learning rate. \
              Remove it, or give a factor such as 0.5"
@@ -181,13 +181,13 @@ impl Layerwise {
 
     fn skip(&mut self) -> Step {
         (self.skipped, self.skipped_in_a_row) = (self.skipped + 1, self.skipped_in_a_row + 1);
-        if self.skipped_in_a_row >= MOST_SKIPPED {
-            let note = format!("the gradient was not finite in {MOST_SKIPPED} steps in a row");
+        if self.skipped_in_a_row >= MAX_SKIPPED {
+            let note = format!("the gradient was not finite in {MAX_SKIPPED} steps in a row");
             return Step::diverged().with_note(Some(note));
         }
         let note = format!(
             "a gradient is not finite, so its step is skipped. rule/skipped_steps counts these, and \
-             {MOST_SKIPPED} in a row end the run"
+             {MAX_SKIPPED} in a row end the run"
         );
         self.report(Step::skipped(), 0.0).with_note(Some(note))
     }

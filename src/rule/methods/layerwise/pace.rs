@@ -5,9 +5,9 @@ use super::judge::{Origin, Verdict};
 /// The share of a new tensor at the usual batch, and the most at any.
 const NEW_SHARE: f64 = 0.18;
 const USUAL_BATCH: f64 = 128.0;
-const MOST_NEW_SHARE: f64 = 0.25;
-const MOST_HEAD_SHARE: f64 = 0.3;
-const WARM_UP: f64 = 12.0;
+const MAX_NEW_SHARE: f64 = 0.25;
+const MAX_HEAD_SHARE: f64 = 0.3;
+const WARMUP_STEPS: f64 = 12.0;
 
 pub(super) struct Pace {
     /// The usual step at first, as a share of the tensor's size.
@@ -31,7 +31,7 @@ impl Pace {
         let for_classes = (0.012 * outputs.sqrt()).max(0.004 * outputs);
         let head = |least: f64| Self {
             half_life: half_life.max(5.0 * outputs),
-            ..fine_tuning(for_classes.clamp(least, MOST_HEAD_SHARE))
+            ..fine_tuning(for_classes.clamp(least, MAX_HEAD_SHARE))
         };
         match origin {
             Origin::Trained | Origin::Neck => fine_tuning((0.06 / width.sqrt()).max(1.15 / width)),
@@ -40,7 +40,7 @@ impl Pace {
             Origin::Adapter => Self { half_life: 80.0, beta2: 0.98, ..fine_tuning(NEW_SHARE) },
             Origin::AdaptersHead => head(0.09),
             Origin::New => Self {
-                share: (NEW_SHARE * (batch_size / USUAL_BATCH).sqrt()).min(MOST_NEW_SHARE),
+                share: (NEW_SHARE * (batch_size / USUAL_BATCH).sqrt()).min(MAX_NEW_SHARE),
                 half_life: f64::INFINITY,
                 beta2: 0.98,
                 patience: 1.0,
@@ -50,7 +50,7 @@ impl Pace {
 
     /// The usual step at the tensor's step `t`, as a share of its size.
     pub fn share(&self, t: f64) -> f64 {
-        self.share * (t / WARM_UP).min(1.0) / (1.0 + t / self.half_life).sqrt()
+        self.share * (t / WARMUP_STEPS).min(1.0) / (1.0 + t / self.half_life).sqrt()
     }
 
     /// How much of a longer step it may take.

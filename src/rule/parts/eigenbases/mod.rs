@@ -20,7 +20,7 @@ const LONGEST_KERNEL_SIDE: i64 = 256;
 /// The most that a longer side gets.
 const RANK: i64 = 32;
 /// The most steps between renewals of the bases, and between the gradients that they take in.
-const RENEWAL_INTERVAL: u64 = 32;
+const PRECONDITION_FREQUENCY: u64 = 32;
 const OBSERVATION_INTERVAL: u64 = 4;
 /// The steps that the covariances span.
 const COVARIANCE_WINDOW: f64 = 100.0;
@@ -36,7 +36,7 @@ impl Timetable {
     /// For step `t`, from 1. Gradients change fastest at first, so the intervals start at 1 and
     /// double as t does.
     pub fn at(t: u64) -> Self {
-        let interval = 1 << (t / 4).clamp(1, RENEWAL_INTERVAL).ilog2();
+        let interval = 1 << (t / 4).clamp(1, PRECONDITION_FREQUENCY).ilog2();
         let every = OBSERVATION_INTERVAL.min(interval);
         let weight = every as f64 / (t as f64).min(COVARIANCE_WINDOW);
         Self {

@@ -12,7 +12,7 @@ use crate::rule::parts::search::{
 };
 
 /// Growth stops short of infinity, which no halving would leave.
-const MOST_ETA: f64 = 1e300;
+const MAX_ETA: f64 = 1e300;
 /// The roundings that a loss may be off by.
 const LOSS_ROUNDINGS: f64 = 1e3;
 
@@ -50,14 +50,14 @@ pub(crate) struct Search {
 
 impl AdaptiveEta {
     pub fn grow(&mut self) {
-        self.eta = self.eta.map(|eta| (eta * self.factor).min(MOST_ETA));
+        self.eta = self.eta.map(|eta| (eta * self.factor).min(MAX_ETA));
     }
 
     pub fn search(&mut self, f: &mut dyn Function, mut model: TaylorModel) -> Result<Search> {
         let (from, norm) = (model.at, model.at.gradient.length());
         // From the scale of x, so that a short gradient beside a saddle gives no short first step.
         let first = || Regulariser::for_step(self.power, norm, from.x.length().max(1.0)).eta;
-        let eta = self.eta.unwrap_or_else(first).clamp(f64::MIN_POSITIVE, MOST_ETA);
+        let eta = self.eta.unwrap_or_else(first).clamp(f64::MIN_POSITIVE, MAX_ETA);
         let mut regulariser = Regulariser { eta, power: self.power };
         let last_digit = (from.x.epsilon() * from.loss.abs()).max(f64::MIN_POSITIVE);
         let mut trials = 0;
@@ -68,7 +68,7 @@ impl AdaptiveEta {
             // A step that only η holds back can be lost in rounding far from the optimum.
             let is_held_back = || last.step.length() >= regulariser.first_order_length(norm) / 2.0;
             let is_blurred = is_lost || last.decrease <= LOSS_ROUNDINGS * last_digit;
-            if trials == 0 && is_blurred && regulariser.eta < MOST_ETA && is_held_back() {
+            if trials == 0 && is_blurred && regulariser.eta < MAX_ETA && is_held_back() {
                 regulariser.eta *= self.factor.max(2.0);
                 continue;
             }

@@ -11,7 +11,7 @@ use super::tridiagonal::{Solution, Tridiagonal};
 use crate::math::vector::FlatVector;
 
 /// Basis vectors past these bytes are not kept, and cost a second product when they are needed.
-const MEMORY: usize = 512 << 20;
+const MAX_BASIS_BYTES: usize = 512 << 20;
 /// By which an eigenvalue of T may be off, in units of the largest.
 const ROUNDINGS: f64 = 4.0;
 
@@ -71,7 +71,7 @@ impl<'a> Lanczos<'a> {
             x,
             matrix: Tridiagonal::default(),
             kept: Vec::new(),
-            room: MEMORY / (x.numel() * x.kind().elt_size_in_bytes()),
+            room: MAX_BASIS_BYTES / (x.numel() * x.kind().elt_size_in_bytes()),
             reorthogonalises: false,
             latest: Recurrence { current: start / start.length(), previous: None },
             after_kept: None,

@@ -12,9 +12,9 @@ use super::tridiagonal::Solution;
 use crate::math::vector::FlatVector;
 
 /// The fewest products spent in looking for curvature that the gradient doesn't lead to.
-const LEAST_PROBE: usize = 10;
+const MIN_PROBE: usize = 10;
 /// The most of its own length by which the gradient is tilted toward such curvature.
-const MOST_TILT: f64 = 0.05;
+const MAX_TILT: f64 = 0.05;
 /// μ settles long before the residual does, so until the end it may be off by this factor.
 const STALE_SHIFT: f64 = 1.2;
 
@@ -78,7 +78,7 @@ impl<'a> TaylorModel<'a> {
             return self.minimise(f, regulariser);
         }
         if let Some(probe) = self.probe.take().filter(|_| shortfall.is_none()) {
-            let products = space.matrix.size().max(LEAST_PROBE).min(self.limits.max_evals as usize);
+            let products = space.matrix.size().max(MIN_PROBE).min(self.limits.max_evals as usize);
             if let Some(direction) = curvature_below(-shift, f, &self.at.x, probe, products)? {
                 self.tilt(&direction);
                 return self.minimise(f, regulariser);
@@ -92,7 +92,7 @@ impl<'a> TaylorModel<'a> {
     /// Starts again from a gradient that leans toward `direction` by half the tolerance. A solve
     /// to less than that can't end without having found it.
     fn tilt(&mut self, direction: &Tensor) {
-        let (gradient, tilt) = (&self.at.gradient, (self.limits.tolerance / 2.0).min(MOST_TILT));
+        let (gradient, tilt) = (&self.at.gradient, (self.limits.tolerance / 2.0).min(MAX_TILT));
         let factor = tilt * self.norm / direction.length();
         let tilted = gradient.plus(factor.copysign(gradient.inner_product(direction)), direction);
         (self.norm, self.limits.tolerance) = (tilted.length(), tilt / 2.0);

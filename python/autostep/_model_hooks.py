@@ -16,7 +16,7 @@ from ._models import Holdings
 #: Those that fold an adapter into the weight beside it, as PEFT's layers name them.
 _MERGES = ("merge", "unmerge")
 
-_attached: "weakref.WeakSet[Follower]" = weakref.WeakSet()
+_attached: "weakref.WeakSet[ModelHooks]" = weakref.WeakSet()
 
 
 class _Hook(functools.partial[None]):
@@ -33,15 +33,15 @@ class _Method:
     def __init__(self, module: nn.Module, name: str) -> None:
         self._module, self._name = weakref.ref(module), name
         self._own = vars(module).get(name)
-        self.followers: list[Follower] = []
+        self.listeners: list[ModelHooks] = []
 
     def _original(self) -> Callable[..., Any]:
         module = self._module()
         return self._own or functools.partial(getattr(type(module), self._name), module)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        for follower in self.followers:
-            follower.peek()
+        for hooks in self.listeners:
+            hooks.peek()
         return self._original()(*arguments, **keywords)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Method":
@@ -59,16 +59,16 @@ class _Train(_Method):
 
     def __call__(self, mode: bool = True) -> Any:
         # Some adapters merge themselves as the mode changes, so that happens at the output point.
-        followers = list(self.followers)
-        for follower in () if mode else followers:
-            follower.note_mode(self._module(), is_training=False)
+        listeners = list(self.listeners)
+        for hooks in () if mode else listeners:
+            hooks.note_mode(self._module(), is_training=False)
         result = self._original()(mode)
-        for follower in followers if mode else ():
-            follower.note_mode(self._module(), is_training=True)
+        for hooks in listeners if mode else ():
+            hooks.note_mode(self._module(), is_training=True)
         return result
 
 
-class Follower:
+class ModelHooks:
     """It outlives its optimizer, since a function that trains a model may return the model alone."""
 
     def __init__(self, engine: Engine, optimizer: object, models: Sequence[nn.Module]) -> None:
@@ -76,7 +76,7 @@ class Follower:
         self._weights = engine.weights
         self._models = [weakref.ref(model) for model in models]
         self._trained = set(engine.weights.parameters)
-        self._hooks: list[Any] = []
+        self._handles: list[Any] = []
         # Weakly, or a cycle would keep the state until the collector next runs.
         self._methods: weakref.WeakSet[_Method] = weakref.WeakSet()
         #: While the weights are at the output point only to be read: the hooks that will end that.
@@ -99,12 +99,12 @@ class Follower:
             method = vars(module).get(name)
             if not isinstance(method, _Method):
                 method = vars(module)[name] = (_Train if name == "train" else _Method)(module, name)
-            method.followers.append(self)
+            method.listeners.append(self)
             self._methods.add(method)
         # On each module, since a part may be saved alone. Through the class, since a TorchScript
         # module refuses what works.
         if not self._trained.isdisjoint(module.parameters(recurse=False)):
-            self._hooks += [
+            self._handles += [
                 nn.Module.register_state_dict_pre_hook(module, _Hook(self._before_saving)),
                 nn.Module.register_state_dict_post_hook(module, _Hook(self._after_saving)),
                 nn.Module._register_load_state_dict_pre_hook(
@@ -115,12 +115,12 @@ class Follower:
     def detach(self) -> None:
         _attached.discard(self)
         self._disarm()
-        for hook in self._hooks:
+        for hook in self._handles:
             hook.remove()
         for method in self._methods:
-            method.followers.remove(self)
+            method.listeners.remove(self)
         self._methods.clear()
-        self._hooks, self._modules = [], []
+        self._handles, self._modules = [], []
 
     def release(self) -> None:
         """Leaves the weights at the output point for good."""
@@ -223,6 +223,6 @@ class Follower:
 
 def release(parameters: Sequence[Tensor]) -> None:
     """Leaves the weights at the result of any earlier optimizer of these parameters."""
-    for follower in list(_attached):
-        if not follower._trained.isdisjoint(parameters):
-            follower.release()
+    for hooks in list(_attached):
+        if not hooks._trained.isdisjoint(parameters):
+            hooks.release()
