@@ -11,10 +11,12 @@
 
 #![warn(missing_docs)]
 
+mod auto_model;
 mod cli;
 mod data;
 mod device;
 mod distributed;
+mod inference;
 mod io;
 mod kernels;
 mod library;

@@ -2,10 +2,10 @@
 
 use serde_json::{Map, Value as Json};
 
+use crate::inference::Scores;
 use crate::io::console::{percent, short};
 use crate::io::message::columns;
 use crate::quality::key_for;
-use crate::run::Scores;
 
 /// The scores that there are, by their keys in `summary.json`.
 pub(super) fn line<'a>(scores: impl IntoIterator<Item = (&'a str, Option<f64>)>) -> String {

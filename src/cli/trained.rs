@@ -9,6 +9,7 @@ use super::common::Common;
 use super::outcome::quoted;
 use super::scores;
 use crate::data::{Target, plain_text};
+use crate::inference::{Generation, Prediction, Predictions, Trained};
 use crate::io::console::{
     print, {self},
 };
@@ -16,7 +17,6 @@ use crate::io::failure::blame_input;
 use crate::io::spreadsheet;
 use crate::rule::Registry;
 use crate::run::folder::write_atomically;
-use crate::run::{Generation, Prediction, Predictions, Trained};
 use crate::yaml::path::expand_home;
 
 #[derive(Args)]

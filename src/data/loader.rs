@@ -1,6 +1,8 @@
 //! Loads data for one spec after another.
 
-use anyhow::Result;
+use super::Missing;
+use crate::distributed::{Communicator, Tag};
+use anyhow::{Result, anyhow};
 use serde_json::Value as Json;
 
 use super::{DataSpec, Dataset, Fetch};
@@ -22,6 +24,28 @@ impl Loader {
     /// The next load gives this, which its caller only had a look at.
     pub fn hand_back(&mut self, dataset: Dataset) {
         self.handed_back = Some(dataset);
+    }
+
+    /// Rank 0 alone downloads. A rank that misses the set searches again once that is done.
+    pub fn load_on_ranks(
+        &mut self,
+        spec: &DataSpec,
+        shard: Shard,
+        ranks: &Communicator,
+    ) -> Result<Dataset> {
+        let loaded = match self.load(spec, shard) {
+            Err(error) if error.is::<Missing>() && !ranks.is_lead() => None,
+            loaded => Some(loaded?),
+        };
+        ranks.agree(Tag::Download, 0)?;
+        loaded.map_or_else(|| self.load(spec, shard), Ok).map_err(|error| match error.downcast() {
+            Ok(Missing { name, .. }) => {
+                anyhow!(
+                    "only rank 0 finds {name}. Set AUTOSTEP_DATA to a folder that all ranks share"
+                )
+            }
+            Err(error) => error,
+        })
     }
 
     pub fn load(&mut self, spec: &DataSpec, shard: Shard) -> Result<Dataset> {

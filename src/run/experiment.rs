@@ -36,7 +36,7 @@ pub(crate) enum Defaults {
 }
 
 impl Defaults {
-    pub(super) fn record_reader(self, data: &mut DataSpec) {
+    pub fn record_reader(self, data: &mut DataSpec) {
         if let (Some(version), Self::Latest) = (data.reader_version(), self) {
             version.get_or_insert(ReaderVersion::LATEST);
         }
@@ -168,7 +168,7 @@ impl<'a> Plan<'a> {
     }
 
     /// The objective with no rule, the hash of its data, and what its outputs mean.
-    pub(super) fn load_objective(
+    pub fn load_objective(
         &mut self,
         loader: &mut Loader,
     ) -> Result<(Oracle, Json, Option<Preprocessing>)> {
@@ -178,7 +178,7 @@ impl<'a> Plan<'a> {
         Ok((self.oracle(task.parallel)?, task.data_hash, task.preprocessing))
     }
 
-    pub(super) fn logs_exactly(&self, oracle: &Oracle) -> bool {
+    pub fn logs_exactly(&self, oracle: &Oracle) -> bool {
         self.spec.model.is_none() || oracle.is_deterministic()
     }
 

@@ -145,7 +145,7 @@ impl Folder {
     }
 }
 
-pub(super) fn check_is_run(path: &Path) -> Result<()> {
+pub(crate) fn check_is_run(path: &Path) -> Result<()> {
     ensure!(
         path.join(CONFIG).is_file(),
         "{} is not a run folder: it has no {CONFIG}. Give the folder that a run wrote to",

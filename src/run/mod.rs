@@ -1,46 +1,38 @@
 //! A run from start to finish. Nothing here knows a rule or a problem by name.
 
 pub(crate) mod attachment;
-mod auto_model;
 mod checkpoint;
 mod ending;
 mod engine;
 mod experiment;
 pub(crate) mod folder;
-mod generation;
 mod history;
 pub(crate) mod identity;
 mod monitor;
-mod predictions;
-mod preprocessing_file;
+pub(crate) mod preprocessing_file;
 mod progress;
-mod recipe;
 mod results;
 mod signals;
 pub(crate) mod stored;
 mod summary;
-mod task_builder;
-mod tensor_file;
+pub(crate) mod task_builder;
+pub(crate) mod tensor_file;
 #[cfg(test)]
 mod tests;
-mod trained;
-mod weights;
+pub(crate) mod weights;
 
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
 
-use self::auto_model::Choices;
 use self::checkpoint::Checkpoint;
 pub(crate) use self::ending::Ending;
 use self::engine::Engine;
 pub(crate) use self::experiment::{Defaults, Experiment, Plan, Validated};
 use self::folder::Folder;
-pub(crate) use self::generation::Generation;
-pub(crate) use self::predictions::{Prediction, Predictions, Scores};
 pub(crate) use self::signals::Signals;
 pub(crate) use self::summary::Summary;
-pub(crate) use self::trained::Trained;
+use crate::auto_model::{self, Choices};
 use crate::data::{Fetch, Loader, Missing};
 use crate::distributed::{Communicator, Tag};
 use crate::io::console;
@@ -143,7 +135,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    fn plan(&self, document: &'a Document, folder: Option<&'a Path>) -> Result<Plan<'a>> {
+    pub fn plan(&self, document: &'a Document, folder: Option<&'a Path>) -> Result<Plan<'a>> {
         Plan::new(document, self.registry, folder, self.ranks.clone())
     }
 

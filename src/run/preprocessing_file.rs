@@ -9,7 +9,7 @@ use crate::io::text::read_whole;
 
 pub(super) const PREPROCESSING: &str = "preprocessing.json";
 
-pub(super) fn read(folder: &Path) -> Result<Preprocessing> {
+pub(crate) fn read(folder: &Path) -> Result<Preprocessing> {
     let path = folder.join(PREPROCESSING);
     ensure!(
         path.exists(),

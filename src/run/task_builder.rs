@@ -13,15 +13,15 @@ use super::preprocessing_file;
 use super::weights::{
     Misfits, {self},
 };
-use crate::data::{Bins, Data, DataSpec, Dataset, Loader, Missing, Preprocessing, Target};
-use crate::distributed::{Communicator, Shard, Tag};
+use crate::data::{Bins, Data, DataSpec, Dataset, Loader, Preprocessing, Target};
+use crate::distributed::{Communicator, Shard};
 use crate::model::{CannotFreeze, Model, ModuleOptions, StoredRun, Supervised};
 use crate::oracle::DataParallel;
 use crate::spec::{Kernels, Spec};
 use crate::task::Task;
 use crate::yaml::Document;
 
-pub(super) struct TaskBuilder<'a> {
+pub(crate) struct TaskBuilder<'a> {
     document: &'a Document,
     /// The run's own, if it has begun.
     folder: Option<&'a Path>,
@@ -30,7 +30,7 @@ pub(super) struct TaskBuilder<'a> {
     pub attachments: Vec<Attachment>,
 }
 
-pub(super) struct LoadedTask {
+pub(crate) struct LoadedTask {
     pub parallel: DataParallel,
     /// For whatever can predict.
     pub preprocessing: Option<Preprocessing>,
@@ -56,7 +56,7 @@ impl<'a> TaskBuilder<'a> {
         let sharers = if spec.has_mini_batches() { ranks.clone() } else { Communicator::default() };
         // Each rank of a network holds all the data.
         let shard = if self.model.is_some() { Shard::WHOLE } else { sharers.shard() };
-        let load = |data| load_data(loader, data, shard, ranks);
+        let load = |data| loader.load_on_ranks(data, shard, ranks);
         let mut dataset = spec.data.as_ref().map(load).transpose()?;
         let data_hash = json!(dataset.as_ref().map(|data| format!("{:016x}", data.fingerprint())));
         if spec.augments_on_demand() {
@@ -217,24 +217,4 @@ impl<'a> TaskBuilder<'a> {
         self.attachments.push(file);
         start.map_err(fault)
     }
-}
-
-/// Rank 0 alone downloads. A rank that misses the set searches again once that is done.
-pub(super) fn load_data(
-    loader: &mut Loader,
-    spec: &DataSpec,
-    shard: Shard,
-    ranks: &Communicator,
-) -> Result<Dataset> {
-    let loaded = match loader.load(spec, shard) {
-        Err(error) if error.is::<Missing>() && !ranks.is_lead() => None,
-        loaded => Some(loaded?),
-    };
-    ranks.agree(Tag::Download, 0)?;
-    loaded.map_or_else(|| loader.load(spec, shard), Ok).map_err(|error| match error.downcast() {
-        Ok(Missing { name, .. }) => {
-            anyhow!("only rank 0 finds {name}. Set AUTOSTEP_DATA to a folder that all ranks share")
-        }
-        Err(error) => error,
-    })
 }

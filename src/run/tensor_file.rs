@@ -22,13 +22,13 @@ const TYPES: [(Kind, Dtype); 11] = [
 ];
 
 /// A tensor's bytes on the host.
-pub(super) struct Stored<'a> {
+pub(crate) struct Stored<'a> {
     pub dtype: Dtype,
     pub shape: Vec<usize>,
     pub bytes: Cow<'a, [u8]>,
 }
 
-pub(super) struct TensorFile<'a> {
+pub(crate) struct TensorFile<'a> {
     pub tensors: BTreeMap<String, Stored<'a>>,
     pub metadata: HashMap<String, String>,
 }

@@ -18,7 +18,7 @@ const WRAPPERS: [&str; 3] = ["module.", "model.", "_orig_mod."];
 
 /// What to do with weights that are missing, left over or of another shape.
 #[derive(Clone, Copy)]
-pub(super) enum Misfits {
+pub(crate) enum Misfits {
     /// With this advice.
     Refuse(&'static str),
     Note,
@@ -38,7 +38,7 @@ pub(super) fn as_safetensors(path: &Path, bytes: Vec<u8>) -> Result<Vec<u8>> {
 
 /// Sets the task's buffers from a safetensors file's `bytes`, and gives the point in `kind` and
 /// the names that were set. The weights that `skip` chooses stay as they are.
-pub(super) fn load(
+pub(crate) fn load(
     task: &mut dyn Task,
     kind: Kind,
     path: &Path,

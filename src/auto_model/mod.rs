@@ -1,17 +1,16 @@
 //! Turns a spec with `model: auto` into an ordinary one, by setting the keys that it leaves unset.
 
+mod recipe;
+
 use anyhow::{Context, Result};
 use serde_json::{Value as Json, json};
 
-use super::Defaults;
-use super::recipe::{
-    Recipe, {self},
-};
-use super::task_builder::load_data;
+use self::recipe::Recipe;
 use crate::data::{DataSpec, Loader};
 use crate::distributed::{Communicator, Shard};
 use crate::io::console;
 use crate::model::Model;
+use crate::run::Defaults;
 use crate::spec::{BatchSize, Keep, Spec, Stop};
 use crate::yaml::node::{Origin, Source};
 use crate::yaml::{
@@ -22,7 +21,7 @@ use crate::yaml::{
 const MAX_SCORES: f64 = 100.0;
 const MIN_EPOCHS_A_SCORE: f64 = 0.5;
 
-pub(super) struct Choices {
+pub(crate) struct Choices {
     pub document: Document,
     /// As one would write them.
     made: Vec<String>,
@@ -45,7 +44,7 @@ impl Choices {
 
         let mut data = Spec::read(&choices.document)?.data.context("the spec has no data")?;
         defaults.record_reader(&mut data);
-        let mut dataset = load_data(loader, &data, Shard::WHOLE, ranks)?;
+        let mut dataset = loader.load_on_ranks(&data, Shard::WHOLE, ranks)?;
         dataset.settle_goal(None)?;
         let message = "ratings need a `problem`, such as matrix_factorization, and no model";
         let recipe = Recipe::of(&dataset).ok_or_else(|| written.error_at("data", message))?;
@@ -141,7 +140,7 @@ impl Choices {
     }
 }
 
-pub(super) fn is_asked_for(Document { root }: &Document) -> bool {
+pub(crate) fn is_asked_for(Document { root }: &Document) -> bool {
     root.get("problem").is_none() && root.get("model").is_none_or(Model::is_auto)
 }
 

@@ -6,12 +6,6 @@ use anyhow::{Context, Result, bail, ensure};
 use tch::{Device, Tensor};
 
 use super::predictions::{Predictions, Scores};
-use super::task_builder::TaskBuilder;
-use super::tensor_file::TensorFile;
-use super::weights::{
-    Misfits, {self},
-};
-use super::{Request, folder, preprocessing_file, stored};
 use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
 use crate::device::{DeviceChoice, threads};
 use crate::distributed::Shard;
@@ -20,6 +14,12 @@ use crate::io::text::read_whole;
 use crate::math::vector::to_host;
 use crate::model::Supervised;
 use crate::quality::{Quality, key_for};
+use crate::run::task_builder::TaskBuilder;
+use crate::run::tensor_file::TensorFile;
+use crate::run::weights::{
+    Misfits, {self},
+};
+use crate::run::{Request, folder, preprocessing_file, stored};
 use crate::spec::Spec;
 use crate::task::Answers;
 use crate::yaml::Document;
