@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use crate::data::{Fetch, Loader};
 use crate::math::random::{Purpose, Random};
 use crate::rule::Registry;
-use crate::run::{Defaults, Experiment, Plan};
+use crate::run::{Experiment, Plan};
 use crate::yaml::Document;
 
 /// A temporary folder to write inputs in.
@@ -31,7 +31,6 @@ impl Scratch {
         let overrides = Vec::from_iter(overrides.iter().map(|text| text.parse().unwrap()));
         let document = Document::load(&self.write("spec.yaml", spec), &overrides)?;
         Plan::new(&document, &Registry::default(), None, Default::default())?
-            .with_defaults(Defaults::Latest)
             .load(&mut Loader::new(Fetch::Never), None)
     }
 }

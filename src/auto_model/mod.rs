@@ -10,7 +10,6 @@ use crate::data::{DataSpec, Loader};
 use crate::distributed::{Communicator, Shard};
 use crate::io::console;
 use crate::model::Model;
-use crate::run::Defaults;
 use crate::spec::{BatchSize, Keep, Spec, Stop};
 use crate::yaml::node::{Origin, Source};
 use crate::yaml::{
@@ -31,7 +30,6 @@ impl Choices {
     /// If the spec has `model: auto`. The `loader` keeps the data for the run.
     pub fn make(
         written: &Document,
-        defaults: Defaults,
         loader: &mut Loader,
         ranks: &Communicator,
     ) -> Result<Option<Self>> {
@@ -42,8 +40,7 @@ impl Choices {
         let mut choices = Self { document: written.with([])?, made: Vec::new() };
         choices.choose_reading(data)?;
 
-        let mut data = Spec::read(&choices.document)?.data.context("the spec has no data")?;
-        defaults.record_reader(&mut data);
+        let data = Spec::read(&choices.document)?.data.context("the spec has no data")?;
         let mut dataset = loader.load_on_ranks(&data, Shard::WHOLE, ranks)?;
         dataset.settle_goal(None)?;
         let message = "ratings need a `problem`, such as matrix_factorization, and no model";

@@ -19,7 +19,7 @@ use crate::run::tensor_file::TensorFile;
 use crate::run::weights::{
     Misfits, {self},
 };
-use crate::run::{Request, folder, preprocessing_file, stored};
+use crate::run::{Request, folder, preprocessing_file, stored, upgrade};
 use crate::spec::Spec;
 use crate::task::Answers;
 use crate::yaml::Document;
@@ -58,7 +58,7 @@ impl Request<'_> {
     /// The scores of the run's saved weights on its own data.
     pub fn rescore(&self, folder: &Path) -> Result<Scores> {
         let bytes = read_weights(folder)?;
-        let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
+        let document = upgrade::load(folder, &self.overrides)?;
         let mut plan = self.plan(&document, Some(folder))?;
         let stored_device = plan.spec.device;
         // The run's own device repeats its scores best, but this may be another machine.
@@ -97,7 +97,7 @@ impl Request<'_> {
     /// Needs the run folder alone, and not the training data.
     pub fn open(&self, folder: &Path) -> Result<Trained> {
         let weights = read_weights(folder)?;
-        let document = Document::load(&folder.join(folder::CONFIG), &self.overrides)?;
+        let document = upgrade::load(folder, &self.overrides)?;
         let (spec, mut preprocessing) = (Spec::read(&document)?, preprocessing_file::read(folder)?);
         let answer =
             stored::summary(folder).and_then(|summary| summary["baseline_answer"].as_f64());

@@ -39,7 +39,7 @@ pub(crate) struct ModuleOptions<'a> {
 pub(crate) struct StoredRun {
     /// And not tokens.
     pub took_numbers: bool,
-    pub is_of_first_release: bool,
+    pub probes_dropout_on_noise: bool,
 }
 
 /// A mistake in the spec's `freeze`, and not in its model.

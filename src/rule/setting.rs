@@ -35,8 +35,6 @@ pub struct Setting<'a> {
     pub(crate) f_star: Option<f64>,
     /// That of the products behind the losses and gradients.
     pub(crate) precision: Precision,
-    /// Whether an option that is unset means what it did in the first release.
-    pub(crate) is_of_first_release: bool,
     /// L, where it has a closed form. It costs passes over the data, so it waits to be asked.
     pub(crate) smoothness: &'a dyn Fn() -> Option<f64>,
 }
@@ -63,7 +61,6 @@ impl Setting<'_> {
             seed: 0,
             f_star: None,
             precision: Precision::F32,
-            is_of_first_release: false,
             smoothness: &|| None,
         }
     }

@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::attachment::Attachment;
 use super::task_builder::{LoadedTask, TaskBuilder};
-use crate::data::{DataSpec, Loader, Preprocessing, ReaderVersion};
+use crate::data::{Loader, Preprocessing};
 use crate::device::precision::Bf16Support;
 use crate::device::{DeviceChoice, threads};
 use crate::distributed::{Communicator, Tag};
@@ -28,21 +28,6 @@ const DEFAULT_BATCH: usize = 128;
 const DEFAULT_EPOCHS: f64 = 10.0;
 const DEFAULT_FULL_BATCH_STEPS: u64 = 1000;
 
-/// Whose defaults a spec gets, where releases differ. The first release recorded none of those.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Defaults {
-    Latest,
-    FirstRelease,
-}
-
-impl Defaults {
-    pub fn record_reader(self, data: &mut DataSpec) {
-        if let (Some(version), Self::Latest) = (data.reader_version(), self) {
-            version.get_or_insert(ReaderVersion::LATEST);
-        }
-    }
-}
-
 /// A spec that has passed every check that needs no data.
 pub(crate) struct Plan<'a> {
     pub spec: Spec,
@@ -50,7 +35,6 @@ pub(crate) struct Plan<'a> {
     choice: Choice<'a>,
     builder: TaskBuilder<'a>,
     ranks: Communicator,
-    defaults: Defaults,
     remarks: Option<String>,
 }
 
@@ -115,21 +99,7 @@ impl<'a> Plan<'a> {
         let message =
             "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
         document.refuse_if(!is_full_batch && !spec.has_mini_batches(), "batch_size", message)?;
-        Ok(Self {
-            spec,
-            document,
-            choice,
-            builder,
-            ranks,
-            defaults: Defaults::FirstRelease,
-            remarks: None,
-        })
-    }
-
-    /// Records the defaults that releases differ in, so that later ones go on with this run alike.
-    pub fn with_defaults(mut self, defaults: Defaults) -> Self {
-        self.spec.data.iter_mut().for_each(|data| defaults.record_reader(data));
-        Self { defaults, ..self }
+        Ok(Self { spec, document, choice, builder, ranks, remarks: None })
     }
 
     /// Adds lines to what the run says of its data.
@@ -240,7 +210,6 @@ impl<'a> Plan<'a> {
             seed: self.spec.seed,
             f_star,
             precision,
-            is_of_first_release: self.defaults == Defaults::FirstRelease,
             smoothness: &|| oracle.smoothness(),
             ..Setting::new(start, parameters)
         };
@@ -379,7 +348,7 @@ impl<'a> Plan<'a> {
     }
 
     fn identity(&self, data_hash: &Json) -> Result<Json> {
-        let mut spec = super::identity::fixed_keys(&serde_json::to_value(&self.spec)?);
+        let mut spec = super::identity::fixed_keys(&self.spec.to_json()?);
         if let Some(model) = &self.builder.model {
             spec["model"] = model.description()?;
         }

@@ -19,6 +19,7 @@ pub(crate) mod task_builder;
 pub(crate) mod tensor_file;
 #[cfg(test)]
 mod tests;
+pub(crate) mod upgrade;
 pub(crate) mod weights;
 
 use std::path::Path;
@@ -28,11 +29,13 @@ use anyhow::{Result, anyhow};
 use self::checkpoint::Checkpoint;
 pub(crate) use self::ending::Ending;
 use self::engine::Engine;
-pub(crate) use self::experiment::{Defaults, Experiment, Plan, Validated};
+pub(crate) use self::experiment::{Experiment, Plan, Validated};
 use self::folder::Folder;
 pub(crate) use self::signals::Signals;
 pub(crate) use self::summary::Summary;
-use crate::auto_model::{self, Choices};
+use crate::auto_model::{
+    Choices, {self},
+};
 use crate::data::{Fetch, Loader, Missing};
 use crate::distributed::{Communicator, Tag};
 use crate::io::console;
@@ -61,7 +64,8 @@ impl<'a> Request<'a> {
         if let Some(out) = out.filter(|_| self.ranks.is_lead()) {
             folder::check_vacant(out).map_err(blame_input)?;
         }
-        let experiment = self.prepare(config, None, None).map_err(blame_input)?;
+        let document = Document::load(config, &self.overrides).map_err(blame_input)?;
+        let experiment = self.prepare(&document, None, None).map_err(blame_input)?;
         let signals = Signals::start()?;
         let folder = match out {
             _ if !self.ranks.is_lead() => Ok(Folder::unclaimed(Path::new(""))),
@@ -79,10 +83,10 @@ impl<'a> Request<'a> {
                 if self.ranks.is_lead() { Folder::claim(path)? } else { Folder::unclaimed(path) };
             let checkpoint = Checkpoint::read(&folder)?;
             let solution = checkpoint.as_ref().and_then(|checkpoint| checkpoint.solution);
-            let config = folder.file(folder::CONFIG);
-            let mut engine = Engine::new(self.prepare(&config, Some(path), solution)?);
+            let document = upgrade::load(path, &self.overrides)?;
+            let mut engine = Engine::new(self.prepare(&document, Some(path), solution)?);
             let step = checkpoint.map(|checkpoint| engine.restore(checkpoint)).transpose()?;
-            engine.check_limits_are_ahead(&Spec::read(&Document::load(&config, &[])?)?.stop)?;
+            engine.check_limits_are_ahead(&Spec::read(&upgrade::load(path, &[])?)?.stop)?;
             self.ranks.agree(Tag::Setup, step.unwrap_or(u64::MAX))?;
             Ok((folder, engine, step))
         };
@@ -96,7 +100,7 @@ impl<'a> Request<'a> {
         let check = || {
             let document = Document::load(config, &self.overrides)?;
             let Validated { mut spec, overview, .. } =
-                self.validate(&document, Defaults::Latest, &mut Loader::new(Fetch::Never), true)?;
+                self.validate(&document, &mut Loader::new(Fetch::Never), true)?;
             overview.iter().for_each(console::note);
             spec.threads.get_or_insert_with(crate::device::threads::default_count);
             spec.to_yaml()
@@ -109,12 +113,10 @@ impl<'a> Request<'a> {
     pub fn validate(
         &self,
         document: &Document,
-        defaults: Defaults,
         loader: &mut Loader,
         is_dry_run: bool,
     ) -> Result<Validated> {
-        match self.with_plan(document, None, defaults, loader, |plan, loader| plan.validate(loader))
-        {
+        match self.with_plan(document, None, loader, |plan, loader| plan.validate(loader)) {
             Err(error) if is_dry_run => {
                 let Missing { name, instructions } = error.downcast()?;
                 console::note(format!(
@@ -127,7 +129,7 @@ impl<'a> Request<'a> {
                         rule: Section(self.registry.choose(document)?.section),
                         ..Spec::read(document)?
                     },
-                    false => self.plan(document, None)?.with_defaults(defaults).spec,
+                    false => self.plan(document, None)?.spec,
                 };
                 Ok(Validated { spec, data_hash: None, overview: None, attachments: Vec::new() })
             }
@@ -144,27 +146,24 @@ impl<'a> Request<'a> {
         &self,
         written: &Document,
         folder: Option<&Path>,
-        defaults: Defaults,
         loader: &mut Loader,
         work: impl FnOnce(Plan, &mut Loader) -> Result<T>,
     ) -> Result<T> {
-        let choices = Choices::make(written, defaults, loader, &self.ranks)?;
+        let choices = Choices::make(written, loader, &self.ranks)?;
         let document = choices.as_ref().map_or(written, |choices| &choices.document);
-        let plan = self.plan(document, folder)?.with_defaults(defaults);
+        let plan = self.plan(document, folder)?;
         work(plan.with_remarks(choices.as_ref().map(Choices::describe)), loader)
     }
 
     fn prepare(
         &self,
-        config: &Path,
+        document: &Document,
         folder: Option<&Path>,
         solution: Option<Solution>,
     ) -> Result<Experiment> {
-        let document = Document::load(config, &self.overrides)?;
         let fetch = if self.ranks.is_lead() { Fetch::from_environment() } else { Fetch::Never };
-        let defaults = if folder.is_some() { Defaults::FirstRelease } else { Defaults::Latest };
         let load = |plan: Plan, loader: &mut Loader| plan.load(loader, solution);
-        self.with_plan(&document, folder, defaults, &mut Loader::new(fetch), load)
+        self.with_plan(document, folder, &mut Loader::new(fetch), load)
     }
 }
 

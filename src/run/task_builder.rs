@@ -13,7 +13,7 @@ use super::preprocessing_file;
 use super::weights::{
     Misfits, {self},
 };
-use crate::data::{Bins, Data, DataSpec, Dataset, Loader, Preprocessing, Target};
+use crate::data::{Bins, Data, Dataset, Loader, Preprocessing, Target};
 use crate::distributed::{Communicator, Shard};
 use crate::model::{CannotFreeze, Model, ModuleOptions, StoredRun, Supervised};
 use crate::oracle::DataParallel;
@@ -122,7 +122,7 @@ impl<'a> TaskBuilder<'a> {
 
     pub fn network(
         &mut self,
-        spec: &mut Spec,
+        spec: &Spec,
         device: Device,
         data: Data,
         preprocessing: &mut Preprocessing,
@@ -139,12 +139,11 @@ impl<'a> TaskBuilder<'a> {
             "label_smoothing",
             message,
         )?;
-        let version = spec.data.as_mut().and_then(DataSpec::reader_version);
         // Only a TorchScript network is tried on the data.
         let stored = self.folder.filter(|_| script.is_some()).map(|folder| StoredRun {
             took_numbers: preprocessing_file::read(folder)
                 .is_ok_and(|kept| kept.input.tokens.is_none()),
-            is_of_first_release: matches!(version, Some(None)),
+            probes_dropout_on_noise: spec.probes_dropout_on_noise,
         });
         let options = ModuleOptions {
             seed: spec.seed,

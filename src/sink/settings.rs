@@ -18,7 +18,7 @@ pub(super) fn summary(spec: &Spec) -> Result<Summary> {
 /// TensorBoard pairs these with the last value of each of the run's tags.
 fn hyperparameters(spec: &Spec) -> Result<Value> {
     let mut data = HParamsPluginData::default();
-    for (key, setting) in yaml::flatten(&serde_json::to_value(spec)?) {
+    for (key, setting) in yaml::flatten(&spec.to_json()?) {
         if !setting.is_null() && !UNLISTED.iter().any(|prefix| key.starts_with(prefix)) {
             let is_text = !matches!(setting, Json::Bool(_) | Json::Number(_));
             let text = is_text.then(|| yaml::plain(&setting));

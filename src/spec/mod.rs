@@ -7,9 +7,10 @@ mod tests;
 use anyhow::Result;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::Value as Json;
 use tch::Kind;
 
-use crate::data::{Augment, DataSpec};
+use crate::data::{Augment, DataSpec, ReaderVersion};
 use crate::device::DeviceChoice;
 use crate::device::precision::Precision;
 use crate::io::message::quote;
@@ -106,6 +107,15 @@ pub(crate) struct Spec {
     #[serde(skip_serializing)]
     #[schemars(with = "()")]
     pub sweep: Option<Section>,
+    /// Whether a TorchScript network counts as having dropout only if that shows on random inputs.
+    #[serde(rename = "_probes_dropout_on_noise", skip_serializing)]
+    #[schemars(skip)]
+    pub probes_dropout_on_noise: bool,
+    /// JSON pointers to the keys that a stored run lacks. They stay out of its files, or its
+    /// checkpoint would be another spec's.
+    #[serde(rename = "_unrecorded", skip_serializing)]
+    #[schemars(skip)]
+    pub unrecorded: Vec<String>,
 }
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -126,7 +136,10 @@ impl Spec {
         let dtype =
             document.root.get("dtype").and_then(|node| de::read::<Precision>(node, "").ok());
         document.refuse_if(dtype == Some(Precision::Bf16), "dtype", message)?;
-        let spec: Self = de::read(&document.root, "")?;
+        let mut spec: Self = de::read(&document.root, "")?;
+        if let Some(version) = spec.data.as_mut().and_then(DataSpec::reader_version) {
+            version.get_or_insert(ReaderVersion::LATEST);
+        }
         document.refuse_if(spec.extends.is_some(), "extends", "works only inside a spec file")?;
         let message = "this is a sweep. Run it with `train sweep --config`";
         document.refuse_if(spec.sweep.is_some(), "sweep", message)?;
@@ -171,8 +184,19 @@ impl Spec {
         if self.dtype == Some(Dtype::F64) { Kind::Double } else { Kind::Float }
     }
 
+    /// As a run records it.
+    pub fn to_json(&self) -> Result<Json> {
+        let mut spec = serde_json::to_value(self)?;
+        for (section, key) in self.unrecorded.iter().filter_map(|path| path.rsplit_once('/')) {
+            if let Some(Json::Object(keys)) = spec.pointer_mut(section) {
+                keys.shift_remove(key);
+            }
+        }
+        Ok(spec)
+    }
+
     pub fn to_yaml(&self) -> Result<String> {
-        Ok(serde_yaml::to_string(self)?)
+        Ok(serde_yaml::to_string(&self.to_json()?)?)
     }
 }
 

@@ -15,8 +15,7 @@ use crate::run::attachment::Attachment;
 use crate::run::folder::{
     Folder, {self},
 };
-use crate::run::{Defaults, Request, Validated, identity, stored};
-use crate::spec::Spec;
+use crate::run::{Request, Validated, identity, stored, upgrade};
 use crate::yaml::{Document, Override};
 
 pub(super) struct Member {
@@ -37,7 +36,10 @@ pub(super) fn plan(
 ) -> Result<Vec<(Vec<String>, Vec<Member>)>> {
     let fixed = request.overrides.iter().map(Override::parse).collect::<Result<Vec<_>>>()?;
     let mut loader = Loader::new(if is_dry_run { Fetch::Never } else { Fetch::from_environment() });
-    let (defaults, mut shown) = (defaults_in(parent), HashSet::new());
+    // A sweep goes on as it began, or its runs could not be compared.
+    let mut entries = parent.read_dir().into_iter().flatten().flatten();
+    let (upgrades, mut shown) =
+        (entries.any(|run| upgrade::is_needed(&run.path())), HashSet::new());
     let (keys, mut taken, mut points) = (grid.keys(), HashSet::new(), Vec::new());
     for cases in grid.points() {
         let labels = Vec::from_iter(cases.iter().map(|case| case.label.clone()));
@@ -48,7 +50,8 @@ pub(super) fn plan(
         let spec = base.with(changes).and_then(|document| {
             names_method =
                 document.root.get("rule").is_some_and(|rule| rule.get("method").is_some());
-            request.validate(&document, defaults, &mut loader, is_dry_run)
+            let document = if upgrades { upgrade::apply(document)? } else { document };
+            request.validate(&document, &mut loader, is_dry_run)
         });
         let Validated { mut spec, data_hash, overview, attachments } =
             if title.is_empty() { spec? } else { spec.with_context(|| format!("at {title}"))? };
@@ -66,7 +69,7 @@ pub(super) fn plan(
         for seed in grid.seeds(spec.seed) {
             let name = name_of(seed);
             let (folder, device) = (parent.join(&name), spec.device);
-            let mut member = Member { name, folder, device, spec: serde_json::to_value(&spec)? };
+            let mut member = Member { name, folder, device, spec: spec.to_json()? };
             member.spec["seed"] = seed.into();
             member.check_folder(data_hash.as_ref(), &attachments)?;
             members.push(member);
@@ -74,23 +77,6 @@ pub(super) fn plan(
         points.push((labels, members));
     }
     Ok(points)
-}
-
-/// A sweep goes on as it began, or its runs could not be compared.
-fn defaults_in(parent: &Path) -> Defaults {
-    let is_of_first_release = |folder: PathBuf| {
-        let document = Document::load(&folder.join(folder::CONFIG), &[]).ok()?;
-        let data = Spec::read(&document).ok()?.data;
-        let lacks_version = data.and_then(|mut data| Some(data.reader_version()?.is_none()));
-        let rule = &stored::config(&folder).ok()?["rule"];
-        let lacks_method = rule["name"] == "auto" && rule["method"].is_null();
-        Some(lacks_version.unwrap_or(lacks_method))
-    };
-    let folders = parent.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    match folders.filter_map(is_of_first_release).any(|is_old| is_old) {
-        true => Defaults::FirstRelease,
-        false => Defaults::Latest,
-    }
 }
 
 /// What `auto` chose for a run that has begun, which a later release may not choose.

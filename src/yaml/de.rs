@@ -12,7 +12,7 @@ use serde::de::{
     DeserializeOwned, DeserializeSeed, Error as _, Visitor, {self},
 };
 
-use super::node::{Node, Value};
+use super::node::{Node, Source, Value};
 use super::{names, number, path};
 
 pub(crate) fn parse_flag(text: &str) -> Option<bool> {
@@ -98,10 +98,18 @@ impl<'a> Reader<'a> {
             _ if number::parse_real(key).is_ok() => {
                 format!("a comma splits a number before `{key}`. Write it as in 0.5 or 10_000")
             }
-            _ => names::unknown("key", key, fields),
+            _ => {
+                let public = fields.iter().copied().filter(|field| !is_internal(field));
+                names::unknown("key", key, &Vec::from_iter(public))
+            }
         };
         Error::at(node, &self.key, message)
     }
+}
+
+/// Whether only the upgrade of a stored spec may set it.
+fn is_internal(key: &str) -> bool {
+    key.starts_with('_')
 }
 
 macro_rules! read_as {
@@ -218,7 +226,9 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         match (&self.node.value, first) {
             (Value::Map(written), _) => {
                 for (key, node) in written {
-                    match fields.iter().find(|field| **field == &**key) {
+                    let may_be_set =
+                        !is_internal(key) || matches!(*node.origin.source, Source::Upgrade);
+                    match fields.iter().find(|field| may_be_set && **field == &**key) {
                         Some(_) if node.value == Value::Null => {}
                         Some(field) => entries.push((*field, self.child(node, key))),
                         None if node.is_template => {}

@@ -12,6 +12,8 @@ pub(crate) enum Source {
     Override(String),
     /// A file compiled into the program.
     BuiltIn(String),
+    /// What a stored spec took for granted.
+    Upgrade,
 }
 
 #[derive(Clone, Debug)]
@@ -33,7 +35,7 @@ impl Origin {
     pub fn folder(&self) -> &Path {
         match &*self.source {
             Source::File(path) => path.parent().unwrap_or(Path::new("")),
-            Source::Override(_) | Source::BuiltIn(_) => Path::new(""),
+            Source::Override(_) | Source::BuiltIn(_) | Source::Upgrade => Path::new(""),
         }
     }
 }
@@ -44,6 +46,7 @@ impl fmt::Display for Origin {
             Source::File(path) => write!(f, "{}, line {}", path.display(), self.line),
             Source::Override(text) => f.write_str(text),
             Source::BuiltIn(name) => write!(f, "built-in {name}, line {}", self.line),
+            Source::Upgrade => f.write_str("the stored spec"),
         }
     }
 }

@@ -32,9 +32,8 @@ impl Probe<'_> {
         // Off the start, where a layer of zeros could hide dropout.
         let nearby = &start + start.randn_like() * 0.01;
         let size = preprocessing.input.shape.iter().product::<usize>() as i64;
-        let is_of_first_release = self.options.stored.is_some_and(|run| run.is_of_first_release);
-        let noise =
-            is_of_first_release.then(|| Tensor::randn([16, size], self.options.placement()));
+        let uses_noise = self.options.stored.is_some_and(|run| run.probes_dropout_on_noise);
+        let noise = uses_noise.then(|| Tensor::randn([16, size], self.options.placement()));
         self.script.enter(&nearby, true)?;
         let inputs = self.find_form(data, preprocessing)?;
         let (input, shape) = (&mut preprocessing.input, &self.script.layout.shape);
@@ -52,7 +51,7 @@ impl Probe<'_> {
         }
         self.script.info.has_dropout =
             self.has_dropout_at(&nearby, &inputs)? || self.has_dropout_at(&start, &inputs)?;
-        // The first release looked for dropout on noise, and `auto` chose its rule by what it found.
+        // `auto` chose such a run's method by what noise showed.
         if let Some(noise) = noise.filter(|_| self.script.info.has_dropout) {
             self.script.enter(&nearby, true)?;
             let pass = |seed| self.fresh_pass(&noise.view_as(&inputs), seed);

@@ -30,6 +30,10 @@ options! {
         /// A factor on a network's steps; if it decays, the weights in training end as the result
         #[serde(skip_serializing_if = "Option::is_none")]
         schedule: Option<Schedule>;
+        /// The only ones to choose from, for a stored run that names no method.
+        #[serde(rename = "_methods", skip_serializing)]
+        #[schemars(skip)]
+        methods: Vec<Method>;
     }
 }
 
@@ -69,10 +73,10 @@ fn suits_newton(setting: &Setting) -> bool {
 fn choose(setting: &Setting) -> Result<Method> {
     let is_exact = setting.is_deterministic && setting.precision == Precision::F32;
     Ok(match (is_exact, setting.has_penalty) {
-        (true, false) if suits_newton(setting) && !setting.is_of_first_release => Method::Tensor,
+        (true, false) if suits_newton(setting) => Method::Tensor,
         (true, false) => Method::Lbfgs,
         (true, true) => Method::Nesterov,
-        (false, false) if setting.is_network && !setting.is_of_first_release => Method::Layerwise,
+        (false, false) if setting.is_network => Method::Layerwise,
         (false, false) => Method::RelativeStep,
         (false, true) => {
             bail!("auto takes a penalty only on the full batch. Set `batch_size: full`, or use gd")
@@ -81,18 +85,15 @@ fn choose(setting: &Setting) -> Result<Method> {
 }
 
 fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> {
-    let chosen = choose(setting)?;
+    let best = choose(setting)?;
+    let chosen = options.methods.iter().copied().find(|one| one.can_replace(best)).unwrap_or(best);
     // A run's config.yaml may be the start of another kind of run, by `--set batch_size=full`.
     if options.method.take_if(|named| !named.can_replace(chosen)).is_some() {
         console::note(
             "note: rule.method is for other batches, penalties or precision, so auto chooses anew",
         );
     }
-    let method = options.method.unwrap_or(chosen);
-    // A run that recorded none must keep its spec as it is.
-    if !setting.is_of_first_release {
-        options.method = Some(method);
-    }
+    let method = *options.method.get_or_insert(chosen);
     let Options { pretrained, schedule, .. } = options.clone();
     let asked = [
         ("`pretrained`", pretrained.is_some()),
