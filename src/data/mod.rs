@@ -28,4 +28,4 @@ pub(crate) use self::samples::splits::{Samples, Split, Splits};
 pub(crate) use self::samples::table::Table;
 pub(crate) use self::samples::text::{BYTE_VALUES, Text};
 pub(crate) use self::unseen::Unseen;
-pub(crate) use self::version::ReaderVersion;
+pub(crate) use self::version::{ReaderFeature, ReaderVersion};

@@ -1,9 +1,10 @@
-//! Which release's rules read a user's files. A run keeps the rules that it began with.
+//! The spec's `data.reader_version`: which rules read a user's files. A run keeps the version that
+//! it began with, since a resume compares the samples' hash.
 
 use serde::{Deserialize, Serialize};
 
-/// A new run records the latest. So a stored run that records none is of the first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+/// The default is for the sets that have no such key, and so must always be read alike.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Deserialize, Serialize)]
 #[serde(try_from = "u64", into = "u64")]
 pub(crate) enum ReaderVersion {
     #[default]
@@ -11,11 +12,47 @@ pub(crate) enum ReaderVersion {
     V2,
 }
 
+/// What only some versions do.
+#[derive(Clone, Copy)]
+pub(crate) enum ReaderFeature {
+    Arff,
+    /// Refuses a header that may be data, or that has data above it.
+    HeaderChecks,
+    /// A header whose first name is blank, as pandas writes a series.
+    SeriesHeaders,
+    /// Where spaces separate the cells.
+    TabsAsSpaces,
+    /// Dates, ids and codes are told from text and numbers.
+    ColumnRoles,
+    /// A new file's category is found though it is spelled another way.
+    RespelledCategories,
+    /// Refuses a numeric target with a stray word in it, rather than make classes.
+    GarbledTargetCheck,
+    /// The classes are the training files', and held-out labels are checked against them.
+    ClassesFromTraining,
+    /// A LIBSVM file's first line may count its rows.
+    RowCountLine,
+    /// A network may take an array's samples in the shape that they were saved in.
+    SavedArrayShape,
+    /// Images besides PNG and JPEG, and an error for a class that has none.
+    MoreImageFormats,
+    /// Pixels of over 8 bits keep them.
+    DeepPixels,
+    /// Tables of labels, wrapping folders, and more names for splits.
+    ImageLayouts,
+}
+
 impl ReaderVersion {
     pub const LATEST: Self = Self::V2;
 
-    pub fn is_first(self) -> bool {
-        self == Self::V1
+    pub fn has(self, feature: ReaderFeature) -> bool {
+        use ReaderFeature::*;
+        let since = match feature {
+            Arff | HeaderChecks | SeriesHeaders | TabsAsSpaces | ColumnRoles
+            | RespelledCategories | GarbledTargetCheck | ClassesFromTraining | RowCountLine
+            | SavedArrayShape | MoreImageFormats | DeepPixels | ImageLayouts => Self::V2,
+        };
+        self >= since
     }
 }
 

@@ -12,7 +12,9 @@ use serde_json::{Value as Json, json};
 use super::folder::CONFIG;
 use crate::data::DataSpec;
 use crate::yaml::node::{Origin, Source};
-use crate::yaml::{self, Change, Document, Override, de, names};
+use crate::yaml::{
+    Change, Document, Override, de, names, {self},
+};
 
 /// The spec of the run in `folder`.
 pub(crate) fn load(folder: &Path, overrides: &[Override]) -> Result<Document> {

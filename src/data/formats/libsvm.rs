@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::input;
-use crate::data::{ReaderVersion, Samples, Table};
+use crate::data::{ReaderFeature, ReaderVersion, Samples, Table};
 use crate::distributed::Shard;
 use crate::io::console;
 use crate::io::message::quote;
@@ -63,7 +63,7 @@ fn read(path: &Path, needs_labels: bool, version: ReaderVersion, shard: Shard) -
     let others = (table.count() - 1) as f64;
     let is_count =
         table.labels[0] == others && others > 2.0 && !table.labels[1..].contains(&others);
-    if is_count && starts_bare && counts.is_none() && !version.is_first() {
+    if is_count && starts_bare && counts.is_none() && version.has(ReaderFeature::RowCountLine) {
         Rows { table, counts, .. } = read(Some(table.line(0)))?;
     }
     if let Some((line, rows)) = counts {

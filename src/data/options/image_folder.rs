@@ -18,7 +18,7 @@ use crate::data::prepare::overview::Overview;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::prepare::targets;
-use crate::data::{Classes, Dataset, Images, Labels, Split, Splits};
+use crate::data::{Classes, Dataset, Images, Labels, ReaderFeature, Split, Splits};
 use crate::io::console;
 use crate::io::message::quote;
 use crate::math::random::{Purpose, Random};
@@ -165,11 +165,14 @@ impl FolderOptions {
     }
 
     fn by_folders(&self, layout: &Layout, walk: &mut Walk) -> Result<Labelled> {
-        let excluded =
-            if self.version().is_first() { Vec::new() } else { layout.held_out_within() };
+        let excluded = if self.version().has(ReaderFeature::ImageLayouts) {
+            layout.held_out_within()
+        } else {
+            Vec::new()
+        };
         let excluded = Vec::from_iter(excluded.iter().map(PathBuf::as_path));
         let found = layout.folders.clone().try_map(|folder| walk.by_class(&folder, &excluded))?;
-        if !self.version().is_first() {
+        if self.version().has(ReaderFeature::ImageLayouts) {
             layout.check_classes()?;
             check_agrees_with_folders(layout, &found.train)?;
         }
@@ -259,7 +262,7 @@ pub(crate) fn find_labelled(
         return by_tables(Splits::training_only(path.into()), folder.unwrap_or(Path::new(".")));
     }
     let mut folder = path.to_path_buf();
-    if !walk.version.is_first() {
+    if walk.version.has(ReaderFeature::ImageLayouts) {
         let layout = Layout::find(path, None, walk)?;
         if layout.lacks_classes() || target.is_some() {
             let held_out_alone = || layout.tables.first().cloned().map(Splits::training_only);

@@ -17,7 +17,7 @@ use crate::data::prepare::labels::{Goal, Tested};
 use crate::data::prepare::overview::Overview;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
-use crate::data::{Classes, Dataset, Labels, Scaling, Table};
+use crate::data::{Classes, Dataset, Labels, ReaderFeature, Scaling, Table};
 use crate::io::message::{quote, some_of};
 use crate::yaml::path::SpecPath;
 
@@ -124,7 +124,9 @@ impl NpzOptions {
             (Targets::Numbers(train), test) => {
                 let test = if let Some(Targets::Numbers(test)) = test { &test[..] } else { &[] };
                 let tested = Tested { labels: test, place: Box::new(place) };
-                let tested = (!self.version().is_first() && !test.is_empty()).then_some(tested);
+                let tested = (self.version().has(ReaderFeature::ClassesFromTraining)
+                    && !test.is_empty())
+                .then_some(tested);
                 Ok((Labels::numbers(self.task, source, train, tested), [train, test].concat()))
             }
             (Targets::Texts(train), test) => {
@@ -223,7 +225,8 @@ impl NpzOptions {
                 }
             }
         };
-        dataset.input.file_shape = (!self.version().is_first()).then_some(file_shape);
+        dataset.input.file_shape =
+            (self.version().has(ReaderFeature::SavedArrayShape)).then_some(file_shape);
         let dataset = dataset.normalized(self.mean.as_deref(), self.std.as_deref(), None)?;
         Ok(Dataset { overview: Some(self.overview(&parts)?), ..dataset })
     }

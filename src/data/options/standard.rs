@@ -17,7 +17,7 @@ use crate::data::prepare::overview::Overview;
 use crate::data::prepare::pixels::PixelOrder;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::Selection;
-use crate::data::{Dataset, Fetch, Images, Labels, ReaderVersion, Scaling, Table};
+use crate::data::{Dataset, Fetch, Images, Labels, ReaderFeature, ReaderVersion, Scaling, Table};
 use crate::distributed::Shard;
 use crate::yaml::number::{finite, fraction, positive, small_count};
 use crate::yaml::options;
@@ -43,7 +43,7 @@ options! {
         test_limit: Option<usize>, "positive";
         /// The fraction of the training samples to hold out
         validation: f64, "fraction";
-        /// For predict, 1 reads images as the first release did; if unset, a new run takes the latest
+        /// Which rules read predict's images; a run records it, and if unset takes the latest
         #[serde(skip_serializing_if = "Option::is_none")]
         #[schemars(with = "Option<u64>")]
         pub reader_version: Option<ReaderVersion>;
@@ -84,7 +84,7 @@ options! {
         test_limit: Option<usize>, "positive";
         /// The fraction of the training samples to hold out
         validation: f64, "fraction";
-        /// 1 reads files as the first release did; if unset, a new run takes the latest
+        /// Which rules read the files; a run records it, and if unset takes the latest
         #[serde(skip_serializing_if = "Option::is_none")]
         #[schemars(with = "Option<u64>")]
         pub reader_version: Option<ReaderVersion>;
@@ -131,7 +131,9 @@ impl LibsvmOptions {
     }
 
     pub fn select(&self, train: Table, test: Option<Table>, first_index: usize) -> Result<Dataset> {
-        let checked = test.as_ref().filter(|_| !self.reader_version.unwrap_or_default().is_first());
+        let checked = test.as_ref().filter(|_| {
+            self.reader_version.unwrap_or_default().has(ReaderFeature::ClassesFromTraining)
+        });
         let labels = Labels::numbers(
             self.task,
             train.path().display().to_string(),

@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::calendar::Part;
 use super::spelling::{Respellings, category};
-use crate::data::Table;
 use crate::data::formats::tabular::dates::DateOrder;
 use crate::data::formats::tabular::sheet::Sheet;
+use crate::data::{ReaderFeature, Table};
 use crate::device::threads;
 use crate::io::console;
 use crate::io::message::quote;
@@ -82,7 +82,9 @@ impl Column {
                     let name = category(cell);
                     let index = indices.get(&name).or_else(|| indices.get(&name.to_lowercase()));
                     index.copied().or_else(|| {
-                        respellings.find(&name).filter(|_| !sheet.dialect.version.is_first())
+                        respellings.find(&name).filter(|_| {
+                            sheet.dialect.version.has(ReaderFeature::RespelledCategories)
+                        })
                     })
                 };
                 let levels = sheet.cells(column)?.levels();

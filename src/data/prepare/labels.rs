@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::spelling::{Respellings, class_name, warn_of_look_alikes};
-use crate::data::ReaderVersion;
+use crate::data::{ReaderFeature, ReaderVersion};
 use crate::io::console;
 use crate::io::message::{quote, some_of};
 
@@ -83,13 +83,15 @@ pub(crate) struct Classes {
 }
 
 impl Classes {
-    /// The training files' labels, in sorted order. The first release added the test files'.
+    /// The training files' labels, in sorted order.
     pub fn of<T: AsRef<str>>(
         [training, test]: [&[T]; 2],
         source: String,
         version: ReaderVersion,
     ) -> Result<Self> {
-        let labels = training.iter().chain(test.iter().filter(|_| version.is_first()));
+        let labels = training
+            .iter()
+            .chain(test.iter().filter(|_| !version.has(ReaderFeature::ClassesFromTraining)));
         let names = BTreeSet::from_iter(labels.map(T::as_ref));
         check_class_count(names.len(), &source)?;
         let names = Vec::from_iter(names.into_iter().map(String::from));

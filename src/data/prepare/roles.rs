@@ -8,6 +8,7 @@ use super::calendar::{Part, bounds};
 use super::columns::Column;
 use super::ids;
 use super::spelling::{category, warn_of_look_alikes};
+use crate::data::ReaderFeature;
 use crate::data::formats::tabular::cells::Cells;
 use crate::data::formats::tabular::sheet::{Declared, ODD_CELL_FIX, Sheet, Times};
 use crate::data::formats::tabular::{dates, numbers};
@@ -67,8 +68,8 @@ impl Fitter<'_> {
 
     pub fn fit(&self, at: usize) -> Result<Role> {
         let (field, listed) = (&self.sheet.fields[at], self.listed[at]);
-        // The first release knew no dates, ids or codes.
-        let guesses = listed.is_none() && !self.sheet.dialect.version.is_first();
+        let guesses =
+            listed.is_none() && self.sheet.dialect.version.has(ReaderFeature::ColumnRoles);
         let is_empty = match &field.cells {
             Cells::Numbers(values) => self.of_training(values).all(|value| value.is_nan()),
             cells => self.of_training(cells.iter()).all(|cell| numbers::is_missing(&cell)),
@@ -149,7 +150,10 @@ impl Fitter<'_> {
         let (sheet, is_listed) = (self.sheet, self.listed[at].is_some());
         let (name, levels) = (sheet.fields[at].name.clone(), sheet.fields[at].cells.levels());
         let source = format!("{}, column {}", sheet.source, quote(&name));
-        if !is_listed && !sheet.dialect.version.is_first() && sheet.resembles_dates(at) {
+        if !is_listed
+            && sheet.dialect.version.has(ReaderFeature::ColumnRoles)
+            && sheet.resembles_dates(at)
+        {
             console::alert(format!(
                 "warning: {source} is taken for text. If it holds dates, write them in full, as in \
                  2024-01-31"

@@ -26,7 +26,7 @@ macro_rules! with_split_options {
             /// Use only the first so many test samples
             #[serde(default, deserialize_with = "crate::yaml::number::positive")]
             test_limit: Option<usize>,
-            /// 1 reads files as the first release did; if unset, a new run takes the latest
+            /// Which rules read the files; a run records it, and if unset takes the latest
             #[serde(default, skip_serializing_if = "Option::is_none")]
             #[schemars(with = "Option<u64>")]
             pub(super) reader_version: Option<$crate::data::ReaderVersion>,

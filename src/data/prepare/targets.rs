@@ -5,7 +5,7 @@ use anyhow::{Result, bail, ensure};
 use super::labels::{Goal, Tested};
 use super::spelling::{category, class_name};
 use crate::data::formats::tabular::sheet::{Declared, Sheet};
-use crate::data::{Classes, Labels};
+use crate::data::{Classes, Labels, ReaderFeature};
 use crate::io::console;
 use crate::io::message::quote;
 
@@ -30,7 +30,11 @@ pub(crate) fn read(
         let fix = "Fix the cell, or if the targets are classes, set data.task to classification";
         let of = |(sheet, &column): (&&Sheet, _)| Ok(sheet.numbers(column, fix)?.into_owned());
         let labels = sheets.iter().zip(&columns).map(of).collect::<Result<Vec<_>>>()?;
-        let held_out = sheets.iter().zip(&labels).skip(1).filter(|_| !version.is_first());
+        let held_out = sheets
+            .iter()
+            .zip(&labels)
+            .skip(1)
+            .filter(|_| version.has(ReaderFeature::ClassesFromTraining));
         let tested = held_out
             .map(|(sheet, labels)| Tested { labels, place: Box::new(|row| sheet.place(row)) });
         return Ok((Labels::numbers(goal, source, &labels[0], tested), labels));
@@ -38,7 +42,7 @@ pub(crate) fn read(
     let cells =
         sheets.iter().zip(&columns).map(|(sheet, &column)| Ok(sheet.cells(column)?.levels()));
     let all_levels = cells.collect::<Result<Vec<_>>>()?;
-    if !version.is_first()
+    if version.has(ReaderFeature::GarbledTargetCheck)
         && let Some(garbled) = training.garbled_value(columns[0], &all_levels[0])
     {
         bail!(garbled);

@@ -15,7 +15,7 @@ use tiff::decoder::DecodingResult;
 
 use crate::data::formats::input;
 use crate::data::samples::images::MAX_SET_BYTES;
-use crate::data::{Images, ReaderVersion};
+use crate::data::{Images, ReaderFeature, ReaderVersion};
 use crate::device::threads;
 use crate::io::failure::decoding;
 use crate::io::text;
@@ -67,7 +67,7 @@ fn read(path: &Path, label: f64, shape: [usize; 3], version: ReaderVersion) -> R
     let bytes = input::read_up_to(&mut text::open(path)?, MAX_FILE_BYTES, path)?;
     let planes = |image: DynamicImage| {
         let is_deep = image.color().bytes_per_pixel() > image.color().channel_count();
-        match is_deep && !version.is_first() {
+        match is_deep && version.has(ReaderFeature::DeepPixels) {
             true => Ok((
                 Kind::Float,
                 float_planes(image, shape)?.into_iter().flat_map(f32::to_ne_bytes).collect(),

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 
 use super::walk::{Walk, ending_of, entries, name_of, subfolders};
-use crate::data::Splits;
 use crate::data::names::words;
+use crate::data::{ReaderFeature, Splits};
 use crate::io::console;
 use crate::io::message::{quote, some_of};
 
@@ -84,8 +84,8 @@ fn unwrapped(folder: &Path, walk: &Walk, tables: &mut Vec<PathBuf>) -> PathBuf {
 
 impl Layout {
     pub fn find(path: &Path, test_path: Option<&Path>, walk: &Walk) -> Result<Self> {
-        if walk.version.is_first() {
-            return Ok(Self::of_first_release(path, test_path));
+        if !walk.version.has(ReaderFeature::ImageLayouts) {
+            return Ok(Self::by_exact_names(path, test_path));
         }
         let mut tables = Vec::new();
         let root = unwrapped(path, walk, &mut tables);
@@ -135,7 +135,7 @@ impl Layout {
         Ok(Self { root, folders: with_a_test(Splits { train, validation, test }), tables })
     }
 
-    fn of_first_release(root: &Path, test_path: Option<&Path>) -> Self {
+    fn by_exact_names(root: &Path, test_path: Option<&Path>) -> Self {
         let inner = subfolders(root);
         let find = |name: &str| {
             inner.iter().find(|folder| name_of(folder).eq_ignore_ascii_case(name)).cloned()

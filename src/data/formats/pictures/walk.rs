@@ -9,12 +9,12 @@ use anyhow::{Context, Result, bail, ensure};
 use image::ImageFormat;
 
 use super::decode::{FORMAT_NAMES, format_of};
-use crate::data::ReaderVersion;
 use crate::data::names::composed;
+use crate::data::{ReaderFeature, ReaderVersion};
 use crate::io::console;
 use crate::io::message::some_of;
 
-/// The first release knew the first four.
+/// The first four are PNG's and JPEG's.
 const ENDINGS: [&str; 14] = [
     "png", "jpg", "jpeg", "jfif", "jpe", "bmp", "gif", "tif", "tiff", "webp", "pbm", "pgm", "ppm",
     "pnm",
@@ -115,7 +115,10 @@ impl Walk {
             let lost = Vec::from_iter(
                 self.skipped[before..].iter().filter(|path| !is_hidden(path)).cloned(),
             );
-            if images.is_empty() && !lost.is_empty() && !self.version.is_first() {
+            if images.is_empty()
+                && !lost.is_empty()
+                && self.version.has(ReaderFeature::MoreImageFormats)
+            {
                 bail!(
                     "{}: none of this class's files is a {FORMAT_NAMES} image ({}). Convert them, or \
                      if it is no class, move the folder away",
@@ -170,20 +173,21 @@ impl Walk {
 
     /// Whether it is named like an image, or starts like one.
     pub fn is_image(&self, path: &Path) -> bool {
-        let (ending, is_first) = (ending_of(path), self.version.is_first());
+        let (ending, reads_all) =
+            (ending_of(path), self.version.has(ReaderFeature::MoreImageFormats));
         let starts_like_one = || {
             let mut start = Vec::new();
             _ = File::open(path).and_then(|file| file.take(16).read_to_end(&mut start));
             match format_of(&start) {
                 Some(ImageFormat::Png | ImageFormat::Jpeg) => true,
-                Some(ImageFormat::Gif | ImageFormat::WebP) => !is_first,
+                Some(ImageFormat::Gif | ImageFormat::WebP) => reads_all,
                 // Text may start as a BMP does, and a camera's raw file as a TIFF.
-                Some(_) => !is_first && ending.is_empty() && !start.is_ascii(),
+                Some(_) => reads_all && ending.is_empty() && !start.is_ascii(),
                 None => false,
             }
         };
         path.is_file()
-            && (ENDINGS[..if is_first { 4 } else { ENDINGS.len() }].contains(&&*ending)
+            && (ENDINGS[..if reads_all { ENDINGS.len() } else { 4 }].contains(&&*ending)
                 || starts_like_one())
     }
 }

@@ -13,6 +13,7 @@ use super::dialect::Dialect;
 use super::encoding::{decode, tidy};
 use super::header::{Row, Top};
 use super::sheet::Sheet;
+use crate::data::ReaderFeature;
 use crate::io::failure::cannot_read;
 use crate::io::text;
 
@@ -211,7 +212,8 @@ struct Records<R> {
 
 impl<R: Read> Records<R> {
     fn new(input: R, separator: u8, dialect: &Dialect) -> Self {
-        let reads_tabs_as_spaces = separator == b' ' && !dialect.version.is_first();
+        let reads_tabs_as_spaces =
+            separator == b' ' && dialect.version.has(ReaderFeature::TabsAsSpaces);
         let window = Window { input, kept: Vec::new(), start: 0, needed: 0, reads_tabs_as_spaces };
         let mut builder = ::csv::ReaderBuilder::new();
         let reader =

@@ -10,6 +10,7 @@ use super::dialect::Dialect;
 use super::numbers::{
     Decimal, {self},
 };
+use crate::data::ReaderFeature;
 use crate::io::message::{quote, some_of};
 use crate::yaml::names;
 
@@ -107,7 +108,7 @@ impl Top {
         Self {
             rows,
             usually_filled: counts.get(counts.len() / 2).copied().unwrap_or(0),
-            knows_series: !dialect.version.is_first(),
+            knows_series: dialect.version.has(ReaderFeature::SeriesHeaders),
         }
     }
 
@@ -173,8 +174,8 @@ impl Top {
         let (index, row) =
             self.wide_rows().enumerate().find(|(_, row)| row.has(anchor) && suits(row))?;
         let is_word = kind_of(anchor) == CellKind::Text;
-        let is_trusted =
-            dialect.version.is_first() || (dialect.header == Some(true) && (index == 0 || is_word));
+        let is_trusted = !dialect.version.has(ReaderFeature::HeaderChecks)
+            || (dialect.header == Some(true) && (index == 0 || is_word));
         // A word above numbers names them, however many other names are numbers themselves.
         let names_numbers = || {
             let only = |cell: &String| {
@@ -213,7 +214,9 @@ impl Top {
         let is_data = |row: &&Row| {
             row.cells.len() >= header.width() && self.evidence(row, header.line).verdict().is_lt()
         };
-        if let Some(row) = above.find(is_data).filter(|_| !dialect.version.is_first()) {
+        if let Some(row) =
+            above.find(is_data).filter(|_| dialect.version.has(ReaderFeature::HeaderChecks))
+        {
             bail!(
                 "{}: this looks like a row of data, but lies above the header on {unit} {}. Move the \
                  header to the top, or remove the row",

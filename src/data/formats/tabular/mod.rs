@@ -21,6 +21,7 @@ use anyhow::{Context, Result, bail, ensure};
 use self::dialect::Dialect;
 use self::sheet::Sheet;
 use super::input;
+use crate::data::ReaderFeature;
 use crate::io::failure::cannot_read;
 
 /// How files start that people mistake for tables, and what to do with them.
@@ -61,7 +62,7 @@ pub(crate) fn read(path: &Path, dialect: &Dialect) -> Result<Sheet> {
     } else {
         let mut text = csv::plain_lines(file).with_context(cannot_read(path))?;
         let top = input::read_up_to(&mut text, csv::TOP_BYTES, path)?;
-        match arff::starts_like_one(&top) && !dialect.version.is_first() {
+        match arff::starts_like_one(&top) && dialect.version.has(ReaderFeature::Arff) {
             true => arff::read(path, Cursor::new(top).chain(text), dialect),
             false => csv::read(path, &top, text, dialect),
         }
