@@ -8,38 +8,63 @@
 //! | switch a tch training loop to a rule | [`Optimizer`] | `training_loop.rs` |
 //! | minimise a closure | [`minimize`] | `minimize.rs` |
 //! | run a rule of your own from a spec | [`StepRule`], [`Rule`], [`main_with`] | `own_rule.rs` |
+//!
+//! The last needs the default feature `harness`. With `default-features = false`, the crate has the
+//! rules alone, and none of the data readers' dependencies.
 
 #![warn(missing_docs)]
+// What only the harness uses of the core is checked in the default build.
+#![cfg_attr(not(feature = "harness"), allow(dead_code, unused_imports))]
 
-mod auto_model;
-mod cli;
-mod data;
+// The core, which imports nothing from the harness.
 mod device;
-mod distributed;
-mod inference;
 mod io;
-mod kernels;
 mod library;
 mod math;
-mod model;
-mod nn;
 mod objective;
-mod oracle;
-mod problem;
-mod quality;
-mod report;
 mod rule;
-mod run;
-mod sink;
-mod spec;
-mod sweep;
-mod task;
 #[cfg(test)]
 mod testing;
 mod yaml;
 
+#[cfg(feature = "harness")]
+mod auto_model;
+#[cfg(feature = "harness")]
+mod cli;
+#[cfg(feature = "harness")]
+mod data;
+#[cfg(feature = "harness")]
+mod distributed;
+#[cfg(feature = "harness")]
+mod inference;
+#[cfg(feature = "harness")]
+mod kernels;
+#[cfg(feature = "harness")]
+mod model;
+#[cfg(feature = "harness")]
+mod nn;
+#[cfg(feature = "harness")]
+mod oracle;
+#[cfg(feature = "harness")]
+mod problem;
+#[cfg(feature = "harness")]
+mod quality;
+#[cfg(feature = "harness")]
+mod report;
+#[cfg(feature = "harness")]
+mod run;
+#[cfg(feature = "harness")]
+mod sink;
+#[cfg(feature = "harness")]
+mod spec;
+#[cfg(feature = "harness")]
+mod sweep;
+#[cfg(feature = "harness")]
+mod task;
+
 pub use tch;
 
+#[cfg(feature = "harness")]
 pub use crate::cli::{main, main_with};
 pub use crate::device::cuda_if_available;
 pub use crate::io::state::{State, StateField};

@@ -5,9 +5,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use tempfile::TempDir;
 
+#[cfg(feature = "harness")]
 use crate::data::{Fetch, Loader};
 use crate::math::random::{Purpose, Random};
 use crate::rule::Registry;
+#[cfg(feature = "harness")]
 use crate::run::{Experiment, Plan};
 use crate::yaml::Document;
 
@@ -27,6 +29,7 @@ impl Scratch {
     }
 
     /// Prepares the run that `spec` describes, saved as `spec.yaml`, with `--set` overrides.
+    #[cfg(feature = "harness")]
     pub fn prepare(&self, spec: impl AsRef<[u8]>, overrides: &[&str]) -> Result<Experiment> {
         let overrides = Vec::from_iter(overrides.iter().map(|text| text.parse().unwrap()));
         let document = Document::load(&self.write("spec.yaml", spec), &overrides)?;
@@ -38,6 +41,7 @@ impl Scratch {
 /// The path of the small LIBSVM fixture.
 pub(crate) const TINY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/tiny.libsvm");
 
+#[cfg(feature = "harness")]
 pub(crate) fn experiment(spec: &str) -> Experiment {
     Scratch::new().prepare(spec, &[]).unwrap()
 }

@@ -2,16 +2,15 @@
 //! terminal must not end a run.
 
 use std::fmt::Display;
-use std::io::{IsTerminal, Write, stderr, stdout};
-use std::sync::LazyLock;
+use std::io::{Write, stderr, stdout};
 use std::sync::atomic::{AtomicBool, Ordering};
 
+#[cfg(feature = "harness")]
+pub(crate) use self::bars::bar;
 use anyhow::{Context, Result};
-use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 static QUIET: AtomicBool = AtomicBool::new(cfg!(test));
 static MUTED: AtomicBool = AtomicBool::new(false);
-static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 pub(crate) fn set_quiet(quiet: bool) {
     QUIET.store(quiet, Ordering::Relaxed);
@@ -48,7 +47,10 @@ pub(crate) fn note(message: impl Display) {
 /// Prints a line even under `--quiet`.
 pub(crate) fn alert(message: impl Display) {
     if !is_muted() {
-        BARS.suspend(|| _ = writeln!(stderr(), "{message}"));
+        let write = || _ = writeln!(stderr(), "{message}");
+        #[cfg(feature = "harness")]
+        let write = || bars::ALL.suspend(write);
+        write();
     }
 }
 
@@ -61,14 +63,24 @@ pub(crate) fn print(text: &str) -> Result<()> {
     out.write_all(text.as_bytes()).and_then(|()| out.flush()).context("cannot write to stdout")
 }
 
-/// A bar in indicatif's `template`, if someone is watching a terminal that can redraw.
-pub(crate) fn bar(length: u64, template: &str) -> Option<ProgressBar> {
-    if is_quiet() || !stderr().is_terminal() || BARS.is_hidden() {
-        return None;
+#[cfg(feature = "harness")]
+mod bars {
+    use std::io::{IsTerminal, stderr};
+    use std::sync::LazyLock;
+
+    use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+
+    pub(super) static ALL: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+
+    /// A bar in indicatif's `template`, if someone is watching a terminal that can redraw.
+    pub(crate) fn bar(length: u64, template: &str) -> Option<ProgressBar> {
+        if super::is_quiet() || !stderr().is_terminal() || ALL.is_hidden() {
+            return None;
+        }
+        let style = ProgressStyle::with_template(template).ok()?.progress_chars("=> ");
+        let bar = ProgressBar::new(length).with_style(style);
+        Some(ALL.add(bar.with_finish(ProgressFinish::AndClear)))
     }
-    let style = ProgressStyle::with_template(template).ok()?.progress_chars("=> ");
-    let bar = ProgressBar::new(length).with_style(style);
-    Some(BARS.add(bar.with_finish(indicatif::ProgressFinish::AndClear)))
 }
 
 /// To two decimals, and printed with no trailing zeros, as epochs are.

@@ -4,6 +4,7 @@ pub(crate) mod console;
 pub(crate) mod environment;
 pub(crate) mod failure;
 pub(crate) mod message;
+#[cfg(feature = "harness")]
 pub(crate) mod spreadsheet;
 pub(crate) mod state;
 pub(crate) mod text;

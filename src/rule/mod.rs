@@ -9,7 +9,8 @@ mod parts;
 mod prelude;
 mod registry;
 mod setting;
-#[cfg(test)]
+// They run the rules on the harness's problems and networks.
+#[cfg(all(test, feature = "harness"))]
 mod tests;
 
 use anyhow::Result;
