@@ -1,5 +1,6 @@
-# The other rules at their defaults, on four of the leaderboard's tasks. On each task all get the
-# same number of per-sample gradients. scripts/leaderboard runs it after the tuned rules.
+# The other rules at their defaults, on four of the leaderboard's tasks.
+# On each task all get the same number of per-sample gradients. scripts/leaderboard runs it after
+# the tuned rules.
 log: {test_every: 1000, every: 100}
 sweep:
   seeds: 3

@@ -2,16 +2,18 @@
 
 use std::path::Path;
 
+use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 use schemars::JsonSchema;
 use serde_json::Value as Json;
 
 use crate::data::DataSpec;
+use crate::io::failure::blame_input;
 use crate::model::catalogue::{AUTO, BUILT_IN, files_in};
 use crate::problem::ProblemSpec;
 use crate::rule::{Batches, Registry, Rule};
-use crate::spec::schema;
-use crate::yaml::{plain, schema_of, shipped};
+use crate::spec::{Spec, schema};
+use crate::yaml::{names, plain, schema_of, shipped};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub(super) enum Category {
@@ -20,6 +22,7 @@ pub(super) enum Category {
     Problems,
     Data,
     Configs,
+    Keys,
 }
 
 struct Entry {
@@ -28,7 +31,11 @@ struct Entry {
     details: Vec<String>,
 }
 
-pub(super) fn describe(category: Option<Category>, registry: &Registry) -> String {
+pub(super) fn describe(
+    category: Option<Category>,
+    name: Option<&str>,
+    registry: &Registry,
+) -> Result<String> {
     let Some(category) = category else {
         let names = |category: &Category| {
             let title = category.to_possible_value().unwrap_or_default();
@@ -37,13 +44,20 @@ pub(super) fn describe(category: Option<Category>, registry: &Registry) -> Strin
             format!("{}: {}\n\n", title.get_name(), names.join(", "))
         };
         let overview: String = Category::value_variants().iter().map(names).collect();
-        return overview + "For options and defaults, name one: train list rules\n";
+        return Ok(overview
+            + "For options and defaults, name one: train list rules, or train list rules adgd\n");
     };
     let show = |Entry { name, summary, details }| {
         let lines: String = details.iter().map(|line| format!("    {line}\n")).collect();
         format!("{name}: {summary}\n{lines}{}", if details.is_empty() { "" } else { "\n" })
     };
-    entries(category, registry).into_iter().map(show).collect()
+    let mut entries = entries(category, registry);
+    if let Some(name) = name {
+        let valid = Vec::from_iter(entries.iter().map(|entry| entry.name.as_str()));
+        let index = names::find("name", name, &valid).map_err(|text| blame_input(anyhow!(text)))?;
+        entries = vec![entries.swap_remove(index)];
+    }
+    Ok(entries.into_iter().map(show).collect())
 }
 
 fn entries(category: Category, registry: &Registry) -> Vec<Entry> {
@@ -51,6 +65,7 @@ fn entries(category: Category, registry: &Registry) -> Vec<Entry> {
         Category::Rules => registry.rules().iter().map(rule_entry).collect(),
         Category::Problems => variants::<ProblemSpec>(),
         Category::Data => variants::<DataSpec>(),
+        Category::Keys => keys(),
         Category::Configs => {
             let sweeps = files(Path::new("configs/sweeps")).into_iter();
             let sweeps =
@@ -90,6 +105,17 @@ fn rule_entry(rule: &Rule) -> Entry {
     details.extend(rule.needs_f_star.then(|| "needs: f_star".into()));
     details.extend(options(&schema, ""));
     Entry { name: rule.name.into(), summary: rule.summary.into(), details }
+}
+
+/// The spec's own. Those of a section follow its line.
+fn keys() -> Vec<Entry> {
+    let spec = schema_of::<Spec>().to_value();
+    let entry = |(name, key): (&String, &Json)| Entry {
+        name: name.clone(),
+        summary: description(key),
+        details: options(if key["items"].is_object() { &key["items"] } else { key }, ""),
+    };
+    spec["properties"].as_object().into_iter().flatten().map(entry).collect()
 }
 
 fn variants<T: JsonSchema>() -> Vec<Entry> {

@@ -86,6 +86,8 @@ enum Command {
         /// What to show; if left out, the names of everything
         #[arg(value_name = "TOPIC")]
         category: Option<list::Category>,
+        /// One of that topic's entries, as in `train list rules adgd`
+        name: Option<String>,
     },
 }
 
@@ -148,8 +150,8 @@ impl Cli {
         }
         console::set_muted(!ranks.is_lead());
         match self.command {
-            Some(Command::List { category }) => {
-                print(&list::describe(category, registry)).map(|()| 0)
+            Some(Command::List { category, name }) => {
+                print(&list::describe(category, name.as_deref(), registry)?).map(|()| 0)
             }
             Some(Command::Eval(eval)) => eval.run(registry).map(|()| 0),
             Some(Command::Predict(predict)) => predict.run(registry).map(|()| 0),

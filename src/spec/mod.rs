@@ -28,7 +28,7 @@ use crate::yaml::{Document, Section, de, names, options, write_named, yes};
 pub(crate) struct Spec {
     /// The folder under runs/; if unset, the file's stem
     pub name: String,
-    /// Sets the start, the batches, augmentation and dropout
+    /// Sets the start, the batches, augmentation and dropout; if unset, 0
     pub seed: u64,
     /// What to train on; `train list data` has the options
     #[serde(serialize_with = "write_named", skip_serializing_if = "Option::is_none")]
@@ -54,13 +54,13 @@ pub(crate) struct Spec {
     /// Trains so many of the network, and averages their outputs
     #[serde(deserialize_with = "small_count", skip_serializing_if = "Option::is_none")]
     pub ensemble: Option<usize>,
-    /// The step rule; `train list rules` has the options
+    /// The step rule, auto if unset; `train list rules` has the options
     #[schemars(with = "()")]
     pub rule: Section,
-    /// Samples a step, or full
+    /// Samples a step, or full; if unset, 128 for a model and full for a problem
     #[schemars(with = "()")]
     pub batch_size: Option<BatchSize>,
-    /// The most samples in the network at once
+    /// The most samples in the network at once; if unset, by the model's size and the device
     #[serde(deserialize_with = "positive")]
     pub micro_batch: Option<usize>,
     /// As AdamW's for auto on a network and for adamw's kin; else adds (weight_decay/2)·‖x‖² to the loss
@@ -69,7 +69,7 @@ pub(crate) struct Spec {
     /// Weights with an lr or a weight_decay of their own, as in [{params: "*.bias", weight_decay: 0}]
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub param_groups: Vec<ParamGroup>,
-    /// The share of each training label that is spread evenly over the classes
+    /// As in PyTorch's cross_entropy; it is in the training loss, and not in held-out ones
     #[serde(deserialize_with = "fraction", skip_serializing_if = "Option::is_none")]
     pub label_smoothing: Option<f64>,
     /// The least value of the objective, or auto to solve for it first
@@ -77,14 +77,14 @@ pub(crate) struct Spec {
     pub f_star: Option<FStar>,
     /// The run ends at the first of these limits that it reaches
     pub stop: Stop,
-    /// The weights to export: the last, or those with the best validation score
+    /// The weights to export: last, the default, or best, those with the best validation score
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keep: Option<Keep>,
     /// How often to log and to score
     pub log: Log,
     /// How often to save what a resume needs
     pub checkpoint: Checkpoint,
-    /// auto, cpu, cuda, cuda:N or mps
+    /// auto, the default, or cpu, cuda, cuda:N or mps
     #[schemars(with = "()")]
     pub device: DeviceChoice,
     /// If unset, f32 for a model and f64 for a problem
@@ -261,14 +261,21 @@ options! {
     /// The run ends at the first of these that it reaches.
     #[derive(Copy, PartialEq)]
     pub(crate) struct Stop {
+        /// An epoch is as many samples drawn as there are training samples
         pub epochs: Option<f64>, "non_negative";
+        /// With no limit at all, a run takes 10 epochs, or 1,000 steps on the full batch
         pub steps: Option<u64>;
+        /// The rule's gradients and Hessian-vector products
         pub grad_evals: Option<u64>;
+        /// The samples in those gradients, a fair budget when batches differ
         pub grad_samples: Option<u64>;
+        /// Time spent in steps, without logging and scoring
         pub seconds: Option<f64>, "positive";
+        /// F − f_star; not for a network on mini-batches
         pub gap: Option<f64>, "non_negative";
+        /// The norm of the gradient on all the data; not for a network on mini-batches
         pub grad_norm: Option<f64>, "non_negative";
-        /// Validation scores in a row that are no better than the best.
+        /// Validation scores in a row that are no better than the best
         #[serde(skip_serializing_if = "Option::is_none")]
         pub patience: Option<u64>, "positive";
     }
@@ -276,15 +283,16 @@ options! {
 
 options! {
     pub(crate) struct Log {
-        /// Steps between rows.
+        /// Steps between rows; if unset, 1 on the full batch, and on mini-batches 10 for a model and a tenth of an epoch for a problem
         pub every: Option<u64>, "positive";
-        /// Epochs between scores on the test and validation sets.
+        /// Epochs between scores on the test and validation sets
         pub test_every: f64 = 1.0, "positive";
     }
 }
 
 options! {
     pub(crate) struct Checkpoint {
+        /// 0 saves after every step
         pub every_seconds: f64 = 60.0, "non_negative";
     }
 }

@@ -99,6 +99,11 @@ fn list_shows_options_with_their_defaults() {
         let listing = sandbox.train(&["list", topic]).expect(0, &[]).stdout;
         assert!(listing.contains(part), "`{part}` is not in: {listing}");
     }
+    let one = sandbox.train(&["list", "rules", "AdGD"]).expect(0, &[]).stdout;
+    assert!(one.starts_with("adgd: ") && one.contains("gamma") && !one.contains("betas"), "{one}");
+    let stop = sandbox.train(&["list", "keys", "stop"]).expect(0, &[]).stdout;
+    assert!(stop.contains("grad_samples: (unset)"), "{stop}");
+    sandbox.train(&["list", "rules", "adgb"]).expect(2, &["Did you mean `adgd`?"]);
 }
 
 #[test]

@@ -138,13 +138,17 @@ fn a_search_steps_back_from_trials_that_are_not_finite() {
 }
 
 #[test]
-fn the_docs_cover_every_rule_and_option() {
+fn the_docs_cover_every_rule_and_train_list_every_option() {
     let docs = include_str!("../../../docs/rules.md");
     for rule in Registry::default().rules() {
+        assert!(docs.contains(&format!("`{}`", rule.name)), "docs/rules.md lacks `{}`", rule.name);
         let schema = (rule.schema)().to_value();
-        let options = schema["properties"].as_object().into_iter().flat_map(|keys| keys.keys());
-        for name in options.map(String::as_str).chain([rule.name]) {
-            assert!(docs.contains(&format!("`{name}`")), "docs/rules.md lacks `{name}`");
+        for (name, option) in schema["properties"].as_object().into_iter().flatten() {
+            assert!(
+                option["description"].is_string(),
+                "{}'s `{name}` needs a doc comment",
+                rule.name
+            );
         }
     }
 }
