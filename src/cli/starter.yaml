@@ -13,7 +13,7 @@ data: digits
 # linear, mlp, small_cnn, resnet18, densenet121 or tiny_gpt; or layers; or a network from PyTorch:
 #   model: [{linear: 64}, relu, {dropout: 0.1}, linear]
 #   model: {torchscript: net.pt}                     # from torch.jit.script(net).save("net.pt")
-model: mlp
+model: auto
 
 # Weights to start from, and those of them that are not trained:
 # init: weights.pth
@@ -23,10 +23,10 @@ model: mlp
 rule: auto
 
 # Samples a step, or full.
-batch_size: 128
+# batch_size: 128
 
 # The run ends at the first limit that it reaches: epochs, steps or seconds.
-stop: {epochs: 20}
+# stop: {epochs: 20}
 
 # With data.validation, `keep: best` exports the weights that scored best there, and
 # stop.patience ends the run after so many scores that are no better.
