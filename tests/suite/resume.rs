@@ -119,6 +119,17 @@ fn an_option_that_a_stored_run_did_not_have_cannot_be_set_on_resuming() {
 }
 
 #[test]
+fn only_an_upgrade_can_set_its_keys() {
+    let sandbox = Sandbox::new();
+    copy_stored(&sandbox, &repository("tests/fixtures/format-1/network_auto"));
+    for change in ["rule._methods=[layerwise]", "_unrecorded=[/seed]"] {
+        let arguments = ["--config", "network_auto/config.yaml", "--dry-run", "--set", change];
+        let stderr = sandbox.train(&arguments).expect(2, &["unknown key"]).stderr;
+        assert!(!stderr.contains(", _"), "{stderr}");
+    }
+}
+
+#[test]
 fn stored_run_folders_of_format_1_resume_to_where_a_fresh_run_goes() {
     let sandbox = Sandbox::new();
     let folders = ["tests/fixtures/format-1", "tests/fixtures/format-1-added"].map(repository);
@@ -130,6 +141,14 @@ fn stored_run_folders_of_format_1_resume_to_where_a_fresh_run_goes() {
         let (old, resumed) = (Run(folder.path()), Run(sandbox.path(&name)));
         sandbox.train(&["--resume", &name, "--set", "stop.steps=8"]).expect(0, &["at step 4"]);
         assert!(resumed.bytes("metrics.jsonl").starts_with(&old.bytes("metrics.jsonl")), "{name}");
+
+        // What an upgrade spells out stays out of the run's files.
+        let keys = ["method:", "reader_version:", "_unrecorded"];
+        let [then, now] = [&old, &resumed].map(|run| {
+            let config = String::from_utf8(run.bytes("config.yaml")).unwrap();
+            keys.map(|key| config.contains(key))
+        });
+        assert_eq!(then, now, "{name}");
 
         let config = String::from_utf8(old.bytes("config.yaml")).unwrap();
         // The first release recorded no method, and a new run gets today's.
