@@ -197,7 +197,7 @@ def main() -> None:
     parser.add_argument(
         "--rules",
         nargs="+",
-        default=["adgd", "adamw", "relative_step", "auto"],
+        default=["adgd", "adamw", "auto"],
         metavar="RULE",
         help="whose steps to time: adgd's against PyTorch's AdGD, any other's against its AdamW",
     )

@@ -40,7 +40,6 @@ def write_halves(cifar: Path, folder: Path) -> None:
 
 def train(folder: Path, out: str, data: dict[str, Any], **keys: Any) -> dict[str, float]:
     spec = {"data": {"name": "npz", "augment": True} | data, "model": MODEL} | keys
-    spec["rule"] = "relative_step"
     (folder / "spec.yaml").write_text(json.dumps(spec | {"log": {"test_every": 1000}}))
     command = [str(Path(sys.argv[1]).resolve()), "-q", "--config", "spec.yaml", "--out", out]
     subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)

@@ -22,7 +22,7 @@ E5 = "intfloat/e5-small-v2"
 GPT = "distilbert/distilgpt2"
 RESNET = "timm/resnet18.a1_in1k"
 DINO = "facebook/dinov2-small"
-ADVICE = "docs/leaderboard.md lists the files"
+ADVICE = "docs/benchmarks/leaderboard.md lists the files"
 MOST_TOKENS = 32
 MOST_TESTED = 1500
 

@@ -17,7 +17,7 @@ def build():
 
 
 def described(model, pretrained):
-    """What docs/rules.md makes of the tensors, when the first so many layers are `pretrained`."""
+    """What the docs make of the tensors, when the first so many layers are `pretrained`."""
     layers = list(model)[::2]
     sizes = [rms(layer.weight.data) for layer in layers]
     usual_new = rms(flat(layer.weight for layer in layers))

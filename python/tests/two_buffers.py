@@ -1,4 +1,4 @@
-"""`layerwise` as docs/rules.md states it, in place and with two buffers. It is told each tensor's
+"""`layerwise` as the docs state it, in place and with two buffers. It is told each tensor's
 origin and size, and takes only matrices whose sides get whole bases, and heads of few classes."""
 
 import math

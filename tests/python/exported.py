@@ -78,7 +78,7 @@ def write(digits: str) -> None:
 
 
 def score(case: str) -> dict[str, float]:
-    """What a user does to take a run's model away, as docs/using-a-model.md has it."""
+    """What a user does to take a run's model away, as docs/reference/using-a-model.md has it."""
     folder, name = case.split(":")
     net = NETWORKS[name]().eval()
     net.load_state_dict(load_file(f"{folder}/model.safetensors"), strict=True)

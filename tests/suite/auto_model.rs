@@ -12,11 +12,9 @@ fn config(run: &Run) -> Json {
     serde_yaml::from_slice(&run.bytes("config.yaml")).unwrap()
 }
 
-/// What the page's own code gives.
-fn by_the_docs(sandbox: &Sandbox, arguments: &[&str]) -> Vec<Json> {
-    let page = repository("docs/auto-model.md");
-    let answers =
-        sandbox.python("follow_docs.py", &[&[page.to_str().unwrap()], arguments].concat());
+fn in_pytorch(sandbox: &Sandbox, samples: &str) -> Vec<Json> {
+    let example = repository("examples/load_in_pytorch.py");
+    let answers = sandbox.python(example.to_str().unwrap(), &["run", samples]);
     answers.as_array().unwrap().clone()
 }
 
@@ -44,7 +42,7 @@ fn a_table_alone_gives_a_good_model_that_its_config_repeats_and_pytorch_can_use(
     assert_eq!([&picked["keep"], &picked["data"]["validation"]], [&json!("best"), &json!(0.1)]);
     // The noise in the price has a deviation of 9.2, and a linear model is left with over 20.
     assert!(run.result("test_rmse") < 11.5, "{}", run.summary());
-    assert_predicts(&sandbox.predict("run", "test.csv"), 1, &by_the_docs(&sandbox, &["test.csv"]));
+    assert_predicts(&sandbox.predict("run", "test.csv"), 1, &in_pytorch(&sandbox, "test.csv"));
 
     let again =
         sandbox.train(&["--config", "run/config.yaml", "--out", "again", "--set", "stop.steps=9"]);
@@ -54,7 +52,7 @@ fn a_table_alone_gives_a_good_model_that_its_config_repeats_and_pytorch_can_use(
 
     let sandbox = with_flats(200, is_dear);
     sandbox.run("run", DATA, &["stop.steps=20", "model=auto", "ensemble=1"]);
-    assert_predicts(&sandbox.predict("run", "test.csv"), 1, &by_the_docs(&sandbox, &["test.csv"]));
+    assert_predicts(&sandbox.predict("run", "test.csv"), 1, &in_pytorch(&sandbox, "test.csv"));
 }
 
 #[test]
@@ -68,7 +66,9 @@ fn images_of_any_size_get_a_resnet_that_pytorch_can_use() {
             &[],
         ));
         assert_eq!([&picked["model"]["stem"], &picked["data"]["augment"]], [stem, "auto"]);
-        let theirs = by_the_docs(&sandbox, &["arrows.npz", stem, &stages.to_string()]);
+        let theirs =
+            Vec::from_iter(in_pytorch(&sandbox, "arrows.npz").iter().map(|row| row[1].clone()));
+        assert_eq!(picked["model"]["blocks"].as_array().unwrap().len(), stages);
         assert_predicts(&sandbox.predict("run", "arrows.npz"), 3, &theirs);
     }
 }

@@ -7,6 +7,10 @@
 //! s₀ = 0.18·√(b/128)      s = min(1, t/12)·min(clamp(s₀, 0.4p, 8p), 0.3·max(1, rms(y/σ)))
 //! z ← z + min(1, s/s₀)·(x⁰ − z)/(t + 100) − s·Rᵀu      x ← x + 4/(t + 3)·(z − x)
 //! ```
+//!
+//! The means in p span 20 steps. At each renewal of the bases, eps and rms(y/σ) are measured again.
+//! p is the inverse of the curvature that a loss with a least value of 0 would need, and takes over
+//! when the inputs are far from unit scale. docs/reference/auto.md defines R and σ.
 
 use crate::math::layout::NamedParameter;
 use crate::math::vector::Norm;

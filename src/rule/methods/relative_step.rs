@@ -7,6 +7,9 @@
 //! s = min(clamp(0.08·√(b/128)·rms(x⁰), p/2, 8p), 0.15·rms(y))
 //! z ← z − min(1, t/30)·s·u      x ← x + 3/(t + 2)·(z − x)
 //! ```
+//!
+//! The means in p span 20 steps. If x⁰ = 0, the bound on s is left out. AdGD's estimate in place of
+//! p would cost a second gradient, and gives too short steps on the plateau where a small CNN starts.
 
 use crate::math::vector::rms;
 use crate::rule::parts::averaging::{Averaged, polynomial_weight};

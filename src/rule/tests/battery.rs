@@ -139,9 +139,13 @@ fn a_search_steps_back_from_trials_that_are_not_finite() {
 
 #[test]
 fn the_docs_cover_every_rule_and_train_list_every_option() {
-    let docs = include_str!("../../../docs/rules.md");
+    let docs = include_str!("../../../docs/reference/rules.md");
     for rule in Registry::default().rules() {
-        assert!(docs.contains(&format!("`{}`", rule.name)), "docs/rules.md lacks `{}`", rule.name);
+        assert!(
+            docs.contains(&format!("`{}`", rule.name)),
+            "docs/reference/rules.md lacks `{}`",
+            rule.name
+        );
         let schema = (rule.schema)().to_value();
         for (name, option) in schema["properties"].as_object().into_iter().flatten() {
             assert!(

@@ -1,6 +1,7 @@
 //! What `auto` takes for a network on mini-batches. It is our own heuristic, with no proof:
 //! `relative_soap`'s iteration, with a step for each tensor that comes from what the tensor is taken
-//! for and from how far z has run ahead of x. It reads no loss. docs/rules.md has the formulas.
+//! for and from how far z has run ahead of x. It reads no loss.
+//! docs/reference/auto.md has the formulas.
 //!
 //! python/autostep/_layerwise/ is the same in plain PyTorch, and a change must be made in both.
 
