@@ -23,6 +23,7 @@ else
     set -- "$@" --out "$folder"
 fi
 
+# If one rank is killed, the others must not wait for it.
 options=(--mpi=pmix --kill-on-bad-exit)
 # From Slurm 22.05 to 23.11, srun doesn't inherit this from the job.
 [[ -z ${SLURM_CPUS_PER_TASK:-} ]] || options+=("--cpus-per-task=$SLURM_CPUS_PER_TASK")
