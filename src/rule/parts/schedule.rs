@@ -12,6 +12,7 @@ use crate::yaml::number::positive;
 use crate::yaml::options;
 
 options! {
+    /// How the step size changes over the run
     #[derive(Copy)]
     pub(crate) struct Schedule {
         /// The decay
