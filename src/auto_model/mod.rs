@@ -12,9 +12,7 @@ use crate::io::console;
 use crate::model::Model;
 use crate::spec::{BatchSize, Keep, Spec, Stop};
 use crate::yaml::node::{Origin, Source};
-use crate::yaml::{
-    Change, Document, {self},
-};
+use crate::yaml::{self, Change, Document};
 
 /// The most scores in a run, where scoring as often as the recipe allows would take long.
 const MAX_SCORES: f64 = 100.0;

@@ -4,9 +4,7 @@ use std::path::Path;
 
 use tch::{Cuda, Device, Tensor};
 
-use crate::data::{
-    Fetch, {self},
-};
+use crate::data::{self, Fetch};
 use crate::device::precision::Bf16Support;
 use crate::device::{DeviceChoice, threads};
 use crate::io::failure::catch_panics;

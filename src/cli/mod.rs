@@ -18,9 +18,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::common::Common;
 use crate::distributed::{Communicator, refuse_several};
-use crate::io::console::{
-    print, {self},
-};
+use crate::io::console::{self, print};
 use crate::io::failure::{BadInput, catch_panics};
 use crate::rule::Registry;
 use crate::run::Request;

@@ -5,9 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::scores;
-use crate::io::console::{
-    hundredths, {self},
-};
+use crate::io::console::{self, hundredths};
 use crate::run::{Ending, Summary};
 
 /// Prints the result, and returns the exit status.

@@ -10,9 +10,7 @@ use super::outcome::quoted;
 use super::scores;
 use crate::data::{Target, plain_text};
 use crate::inference::{Generation, Prediction, Predictions, Trained};
-use crate::io::console::{
-    print, {self},
-};
+use crate::io::console::{self, print};
 use crate::io::failure::blame_input;
 use crate::io::spreadsheet;
 use crate::rule::Registry;

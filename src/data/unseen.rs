@@ -5,9 +5,7 @@ use std::path::Path;
 use anyhow::{Result, bail, ensure};
 use tch::Kind;
 
-use super::formats::pictures::decode::{
-    FORMAT_NAMES, {self},
-};
+use super::formats::pictures::decode::{self, FORMAT_NAMES};
 use super::formats::pictures::walk::Walk;
 use super::formats::tabular::dialect::Dialect;
 use super::formats::{libsvm, npy, plain_text};

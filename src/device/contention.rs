@@ -12,9 +12,7 @@ use std::sync::{Once, RwLock};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
-use super::openmp::{
-    OpenMp, {self},
-};
+use super::openmp::{self, OpenMp};
 use crate::io::environment;
 
 /// The time between checks, for every so many threads that there are to check.

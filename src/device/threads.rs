@@ -3,9 +3,7 @@
 //! turn. A libtorch operation inside a job stays on that job's thread.
 
 use std::collections::VecDeque;
-use std::panic::{
-    AssertUnwindSafe, {self},
-};
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::{contention, mkl, openmp};

@@ -16,9 +16,7 @@ use crate::model::Supervised;
 use crate::quality::{Quality, key_for};
 use crate::run::task_builder::TaskBuilder;
 use crate::run::tensor_file::TensorFile;
-use crate::run::weights::{
-    Misfits, {self},
-};
+use crate::run::weights::{self, Misfits};
 use crate::run::{Request, folder, preprocessing_file, stored, upgrade};
 use crate::spec::Spec;
 use crate::task::Answers;

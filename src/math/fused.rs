@@ -6,9 +6,7 @@ use std::ops::{Add, Div};
 use tch::Tensor;
 
 use super::deferred::Deferred;
-use super::lanes::{
-    Formula, Lanes, {self},
-};
+use super::lanes::{self, Formula, Lanes};
 use super::vector_loops::Real;
 use crate::device::slices::is_plain;
 

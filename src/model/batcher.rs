@@ -12,9 +12,7 @@ use crate::device::simd::vectorised;
 use crate::device::slices::values_mut;
 use crate::device::threads;
 use crate::math::random::{Purpose, Random};
-use crate::nn::dropout::{
-    Dropout, {self},
-};
+use crate::nn::dropout::{self, Dropout};
 use crate::nn::images::{Crop, StoredImages};
 use crate::nn::{Backend, MicroBatch};
 use crate::objective::Batch;

@@ -14,9 +14,7 @@ use super::{ModuleOptions, families, script, transformer};
 use crate::data::{Data, Preprocessing};
 use crate::nn::graph::Graph;
 use crate::yaml::node::{Node, Origin, Source, Value};
-use crate::yaml::{
-    de, names, path, {self},
-};
+use crate::yaml::{self, de, names, path};
 
 macro_rules! built_in {
     ($($name:literal),*) => {

@@ -18,7 +18,7 @@ use crate::math::vector::to_host;
 use crate::nn::{MicroBatch, loss};
 use crate::objective::Batch;
 use crate::task::{
-    Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights, {self},
+    self, Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights,
 };
 
 /// The samples that BatchNorm's statistics are measured afresh on at a time.

@@ -4,9 +4,7 @@ use std::rc::Rc;
 
 use tch::{Kind, Tensor};
 
-use super::dropout::{
-    Dropout, {self},
-};
+use super::dropout::{self, Dropout};
 use super::graph::Graph;
 use super::images::StoredImages;
 use super::loss;

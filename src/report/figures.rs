@@ -4,12 +4,8 @@ use anyhow::Result;
 
 use super::Ranking;
 use super::axis::{Axis, Scale};
-use super::chart::{
-    Line, Style, {self},
-};
-use super::curve::{
-    Point, Sample, {self},
-};
+use super::chart::{self, Line, Style};
+use super::curve::{self, Point, Sample};
 use super::groups::Group;
 use super::ranking::Spread;
 use super::runs::Run;

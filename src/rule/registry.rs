@@ -7,9 +7,7 @@ use super::definition::Groups;
 use super::grouped::Grouped;
 use super::{Batches, Rule, Setting, StepRule, methods};
 use crate::yaml::node::{Node, Value};
-use crate::yaml::{
-    Document, de, names, {self},
-};
+use crate::yaml::{self, Document, de, names};
 
 const DEFAULT_RULE: &str = "auto";
 const DEFAULT_RULES_OPTIONS: [&str; 3] = ["method", "pretrained", "schedule"];

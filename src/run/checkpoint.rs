@@ -10,9 +10,7 @@ use serde_json::Value as Json;
 use tch::{Device, Tensor};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::folder::{
-    Folder, {self},
-};
+use super::folder::{self, Folder};
 use super::tensor_file::TensorFile;
 use super::{Experiment, identity};
 use crate::io::failure::cannot_read;

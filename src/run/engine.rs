@@ -7,9 +7,7 @@ use anyhow::{Result, bail};
 
 use super::checkpoint::Checkpoint;
 use super::ending::Position;
-use super::folder::{
-    Folder, {self},
-};
+use super::folder::{self, Folder};
 use super::monitor::{Monitor, Observation};
 use super::progress::Progress;
 use super::results::Results;

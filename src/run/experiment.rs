@@ -19,9 +19,7 @@ use crate::objective::Objective;
 use crate::oracle::{DataParallel, Oracle, Solution};
 use crate::rule::{Batches, Choice, Group, Registry, Setting, StepRule};
 use crate::spec::{BatchSize, Dtype, FStar, Spec, Stop};
-use crate::task::{
-    Sampling, {self},
-};
+use crate::task::{self, Sampling};
 use crate::yaml::{Document, Section};
 
 const DEFAULT_BATCH: usize = 128;

@@ -33,9 +33,7 @@ pub(crate) use self::experiment::{Experiment, Plan, Validated};
 use self::folder::Folder;
 pub(crate) use self::signals::Signals;
 pub(crate) use self::summary::Summary;
-use crate::auto_model::{
-    Choices, {self},
-};
+use crate::auto_model::{self, Choices};
 use crate::data::{Fetch, Loader, Missing};
 use crate::distributed::{Communicator, Tag};
 use crate::io::console;

@@ -3,9 +3,7 @@
 use anyhow::Result;
 
 use super::Experiment;
-use super::ending::{
-    Ending, Measurement, {self},
-};
+use super::ending::{self, Ending, Measurement};
 use super::history::Checked;
 use super::progress::Progress;
 use crate::io::console;

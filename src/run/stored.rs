@@ -1,12 +1,8 @@
 //! Reads a run folder without claiming it, so the run may still be going.
 
 use std::collections::BTreeMap;
-use std::fs::{
-    File, {self},
-};
-use std::io::{
-    BufRead, BufReader, Read, {self},
-};
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};

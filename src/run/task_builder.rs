@@ -6,13 +6,9 @@ use anyhow::{Context, Result, anyhow};
 use serde_json::{Value as Json, json};
 use tch::{Device, Tensor};
 
-use super::attachment::{
-    Attachment, {self},
-};
+use super::attachment::{self, Attachment};
 use super::preprocessing_file;
-use super::weights::{
-    Misfits, {self},
-};
+use super::weights::{self, Misfits};
 use crate::data::{Bins, Data, Dataset, Loader, Preprocessing, Target};
 use crate::distributed::{Communicator, Shard};
 use crate::model::{CannotFreeze, Model, ModuleOptions, StoredRun, Supervised};

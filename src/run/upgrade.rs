@@ -12,9 +12,7 @@ use serde_json::{Value as Json, json};
 use super::folder::CONFIG;
 use crate::data::DataSpec;
 use crate::yaml::node::{Origin, Source};
-use crate::yaml::{
-    Change, Document, Override, de, names, {self},
-};
+use crate::yaml::{self, Change, Document, Override, de, names};
 
 /// The spec of the run in `folder`.
 pub(crate) fn load(folder: &Path, overrides: &[Override]) -> Result<Document> {

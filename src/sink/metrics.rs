@@ -1,9 +1,7 @@
 //! `metrics.jsonl`: one JSON object for each logged step.
 
 use std::fs::File;
-use std::io::{
-    BufRead, BufReader, BufWriter, Seek, SeekFrom, Write, {self},
-};
+use std::io::{self, BufRead, BufReader, BufWriter, Seek, SeekFrom, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};

@@ -5,9 +5,7 @@ use std::time::{Duration, Instant};
 use indicatif::{HumanDuration, ProgressBar};
 
 use super::Row;
-use crate::io::console::{
-    hundredths, short, {self},
-};
+use crate::io::console::{self, hundredths, short};
 
 const BAR: &str = "{bar:12} {wide_msg}";
 const BAR_LENGTH: u64 = 1000;

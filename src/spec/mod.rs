@@ -16,9 +16,7 @@ use crate::device::precision::Precision;
 use crate::io::message::quote;
 use crate::problem::ProblemSpec;
 use crate::rule::ParamGroup;
-use crate::yaml::number::{
-    fraction, non_negative, positive, small_count, small_offset, {self},
-};
+use crate::yaml::number::{self, fraction, non_negative, positive, small_count, small_offset};
 use crate::yaml::path::SpecPath;
 use crate::yaml::{Document, Section, de, names, options, write_named, yes};
 

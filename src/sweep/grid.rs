@@ -7,9 +7,7 @@ use serde::Deserialize;
 
 use crate::yaml::node::{Node, Origin, Source, Value};
 use crate::yaml::number::positive;
-use crate::yaml::{
-    Change, Override, Section, de, {self},
-};
+use crate::yaml::{self, Change, Override, Section, de};
 
 const MAX_RUNS: u64 = 100_000;
 

@@ -12,9 +12,7 @@ use crate::data::{Fetch, Loader};
 use crate::device::DeviceChoice;
 use crate::io::console;
 use crate::run::attachment::Attachment;
-use crate::run::folder::{
-    Folder, {self},
-};
+use crate::run::folder::{self, Folder};
 use crate::run::{Request, Validated, identity, stored, upgrade};
 use crate::yaml::{Document, Override};
 

@@ -8,9 +8,7 @@
 use std::fmt;
 
 use serde::de::value::StrDeserializer;
-use serde::de::{
-    DeserializeOwned, DeserializeSeed, Error as _, Visitor, {self},
-};
+use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, Visitor};
 
 use super::node::{Node, Source, Value};
 use super::{names, number, path};

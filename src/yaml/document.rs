@@ -6,9 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::node::{Node, Origin, Source, Value};
-use super::shipped::{
-    Shipped, {self},
-};
+use super::shipped::{self, Shipped};
 use super::{de, names, number, parser, path};
 
 const MAX_FILES: usize = 64;

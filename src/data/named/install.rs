@@ -5,9 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use super::download::{
-    Installer, {self},
-};
+use super::download::{self, Installer};
 use super::sources::Source;
 use crate::io::console;
 use crate::io::failure::Outage;

@@ -6,9 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::install::install;
-use super::sources::{
-    Source, {self},
-};
+use super::sources::{self, Source};
 use crate::data::Fetch;
 use crate::io::environment;
 use crate::yaml::path::expand_home;

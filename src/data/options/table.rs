@@ -15,9 +15,7 @@ use crate::data::prepare::dataset::ImageSettings;
 use crate::data::prepare::labels::Goal;
 use crate::data::prepare::overview::Overview;
 use crate::data::prepare::preprocessing::Form;
-use crate::data::prepare::roles::{
-    Fitter, Listed, Role, {self},
-};
+use crate::data::prepare::roles::{self, Fitter, Listed, Role};
 use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::prepare::targets;
 use crate::data::{Dataset, Labels, Samples, Scaling, Splits, Table};

@@ -5,9 +5,7 @@ use std::collections::HashSet;
 
 use super::calendar::bounds;
 use crate::data::formats::tabular::cells::Cells;
-use crate::data::formats::tabular::numbers::{
-    Decimal, {self},
-};
+use crate::data::formats::tabular::numbers::{self, Decimal};
 use crate::data::names::words;
 use crate::data::{Samples, Table};
 use crate::io::console;

@@ -4,9 +4,7 @@ use std::collections::HashMap;
 
 use unicode_normalization::UnicodeNormalization;
 
-use crate::data::formats::tabular::numbers::{
-    Decimal, {self},
-};
+use crate::data::formats::tabular::numbers::{self, Decimal};
 use crate::data::names::look_alikes;
 use crate::io::console;
 use crate::io::message::quote;

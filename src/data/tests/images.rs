@@ -8,9 +8,7 @@ use crate::data::{Data, DataSpec, Fetch, Images, Samples, Scaling, Splits};
 use crate::distributed::Shard;
 use crate::testing::{Scratch, assert_refused};
 use crate::yaml::node::{Origin, Source};
-use crate::yaml::{
-    de, {self},
-};
+use crate::yaml::{self, de};
 
 fn load_section(section: &str) -> Result<Splits<Images>> {
     let node = yaml::parse(section, &Origin::new(Source::BuiltIn("test".into())))?;

@@ -4,9 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::images::{
-    cifar_record, idx_files, write_cifar10, {self},
-};
+use super::images::{self, cifar_record, idx_files, write_cifar10};
 use super::{gzip, tables};
 use crate::data::formats::{libsvm, ratings};
 use crate::data::named::sources::MNIST;

@@ -4,9 +4,7 @@
 //! code declares both as lists of names, so we join the lists. And `tch` sets the mode only of the
 //! whole network, so we add a method that sets it for single modules.
 
-use std::io::{
-    Cursor, Read, Write, {self},
-};
+use std::io::{self, Cursor, Read, Write};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use tch::{CModule, TchError};

@@ -9,13 +9,9 @@ use std::mem::take;
 use anyhow::{Result, anyhow, ensure};
 use tch::{CModule, IValue, Kind, Tensor};
 
-use super::archive::{
-    HOLD_METHOD, {self},
-};
+use super::archive::{self, HOLD_METHOD};
 use super::autocast::Autocast;
-use super::form::{
-    Layout, {self},
-};
+use super::form::{self, Layout};
 use super::source::{Source, Submodule};
 use crate::data::Preprocessing;
 use crate::device::precision::Precision;

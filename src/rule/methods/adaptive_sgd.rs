@@ -7,9 +7,7 @@
 //! ```
 
 use crate::math::vector::Norm;
-use crate::rule::parts::curvature::{
-    FirstStep, Growing, {self},
-};
+use crate::rule::parts::curvature::{self, FirstStep, Growing};
 use crate::rule::prelude::*;
 
 /// Steps before `refresh_every` applies, in which λ finds its scale.

@@ -9,12 +9,8 @@
 //! On mini-batches the last step's gradient belongs to another function, so this rule becomes
 //! [`adaptive_sgd`], as in the paper's network experiments.
 
-use super::adaptive_sgd::{
-    Estimate, {self},
-};
-use crate::rule::parts::curvature::{
-    FirstStep, Growing, PreviousPoint, {self},
-};
+use super::adaptive_sgd::{self, Estimate};
+use crate::rule::parts::curvature::{self, FirstStep, Growing, PreviousPoint};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {

@@ -6,12 +6,8 @@
 //! yᵏ⁺¹ = xᵏ − λₖ g(xᵏ)                      xᵏ⁺¹ = yᵏ⁺¹ + (1 − q)/(1 + q)·(yᵏ⁺¹ − yᵏ)
 //! ```
 
-use crate::rule::parts::curvature::{
-    FirstStep, Growing, PreviousPoint, {self},
-};
-use crate::rule::parts::momentum::{
-    Iterates, {self},
-};
+use crate::rule::parts::curvature::{self, FirstStep, Growing, PreviousPoint};
+use crate::rule::parts::momentum::{self, Iterates};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {

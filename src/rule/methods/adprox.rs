@@ -5,9 +5,7 @@
 //! λₖ = λₖ₋₁·min(√(2/3 + θₖ₋₁), 1/√[2λₖ₋₁²Lₖ² − 1]₊)     xᵏ⁺¹ = prox(xᵏ − λₖ g(xᵏ))     θ₀ = 1/3
 //! ```
 
-use crate::rule::parts::curvature::{
-    FirstStep, Growing, PreviousPoint, {self},
-};
+use crate::rule::parts::curvature::{self, FirstStep, Growing, PreviousPoint};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {

@@ -9,9 +9,7 @@
 //!                     v⁺ = ((1 − q)w·v + q(μx − (x − y⁺)/s))/w⁺; estimate at y⁺
 //! ```
 
-use crate::rule::parts::momentum::{
-    Iterates, {self},
-};
+use crate::rule::parts::momentum::{self, Iterates};
 use crate::rule::prelude::*;
 
 /// A gap of fewer roundings than this is mostly noise, and would drag μ toward zero for good.

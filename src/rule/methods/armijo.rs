@@ -11,9 +11,7 @@
 //! grow               twice the last step                  a/2
 //! ```
 
-use crate::rule::parts::search::{
-    MAX_TRIALS, {self},
-};
+use crate::rule::parts::search::{self, MAX_TRIALS};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {

@@ -9,9 +9,7 @@
 //! ```
 
 use crate::rule::parts::output::{Output, OutputPoint};
-use crate::rule::parts::search::{
-    MAX_TRIALS, {self},
-};
+use crate::rule::parts::search::{self, MAX_TRIALS};
 use crate::rule::prelude::*;
 
 pub(super) const WHEN_DIVERGING: &str = "the steps are too long for the batches. Raise \

@@ -11,9 +11,7 @@
 
 use super::armijo_batch::{Options, WHEN_DIVERGING};
 use crate::rule::parts::output::Output;
-use crate::rule::parts::search::{
-    MAX_TRIALS, {self},
-};
+use crate::rule::parts::search::{self, MAX_TRIALS};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {

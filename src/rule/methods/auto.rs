@@ -1,8 +1,6 @@
 //! The rule of a spec that names none. It picks a method by the run's structure, and records it.
 
-use super::layerwise::{
-    Pretrained, {self},
-};
+use super::layerwise::{self, Pretrained};
 use super::{lbfgs, nesterov, relative_soap, relative_step, tensor};
 use crate::io::console;
 use crate::rule::parts::schedule::Schedule;

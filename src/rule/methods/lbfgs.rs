@@ -7,9 +7,7 @@
 //! ```
 
 use crate::math::vector::{Norm, dot, plus_deferred};
-use crate::rule::parts::search::{
-    MAX_TRIALS, {self},
-};
+use crate::rule::parts::search::{self, MAX_TRIALS};
 use crate::rule::prelude::*;
 
 const WOLFE_C1: f64 = 1e-4;

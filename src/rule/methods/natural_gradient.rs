@@ -7,9 +7,7 @@
 
 use std::ops::ControlFlow;
 
-use crate::rule::parts::descent::{
-    Descent, Move, {self},
-};
+use crate::rule::parts::descent::{self, Descent, Move};
 use crate::rule::parts::geometry::Geometry;
 use crate::rule::parts::inner::{InnerSolves, Limits, MAX_EVALS, Point, newton_direction};
 use crate::rule::prelude::*;

@@ -8,12 +8,8 @@
 //!
 //! A restart sets β = 0 and t = 1.
 
-use crate::rule::parts::momentum::{
-    Iterates, {self},
-};
-use crate::rule::parts::search::{
-    MAX_TRIALS, {self},
-};
+use crate::rule::parts::momentum::{self, Iterates};
+use crate::rule::parts::search::{self, MAX_TRIALS};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {

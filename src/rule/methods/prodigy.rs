@@ -7,9 +7,7 @@
 //! x ← (1 − γd·`weight_decay`)x − γd·m/(√v + d⁺·eps)
 //! ```
 
-use crate::rule::parts::moments::{
-    BiasCorrection, SecondMoment, {self},
-};
+use crate::rule::parts::moments::{self, BiasCorrection, SecondMoment};
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 

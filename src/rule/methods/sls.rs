@@ -6,9 +6,7 @@
 //! s ← γ^(b/n)·s;  multiply s by β until f(x − s·g) ≤ f(x) − c·s‖g‖²;  x ← x − s·g
 //! ```
 
-use crate::rule::parts::search::{
-    MAX_TRIALS, {self},
-};
+use crate::rule::parts::search::{self, MAX_TRIALS};
 use crate::rule::prelude::*;
 
 pub(super) fn rule() -> Rule {

@@ -9,9 +9,7 @@
 
 use crate::math::layout::NamedParameter;
 use crate::rule::parts::clipping::Clipping;
-use crate::rule::parts::moments::{
-    BiasCorrection, SecondMoment, {self},
-};
+use crate::rule::parts::moments::{self, BiasCorrection, SecondMoment};
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 

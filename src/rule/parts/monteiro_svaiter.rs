@@ -16,13 +16,9 @@ use std::ops::ControlFlow;
 use anyhow::{Result, ensure};
 use tch::Tensor;
 
-use super::descent::{
-    Descent, Move, {self},
-};
+use super::descent::{self, Descent, Move};
 use super::inner::{InnerSolves, Point};
-use super::search::{
-    MAX_TRIALS, {self},
-};
+use super::search::{self, MAX_TRIALS};
 use crate::io::state::State;
 use crate::math::vector::FlatVector;
 use crate::objective::{Draw, Objective};

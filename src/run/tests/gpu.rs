@@ -3,9 +3,7 @@
 use std::process::Command;
 use std::{env, fs, thread};
 
-use tch::nn::{
-    ModuleT, {self},
-};
+use tch::nn::{self, ModuleT};
 use tch::{Device, Kind, Tensor};
 
 use super::{networks_for, resume, rows, start};

@@ -1,9 +1,7 @@
 //! CSV in its many dialects, read as a stream: from a file's bytes to its records.
 
 use std::borrow::Cow;
-use std::io::{
-    BufRead, Read, {self},
-};
+use std::io::{self, BufRead, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};

@@ -7,9 +7,7 @@ use anyhow::{Result, bail};
 
 use super::dates;
 use super::dialect::Dialect;
-use super::numbers::{
-    Decimal, {self},
-};
+use super::numbers::{self, Decimal};
 use crate::data::ReaderFeature;
 use crate::io::message::{quote, some_of};
 use crate::yaml::names;

@@ -10,12 +10,8 @@ use anyhow::{Context, Result, bail, ensure};
 use super::cells::Cells;
 use super::dates::DateOrder;
 use super::dialect::Dialect;
-use super::header::{
-    Start, {self},
-};
-use super::numbers::{
-    Decimal, Survey, {self},
-};
+use super::header::{self, Start};
+use super::numbers::{self, Decimal, Survey};
 use crate::device::threads;
 use crate::io::console;
 use crate::io::message::quote;

@@ -5,9 +5,7 @@ use std::borrow::Cow;
 use anyhow::{Context, Result, bail};
 use chrono::{Datelike, NaiveDate};
 
-use super::dates::{
-    DAY, DateOrder, FIRST_SHORT_YEAR, Form, Stamp, {self},
-};
+use super::dates::{self, DAY, DateOrder, FIRST_SHORT_YEAR, Form, Stamp};
 use super::numbers;
 use super::sheet::{Declared, ODD_CELL_FIX, Sheet, Times};
 use crate::data::names::words;

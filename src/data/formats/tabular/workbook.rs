@@ -1,8 +1,6 @@
 //! A sheet of an Excel or OpenDocument workbook.
 
-use std::io::{
-    Cursor, Read, {self},
-};
+use std::io::{self, Cursor, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -14,9 +12,7 @@ use super::cells::Cells;
 use super::dates;
 use super::dialect::Dialect;
 use super::encoding::decode;
-use super::header::{
-    Row, Top, {self},
-};
+use super::header::{self, Row, Top};
 use super::sheet::Sheet;
 use crate::data::formats::input;
 use crate::io::failure::decoding;

@@ -5,9 +5,7 @@ mod archive;
 mod network;
 mod transfer;
 
-use std::fs::{
-    File, TryLockError, {self},
-};
+use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;

@@ -1,12 +1,8 @@
 //! Fetches one file over a link that may stall or break, going on from the bytes already on disk.
 
 use std::collections::VecDeque;
-use std::fs::{
-    File, {self},
-};
-use std::io::{
-    Read, Write, {self},
-};
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 

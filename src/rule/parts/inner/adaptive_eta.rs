@@ -7,9 +7,7 @@ use super::function::{Function, Point};
 use super::regulariser::Regulariser;
 use super::taylor::{ModelStep, TaylorModel};
 use crate::math::vector::FlatVector;
-use crate::rule::parts::search::{
-    MAX_TRIALS, {self},
-};
+use crate::rule::parts::search::{self, MAX_TRIALS};
 
 /// Growth stops short of infinity, which no halving would leave.
 const MAX_ETA: f64 = 1e300;
