@@ -10,7 +10,7 @@ use crate::yaml::node::{Node, Value};
 use crate::yaml::{self, Document, de, names};
 
 const DEFAULT_RULE: &str = "auto";
-const DEFAULT_RULES_OPTIONS: [&str; 3] = ["method", "pretrained", "schedule"];
+const DEFAULT_RULES_OPTIONS: [&str; 4] = ["method", "pretrained", "schedule", "_methods"];
 
 /// The rules that a spec can name. The default holds all that are built in.
 pub struct Registry {

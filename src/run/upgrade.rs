@@ -11,7 +11,7 @@ use serde_json::{Value as Json, json};
 
 use super::folder::CONFIG;
 use crate::data::DataSpec;
-use crate::yaml::node::{Origin, Source};
+use crate::yaml::node::{Node, Origin, Source, Value};
 use crate::yaml::{self, Change, Document, Override, de, names};
 
 /// The spec of the run in `folder`.
@@ -52,6 +52,11 @@ fn lacks_reader_version(document: &Document) -> Option<bool> {
 }
 
 fn lacks_method(document: &Document) -> bool {
-    let option = |key| document.root.get("rule")?.get(key)?.text();
-    option("name").is_some_and(|name| names::same(name, "auto")) && option("method").is_none()
+    // A sweep's spec may leave the rule, or its name, to the default.
+    document.root.get("rule").is_none_or(|rule| {
+        let is_auto = |name: &Node| name.text().is_some_and(|name| names::same(name, "auto"));
+        matches!(rule.value, Value::Map(_))
+            && rule.get("name").is_none_or(is_auto)
+            && rule.get("method").and_then(Node::text).is_none()
+    })
 }
