@@ -93,7 +93,7 @@ impl DeviceChoice {
             }),
             Self::Fixed(device) => {
                 if let Some(reason) = self.why_not() {
-                    bail!("self is not available: {reason}. To go on anyway, use --device cpu");
+                    bail!("{self} is not available: {reason}. To go on anyway, use --device cpu");
                 }
                 Ok((device, None))
             }
