@@ -7,7 +7,7 @@
 //! |---|---|---|
 //! | switch a tch training loop to a rule | [`Optimizer`] | `training_loop.rs` |
 //! | minimise a closure | [`minimize`] | `minimize.rs` |
-//! | run a rule of your own from a spec | [`StepRule`], [`Rule`], [`main_with`] | `own_rule.rs` |
+//! | run a rule of your own from a spec | [`StepRule`], [`Rule`], `main_with` | `own_rule.rs` |
 //!
 //! The last needs the default feature `harness`. With `default-features = false`, the crate has the
 //! rules alone, and none of the data readers' dependencies.
