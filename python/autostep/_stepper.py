@@ -42,16 +42,11 @@ class Stepper(Engine):
                 f"{options['rule']} works on one flat vector here, and these parameters are sharded. "
                 "Use auto on mini-batches, or DistributedDataParallel in place of FSDP"
             )
-        start, is_low_precision = (
-            weights.flatten(weights.parameters),
-            is_low_precision or weights.is_half,
-        )
+        start = weights.flatten(weights.parameters)
+        is_low_precision = is_low_precision or weights.is_half
         self.rule = _options.build(options, start, weights, is_low_precision=is_low_precision)
-        self.weights, self.options, self.is_low_precision = (
-            weights,
-            copy.deepcopy(options),
-            is_low_precision,
-        )
+        self.weights, self.options = weights, copy.deepcopy(options)
+        self.is_low_precision = is_low_precision
         self.needs_closure, self.needs_loss = self.rule.needs_closure(), self.rule.needs_loss()
         self.has_two_points = len(self.rule.iterates()) > 1
         self.has_stepped = False

@@ -36,8 +36,8 @@ pub(super) fn plan(
     let mut loader = Loader::new(if is_dry_run { Fetch::Never } else { Fetch::from_environment() });
     // A sweep goes on as it began, or its runs could not be compared.
     let mut entries = parent.read_dir().into_iter().flatten().flatten();
-    let (upgrades, mut shown) =
-        (entries.any(|run| upgrade::is_needed(&run.path())), HashSet::new());
+    let upgrades = entries.any(|run| upgrade::is_needed(&run.path()));
+    let mut shown = HashSet::new();
     let (keys, mut taken, mut points) = (grid.keys(), HashSet::new(), Vec::new());
     for cases in grid.points() {
         let labels = Vec::from_iter(cases.iter().map(|case| case.label.clone()));
