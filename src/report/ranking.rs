@@ -91,7 +91,8 @@ impl Contender {
     }
 
     fn has_reached_tolerance(&self) -> bool {
-        let has_reached = |s: &Json| s["reason"] == "stop.gap" || s["reason"] == "stop.grad_norm";
+        let tolerances = ["stop.gap", "stop.grad_norm", "stop.train_loss"];
+        let has_reached = |s: &Json| tolerances.iter().any(|&key| s["reason"] == key);
         self.good().count() > 0 && self.good().all(has_reached)
     }
 }

@@ -16,6 +16,7 @@ pub(crate) enum Ending {
 
 impl Ending {
     pub const OUT_OF_PATIENCE: Self = Self::Finished("stop.patience");
+    pub const AT_TRAIN_LOSS: Self = Self::Converged("stop.train_loss");
 
     pub fn status(&self) -> &'static str {
         match self {
@@ -96,10 +97,11 @@ pub(super) struct Measurement {
 pub(super) fn tolerance_reached(stop: &Stop, exact: &Measurement) -> Option<Ending> {
     let within =
         |value: Option<f64>, limit: Option<f64>| value.zip(limit).is_some_and(|(v, l)| v <= l);
-    let reasons = [
-        (within(exact.gap, stop.gap), "stop.gap"),
-        (within(exact.grad_norm, stop.grad_norm), "stop.grad_norm"),
-        (exact.grad_norm == Some(0.0), "zero gradient"),
+    let endings = [
+        (within(exact.gap, stop.gap), Ending::Converged("stop.gap")),
+        (within(exact.grad_norm, stop.grad_norm), Ending::Converged("stop.grad_norm")),
+        (within(Some(exact.loss), stop.train_loss), Ending::AT_TRAIN_LOSS),
+        (exact.grad_norm == Some(0.0), Ending::Converged("zero gradient")),
     ];
-    reasons.into_iter().find(|(holds, _)| *holds).map(|(_, reason)| Ending::Converged(reason))
+    endings.into_iter().find(|(holds, _)| *holds).map(|(_, ending)| ending)
 }

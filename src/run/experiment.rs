@@ -325,7 +325,7 @@ impl<'a> Plan<'a> {
     fn check_stop(&self, logs_exactly: bool) -> Result<()> {
         let Stop { gap, grad_norm, .. } = self.spec.stop;
         let message = "a network has this only with `batch_size: full` and no augmentation or \
-                       dropout. Stop by epochs, steps or seconds";
+                       dropout. Stop by train_loss, epochs, steps or seconds";
         self.document.refuse_if(gap.is_some() && !logs_exactly, "stop.gap", message)?;
         self.document.refuse_if(grad_norm.is_some() && !logs_exactly, "stop.grad_norm", message)
     }

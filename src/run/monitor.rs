@@ -111,6 +111,10 @@ impl Monitor<'_> {
                 row.add("train/grad_norm", exact.grad_norm);
             }
         } else {
+            let whole_epoch = self.progress.loss_of_ended_epoch(position.epoch);
+            if whole_epoch.zip(stop.train_loss).is_some_and(|(loss, limit)| loss <= limit) {
+                ending = Some(Ending::AT_TRAIN_LOSS);
+            }
             row.add("train/loss", self.progress.recent_loss());
             let gradient =
                 record.gradient.as_ref().filter(|_| !is_skipped && (due.row || ending.is_some()));
@@ -174,8 +178,9 @@ impl Monitor<'_> {
         let may_be_within = |(gap, least): (f64, f64)| {
             record.floor_at(rule.output()).is_none_or(|floor| floor - least <= gap)
         };
-        let watches_gap = || is_cheap && spec.stop.gap.zip(*f_star).is_some_and(may_be_within);
-        if !with_gradient && !watches_gap() {
+        let limits = [spec.stop.gap.zip(*f_star), spec.stop.train_loss.map(|loss| (loss, 0.0))];
+        let watches_loss = || is_cheap && limits.into_iter().flatten().any(may_be_within);
+        if !with_gradient && !watches_loss() {
             self.progress.is_within_tolerance = false;
             return Ok(None);
         }

@@ -50,6 +50,11 @@ impl Progress {
         }
     }
 
+    /// The mean over the latest epoch, if the step to `epoch` was its last.
+    pub fn loss_of_ended_epoch(&self, epoch: f64) -> Option<f64> {
+        self.latest_epoch.value().filter(|_| epoch as u64 > self.latest_epoch_index)
+    }
+
     /// Call it after every `log.every` steps.
     pub fn close_window(&mut self) {
         self.last_window = std::mem::take(&mut self.window);

@@ -16,7 +16,9 @@ use crate::device::precision::Precision;
 use crate::io::message::quote;
 use crate::problem::ProblemSpec;
 use crate::rule::ParamGroup;
-use crate::yaml::number::{self, fraction, non_negative, positive, small_count, small_offset};
+use crate::yaml::number::{
+    self, finite, fraction, non_negative, positive, small_count, small_offset,
+};
 use crate::yaml::path::SpecPath;
 use crate::yaml::{Document, Section, de, names, options, write_named, yes};
 
@@ -273,6 +275,9 @@ options! {
         pub gap: Option<f64>, "non_negative";
         /// The norm of the gradient on all the data; not for a network on mini-batches
         pub grad_norm: Option<f64>, "non_negative";
+        /// The training loss; for a network on mini-batches, its mean over a whole epoch
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub train_loss: Option<f64>, "finite";
         /// Validation scores in a row that are no better than the best
         #[serde(skip_serializing_if = "Option::is_none")]
         pub patience: Option<u64>, "positive";

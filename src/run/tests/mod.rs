@@ -214,3 +214,30 @@ fn a_resume_meets_a_tolerance_where_the_unbroken_run_does() {
     assert_eq!(resume(&folder, &[]).unwrap().steps, 100);
     assert_eq!(resume(&folder, &["stop={gap: 0, steps: 130}"]).unwrap().steps, 130);
 }
+
+#[test]
+fn stop_train_loss_ends_a_run_at_the_first_exact_loss_or_whole_epoch_under_it() {
+    let network =
+        "data: {name: digits, train_limit: 96}\nmodel: linear\nrule: {name: sgd, lr: 0.1}";
+    let problem = "data: gaussian\nproblem: {name: logistic, l2: 1e-3}\nrule: {name: gd, lr: 0.2}";
+    for (spec, batch, steps_a_check) in
+        [(network, "16", 6), (network, "full", 1), (problem, "full", 1)]
+    {
+        let (scratch, spec) = (Scratch::new(), format!("{spec}\nbatch_size: {batch}"));
+        let every_step =
+            rows(&start(&scratch, "all", &spec, &["stop.steps=60", "log.every=1"]), &[0]);
+        let losses =
+            Vec::from_iter(every_step.iter().map(|row| row["train/loss"].as_f64().unwrap()));
+        let mean = |losses: &[f64]| losses.iter().sum::<f64>() / losses.len() as f64;
+        let means = Vec::from_iter(losses.chunks(steps_a_check).map(mean));
+        let limit = |check: usize| format!("stop.train_loss={}", means[check - 1] + 1e-9);
+
+        let folder = start(&scratch, "run", &spec, &[&limit(4), "log.every=25"]);
+        for (changes, check) in [(vec![], 4), (vec![&*limit(7)], 7)] {
+            let summary = resume(&folder, &changes).unwrap();
+            assert_eq!(summary.ending.reason(), "stop.train_loss", "{spec}");
+            assert_eq!(summary.steps, (check * steps_a_check) as u64, "{spec}");
+            assert!((summary.train_loss.unwrap() - means[check - 1]).abs() < 1e-9, "{spec}");
+        }
+    }
+}
