@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tch::{Device, Tensor};
 
 use super::predictions::{Predictions, Scores};
-use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Target, Unseen};
+use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Split, Target, Unseen};
 use crate::device::{DeviceChoice, threads};
 use crate::distributed::Shard;
 use crate::io::console;
@@ -19,7 +19,7 @@ use crate::run::tensor_file::TensorFile;
 use crate::run::weights::{self, Misfits};
 use crate::run::{Request, folder, preprocessing_file, stored, upgrade};
 use crate::spec::Spec;
-use crate::task::Answers;
+use crate::task::{Answers, Task};
 use crate::yaml::Document;
 
 const WHOLE: (&[String], Misfits) =
@@ -133,7 +133,7 @@ impl Trained {
         let (mut task, x) =
             self.network(Unseen::read(input, None, &self.preprocessing.input, true)?.data)?;
         let mut answers = Answers::default();
-        let metrics = task.measure(&x, (None, Shard::WHOLE), Some(&mut answers))?;
+        let metrics = task.metrics(&x, (Split::Train, Shard::WHOLE), Some(&mut answers))?;
         Ok(Scores::of_file(metrics, Quality::of(&answers, &self.preprocessing)))
     }
 

@@ -17,9 +17,7 @@ use crate::math::random::{Purpose, Random};
 use crate::math::vector::to_host;
 use crate::nn::{MicroBatch, loss};
 use crate::objective::Batch;
-use crate::task::{
-    self, Answers, EvalOptions, Evaluation, HeldOut, Metrics, Sampling, Task, Weights,
-};
+use crate::task::{self, Answers, EvalOptions, Evaluation, Metrics, Sampling, Task, Weights};
 
 /// The samples that BatchNorm's statistics are measured afresh on at a time.
 const REFRESH_BATCH: usize = 128;
@@ -95,56 +93,15 @@ impl Supervised {
         Ok(all)
     }
 
-    /// A held-out split's, or else the training samples. They are so many of the batcher's first.
-    fn samples_of(&self, split: Option<Split>) -> Option<usize> {
+    /// They are so many of their batcher's first.
+    fn samples_of(&self, split: Split) -> Option<usize> {
         match (split, self.folds) {
-            (None, None) => Some(self.batchers.train.samples()),
-            (None, Some(folds)) => Some(folds.training_samples()),
-            (Some(Split::Validation), Some(folds)) => {
+            (Split::Train, Some(folds)) => Some(folds.training_samples()),
+            (Split::Validation, Some(folds)) => {
                 Some(folds.validation_samples()).filter(|&count| count > 0)
             }
-            (Some(split), _) => self.batchers.held_out(split).map(Batcher::samples),
+            _ => self.batchers.get(split).map(Batcher::samples),
         }
-    }
-
-    fn has(&self, split: Split) -> bool {
-        self.samples_of(Some(split)).is_some()
-    }
-
-    /// How it does on one rank's part of a split that it has, or else of the training samples.
-    pub fn measure(
-        &mut self,
-        x: &Tensor,
-        (split, shard): (Option<Split>, Shard),
-        mut answers: Option<&mut Answers>,
-    ) -> Result<Metrics> {
-        let samples = self.samples_of(split).unwrap_or(0);
-        let held_out = split.and_then(|split| self.batchers.held_out(split));
-        let batcher = held_out.unwrap_or(&self.batchers.train);
-        let batch = &shard.part_of(&batcher.whole().within(0..samples), 1);
-        let micro_batches = batcher.micro_batches(batch, self.micro_batch, false);
-        let (mut loss, mut correct, mut positions) = (Sum::default(), Sum::default(), 1);
-        let mut add = |outputs: Tensor, targets: &Tensor| {
-            loss.add(loss::summed(&outputs, targets, 0.0));
-            if loss::are_classes(targets) {
-                correct.add(outputs.argmax(-1, false).eq_tensor(targets).sum(Kind::Int64));
-                positions = loss::positions(targets);
-            }
-            answers.iter_mut().for_each(|answers| add_answers(answers, &outputs, targets));
-        };
-        let x = &x.detach().contiguous();
-        match split {
-            Some(Split::Validation) => self.module.validate(x, micro_batches, &mut add)?,
-            _ => self.module.infer(x, micro_batches, &mut add)?,
-        }
-        let [loss, correct] = [loss.total(), correct.total()].map(|sum| sum.item());
-        Ok(Metrics {
-            samples: batch.size() as f64,
-            loss,
-            correct: self.target_deviation.is_none().then(|| correct / positions as f64),
-            squared_error: self.target_deviation.map(|unit| loss * unit * unit),
-            is_of_bytes: matches!(batcher, Batcher::Text(..)),
-        })
     }
 
     /// The logits of the byte after `text`, of which a model of text sees the last `context` bytes.
@@ -237,7 +194,7 @@ impl Task for Supervised {
     fn sampling(&self) -> Sampling {
         let info = self.module.info();
         Sampling {
-            samples: self.samples_of(None).unwrap_or(0),
+            samples: self.samples_of(Split::Train).unwrap_or(0),
             is_noisy: self.augment || self.may_augment || info.has_dropout,
             smallest_batch: 1 + usize::from(info.needs_two_samples),
         }
@@ -253,23 +210,46 @@ impl Task for Supervised {
         self.augment = true;
     }
 
-    fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
-        Split::ALL.iter().any(|&(split, _)| self.has(split)).then_some(self)
+    fn has(&self, split: Split) -> bool {
+        self.samples_of(split).is_some()
     }
 
-    fn weights(&mut self) -> Option<&mut dyn Weights> {
-        Some(&mut *self.module)
-    }
-}
-
-impl HeldOut for Supervised {
     fn metrics(
         &mut self,
         x: &Tensor,
         (split, shard): (Split, Shard),
-        answers: Option<&mut Answers>,
-    ) -> Result<Option<Metrics>> {
-        self.has(split).then(|| self.measure(x, (Some(split), shard), answers)).transpose()
+        mut answers: Option<&mut Answers>,
+    ) -> Result<Metrics> {
+        let samples = self.samples_of(split).unwrap_or(0);
+        let batcher = self.batchers.get(split).unwrap_or(&self.batchers.train);
+        let batch = &shard.part_of(&batcher.whole().within(0..samples), 1);
+        let micro_batches = batcher.micro_batches(batch, self.micro_batch, false);
+        let (mut loss, mut correct, mut positions) = (Sum::default(), Sum::default(), 1);
+        let mut add = |outputs: Tensor, targets: &Tensor| {
+            loss.add(loss::summed(&outputs, targets, 0.0));
+            if loss::are_classes(targets) {
+                correct.add(outputs.argmax(-1, false).eq_tensor(targets).sum(Kind::Int64));
+                positions = loss::positions(targets);
+            }
+            answers.iter_mut().for_each(|answers| add_answers(answers, &outputs, targets));
+        };
+        let x = &x.detach().contiguous();
+        match split {
+            Split::Validation => self.module.validate(x, micro_batches, &mut add)?,
+            _ => self.module.infer(x, micro_batches, &mut add)?,
+        }
+        let [loss, correct] = [loss.total(), correct.total()].map(|sum| sum.item());
+        Ok(Metrics {
+            samples: batch.size() as f64,
+            loss,
+            correct: self.target_deviation.is_none().then(|| correct / positions as f64),
+            squared_error: self.target_deviation.map(|unit| loss * unit * unit),
+            is_of_bytes: matches!(batcher, Batcher::Text(..)),
+        })
+    }
+
+    fn weights(&mut self) -> Option<&mut dyn Weights> {
+        Some(&mut *self.module)
     }
 }
 

@@ -59,7 +59,7 @@ impl DataParallel {
     /// How `x` does on each held-out split that there is, by the split's name.
     pub fn metrics(&mut self, x: &Tensor) -> Result<Vec<(&'static str, Metrics)>> {
         let mut all = Vec::new();
-        for (split, name) in Split::ALL {
+        for (split, name) in Split::HELD_OUT {
             all.extend(self.metrics_on(split, x, None)?.map(|metrics| (name, metrics)));
         }
         Ok(all)
@@ -68,7 +68,7 @@ impl DataParallel {
     /// As [`Self::metrics`], with each sample's answer.
     pub fn answers(&mut self, x: &Tensor) -> Result<Vec<(&'static str, Metrics, Answers)>> {
         let mut all = Vec::new();
-        for (split, name) in Split::ALL {
+        for (split, name) in Split::HELD_OUT {
             let mut own = Answers::default();
             if let Some(metrics) = self.metrics_on(split, x, Some(&mut own))? {
                 all.push((name, metrics, own.gathered(&self.ranks)?));
@@ -77,16 +77,16 @@ impl DataParallel {
         Ok(all)
     }
 
-    fn metrics_on(
+    pub fn metrics_on(
         &mut self,
         split: Split,
         x: &Tensor,
         answers: Option<&mut Answers>,
     ) -> Result<Option<Metrics>> {
-        let Some(held_out) = self.task.held_out() else { return Ok(None) };
-        let Some(own) = held_out.metrics(x, (split, self.ranks.shard()), answers)? else {
+        if !self.task.has(split) {
             return Ok(None);
-        };
+        }
+        let own = self.task.metrics(x, (split, self.ranks.shard()), answers)?;
         let [correct, squared_error] =
             [own.correct, own.squared_error].map(Option::unwrap_or_default);
         let own_sums = [own.samples, own.loss, correct, squared_error];

@@ -17,9 +17,7 @@ use crate::device::threads;
 use crate::distributed::{Communicator, Shard};
 use crate::math::vector::to_host;
 use crate::objective::{Batch, LinearShape};
-use crate::task::{
-    Answers, EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Sampling, Task, Theory,
-};
+use crate::task::{Answers, EvalOptions, Evaluation, Metrics, Penalty, Sampling, Task, Theory};
 use crate::yaml::number::{above_one, non_negative};
 use crate::yaml::options;
 
@@ -277,8 +275,20 @@ impl Task for Linear {
         batch.with_rows(if is_whole { self.own_rows.clone() } else { own_rows() })
     }
 
-    fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
-        self.tables.has_held_out().then_some(self)
+    fn has(&self, split: Split) -> bool {
+        self.tables.get(split).is_some()
+    }
+
+    fn metrics(
+        &mut self,
+        x: &Tensor,
+        (split, _): (Split, Shard),
+        answers: Option<&mut Answers>,
+    ) -> Result<Metrics> {
+        let are_signs = self.loss == Loss::Logistic;
+        let loss = |prediction, label| self.loss.at(prediction, label).0;
+        let table = self.tables.get(split).unwrap_or(&self.tables.train);
+        Ok(metrics(table, &to_host(x), are_signs, loss, answers))
     }
 
     fn theory(&self) -> &dyn Theory {
@@ -308,21 +318,5 @@ impl Theory for Linear {
     fn smoothness(&self, ranks: &Communicator) -> Option<f64> {
         let curvature = self.loss.largest_curvature()? / self.tables.train.count() as f64;
         Some(curvature * squared_norm(&self.tables.train, self.unknowns(), ranks) + self.options.l2)
-    }
-}
-
-impl HeldOut for Linear {
-    fn metrics(
-        &mut self,
-        x: &Tensor,
-        (split, _): (Split, Shard),
-        answers: Option<&mut Answers>,
-    ) -> Result<Option<Metrics>> {
-        let are_signs = self.loss == Loss::Logistic;
-        let loss = |prediction, label| self.loss.at(prediction, label).0;
-        Ok(self
-            .tables
-            .held_out(split)
-            .map(|table| metrics(table, &to_host(x), are_signs, loss, answers)))
     }
 }

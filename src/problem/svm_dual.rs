@@ -9,7 +9,7 @@ use crate::data::{Samples, Split, Splits, Table};
 use crate::distributed::{Communicator, Shard};
 use crate::math::vector::to_host;
 use crate::objective::Batch;
-use crate::task::{Answers, EvalOptions, Evaluation, HeldOut, Metrics, Penalty, Task, Theory};
+use crate::task::{Answers, EvalOptions, Evaluation, Metrics, Penalty, Task, Theory};
 use crate::yaml::number::positive;
 use crate::yaml::options;
 
@@ -67,8 +67,20 @@ impl Task for SvmDual {
         })
     }
 
-    fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
-        self.tables.has_held_out().then_some(self)
+    fn has(&self, split: Split) -> bool {
+        self.tables.get(split).is_some()
+    }
+
+    /// The hinge loss of w.
+    fn metrics(
+        &mut self,
+        x: &Tensor,
+        (split, _): (Split, Shard),
+        answers: Option<&mut Answers>,
+    ) -> Result<Metrics> {
+        let hinge = |prediction: f64, label: f64| (1.0 - label * prediction).max(0.0);
+        let table = self.tables.get(split).unwrap_or(&self.tables.train);
+        Ok(linear::metrics(table, &self.primal(&to_host(x)), true, hinge, answers))
     }
 
     fn theory(&self) -> &dyn Theory {
@@ -87,19 +99,5 @@ impl Theory for SvmDual {
 
     fn smoothness(&self, ranks: &Communicator) -> Option<f64> {
         Some(linear::squared_norm(&self.tables.train, self.tables.train.width, ranks))
-    }
-}
-
-impl HeldOut for SvmDual {
-    /// The hinge loss of w.
-    fn metrics(
-        &mut self,
-        x: &Tensor,
-        (split, _): (Split, Shard),
-        answers: Option<&mut Answers>,
-    ) -> Result<Option<Metrics>> {
-        let hinge = |prediction: f64, label: f64| (1.0 - label * prediction).max(0.0);
-        let of = |table| linear::metrics(table, &self.primal(&to_host(x)), true, hinge, answers);
-        Ok(self.tables.held_out(split).map(of))
     }
 }

@@ -58,7 +58,7 @@ impl Monitor<'_> {
         let Experiment { oracle, spec, .. } = &mut self.experiment;
         let on_schedule = self.progress.step.is_multiple_of(spec.log.every.unwrap_or(1));
         let test_round = |epoch: f64| (epoch / spec.log.test_every).floor();
-        let has_held_out = oracle.task().held_out().is_some();
+        let has_held_out = oracle.task().has_held_out();
         let due = if record.batch_size < oracle.samples() {
             let scores = has_held_out && test_round(oracle.epoch()) > test_round(epoch_before);
             Due { row: on_schedule || scores, scores, is_new: true }
@@ -206,7 +206,7 @@ impl Monitor<'_> {
 
     /// Returns whether the losses are finite.
     fn add_scores(&mut self, row: &mut Row) -> Result<bool> {
-        if self.experiment.oracle.task().held_out().is_some() {
+        if self.experiment.oracle.task().has_held_out() {
             self.refresh_statistics()?;
         }
         let Experiment { oracle, rule, .. } = &mut self.experiment;

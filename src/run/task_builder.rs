@@ -65,7 +65,7 @@ impl<'a> TaskBuilder<'a> {
         let has_validation =
             dataset.as_ref().is_some_and(|set| set.training_and_validation_samples()[1] > 0);
         let overview;
-        let (mut task, preprocessing) = if let Some(problem) = &spec.problem {
+        let (task, preprocessing) = if let Some(problem) = &spec.problem {
             let fault = |error| self.document.error_at("problem", error);
             let target = dataset.as_mut().map_or(Ok(None), |data| problem.target(data));
             overview = dataset.as_ref().and_then(Dataset::describe);
@@ -91,7 +91,7 @@ impl<'a> TaskBuilder<'a> {
             spec.micro_batch = Some(network.micro_batch);
             (Box::new(network) as _, Some(preprocessing))
         };
-        let lacks = !has_validation || task.held_out().is_none();
+        let lacks = !has_validation || !task.has_held_out();
         let message = "needs validation samples, since the test set must choose nothing. Set \
                        data.validation, such as to 0.1";
         self.document.refuse_if(lacks && spec.keeps_best(), "keep", message)?;

@@ -1,4 +1,4 @@
-//! How a model does on held-out samples.
+//! How a model does on some samples.
 
 /// Sums over the samples, so that the ranks can add theirs up.
 #[derive(Clone, Copy, Default)]

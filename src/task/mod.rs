@@ -49,9 +49,23 @@ pub(crate) trait Task {
     /// For `data.augment: auto`.
     fn start_augmenting(&mut self) {}
 
-    /// `None` unless there is a test or a validation set.
-    fn held_out(&mut self) -> Option<&mut dyn HeldOut> {
-        None
+    /// Whether it has such samples, and can score them.
+    fn has(&self, _: Split) -> bool {
+        false
+    }
+
+    fn has_held_out(&self) -> bool {
+        Split::HELD_OUT.iter().any(|&(split, _)| self.has(split))
+    }
+
+    /// How `x` does on one rank's part of a split that it [has](Self::has). It adds to any answers.
+    fn metrics(
+        &mut self,
+        _x: &Tensor,
+        _: (Split, Shard),
+        _: Option<&mut Answers>,
+    ) -> Result<Metrics> {
+        bail!("this problem has no samples to score")
     }
 
     /// `None` if `x` is all there is to store.
@@ -62,17 +76,6 @@ pub(crate) trait Task {
     fn theory(&self) -> &dyn Theory {
         &()
     }
-}
-
-pub(crate) trait HeldOut {
-    /// How `x` does on one rank's part of the split, if there is such a split. It adds to any
-    /// `answers`.
-    fn metrics(
-        &mut self,
-        x: &Tensor,
-        part: (Split, Shard),
-        answers: Option<&mut Answers>,
-    ) -> Result<Option<Metrics>>;
 }
 
 /// A network's named parameters, and its buffers.

@@ -237,7 +237,7 @@ impl FolderOptions {
 
 /// Where the validation and the test images are from.
 fn sources(paths: [Option<&PathBuf>; 2]) -> Vec<String> {
-    let held_out = Split::ALL.into_iter().zip(paths);
+    let held_out = Split::HELD_OUT.into_iter().zip(paths);
     held_out
         .filter_map(|((_, split), path)| Some(format!("{split} images: {}", path?.display())))
         .collect()

@@ -26,12 +26,14 @@ pub(crate) trait Samples: Sized {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Split {
+    Train,
     Validation,
     Test,
 }
 
 impl Split {
-    pub const ALL: [(Self, &str); 2] = [(Self::Validation, "validation"), (Self::Test, "test")];
+    pub const HELD_OUT: [(Self, &str); 2] =
+        [(Self::Validation, "validation"), (Self::Test, "test")];
 }
 
 #[derive(Clone)]
@@ -46,12 +48,9 @@ impl<T> Splits<T> {
         Self { train, validation: None, test: None }
     }
 
-    pub fn has_held_out(&self) -> bool {
-        self.validation.is_some() || self.test.is_some()
-    }
-
-    pub fn held_out(&self, split: Split) -> Option<&T> {
+    pub fn get(&self, split: Split) -> Option<&T> {
         match split {
+            Split::Train => Some(&self.train),
             Split::Validation => self.validation.as_ref(),
             Split::Test => self.test.as_ref(),
         }
