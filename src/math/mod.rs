@@ -1,8 +1,10 @@
 //! The flat parameter vector, how it divides into tensors, and what rules compute with.
 
 pub(crate) mod deferred;
+pub(crate) mod eigenvalue;
 pub(crate) mod flat;
 pub(crate) mod fused;
+pub(crate) mod host;
 pub(crate) mod hvp;
 pub(crate) mod lanes;
 pub(crate) mod layout;

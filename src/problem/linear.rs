@@ -6,7 +6,6 @@ use std::sync::{Arc, OnceLock};
 use anyhow::Result;
 use tch::Tensor;
 
-use super::eigenvalue;
 use super::loss::Loss;
 use super::patterns::Patterns;
 use super::slices::{add_scaled, dot, hvp_on_slices, on_slices, zeros};
@@ -15,6 +14,7 @@ use crate::data::{Samples, Split, Splits, Table};
 use crate::device::simd::vectorised;
 use crate::device::threads;
 use crate::distributed::{Communicator, Shard};
+use crate::math::eigenvalue;
 use crate::math::vector::to_host;
 use crate::objective::{Batch, LinearShape};
 use crate::task::{Answers, EvalOptions, Evaluation, Metrics, Penalty, Sampling, Task, Theory};
@@ -208,17 +208,18 @@ pub(super) fn metrics(
 
 /// λmax(AᵀA), where A has a column of ones if `unknowns` has room for an intercept.
 pub(super) fn squared_norm(table: &Table, unknowns: usize, ranks: &Communicator) -> f64 {
-    eigenvalue::largest(unknowns, |x, product| {
+    let found = eigenvalue::largest(unknowns, 1e-14, |x, product| {
         let mut sum = vec![0.0; unknowns];
         let own_rows = (0..table.count()).filter(|&row| table.owns(row));
         own_rows.for_each(|row| add_row(table, row, predict(table, row, x), &mut sum));
         if !ranks.is_alone() {
-            // If a rank has failed, this ends the iteration, and that rank says why.
-            let all = ranks.all_reduce(Tensor::from_slice(&sum));
-            sum = all.map_or(vec![f64::NAN], |all| to_host(&all));
+            sum = to_host(&ranks.all_reduce(Tensor::from_slice(&sum))?);
         }
         add_scaled(product, 1.0, &sum);
-    })
+        Ok(())
+    });
+    // If a rank has failed, that rank says why.
+    found.unwrap_or(f64::INFINITY)
 }
 
 impl Task for Linear {

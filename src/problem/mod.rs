@@ -2,7 +2,6 @@
 
 mod completion;
 mod cubic;
-mod eigenvalue;
 mod factorization;
 mod generated;
 mod linear;

@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use tch::Tensor;
 
+pub(super) use crate::math::host::{add_scaled, dot};
 use crate::math::vector::to_host;
 use crate::task::{EvalOptions, Evaluation};
 
@@ -44,10 +45,6 @@ pub(super) fn check_size(rows: usize, columns: usize) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn dot(left: &[f64], right: &[f64]) -> f64 {
-    left.iter().zip(right).map(|(a, b)| a * b).sum()
-}
-
 /// Adds `factor` times the product of `vector` and the Hessian of ‖x‖ᵖ/p.
 pub(super) fn add_power_hvp(sum: &mut [f64], factor: f64, p: f64, x: &[f64], vector: &[f64]) {
     let length = dot(x, x).sqrt();
@@ -56,9 +53,4 @@ pub(super) fn add_power_hvp(sum: &mut [f64], factor: f64, p: f64, x: &[f64], vec
     if length > 0.0 {
         add_scaled(sum, factor * (p - 2.0) * (dot(x, vector) / length) / length, x);
     }
-}
-
-/// sum ← sum + factor·term
-pub(super) fn add_scaled(sum: &mut [f64], factor: f64, term: &[f64]) {
-    sum.iter_mut().zip(term).for_each(|(sum, term)| *sum += factor * term);
 }

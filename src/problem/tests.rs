@@ -154,14 +154,6 @@ fn smoothness_is_the_top_of_the_spectrum() {
         assert!((found / expected - 1.0).abs() < 1e-12, "{problem}: {found}, not {expected}");
     }
     assert_eq!(prepare(ON_ROWS, "lp").oracle.smoothness(), None);
-
-    // The top two are so close that power iteration would need a million rounds.
-    let spectrum =
-        Vec::from_iter((0..50).map(|i| if i == 0 { 1.00001 } else { 1.0 / f64::from(i) }));
-    let found = super::eigenvalue::largest(50, |x, product| {
-        (0..50).for_each(|i| product[i] += spectrum[i] * x[i]);
-    });
-    assert!((found - 1.00001).abs() < 1e-10, "{found}");
 }
 
 #[test]
