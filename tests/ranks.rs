@@ -187,6 +187,19 @@ fn ranks_match_one_process_on_a_network() {
 }
 
 #[test]
+fn ranks_read_the_instruments_and_keep_snapshots_together() {
+    let sandbox = sandbox();
+    let instruments = "log: {train_accuracy: yes, norms: yes, sharpness: yes, sharpness_samples: 50}\n\
+        checkpoint: {snapshot_every: 1}\nrule: schedule_free\nbatch_size: 50\nstop: {steps: 5}";
+    for (name, task) in [("network", NETWORK), ("problem", PROBLEM)] {
+        let alone = sandbox.run(&format!("{name}/alone"), &format!("{task}\n{instruments}"), &[]);
+        let together = run_on(&sandbox, 3, name, &[]);
+        assert_alike(&together, &alone);
+        assert!(together.0.join("model_epoch_1.safetensors").exists());
+    }
+}
+
+#[test]
 fn ranks_keep_the_same_weights_run_out_of_patience_together_and_give_the_same_scores() {
     let sandbox = sandbox();
     let common = "data: {name: libsvm, path: rows, test: 0.2, validation: 0.2}\ndtype: f64\nkeep: best\n\

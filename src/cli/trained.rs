@@ -19,7 +19,7 @@ use crate::yaml::path::expand_home;
 
 #[derive(Args)]
 pub(super) struct Eval {
-    /// The run folder
+    /// The run folder, or one of its snapshots
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// A labelled file or folder to score [default: the run's own held-out data]
@@ -34,7 +34,7 @@ pub(super) struct Eval {
 
 #[derive(Args)]
 pub(super) struct Predict {
-    /// The run folder
+    /// The run folder, or one of its snapshots
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// A file like the training data, an image, a folder of images, or a prompt in a file

@@ -17,7 +17,7 @@ use crate::quality::{Quality, key_for};
 use crate::run::task_builder::TaskBuilder;
 use crate::run::tensor_file::TensorFile;
 use crate::run::weights::{self, Misfits};
-use crate::run::{Request, folder, preprocessing_file, stored, upgrade};
+use crate::run::{Request, preprocessing_file, snapshot, stored, upgrade};
 use crate::spec::Spec;
 use crate::task::{Answers, Task};
 use crate::yaml::Document;
@@ -33,19 +33,8 @@ pub(crate) struct Trained {
     pub(super) preprocessing: Preprocessing,
     /// `None` for a `problem`.
     device: Option<Device>,
+    weights_path: PathBuf,
     weights: Vec<u8>,
-}
-
-fn read_weights(folder: &Path) -> Result<Vec<u8>> {
-    folder::check_is_run(folder)?;
-    let (path, shown) = (folder.join(folder::MODEL), folder.display());
-    ensure!(
-        path.exists(),
-        "{shown} has no {}: the run is still going, was killed, or diverged. Finish it with \
-         --resume {shown}",
-        folder::MODEL
-    );
-    read_whole(&path)
 }
 
 impl Request<'_> {
@@ -53,9 +42,10 @@ impl Request<'_> {
         self.overrides.iter().any(|change| change.key == "device")
     }
 
-    /// The scores of the run's saved weights on its own data.
-    pub fn rescore(&self, folder: &Path) -> Result<Scores> {
-        let bytes = read_weights(folder)?;
+    /// The scores of a run's saved weights, or of one of its snapshots, on its own data.
+    pub fn rescore(&self, run_or_snapshot: &Path) -> Result<Scores> {
+        let (folder, path) = &snapshot::locate(run_or_snapshot)?;
+        let bytes = read_whole(path)?;
         let document = upgrade::load(folder, &self.overrides)?;
         let mut plan = self.plan(&document, Some(folder))?;
         let stored_device = plan.spec.device;
@@ -72,8 +62,7 @@ impl Request<'_> {
              --set, or score other files with --input",
             folder.display()
         );
-        let path = folder.join(folder::MODEL);
-        let (x, _) = weights::load(oracle.task(), plan.spec.kind(), &path, &bytes, WHOLE)?;
+        let (x, _) = weights::load(oracle.task(), plan.spec.kind(), path, &bytes, WHOLE)?;
         let mut scores = Scores::default();
         if plan.logs_exactly(&oracle) {
             scores.plain.push(("train_loss".into(), oracle.measure(&x, false)?.0));
@@ -93,8 +82,9 @@ impl Request<'_> {
     }
 
     /// Needs the run folder alone, and not the training data.
-    pub fn open(&self, folder: &Path) -> Result<Trained> {
-        let weights = read_weights(folder)?;
+    pub fn open(&self, run_or_snapshot: &Path) -> Result<Trained> {
+        let (ref folder, weights_path) = snapshot::locate(run_or_snapshot)?;
+        let weights = read_whole(&weights_path)?;
         let document = upgrade::load(folder, &self.overrides)?;
         let (spec, mut preprocessing) = (Spec::read(&document)?, preprocessing_file::read(folder)?);
         let answer =
@@ -105,7 +95,7 @@ impl Request<'_> {
         let device = spec.model.as_ref().map(|_| choice.resolve()).transpose()?;
         threads::set_count(threads::default_count());
         let (folder, device) = (folder.into(), device.map(|(device, _)| device));
-        Ok(Trained { folder, document, spec, preprocessing, device, weights })
+        Ok(Trained { folder, document, spec, preprocessing, device, weights_path, weights })
     }
 }
 
@@ -116,12 +106,11 @@ impl Trained {
 
     /// The network over these samples, and its weights.
     pub(super) fn network(&mut self, data: Data) -> Result<(Supervised, Tensor)> {
-        let Self { folder, document, spec, preprocessing, device, weights } = self;
+        let Self { folder, document, spec, preprocessing, device, weights_path, weights } = self;
         let device = device.context("the spec has no model")?;
         let mut task =
             TaskBuilder::new(document, Some(folder))?.network(spec, device, data, preprocessing)?;
-        let (x, _) =
-            weights::load(&mut task, spec.kind(), &folder.join(folder::MODEL), weights, WHOLE)?;
+        let (x, _) = weights::load(&mut task, spec.kind(), weights_path, weights, WHOLE)?;
         Ok((task, x))
     }
 
@@ -144,8 +133,8 @@ impl Trained {
             Some(_) => self.network(data).and_then(|(mut task, x)| task.outputs(&x))?,
             None => {
                 linear_outputs(&self.weights, &data, &self.preprocessing).with_context(|| {
-                    let path = self.folder.join(folder::MODEL);
-                    format!("{} is damaged. Write it again with --resume", path.display())
+                    let path = self.weights_path.display();
+                    format!("{path} is damaged. Write it again with --resume")
                 })?
             }
         };

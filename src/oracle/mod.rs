@@ -14,11 +14,16 @@ pub(crate) use self::least_value::Solution;
 use self::sampler::Sampler;
 use crate::io::state::State;
 use crate::math::deferred::Deferred;
+use crate::math::eigenvalue;
+use crate::math::host::add_scaled;
 use crate::math::random::{Purpose, Random};
-use crate::math::vector::{FlatVector, dot};
+use crate::math::vector::{FlatVector, dot, to_host};
 use crate::nn::Shortcut;
 use crate::objective::{Batch, Counts, Draw, Objective};
 use crate::task::{EvalOptions, Evaluation, Sampling, Task, Theory};
+
+/// In units of √ε, which makes it 3e-5 in float32.
+const SHARPNESS_TOLERANCE: f64 = 0.1;
 
 pub(crate) struct Oracle {
     pub parallel: DataParallel,
@@ -138,6 +143,22 @@ impl Oracle {
     /// f and its gradient on all the training data.
     pub fn exact_gradient(&mut self, x: &Tensor) -> Result<(f64, Tensor)> {
         self.evaluate_whole(x, true)?.with_gradient()
+    }
+
+    /// The largest eigenvalue of f's Hessian at `x`, on so many samples, which are always the same.
+    pub fn sharpness(&mut self, x: &Tensor, samples: usize) -> Result<f64> {
+        let (all, noise) = (self.samples(), Random::new(0, Purpose::IndependentBatches));
+        let batch = match samples.max(self.sampling.smallest_batch) {
+            some if some < all => Batch::some_of(all, some, noise),
+            _ => Batch::whole(all, noise),
+        };
+        let tolerance = SHARPNESS_TOLERANCE * x.epsilon().sqrt();
+        let of_loss = eigenvalue::largest(x.numel(), tolerance, |vector, sum| {
+            let vector = Tensor::from_slice(vector).to_kind(x.kind()).to_device(x.device());
+            add_scaled(sum, 1.0, &to_host(&self.parallel.hvp(&batch, x, &vector)?));
+            Ok(())
+        })?;
+        Ok(of_loss + self.weight_decay)
     }
 
     /// Nothing is counted, and no statistics move.

@@ -8,10 +8,11 @@ use anyhow::{Result, bail};
 use super::checkpoint::Checkpoint;
 use super::ending::Position;
 use super::folder::{self, Folder};
+use super::instruments::{self, LastStep};
 use super::monitor::{Monitor, Observation};
 use super::progress::Progress;
 use super::results::Results;
-use super::{Ending, Experiment, Signals, Summary, tensor_file};
+use super::{Ending, Experiment, Signals, Summary, snapshot, tensor_file};
 use crate::distributed::Tag;
 use crate::io::console;
 use crate::io::state::State;
@@ -80,6 +81,9 @@ impl Engine {
         let mut meter = ProgressMeter::new(self.position().share_done(&stop));
         let (mut clock, mut flushed, mut saved) = (Instant::now(), Instant::now(), Instant::now());
         let mut seen = self.monitor().observe_start(resumed_at.is_some())?;
+        if resumed_at.is_none() {
+            instruments::read(self.monitor(), &mut seen, &LastStep::default())?;
+        }
         let ending = loop {
             if seen.is_logged {
                 sinks.iter_mut().try_for_each(|sink| sink.record(&seen.row))?;
@@ -105,7 +109,7 @@ impl Engine {
             if let Some(ending) = ending {
                 break ending;
             }
-            seen = self.advance()?;
+            seen = self.advance(folder)?;
             meter.show(&seen.row, self.position().share_done(&stop));
         };
         drop(meter);
@@ -127,9 +131,10 @@ impl Engine {
         }
     }
 
-    fn advance(&mut self) -> Result<Observation> {
+    fn advance(&mut self, folder: &Folder) -> Result<Observation> {
         self.augment_as_at(self.progress.step + 1);
-        let Experiment { rule, oracle, ranks, .. } = &mut self.experiment;
+        let Experiment { rule, oracle, ranks, spec, .. } = &mut self.experiment;
+        let before = spec.log.norms.then(|| rule.output().copy());
         let (epoch_before, started) = (oracle.epoch(), Instant::now());
         let step = rule.step(oracle)?;
         let record = oracle.take_record();
@@ -149,7 +154,13 @@ impl Engine {
             }
             self.has_shown_note = true;
         }
-        self.monitor().observe_step(&step, &record, epoch_before)
+        let mut seen = self.monitor().observe_step(&step, &record, epoch_before)?;
+        let last_step = LastStep { gradient: record.gradient, before };
+        instruments::read(self.monitor(), &mut seen, &last_step)?;
+        if !matches!(seen.ending, Some(Ending::Diverged(_))) {
+            snapshot::keep_if_due(self.monitor(), folder, epoch_before)?;
+        }
+        Ok(seen)
     }
 
     /// Writes a checkpoint, unless that would replace a good one with a diverged one.

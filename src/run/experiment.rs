@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::attachment::Attachment;
 use super::task_builder::{LoadedTask, TaskBuilder};
-use crate::data::{Loader, Preprocessing};
+use crate::data::{Loader, Preprocessing, Split};
 use crate::device::precision::Bf16Support;
 use crate::device::{DeviceChoice, threads};
 use crate::distributed::{Communicator, Tag};
@@ -168,6 +168,9 @@ impl<'a> Plan<'a> {
         self.choice.check_handles(is_deterministic, has_penalty).map_err(fault)?;
         let logs_exactly = self.logs_exactly(&oracle);
         self.check_stop(logs_exactly)?;
+        let lacks_scores = self.spec.log.train_accuracy && !oracle.task().has(Split::Train);
+        let message = "this problem has no labelled samples to score. Remove it";
+        self.document.refuse_if(lacks_scores, "log.train_accuracy", message)?;
         let default_every = self.default_log_every(oracle.samples(), logs_exactly);
         self.spec.log.every.get_or_insert(default_every);
         let (f_star, solution) = match self.spec.f_star {
@@ -268,10 +271,11 @@ impl<'a> Plan<'a> {
         if self.ranks.is_alone() {
             return Ok(());
         }
-        let Spec { stop, log, threads, .. } = &self.spec;
+        let Spec { stop, log, checkpoint, threads, .. } = &self.spec;
         let files =
             Vec::from_iter(self.builder.attachments.iter().map(|file| xxh3_64(&file.bytes)));
-        let run = json!([self.identity(data_hash)?, stop, log, threads, files, device.is_cuda()]);
+        let schedule = json!([stop, log, checkpoint.snapshot_every]);
+        let run = json!([self.identity(data_hash)?, schedule, threads, files, device.is_cuda()]);
         self.ranks.agree(Tag::Setup, xxh3_64(run.to_string().as_bytes()))?;
         if !self.spec.has_mini_batches() {
             console::alert(

@@ -8,11 +8,13 @@ mod experiment;
 pub(crate) mod folder;
 mod history;
 pub(crate) mod identity;
+mod instruments;
 mod monitor;
 pub(crate) mod preprocessing_file;
 mod progress;
 mod results;
 mod signals;
+pub(crate) mod snapshot;
 pub(crate) mod stored;
 mod summary;
 pub(crate) mod task_builder;
@@ -67,6 +69,9 @@ impl<'a> Request<'a> {
         let signals = Signals::start()?;
         let folder = match out {
             _ if !self.ranks.is_lead() => Ok(Folder::unclaimed(Path::new(""))),
+            Some(out) if experiment.spec.checkpoint.snapshot_every.is_some() => {
+                snapshot::check_none_in(out).and_then(|()| Folder::create(out))
+            }
             Some(out) => Folder::create(out),
             None => Folder::create_fresh(&experiment.spec.name, &self.overrides),
         };

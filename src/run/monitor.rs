@@ -22,6 +22,8 @@ pub(super) struct Monitor<'a> {
 pub(super) struct Observation {
     pub row: Row,
     pub is_logged: bool,
+    /// Whether this is where `log.test_every` falls, with or without held-out data.
+    pub ends_test_period: bool,
     pub ending: Option<Ending>,
 }
 
@@ -46,7 +48,7 @@ impl Monitor<'_> {
         let due = Due { row, scores: row, is_new: !is_resumed };
         let mut seen = self.observe(&Step::taken(), &StepRecord::default(), due)?;
         seen.is_logged &= !is_resumed;
-        Ok(seen)
+        Ok(Observation { ends_test_period: true, ..seen })
     }
 
     pub fn observe_step(
@@ -59,19 +61,22 @@ impl Monitor<'_> {
         let on_schedule = self.progress.step.is_multiple_of(spec.log.every.unwrap_or(1));
         let test_round = |epoch: f64| (epoch / spec.log.test_every).floor();
         let has_held_out = oracle.task().has_held_out();
+        let ends_test_period;
         let due = if record.batch_size < oracle.samples() {
-            let scores = has_held_out && test_round(oracle.epoch()) > test_round(epoch_before);
+            ends_test_period = test_round(oracle.epoch()) > test_round(epoch_before);
+            let scores = has_held_out && ends_test_period;
             Due { row: on_schedule || scores, scores, is_new: true }
         } else {
             // Each such step is an epoch, so the scores wait for a row instead of forcing one.
             let epoch_of_last_row = oracle.epoch() - spec.log.every.unwrap_or(1) as f64;
-            let scores = on_schedule && test_round(oracle.epoch()) > test_round(epoch_of_last_row);
-            Due { row: on_schedule, scores, is_new: true }
+            ends_test_period =
+                on_schedule && test_round(oracle.epoch()) > test_round(epoch_of_last_row);
+            Due { row: on_schedule, scores: ends_test_period, is_new: true }
         };
         if on_schedule {
             self.progress.close_window();
         }
-        self.observe(step, record, due)
+        Ok(Observation { ends_test_period, ..self.observe(step, record, due)? })
     }
 
     /// The training loss to report, for a run that ended at `last_row`.
@@ -133,7 +138,12 @@ impl Monitor<'_> {
         }
         let has_batch = record.batch_size > 0 && self.experiment.oracle.samples() > 1;
         row.add("rule/batch_size", has_batch.then_some(record.batch_size as f64));
-        Ok(Observation { row, is_logged: due.row || ending.is_some(), ending })
+        Ok(Observation {
+            row,
+            is_logged: due.row || ending.is_some(),
+            ends_test_period: false,
+            ending,
+        })
     }
 
     /// Adds the row's held-out scores, if it has any, to the history.
@@ -219,7 +229,12 @@ impl Monitor<'_> {
     }
 
     fn diverged(&self, row: Row, what: &str) -> Observation {
-        Observation { row, is_logged: false, ending: Some(self.divergence(what)) }
+        Observation {
+            row,
+            is_logged: false,
+            ends_test_period: false,
+            ending: Some(self.divergence(what)),
+        }
     }
 
     pub fn divergence(&self, what: &str) -> Ending {

@@ -1,5 +1,6 @@
 //! `metrics.jsonl`: one JSON object for each logged step.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Seek, SeekFrom, Write};
 use std::path::PathBuf;
@@ -8,7 +9,7 @@ use anyhow::{Context, Result};
 use serde::{Serialize, Serializer};
 use serde_json::Value as Json;
 
-use super::{Row, Sink};
+use super::{Histogram, Row, Sink};
 use crate::io::failure::{cannot_read, cannot_write};
 use crate::objective::Counts;
 
@@ -26,6 +27,9 @@ struct Line<'a> {
     counts: Counts,
     #[serde(flatten, serialize_with = "as_map")]
     tags: &'a [(String, f64)],
+    /// Here too, since a resume writes the event file anew from these rows.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    histograms: &'a BTreeMap<String, Histogram>,
 }
 
 fn as_map<S: Serializer>(tags: &[(String, f64)], out: S) -> Result<S::Ok, S::Error> {
@@ -57,11 +61,15 @@ impl MetricsFile {
     }
 }
 
-/// A line's step, seconds and tags.
+/// What TensorBoard shows of a line.
 fn parse(line: &[u8]) -> Option<Row> {
-    let fields: serde_json::Map<String, Json> = serde_json::from_slice(line).ok()?;
+    let mut fields: serde_json::Map<String, Json> = serde_json::from_slice(line).ok()?;
     let (step, seconds) = (fields.get("step")?.as_u64()?, fields.get("seconds")?.as_f64()?);
     let mut row = Row { step, seconds, ..Row::default() };
+    let count = |key| fields.get(key).and_then(Json::as_u64).unwrap_or(0);
+    (row.counts.grad_evals, row.counts.grad_samples) = (count("grad_evals"), count("grad_samples"));
+    let histograms = fields.shift_remove("histograms").map(serde_json::from_value);
+    row.histograms = histograms.and_then(Result::ok).unwrap_or_default();
     for (tag, value) in fields.into_iter().filter(|(key, _)| key.contains('/')) {
         row.add(tag, value.as_f64());
     }
@@ -70,10 +78,11 @@ fn parse(line: &[u8]) -> Option<Row> {
 
 impl Sink for MetricsFile {
     fn record(&mut self, row: &Row) -> Result<()> {
-        let Row { step, epoch, seconds, counts, ref tags } = *row;
+        let Row { step, epoch, seconds, counts, ref tags, ref histograms } = *row;
         // In one write, so that the buffer never spills half a line to a reader.
         let write = |file: &mut BufWriter<File>| -> io::Result<()> {
-            let mut line = serde_json::to_vec(&Line { step, epoch, seconds, counts, tags })?;
+            let mut line =
+                serde_json::to_vec(&Line { step, epoch, seconds, counts, tags, histograms })?;
             line.push(b'\n');
             file.write_all(&line)
         };

@@ -1,13 +1,17 @@
 //! Where the logged numbers go.
 
+mod histogram;
 mod metrics;
 mod progress;
 mod proto;
 mod settings;
 mod tensorboard;
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 
+pub(crate) use self::histogram::Histogram;
 pub(crate) use self::metrics::MetricsFile;
 pub(crate) use self::progress::ProgressMeter;
 pub(crate) use self::tensorboard::TensorBoard;
@@ -21,11 +25,13 @@ pub(crate) struct Row {
     pub seconds: f64,
     pub counts: Counts,
     tags: Vec<(String, f64)>,
+    /// By tag.
+    pub histograms: BTreeMap<String, Histogram>,
 }
 
 impl Row {
     pub fn new(step: u64, epoch: f64, seconds: f64, counts: Counts) -> Self {
-        Self { step, epoch, seconds, counts, tags: Vec::new() }
+        Self { step, epoch, seconds, counts, ..Self::default() }
     }
 
     /// Adds a tag. One with no finite value is left out, since JSON can't hold it.

@@ -34,11 +34,27 @@ pub(super) struct Value {
     pub tag: String,
     #[prost(float, optional, tag = 2)]
     pub simple_value: Option<f32>,
+    #[prost(message, optional, tag = 5)]
+    pub histogram: Option<HistogramProto>,
     #[prost(message, optional, tag = 8)]
     pub tensor: Option<TensorProto>,
     /// An encoded [`PluginData`].
     #[prost(message, optional, tag = 9)]
     pub metadata: Option<Vec<u8>>,
+}
+
+#[derive(Message)]
+pub(super) struct HistogramProto {
+    #[prost(double, tag = 1)]
+    pub min: f64,
+    #[prost(double, tag = 2)]
+    pub max: f64,
+    #[prost(double, tag = 3)]
+    pub num: f64,
+    #[prost(double, repeated, tag = 6)]
+    pub bucket_limit: Vec<f64>,
+    #[prost(double, repeated, tag = 7)]
+    pub bucket: Vec<f64>,
 }
 
 #[derive(Message)]

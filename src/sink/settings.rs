@@ -39,5 +39,5 @@ fn text(spec: &Spec) -> Result<Value> {
 
 fn for_plugin(plugin: &str, tag: &str, content: Vec<u8>, tensor: TensorProto) -> Value {
     let metadata = Some(PluginData { plugin_name: plugin.into(), content }.encode_to_vec());
-    Value { tag: tag.into(), simple_value: None, tensor: Some(tensor), metadata }
+    Value { tag: tag.into(), tensor: Some(tensor), metadata, ..Value::default() }
 }

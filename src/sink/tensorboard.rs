@@ -8,10 +8,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::Result;
 use prost::Message;
 
-use super::proto::{Event, SESSION_START, Summary, Value};
-use super::{Row, Sink, settings};
+use super::proto::{Event, HistogramProto, SESSION_START, Summary, Value};
+use super::{Histogram, Row, Sink, settings};
 use crate::io::failure::cannot_write;
-use crate::spec::Spec;
+use crate::spec::{Spec, XAxis};
 
 const PREFIX: &str = "events.out.tfevents.";
 const SUFFIX: &str = ".autostep";
@@ -22,6 +22,7 @@ pub(crate) struct TensorBoard {
     /// The wall time that `seconds` count from. With it, TensorBoard's relative time axis shows
     /// the time spent in steps, with no gap where the run was stopped.
     clock_start: f64,
+    x_axis: XAxis,
 }
 
 impl TensorBoard {
@@ -34,7 +35,8 @@ impl TensorBoard {
         let name = format!("{PREFIX}{}.{:09}{SUFFIX}", stamp.as_secs(), stamp.subsec_nanos());
         let path = folder.join(name);
         let file = BufWriter::new(File::create_new(&path).map_err(cannot_write(&path))?);
-        let mut board = Self { path, file, clock_start: now.as_secs_f64() - seconds };
+        let x_axis = spec.log.x_axis.unwrap_or_default();
+        let mut board = Self { path, file, x_axis, clock_start: now.as_secs_f64() - seconds };
 
         board
             .write(0.0, Event { file_version: Some("brain.Event:2".into()), ..Event::default() })?;
@@ -78,8 +80,25 @@ impl Sink for TensorBoard {
             simple_value: Some(*value as f32),
             ..Value::default()
         };
-        let summary = Some(Summary { values: row.tags.iter().map(scalar).collect() });
-        self.write(row.seconds, Event { step: row.step, summary, ..Event::default() })
+        let histogram = |(tag, found): (&String, &Histogram)| Value {
+            tag: tag.clone(),
+            histogram: Some(HistogramProto {
+                min: found.min,
+                max: found.max,
+                num: found.counts.iter().sum::<u64>() as f64,
+                bucket_limit: found.right_edges().collect(),
+                bucket: found.counts.iter().map(|&count| count as f64).collect(),
+            }),
+            ..Value::default()
+        };
+        let values = row.tags.iter().map(scalar).chain(row.histograms.iter().map(histogram));
+        let summary = Some(Summary { values: values.collect() });
+        let step = match self.x_axis {
+            XAxis::Steps => row.step,
+            XAxis::Gradients => row.counts.grad_evals,
+            XAxis::Samples => row.counts.grad_samples,
+        };
+        self.write(row.seconds, Event { step, summary, ..Event::default() })
     }
 
     fn flush(&mut self) -> Result<()> {

@@ -4,6 +4,8 @@ pub(crate) mod schema;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Not;
+
 use anyhow::Result;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -80,9 +82,9 @@ pub(crate) struct Spec {
     /// The weights to export: last, the default, or best, those with the best validation score
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keep: Option<Keep>,
-    /// How often to log and to score
+    /// How often to log and to score, and what else to measure
     pub log: Log,
-    /// How often to save what a resume needs
+    /// How often to save what a resume needs, and snapshots to keep
     pub checkpoint: Checkpoint,
     /// auto, the default, or cpu, cuda, cuda:N or mps
     #[schemars(with = "()")]
@@ -156,6 +158,9 @@ impl Spec {
         document.refuse_if(is_problem && !spec.param_groups.is_empty(), "param_groups", message)?;
         document.refuse_if(is_problem && spec.bins.is_some(), "bins", message)?;
         document.refuse_if(is_problem && spec.ensemble.is_some(), "ensemble", message)?;
+        let is_unused = spec.log.sharpness_samples.is_some() && !spec.log.sharpness;
+        let unused = "does nothing without `log.sharpness: true`. Add that, or remove this";
+        document.refuse_if(is_unused, "log.sharpness_samples", unused)?;
         let is_mixed = spec.is_mixed();
         document.refuse_if(is_problem && is_mixed, "precision", message)?;
         let message = "bf16 keeps the weights in f32, and `dtype` is f64. Remove one of the two";
@@ -285,18 +290,51 @@ options! {
 }
 
 options! {
+    #[derive(Copy)]
     pub(crate) struct Log {
         /// Steps between rows; if unset, 1 on the full batch, and on mini-batches 10 for a model and a tenth of an epoch for a problem
         pub every: Option<u64>, "positive";
         /// Epochs between scores on the test and validation sets
         pub test_every: f64 = 1.0, "positive";
+        /// Every test_every epochs, score the training set as a held-out one is: its accuracy or RMSE
+        #[serde(skip_serializing_if = "Not::not")]
+        pub train_accuracy: bool;
+        /// In each row, the norms of each tensor's weights, gradient and update
+        #[serde(skip_serializing_if = "Not::not")]
+        pub norms: bool;
+        /// Every test_every epochs, histograms of each tensor's weights and gradient
+        #[serde(skip_serializing_if = "Not::not")]
+        pub histograms: bool;
+        /// Every test_every epochs, the Hessian's largest eigenvalue, and that times the step size
+        #[serde(skip_serializing_if = "Not::not")]
+        pub sharpness: bool;
+        /// The training samples behind that Hessian; if unset, 1,024 for a network on mini-batches, and else all
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub sharpness_samples: Option<usize>, "positive";
+        /// What TensorBoard's step counts: steps, the default, or gradients, or the samples in them
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub x_axis: Option<XAxis>;
     }
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum XAxis {
+    #[default]
+    Steps,
+    #[serde(alias = "grad_evals")]
+    Gradients,
+    #[serde(alias = "grad_samples")]
+    Samples,
 }
 
 options! {
     pub(crate) struct Checkpoint {
         /// 0 saves after every step
         pub every_seconds: f64 = 60.0, "non_negative";
+        /// Epochs between kept copies of the model, such as model_epoch_10.safetensors
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub snapshot_every: Option<f64>, "positive";
     }
 }
 

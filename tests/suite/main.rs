@@ -9,6 +9,7 @@ mod flats;
 mod gpu;
 mod higher_order;
 mod installed;
+mod instruments;
 mod keep_best;
 mod library;
 mod limits;

@@ -9,11 +9,18 @@ use crate::sandbox::{Run, Sandbox, wait_for};
 
 /// Asserts that TensorBoard shows exactly what `metrics.jsonl` holds, and returns the tags.
 pub fn assert_shows_the_metrics(sandbox: &Sandbox, run: &Run) -> Vec<String> {
+    assert_shows_them_against(sandbox, run, "step")
+}
+
+fn assert_shows_them_against(sandbox: &Sandbox, run: &Run, x: &str) -> Vec<String> {
     let mut expected = std::collections::BTreeMap::<String, Vec<Json>>::new();
     for row in run.rows() {
         for (tag, value) in row.as_object().unwrap().iter().filter(|(key, _)| key.contains('/')) {
-            let point = json!([row["step"], f64::from(value.as_f64().unwrap() as f32)]);
+            let point = json!([row[x], f64::from(value.as_f64().unwrap() as f32)]);
             expected.entry(tag.clone()).or_default().push(point);
+        }
+        for (tag, histogram) in row["histograms"].as_object().into_iter().flatten() {
+            expected.entry(tag.clone()).or_default().push(json!([row[x], histogram]));
         }
     }
     assert_eq!(sandbox.python("read_events.py", &[run.0.to_str().unwrap()]), json!(expected));
@@ -28,6 +35,20 @@ fn tensorboard_reads_every_tag() {
     let tags = "rule/batch_size rule/smoothness rule/step_size rule/trials test/accuracy test/loss \
                 train/grad_norm train/loss validation/accuracy validation/loss";
     assert_eq!(assert_shows_the_metrics(&sandbox, &run).join(" "), tags);
+}
+
+#[test]
+fn a_resume_keeps_the_histograms_and_may_change_the_x_axis() {
+    let sandbox = Sandbox::new();
+    let spec = "data: digits\nmodel: linear\nrule: adgd\nlog: {histograms: yes, x_axis: gradients}";
+    let run = sandbox.run("run", spec, &["stop.epochs=2"]);
+    let tags = assert_shows_them_against(&sandbox, &run, "grad_evals");
+    assert_eq!(tags.iter().filter(|tag| tag.ends_with(".bias")).count(), 2, "{tags:?}");
+    sandbox
+        .train(&["--resume", "run", "--set=stop.epochs=3", "--set=log.x_axis=samples"])
+        .expect(0, &[]);
+    assert_shows_them_against(&sandbox, &run, "grad_samples");
+    assert_eq!(run.rows().iter().filter(|row| row["histograms"].is_object()).count(), 4);
 }
 
 #[test]

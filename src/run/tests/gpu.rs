@@ -1,12 +1,13 @@
 //! Every rule on the stand-in GPU of `tests/gpu`, in a run and in the library, against the CPU.
 
+use std::path::Path;
 use std::process::Command;
 use std::{env, fs, thread};
 
 use tch::nn::{self, ModuleT};
 use tch::{Device, Kind, Tensor};
 
-use super::{networks_for, resume, rows, start};
+use super::{INSTRUMENTS, networks_for, resume, rows, start};
 use crate::device::cuda_if_available;
 use crate::library::{Method, Optimizer, minimize};
 use crate::math::vector::FlatVector;
@@ -50,17 +51,41 @@ fn every_rule_logs_the_cpus_numbers_and_resumes_exactly() {
                     [&broken, &gpu].map(|run| fs::read(run.join(MODEL)).unwrap());
                 assert!(resumed == unbroken, "{spec}");
 
-                let [cpu, gpu] = [&cpu, &gpu].map(|run| rows(run, &[]));
-                assert!(cpu.len() == gpu.len() && cpu.len() >= 4, "{spec}");
-                for (cpu, gpu) in cpu.iter().zip(&gpu) {
-                    for (tag, wanted) in cpu.as_object().unwrap() {
-                        let Some(wanted) = wanted.as_f64() else { continue };
-                        let error = (gpu[tag].as_f64().unwrap() - wanted).abs();
-                        assert!(error <= TOLERANCE * wanted.abs(), "{tag} of {spec}\n{cpu}\n{gpu}");
-                    }
-                }
+                assert_logs_alike(&cpu, &gpu, &spec);
             }
         }
+    });
+}
+
+fn assert_logs_alike(cpu: &Path, gpu: &Path, spec: &str) {
+    let [cpu, gpu] = [cpu, gpu].map(|run| rows(run, &[]));
+    assert!(cpu.len() == gpu.len() && cpu.len() >= 4, "{spec}");
+    for (cpu, gpu) in cpu.iter().zip(&gpu) {
+        for (tag, wanted) in cpu.as_object().unwrap() {
+            let Some(wanted) = wanted.as_f64() else { continue };
+            let error = (gpu[tag].as_f64().unwrap() - wanted).abs();
+            assert!(error <= TOLERANCE * wanted.abs(), "{tag} of {spec}\n{cpu}\n{gpu}");
+        }
+    }
+}
+
+#[test]
+#[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
+fn the_instruments_read_as_on_the_cpu() {
+    on_stand_in(|| {
+        let spec = "data: {name: digits, train_limit: 40}\nrule: schedule_free\ndtype: f64\n\
+            model: [{conv: {channels: 2, bias: no}}, batch_norm, tanh, linear]\nbatch_size: 10\nstop: {steps: 6}";
+        let scratch = Scratch::new();
+        let [cpu, gpu] = ["cpu", "cuda"].map(|device| {
+            start(
+                &scratch,
+                device,
+                spec,
+                &[&format!("device={device}"), INSTRUMENTS[0], INSTRUMENTS[1]],
+            )
+        });
+        assert_logs_alike(&cpu, &gpu, spec);
+        assert!(gpu.join("model_epoch_1.5.safetensors").exists());
     });
 }
 

@@ -16,6 +16,11 @@ const NETWORK: &str = "model: [{conv: 3}, batch_norm, tanh, linear]\ndevice: cpu
 const TEXT: &str = "data: {name: paradise_lost, context: 6, train_limit: 12, test_limit: 3}\n\
     model: {family: transformer, layers: 1, width: 8, heads: 2}\ndevice: cpu\nf_star: 0";
 
+const INSTRUMENTS: [&str; 2] = [
+    "log={every: 2, train_accuracy: yes, norms: yes, histograms: yes, sharpness: yes, sharpness_samples: 6}",
+    "checkpoint.snapshot_every=0.5",
+];
+
 fn request<T>(overrides: &[&str], act: impl FnOnce(Request) -> T) -> T {
     let overrides = Vec::from_iter(overrides.iter().map(|text| text.parse().unwrap()));
     act(Request::new(&Registry::default(), overrides))
@@ -76,6 +81,33 @@ fn for_every_rule_a_resumed_run_is_the_unbroken_one_bit_for_bit() {
                 assert!(a == b, "{file} of {spec}");
             }
         }
+    }
+}
+
+#[test]
+fn for_every_rule_the_instruments_change_no_step_and_no_count() {
+    let mut sections = rule_sections();
+    sections.dedup_by_key(|(name, _)| *name);
+    for (name, rule) in sections {
+        // With dropout and augmentation where the rule takes them, and always with BatchNorm.
+        let network = networks_for(name, &rule).into_iter().rfind(|spec| spec.contains("digits"));
+        let spec = format!("{}\nrule: {rule}\nlog: {{every: 2, test_every: 1}}", network.unwrap());
+        let scratch = Scratch::new();
+        let steps = if spec.contains("full") { "stop.steps=3" } else { "stop.steps=7" };
+        let plain = start(&scratch, "plain", &spec, &[steps]);
+        let measured = start(&scratch, "measured", &spec, &[steps, INSTRUMENTS[0], INSTRUMENTS[1]]);
+        let [a, b] = [&plain, &measured].map(|run| fs::read(run.join(MODEL)).unwrap());
+        assert!(a == b, "{spec}");
+        let [plain, measured] = [&plain, &measured].map(|run| rows(run, &[0]));
+        assert_eq!(plain.len(), measured.len(), "{spec}");
+        for (plain, measured) in plain.iter().zip(&measured) {
+            assert!(
+                plain.as_object().unwrap().iter().all(|(key, value)| measured[key] == *value),
+                "{spec}"
+            );
+            assert!(measured["update_norm/0.weight"].is_number(), "{spec}");
+        }
+        assert!(measured[measured.len() - 1]["sharpness/eigenvalue"].is_number(), "{spec}");
     }
 }
 
