@@ -20,6 +20,7 @@ use self::common::Common;
 use crate::distributed::{Communicator, refuse_several};
 use crate::io::console::{self, print};
 use crate::io::failure::{BadInput, catch_panics};
+use crate::report::Plot;
 use crate::rule::Registry;
 use crate::run::Request;
 use crate::yaml::path::expand_home;
@@ -31,7 +32,7 @@ Examples:
   train --config configs/resnet18_adgd.yaml --set rule.gamma=0.1 --set stop.epochs=30
   train --resume runs/resnet18_adgd/default --set stop.epochs=200
   train sweep --config configs/quickstart.yaml --grid rule.gamma=1,0.1,0.02 --seeds 3
-  train report runs/quickstart
+  train report runs/quickstart --plot test/accuracy:train/loss
   train predict runs/mine/default --input new.csv
 
 Exit status: 0 finished or converged, 2 bad spec or data, 3 diverged, 130 or 143 stopped by a
@@ -57,6 +58,9 @@ enum Command {
         /// Run folders, sweep folders, or any folders above them
         #[arg(value_name = "DIR", required = true)]
         folders: Vec<PathBuf>,
+        /// Also draw the logged tag Y against X, or against the usual costs; may be repeated
+        #[arg(long, value_name = "Y[:X]")]
+        plot: Vec<Plot>,
         /// The page [default: report.html, in DIR if there is just one]
         #[arg(long, value_name = "FILE.html")]
         out: Option<PathBuf>,
@@ -167,9 +171,12 @@ impl Cli {
                 print(&String::from_utf8_lossy(&script)).map(|()| 0)
             }
             Some(Command::Sweep(sweep)) => sweep.run(registry),
-            Some(Command::Report { folders, out }) => {
-                let written =
-                    crate::report::write(&folders, out.as_deref().map(expand_home).as_deref())?;
+            Some(Command::Report { folders, plot, out }) => {
+                let written = crate::report::write(
+                    &folders,
+                    &plot,
+                    out.as_deref().map(expand_home).as_deref(),
+                )?;
                 let [page, figures] =
                     [written.page, written.figures].map(|path| outcome::quoted(&path));
                 print(&format!("report: {page}\nfigures: {figures}\n")).map(|()| 0)

@@ -12,6 +12,13 @@ pub(super) enum Scale {
 }
 
 impl Scale {
+    /// Logarithmic if the `numbers` span a decade.
+    pub fn suiting(numbers: &[f64]) -> Self {
+        let [least, most] =
+            [f64::min, f64::max].map(|pick| numbers.iter().copied().fold(f64::NAN, pick));
+        if least > 0.0 && most >= 10.0 * least { Self::Log } else { Self::Linear }
+    }
+
     /// Where `value` lies on such an axis, if it can lie there.
     pub fn place(self, value: f64) -> Option<f64> {
         match self {

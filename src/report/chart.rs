@@ -40,7 +40,8 @@ pub(super) struct Line {
     /// Picks the colour, so that a setting keeps its look in every figure.
     pub index: usize,
     pub label: String,
-    pub samples: Vec<Sample>,
+    /// One for all the seeds together, or one for each.
+    pub strands: Vec<Vec<Sample>>,
     /// Where runs diverged.
     pub crosses: Vec<Point>,
 }
@@ -83,7 +84,7 @@ pub(super) fn draw_rows(names: &[&str], values: &Axis, line: &Line) -> Result<St
             let first = middle - LEGEND_ROW * (name.len() as i32 - 1) / 2;
             draw_text(area, name, HPos::Right, (left - 18, first))?;
         }
-        for &Sample { x, mean, low, high } in &line.samples {
+        for &Sample { x, mean, low, high } in line.strands.iter().flatten() {
             let bar = PathElement::new([(low, -x), (high, -x)], colour(line).stroke_width(3));
             chart.draw_series([bar])?;
             chart.draw_series([Circle::new((mean, -x), 8, colour(line).filled())])?;
@@ -146,11 +147,12 @@ fn draw_crosses(chart: &mut Plot, line: &Line, place: fn(Point) -> Point) -> Res
 
 fn draw_plot(area: &Area, x: &Axis, y: &Axis, lines: &[Line], style: Style) -> Result<()> {
     let mut chart = draw_axes(area, x, y, 64 + width_of(y.ticks.iter().map(|tick| &tick.1)))?;
-    let edge = |line: &Line, pick: fn(&Sample) -> f64| {
-        Vec::from_iter(line.samples.iter().map(|s| (s.x, pick(s))))
+    let edge = |samples: &[Sample], pick: fn(&Sample) -> f64| {
+        Vec::from_iter(samples.iter().map(|s| (s.x, pick(s))))
     };
-    for line in lines.iter().filter(|line| line.samples.iter().any(|s| s.low < s.high)) {
-        let (lows, highs) = (edge(line, |s| s.low), edge(line, |s| s.high));
+    let strands = || lines.iter().flat_map(|line| line.strands.iter().map(move |one| (line, one)));
+    for (line, samples) in strands().filter(|(_, all)| all.iter().any(|s| s.low < s.high)) {
+        let (lows, highs) = (edge(samples, |s| s.low), edge(samples, |s| s.high));
         if style == Style::Curves {
             let outline = Vec::from_iter(lows.into_iter().chain(highs.into_iter().rev()));
             chart.draw_series([Polygon::new(outline, colour(line).mix(0.18))])?;
@@ -159,10 +161,11 @@ fn draw_plot(area: &Area, x: &Axis, y: &Axis, lines: &[Line], style: Style) -> R
             chart.draw_series(lows.into_iter().zip(highs).map(bar))?;
         }
     }
-    for line in lines {
-        let means = edge(line, |s| s.mean);
-        // A curve that runs off the top or the bottom must not be drawn along it.
-        let is_hidden = |a: &Point, b: &Point| a.1.min(b.1) > y.high || a.1.max(b.1) < y.low;
+    for (line, samples) in strands() {
+        let means = edge(samples, |s| s.mean);
+        // A curve that runs off an edge must not be drawn along it.
+        let is_outside = |axis: &Axis, a: f64, b: f64| a.min(b) > axis.high || a.max(b) < axis.low;
+        let is_hidden = |a: &Point, b: &Point| is_outside(x, a.0, b.0) || is_outside(y, a.1, b.1);
         for piece in means.chunk_by(|a, b| !is_hidden(a, b)).filter(|piece| piece.len() > 1) {
             chart.draw_series(LineSeries::new(piece.to_vec(), colour(line).stroke_width(4)))?;
         }
@@ -172,9 +175,8 @@ fn draw_plot(area: &Area, x: &Axis, y: &Axis, lines: &[Line], style: Style) -> R
         for at in means.iter().step_by(means.len().div_ceil(8).max(1)) {
             draw_marker(area, line, chart.backend_coord(at))?;
         }
-        draw_crosses(&mut chart, line, |at| at)?;
     }
-    Ok(())
+    lines.iter().try_for_each(|line| draw_crosses(&mut chart, line, |at| at))
 }
 
 fn colour(line: &Line) -> RGBColor {

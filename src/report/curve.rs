@@ -29,6 +29,13 @@ pub(super) fn combine(curves: &[Vec<Point>], span: f64) -> Vec<Sample> {
     thin(&Vec::from_iter(places.into_iter().map(sample)), span, |s| (s.x, [s.low, s.high]))
 }
 
+/// A curve whose x may go back and forth, thinned along its length.
+pub(super) fn path(curve: &[Point]) -> Vec<Sample> {
+    let numbered = Vec::from_iter(curve.iter().copied().enumerate());
+    let kept = thin(&numbered, curve.len() as f64, |&(index, (_, y))| (index as f64, [y; 2]));
+    kept.into_iter().map(|(_, (x, y))| Sample { x, mean: y, low: y, high: y }).collect()
+}
+
 /// Keeps the two ends, and the lowest and highest item of each bucket, so that no spike is lost.
 fn thin<T: Copy>(items: &[T], span: f64, extent: impl Fn(&T) -> (f64, [f64; 2])) -> Vec<T> {
     let bucket = |index: &usize| (extent(&items[*index]).0 / span * BUCKETS) as i64;

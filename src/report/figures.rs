@@ -1,5 +1,7 @@
 //! Which figures a report has, and what goes into each.
 
+use std::collections::HashSet;
+
 use anyhow::Result;
 
 use super::Ranking;
@@ -7,6 +9,7 @@ use super::axis::{Axis, Scale};
 use super::chart::{self, Line, Style};
 use super::curve::{self, Point, Sample};
 use super::groups::Group;
+use super::quantity::{COSTS, IN_SAMPLES, Plot, Quantity, USUAL};
 use super::ranking::Spread;
 use super::runs::Run;
 use crate::yaml::plain;
@@ -17,109 +20,62 @@ const DECAY_DECADES: f64 = 2.0;
 /// The characters of a value that fit under a tick.
 const LONGEST_TICK: usize = 6;
 
-/// What a run spends, and so what its curves are drawn against.
-pub(super) struct Cost {
-    pub id: &'static str,
-    pub title: &'static str,
-    field: &'static str,
-}
-
-/// The fairest comes first, and the page opens on it.
-pub(super) const COSTS: [Cost; 4] = [
-    Cost { id: "gradients", title: "gradient evaluations", field: "grad_evals" },
-    Cost { id: "steps", title: "steps", field: "step" },
-    Cost { id: "epochs", title: "epochs", field: "epoch" },
-    Cost { id: "seconds", title: "seconds", field: "seconds" },
-];
-
-struct Quantity {
-    tag: &'static str,
-    title: &'static str,
-    scale: Scale,
-}
-
-const QUANTITIES: [Quantity; 12] = [
-    Quantity { tag: "train/gap", title: "gap to the optimum", scale: Scale::Log },
-    Quantity { tag: "train/loss", title: "training loss", scale: Scale::Log },
-    Quantity {
-        tag: "validation/bits_per_byte",
-        title: "validation bits per byte",
-        scale: Scale::Linear,
-    },
-    Quantity { tag: "test/bits_per_byte", title: "test bits per byte", scale: Scale::Linear },
-    Quantity { tag: "validation/accuracy", title: "validation accuracy (%)", scale: Scale::Linear },
-    Quantity { tag: "test/accuracy", title: "test accuracy (%)", scale: Scale::Linear },
-    Quantity { tag: "validation/rmse", title: "validation RMSE", scale: Scale::Log },
-    Quantity { tag: "test/rmse", title: "test RMSE", scale: Scale::Log },
-    Quantity { tag: "test/loss", title: "test loss", scale: Scale::Log },
-    Quantity { tag: "rule/step_size", title: "step size", scale: Scale::Log },
-    Quantity { tag: "rule/batch_size", title: "batch size", scale: Scale::Log },
-    Quantity { tag: "rule/strong_convexity", title: "strong convexity μ", scale: Scale::Log },
-];
-
 pub(super) struct Figure {
     pub file_name: String,
-    /// The cost it is drawn against, if it is a figure of curves.
+    /// The cost under which the page shows it, if it has a twin for each.
     pub cost: Option<&'static str>,
     pub description: String,
     pub svg: String,
 }
 
-fn file_name(quantity: &Quantity, cost: &Cost) -> String {
-    format!("{}_vs_{}.svg", quantity.tag.trim_start_matches("rule/").replace('/', "_"), cost.id)
+fn file_name(y: &Quantity, x: &Quantity) -> String {
+    format!("{}_vs_{}.svg", y.id, x.id)
 }
 
-pub(super) fn all_file_names() -> impl Iterator<Item = String> {
-    let curves =
-        QUANTITIES.iter().flat_map(|quantity| COSTS.iter().map(|cost| file_name(quantity, cost)));
-    curves.chain([RESULT_FILE.into()])
+pub(super) fn usual_file_names() -> impl Iterator<Item = String> {
+    let names =
+        |tag| COSTS.map(|cost| file_name(&Quantity::of_field(tag, &[]), &Quantity::of_cost(&cost)));
+    USUAL.iter().flat_map(move |(tag, ..)| names(tag)).chain([RESULT_FILE.into()])
 }
 
-pub(super) fn draw_all(groups: &[Group], ranking: &Ranking) -> Result<Vec<Figure>> {
-    let runs = || groups.iter().flat_map(|group| &group.runs);
-    let has = |run: &Run, tag| run.values(tag).next().is_some();
-    let mut batch_sizes = runs().flat_map(|run| run.values("rule/batch_size"));
+pub(super) fn draw_all(groups: &[Group], ranking: &Ranking, plots: &[Plot]) -> Result<Vec<Figure>> {
+    let runs = Vec::from_iter(groups.iter().flat_map(|group| &group.runs));
+    let mut batch_sizes = runs.iter().flat_map(|run| run.values("rule/batch_size"));
     let has_mixed_batches =
         batch_sizes.next().is_some_and(|first| batch_sizes.any(|size| size != first));
-    let is_telling = |quantity: &&Quantity| match quantity.tag {
-        "train/loss" => runs().any(|run| has(run, "train/loss") && !has(run, "train/gap")),
-        "test/loss" => runs().any(|run| {
-            has(run, "test/loss") && !has(run, "test/accuracy") && !has(run, "test/rmse")
-        }),
+    let is_telling = |tag: &&str| match *tag {
+        "train/loss" => runs.iter().any(|run| run.has("train/loss") && !run.has("train/gap")),
         "rule/batch_size" => has_mixed_batches,
-        tag => runs().any(|run| has(run, tag)),
+        tag => runs.iter().any(|run| run.has(tag)),
     };
+    let asked = plots.iter().map(|plot| (&*plot.y, plot.x.as_deref()));
+    let usual = USUAL.iter().map(|&(tag, ..)| tag).filter(is_telling).map(|tag| (tag, None));
     let mut figures = Vec::from_iter(result_against_key(groups, ranking)?);
-    for quantity in QUANTITIES.iter().filter(is_telling) {
+    let mut drawn = HashSet::new();
+    for (y, x) in asked.chain(usual).filter(|&pair| drawn.insert(pair)) {
+        let y = Quantity::of_field(y, &runs);
+        if let Some(x) = x {
+            figures.push(curves(groups, &y, &Quantity::of_field(x, &runs))?);
+            continue;
+        }
         for cost in &COSTS {
-            // A gradient on 500 samples is not one on 5.
-            let in_samples = Cost {
-                id: cost.id,
-                title: "gradient evaluations × batch size",
-                field: "grad_samples",
-            };
             let cost =
-                if has_mixed_batches && cost.field == "grad_evals" { &in_samples } else { cost };
-            figures.push(curves(groups, quantity, cost)?);
+                if has_mixed_batches && cost.id == IN_SAMPLES.id { &IN_SAMPLES } else { cost };
+            let figure = curves(groups, &y, &Quantity::of_cost(cost))?;
+            figures.push(Figure { cost: Some(cost.id), ..figure });
         }
     }
     Ok(figures)
 }
 
-fn curves(groups: &[Group], quantity: &Quantity, cost: &Cost) -> Result<Figure> {
-    let runs = || groups.iter().flat_map(|group| &group.runs);
-    // A gap under 0 is rounding, and is left out. A loss under 0 is real.
-    let is_signed =
-        quantity.tag == "train/loss" && runs().any(|run| run.values(quantity.tag).any(|v| v < 0.0));
-    let scale = if is_signed { Scale::Linear } else { quantity.scale };
-    let unit = if quantity.tag.ends_with("accuracy") { 100.0 } else { 1.0 };
+fn curves(groups: &[Group], y: &Quantity, x: &Quantity) -> Result<Figure> {
     let curve = |run: &Run| -> Vec<Point> {
-        let place = |(x, y): Point| Some((x, scale.place(unit * y)?));
-        run.points(cost.field, quantity.tag).filter_map(place).collect()
+        let place = |point: Point| x.place(point.0).zip(y.place(point.1));
+        run.points(x.field, y.field).filter_map(place).collect()
     };
-    let ends =
-        runs().filter_map(|run| run.points(cost.field, quantity.tag).last()).map(|end| end.0);
-    let x = Axis::over(cost.title, Scale::Linear, ends.chain([0.0]), 0.01);
+    let runs = groups.iter().flat_map(|group| &group.runs);
+    let ends = runs.filter_map(|run| run.points(x.field, y.field).last()).map(|end| end.0);
+    let cost_axis = x.is_cost().then(|| Axis::over(x.title, x.scale, ends.chain([0.0]), 0.01));
 
     let (mut lines, mut sound, mut wild) = (Vec::new(), Vec::new(), Vec::new());
     for (index, group) in groups.iter().enumerate() {
@@ -131,26 +87,33 @@ fn curves(groups: &[Group], quantity: &Quantity, cost: &Cost) -> Result<Figure> 
         // A seed that blew up would take the mean with it, so it shows only as its cross.
         let (drawn, extent) =
             if others.is_empty() { (&diverged, &mut wild) } else { (&others, &mut sound) };
-        let samples = curve::combine(drawn, x.high);
-        let framed = match quantity.tag {
-            "rule/step_size" if group.runs[0].decays_to_zero() => before_the_tail(&samples),
-            _ => &samples,
+        let strands = match &cost_axis {
+            Some(axis) => vec![curve::combine(drawn, axis.high)],
+            // A tag may take a value twice, so the seeds have no mean at it.
+            None => drawn.iter().map(|curve| curve::path(curve)).collect(),
         };
-        extent.extend(framed.iter().flat_map(|sample| [sample.low, sample.high]));
+        for samples in &strands {
+            extent.extend_from_slice(match y.field {
+                "rule/step_size" if group.runs[0].decays_to_zero() => before_the_tail(samples),
+                _ => samples,
+            });
+        }
         // A group that logged nothing at all still gets its place in the legend, with the reason.
-        let is_silent = group.runs.iter().all(|run| run.values("step").next().is_none());
-        if !samples.is_empty() || !crosses.is_empty() || is_silent {
-            lines.push(Line { index, label: legend_label(group), samples, crosses });
+        let is_silent = group.runs.iter().all(|run| !run.has("step"));
+        if strands.iter().any(|samples| !samples.is_empty()) || !crosses.is_empty() || is_silent {
+            lines.push(Line { index, label: legend_label(group), strands, crosses });
         }
     }
     // Nor may it flatten the other curves.
     let extent = if sound.is_empty() { wild } else { sound };
-    let y = Axis::over(quantity.title, scale, extent.into_iter(), 0.04);
+    let x_axis =
+        cost_axis.unwrap_or_else(|| Axis::over(x.title, x.scale, extent.iter().map(|s| s.x), 0.04));
+    let y_axis = Axis::over(y.title, y.scale, extent.iter().flat_map(|s| [s.low, s.high]), 0.04);
     Ok(Figure {
-        file_name: file_name(quantity, cost),
-        cost: Some(cost.id),
-        description: format!("{} against {}", quantity.title, cost.title),
-        svg: chart::draw(&x, &y, &lines, Style::Curves)?,
+        file_name: file_name(y, x),
+        cost: None,
+        description: format!("{} against {}", y.title, x.title),
+        svg: chart::draw(&x_axis, &y_axis, &lines, Style::Curves)?,
     })
 }
 
@@ -205,7 +168,7 @@ fn result_against_key(groups: &[Group], ranking: &Ranking) -> Result<Option<Figu
     let line = Line {
         index: 0,
         label: String::new(),
-        samples,
+        strands: vec![samples],
         crosses: diverged.map(|(&x, _)| (x, worst)).collect(),
     };
     let svg = if numbers.is_some() {
@@ -228,10 +191,8 @@ fn result_against_key(groups: &[Group], ranking: &Ranking) -> Result<Option<Figu
     }))
 }
 
-/// A scale that suits `numbers`, logarithmic if they span a decade, and their places on it.
+/// A scale that suits `numbers`, and their places on it.
 fn placed(numbers: &[f64]) -> (Scale, Vec<f64>) {
-    let [least, most] =
-        [f64::min, f64::max].map(|pick| numbers.iter().copied().fold(f64::NAN, pick));
-    let scale = if least > 0.0 && most >= 10.0 * least { Scale::Log } else { Scale::Linear };
+    let scale = Scale::suiting(numbers);
     (scale, numbers.iter().filter_map(|&number| scale.place(number)).collect())
 }

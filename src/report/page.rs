@@ -1,11 +1,14 @@
 //! The report's HTML: one file, with no script and nothing to fetch.
 
-use super::figures::{COSTS, Figure};
+use super::figures::Figure;
 use super::groups::Group;
+use super::quantity::{COSTS, Cost};
 use super::{Ranking, scores};
 use crate::yaml::plain;
 
 const STYLE: &str = include_str!("page.css");
+/// Starts the attribute that names a figure's file.
+const FILE: &str = "data-file=\"";
 const HOW_TO_READ: &str = "A line is the mean over the seeds that reach that far, geometric on a \
     logarithmic axis, and its band runs from the lowest seed to the highest. A cross marks where a \
     run diverged. Seconds and gradients count only the rule's own work, and none done for the log.";
@@ -21,7 +24,7 @@ pub(super) fn render(groups: &[Group], ranking: &Ranking, figures: &[Figure]) ->
         figures.iter().partition(|figure| figure.cost.is_some());
     let [curves, results] =
         [curves, results].map(|figures| String::from_iter(figures.into_iter().map(figure)));
-    let choice = |(index, cost): (usize, &super::figures::Cost)| {
+    let choice = |(index, cost): (usize, &Cost)| {
         let (id, title, checked) = (cost.id, cost.title, if index == 0 { " checked" } else { "" });
         format!(
             r#"<input type="radio" name="cost" id="{id}"{checked}><label for="{id}">{title}</label>"#
@@ -69,11 +72,17 @@ fn scores_section(groups: &[Group]) -> String {
 
 fn figure(figure: &Figure) -> String {
     let class = figure.cost.map_or(String::new(), |cost| format!("against {cost}"));
-    let description = escape(&figure.description);
+    let (description, file) = (escape(&figure.description), &figure.file_name);
     format!(
-        "<figure class=\"{class}\" role=\"img\" aria-label=\"{description}\">{}</figure>\n",
+        "<figure {FILE}{file}\" class=\"{class}\" role=\"img\" aria-label=\"{description}\">{}</figure>\n",
         figure.svg
     )
+}
+
+/// The files of the figures on a page that [`render`] wrote.
+pub(super) fn figure_files(page: &str) -> impl Iterator<Item = &str> {
+    let names = page.split(FILE).skip(1).filter_map(|rest| Some(rest.split_once('"')?.0));
+    names.filter(|name| name.ends_with(".svg") && !name.contains(['/', '\\']))
 }
 
 fn run_cells(groups: &[Group]) -> Vec<Vec<String>> {

@@ -96,6 +96,15 @@ impl Run {
         matches!(self.setting("rule.schedule.name").as_str(), Some("cosine" | "linear"))
     }
 
+    /// Those that hold a number in some row.
+    pub fn fields(&self) -> impl Iterator<Item = &str> {
+        self.columns.keys().map(String::as_str).filter(|field| self.has(field))
+    }
+
+    pub fn has(&self, field: &str) -> bool {
+        self.values(field).next().is_some()
+    }
+
     pub fn values(&self, field: &str) -> impl Iterator<Item = f64> {
         self.points("step", field).map(|(_, value)| value)
     }

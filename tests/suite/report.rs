@@ -39,8 +39,14 @@ fn a_browser_shows_the_curves_and_bands_against_each_cost() {
     assert_eq!(seen["requests"], json!([]));
     for cost in ["gradient evaluations", "steps", "epochs", "seconds"] {
         let figures = seen["figures"][cost].as_object().unwrap();
-        let curves = ["training loss", "test accuracy (%)", "step size"]
-            .map(|y| format!("{y} against {cost}"));
+        let curves = [
+            "training loss",
+            "test accuracy (%)",
+            "test loss",
+            "step size",
+            "estimated smoothness L",
+        ]
+        .map(|y| format!("{y} against {cost}"));
         assert_eq!(Vec::from_iter(figures.keys().skip(1).cloned()), curves);
         assert_eq!(figures.keys().next().unwrap(), "test accuracy (%) against rule.gamma");
         for title in curves {
@@ -53,7 +59,7 @@ fn a_browser_shows_the_curves_and_bands_against_each_cost() {
             assert_eq!(figure["clipped"], json!([]), "{title}");
         }
     }
-    assert_eq!(sandbox.path("out/report_figures").read_dir().unwrap().count(), 13);
+    assert_eq!(sandbox.path("out/report_figures").read_dir().unwrap().count(), 21);
 }
 
 #[test]
@@ -73,6 +79,40 @@ fn a_rule_that_looks_twice_pays_twice() {
     assert!(
         figure(&sandbox, "out/report_figures/strong_convexity_vs_steps.svg").contains("apg_polyak")
     );
+}
+
+#[test]
+#[cfg_attr(not(has_browser), ignore = "needs Chromium, and then scripts/setup --tests")]
+fn any_tag_is_drawn_against_any_other_with_a_line_for_each_seed() {
+    let sandbox = Sandbox::new();
+    sweep(&sandbox, DIGITS, "--out out --grid rule.gamma=1,0.1 --seeds 2 --set log.norms=yes")
+        .expect(0, &[]);
+    let plots = "report out --plot test/accuracy:train/loss --plot train/grad_norm:epochs --plot grad_norm/1.bias";
+    sandbox.train(&Vec::from_iter(plots.split(' '))).expect(0, &[]);
+    let figures = &look(&sandbox, "out/report.html")["figures"]["steps"];
+    for (title, lines, bands) in [
+        ("test accuracy (%) against training loss", 4, 0),
+        ("train/grad_norm against epochs", 2, 2),
+        ("grad_norm/1.bias against steps", 2, 2),
+    ] {
+        let figure = &figures[title];
+        assert_eq!([&figure["curves"], &figure["bands"]], [2, bands], "{title}");
+        assert_eq!(figure["widths"].as_array().unwrap().len(), lines, "{title}");
+        assert!(figure["text"].as_str().unwrap().ends_with("|gamma=0.1|gamma=1"), "{figure}");
+    }
+
+    let asked_for = sandbox.path("out/report_figures/test_accuracy_vs_train_loss.svg");
+    for (plot, part) in [
+        ("test/acuracy", "Did you mean `test/accuracy`?"),
+        ("step:sharpness/eigenvalue", "no run has logged `sharpness/eigenvalue`"),
+        ("a:b:c", "one tag or two"),
+    ] {
+        sandbox.train(&["report", "out", "--plot", plot]).expect(2, &[part]);
+    }
+    let copy = asked_for.with_file_name("mine_vs_theirs.svg");
+    fs::copy(&asked_for, &copy).unwrap();
+    sandbox.train(&["report", "out"]).expect(0, &[]);
+    assert!(!asked_for.exists() && copy.exists());
 }
 
 #[test]
