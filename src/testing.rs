@@ -117,6 +117,7 @@ pub(crate) fn rule_sections() -> Vec<(&'static str, String)> {
                 "refresh_every: 3",
                 "initial_step: 0.2, initial_theta: 1",
             ],
+            "adgd_plus" => &["", "per_tensor: true, metric: false, average: false"],
             "armijo_batch" => {
                 &["epsilon: 1e-9", "epsilon: 1e-9, output: average, initial_smoothness: 0.8"]
             }

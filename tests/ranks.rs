@@ -180,6 +180,7 @@ fn ranks_match_one_process_on_a_network() {
         NETWORK,
         &[
             &["rule={name: adgd, initial_step: 1e-3}", "batch_size=32"],
+            &["rule={name: adgd_plus, initial_step: 1e-3}", "batch_size=32"],
             &["rule=armijo_batch_accel"],
             &["rule={name: nesterov, line_search: yes, lr: 50}", "batch_size=full"],
         ],

@@ -21,6 +21,7 @@ ANY_BATCH = {
     "relative_step": {},
     "adgd": {},
     "adaptive_sgd": {"gamma": 0.1},
+    "adgd_plus": {},
     "gd": {"lr": 0.1, "schedule": "linear"},
     "heavy_ball": {"lr": 0.05},
     "nesterov": {"lr": 0.05},
@@ -62,7 +63,7 @@ FULL_BATCH = {
 SEVERAL_EVALUATIONS = {
     *("adaptive_sgd", "sls", "armijo", "apg_polyak", "argd_ms", "runge_kutta", "lbfgs", "tensor"),
     *("proximal_point", "natural_gradient", "mirror_descent", "bregman_proximal"),
-    *("armijo_batch", "armijo_batch_accel", "armijo_batch_nonconvex"),
+    *("armijo_batch", "armijo_batch_accel", "armijo_batch_nonconvex", "adgd_plus"),
 }
 CASES = [
     *((name, False, 0.0) for name in ANY_BATCH),

@@ -185,7 +185,7 @@ def test_a_distributed_checkpoint_keeps_the_state(rule, tmp_path):
     assert train(again, resumed, range(4, 8)) == train(model, optimizer, range(4, 8))
 
 
-@pytest.mark.parametrize("rule", ["auto", "adgd", "adamw"])
+@pytest.mark.parametrize("rule", ["auto", "adgd", "adgd_plus", "adamw"])
 def test_a_stored_state_dict_goes_on_as_it_did(rule):
     stored, model = torch.load(STORED / f"python_{rule}.pt"), plain_network(1)
     optimizer = autostep.Optimizer(model, rule)

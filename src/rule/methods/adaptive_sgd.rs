@@ -10,9 +10,6 @@ use crate::math::vector::Norm;
 use crate::rule::parts::curvature::{self, FirstStep, Growing};
 use crate::rule::prelude::*;
 
-/// Steps before `refresh_every` applies, in which λ finds its scale.
-const SETTLING_STEPS: u64 = 20;
-
 pub(super) fn rule() -> Rule {
     Rule::new("adaptive_sgd", "SGD that steps by the curvature measured on one batch", build)
         .when_diverging(curvature::WHEN_DIVERGING)
@@ -95,7 +92,7 @@ impl StepRule for AdaptiveSgd {
         if self.k == 0 {
             let first = FirstStep { initial_step }.size(&self.x, &gradient, self.precision);
             self.step_size = Growing::with_ratio(first, initial_theta);
-        } else if self.k < SETTLING_STEPS || (self.k + 1).is_multiple_of(refresh_every) {
+        } else if curvature::is_due(self.k, refresh_every) {
             smoothness = self.measure(objective, batch, &gradient)?;
             self.step_size.grow(gamma, smoothness.map(|l| alpha / l));
         } else {

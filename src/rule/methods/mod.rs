@@ -5,6 +5,7 @@ mod adam;
 mod adaptive_sgd;
 mod adgd;
 mod adgd_accel;
+mod adgd_plus;
 mod adprox;
 mod apg_polyak;
 mod argd;
@@ -49,6 +50,7 @@ pub(super) fn all() -> Vec<Rule> {
         relative_step::rule(),
         adgd::rule(),
         adaptive_sgd::rule(),
+        adgd_plus::rule(),
         adgd_accel::rule(),
         adprox::rule(),
         armijo_batch::rule(),

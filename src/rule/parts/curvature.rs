@@ -12,6 +12,14 @@ use crate::yaml::options;
 pub(crate) const WHEN_DIVERGING: &str = "the step outgrew the curvature estimate. Lower \
     rule.initial_step, rule.alpha or rule.gamma where the rule has them, or raise batch_size";
 
+/// Steps before `refresh_every` applies, in which λ finds its scale.
+const SETTLING_STEPS: u64 = 20;
+
+/// Whether step `k`, from 0, is to measure L, if there was a step before it.
+pub(crate) fn is_due(k: u64, refresh_every: u64) -> bool {
+    k < SETTLING_STEPS || (k + 1).is_multiple_of(refresh_every)
+}
+
 /// Lₖ = ‖Δg‖/‖Δx‖, or `None` if either is zero.
 pub(crate) fn ratio(changed: f64, moved: f64) -> Option<f64> {
     (moved != 0.0 && changed != 0.0).then(|| changed / moved)

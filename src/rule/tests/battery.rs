@@ -32,9 +32,9 @@ fn every_rule_stays_at_the_optimum() {
 /// The gradients and the losses that step `k` (from 0) must cost outside its inner solves.
 fn cost(name: &str, rule: &str, k: u64, trials: u64) -> (u64, u64) {
     match name {
-        "adaptive_sgd" if k == 0 => (1, 0),
+        "adaptive_sgd" | "adgd_plus" if k == 0 => (1, 0),
         "adaptive_sgd" if rule.contains("fresh_batch") => (3, 0),
-        "adaptive_sgd" | "apg_polyak" => (2, 0),
+        "adaptive_sgd" | "adgd_plus" | "apg_polyak" => (2, 0),
         "armijo_batch" | "armijo_batch_nonconvex" if rule.contains("line_search: false") => (1, 0),
         "armijo" | "armijo_batch" | "armijo_batch_nonconvex" | "sls" => (1, trials),
         "auto" | "lbfgs" => (trials + u64::from(k == 0), 0),

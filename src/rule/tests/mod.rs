@@ -1,3 +1,4 @@
+mod adgd_plus;
 mod battery;
 mod descent;
 mod peers;
