@@ -16,7 +16,7 @@ from tables import Result, print_board
 # The slowest first, so that the cores finish together.
 TASKS = ["resnet", "mlp", "text", "fine_tune", "cnn"]
 TASKS += ["deep", "regression", "embeddings", "tabular", "linear"]
-UNTUNED = [Entry("auto"), Entry("relative_step")]
+UNTUNED = [Entry("auto"), Entry("relative_step"), Entry("adgd_plus")]
 SEEDS = range(3)
 # How often a run is scored.
 SCORES = 20
@@ -37,9 +37,9 @@ def time_alone(task: Task, results: list[Result]) -> None:
             if result.times and result.times[0] > SHORT:
                 continue
             # A schedule spans the whole run wherever this one stops. A miss is timed to its end.
-            steps = result.gradients or task.steps
-            stage = f"timed/steps={steps},repeat={repeat}"
-            run = task.run(result.entry, stage, {"stop.steps": steps})
+            gradients = result.gradients or task.steps
+            stage = f"timed/gradients={gradients},repeat={repeat}"
+            run = task.run(result.entry, stage, {"stop.grad_evals": gradients})
             result.times.append(run.summary["seconds"])
 
 

@@ -63,6 +63,8 @@ class Task:
                 schedule = f"name: cosine, warmup: {warm_up}, steps: {self.steps}"
                 rule += f", step_size: {entry.step_size}, schedule: {{{schedule}}}"
             keys = {"rule": f"{{{rule}}}", "weight_decay": entry.weight_decay}
+            # A rule that takes more than one gradient a step gets fewer steps.
+            keys |= {"stop.grad_evals": self.steps}
             keys |= {"log.every": 100, "log.test_every": 1000} | settings
             flags = [f"--set={key}={value}" for key, value in keys.items()]
             call(self.train, "--config", self.spec, "--out", folder, *flags)

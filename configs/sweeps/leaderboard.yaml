@@ -27,6 +27,7 @@ sweep:
       - auto
       - soap
       - adgd
+      - adgd_plus
       - armijo_batch
       - armijo_batch_accel
       - armijo_batch_nonconvex
