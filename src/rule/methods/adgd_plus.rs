@@ -10,6 +10,7 @@
 //! Both gradients of L are on one batch, and L̄ is its running mean. Only the share 1 − β + βc of
 //! z's step reaches y, so λ is the step where the gradients are taken, as AdGD's is.
 
+use crate::math::host::median;
 use crate::math::layout::NamedParameter;
 use crate::math::vector::{Norm, dot};
 use crate::rule::parts::averaging::{Averaged, polynomial_weight};
@@ -294,11 +295,4 @@ impl StepRule for AdgdPlus {
         }
         state.field("k", &mut self.k);
     }
-}
-
-/// The upper one of two.
-fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
-    let mut values = Vec::from_iter(values);
-    values.sort_by(f64::total_cmp);
-    values.get(values.len() / 2).copied()
 }

@@ -4,6 +4,7 @@ use tch::Tensor;
 
 use super::evidence::{Evidence, is_scale_invariant};
 use crate::io::state::State;
+use crate::math::host::median;
 use crate::math::layout::{NamedParameter, Role};
 use crate::math::vector::rms;
 use crate::rule::parts::weight_sizes::sizes_of;
@@ -314,10 +315,4 @@ fn nearest<'a>(
 
 fn shared_modules(left: &str, right: &str) -> usize {
     left.split('.').zip(right.split('.')).take_while(|(left, right)| left == right).count()
-}
-
-fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let mut values = Vec::from_iter(values);
-    values.sort_by(f64::total_cmp);
-    values.get(values.len() / 2).copied()
 }
