@@ -8,6 +8,7 @@ use fearless_simd::prelude::*;
 use tch::Tensor;
 
 use super::layer::Output;
+use super::softmax::{softmax, softmax_backward};
 use crate::device::simd::vectorised;
 use crate::device::slices::{dims, empty, values, values_mut};
 use crate::device::threads;
@@ -282,54 +283,4 @@ fn multiply<S: Simd>(
             sums[1].store_slice(high);
         }
     }
-}
-
-/// Of `scale`·`row`, in place.
-#[inline(always)]
-fn softmax<S: Simd>(simd: S, row: &mut [f32], scale: f32) {
-    let lanes = S::f32s::LEN;
-    let (mut largest, mut sum) = (S::f32s::splat(simd, f32::MIN), S::f32s::splat(simd, 0.0));
-    for part in row.chunks_exact(lanes) {
-        largest = largest.max(S::f32s::from_slice(simd, part));
-    }
-    let largest = largest.reduce_max();
-    for part in row.chunks_exact_mut(lanes) {
-        let odds = exp(simd, (S::f32s::from_slice(simd, part) - largest) * scale);
-        odds.store_slice(part);
-        sum += odds;
-    }
-    let share = sum.reduce_sum().recip();
-    row.iter_mut().for_each(|odds| *odds *= share);
-}
-
-#[inline(always)]
-fn softmax_backward<S: Simd>(simd: S, grad: &mut [f32], probabilities: &[f32], scale: f32) {
-    let (lanes, mut sum) = (S::f32s::LEN, S::f32s::splat(simd, 0.0));
-    for (grad, odds) in grad.chunks_exact(lanes).zip(probabilities.chunks_exact(lanes)) {
-        sum = S::f32s::from_slice(simd, grad).mul_add(S::f32s::from_slice(simd, odds), sum);
-    }
-    let mean = sum.reduce_sum();
-    grad.iter_mut()
-        .zip(probabilities)
-        .for_each(|(grad, odds)| *grad = odds * (*grad - mean) * scale);
-}
-
-/// For x ≤ 0, as 2ⁿ·exp(r) with |r| ≤ ln 2 / 2. Under e⁻⁴⁰ it is 0, since products of such values
-/// would be subnormal, and slow.
-#[inline(always)]
-fn exp<S: Simd>(simd: S, x: S::f32s) -> S::f32s {
-    /// A sum with this is rounded to a whole number, which then stands in its lowest bits.
-    const ROUNDING: f32 = 12_582_912.0 + 127.0;
-    /// ln 2, in two parts, of which the first times n is exact.
-    const LN_2: [f32; 2] = [355.0 / 512.0, -2.121_944_4e-4];
-    const TAYLOR: [f32; 7] = [1.0 / 720.0, 1.0 / 120.0, 1.0 / 24.0, 1.0 / 6.0, 0.5, 1.0, 1.0];
-    let shifted = x.mul_add(std::f32::consts::LOG2_E, ROUNDING);
-    let n = shifted - ROUNDING;
-    let rest = n.mul_add(-LN_2[1], n.mul_add(-LN_2[0], x));
-    let mut series = S::f32s::splat(simd, 1.0 / 5040.0);
-    for term in TAYLOR {
-        series = series.mul_add(rest, term);
-    }
-    let power = S::f32s::from_bits(shifted.to_bits() << 23);
-    x.simd_lt(-40.0).select(S::f32s::splat(simd, 0.0), series * power)
 }

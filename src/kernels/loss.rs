@@ -1,8 +1,11 @@
 //! A loss and its gradient together. On a small batch, the dozen libtorch calls of cross-entropy
 //! would take a tenth of a step.
 
+use fearless_simd::prelude::*;
 use tch::{Kind, Tensor};
 
+use super::softmax::{exponentiate, sum};
+use crate::device::simd::vectorised;
 use crate::device::slices::{dims, values, values_mut};
 use crate::device::threads;
 use crate::nn::graph::Graph;
@@ -36,22 +39,31 @@ fn cross_entropy(logits: &Tensor, labels: &Tensor, smoothing: f64, share: f64) -
     let losses = threads::map(jobs, |((logits, labels), grad)| {
         let rows = logits.chunks(classes).zip(labels).zip(grad.chunks_mut(classes));
         Vec::from_iter(rows.map(|((logits, &label), grad)| {
-            of_row(logits, label as usize, [smoothing, share], grad)
+            vectorised!(simd => of_row(simd, logits, label as usize, [smoothing, share], grad))
         }))
     });
     (losses.iter().flatten().sum(), grad)
 }
 
-fn of_row(logits: &[f32], label: usize, [smoothing, share]: [f64; 2], grad: &mut [f32]) -> f64 {
-    let (classes, largest) = (logits.len() as f64, logits.iter().copied().fold(f32::MIN, f32::max));
-    grad.iter_mut().zip(logits).for_each(|(odds, logit)| *odds = (logit - largest).exp());
-    let sum: f64 = grad.iter().copied().map(f64::from).sum();
-    for (class, entry) in grad.iter_mut().enumerate() {
-        let wanted = (1.0 - smoothing) * f64::from(class == label) + smoothing / classes;
-        let value = share * (f64::from(*entry) / sum - wanted);
-        // Products of these would be subnormal, on which some processors are very slow.
-        *entry = if value.abs() < 1e-30 { 0.0 } else { value as f32 };
-    }
+#[inline(always)]
+fn of_row<S: Simd>(
+    simd: S,
+    logits: &[f32],
+    label: usize,
+    [smoothing, share]: [f64; 2],
+    grad: &mut [f32],
+) -> f64 {
+    let classes = logits.len() as f64;
+    grad.copy_from_slice(logits);
+    let largest = exponentiate(simd, grad, 1.0);
+    // Kept apart, so that a probability near 1 keeps its distance from 1.
+    let own = f64::from(std::mem::take(&mut grad[label]));
+    let sum = own + f64::from(sum(simd, grad));
+    let [factor, floor] = [share / sum, share * smoothing / classes].map(|number| number as f32);
+    // Products of tiny ones would be subnormal, on which some processors are very slow.
+    let flushed = |value: f32| if value.abs() < 1e-30 { 0.0 } else { value };
+    grad.iter_mut().for_each(|odds| *odds = flushed(*odds * factor - floor));
+    grad[label] = flushed((share * (own / sum - (1.0 - smoothing))) as f32 - floor);
     let loss = sum.ln() + f64::from(largest - logits[label]);
     let mean = || logits.iter().copied().map(f64::from).sum::<f64>() / classes;
     if smoothing > 0.0 { loss + smoothing * (f64::from(logits[label]) - mean()) } else { loss }

@@ -77,7 +77,13 @@ impl LowRank {
 
     fn pass<'a>(&'a self, weights: &'a [Tensor]) -> Pass<'a> {
         let mode = Mode::Train { masks: &self.micro_batch.masks, momentum: None };
-        Pass { weights, statistics: &self.statistics, mode, products: Products::Full }
+        Pass {
+            weights,
+            statistics: &self.statistics,
+            mode,
+            products: Products::Full,
+            columns: None,
+        }
     }
 }
 

@@ -29,6 +29,7 @@ mod low_rank;
 mod matmul;
 mod pooled_conv;
 mod relu;
+mod softmax;
 mod tape;
 #[cfg(test)]
 mod tests;
@@ -106,7 +107,8 @@ impl Backend for Kernels {
         let grads = graph.grad_views(&gradient);
         let recorder = Recorder::new(pass, Some(&grads));
         let MicroBatch { batch, inputs, targets, .. } = &**micro_batch;
-        let may_shorten = batch.size() == samples && pass.products == Products::Full;
+        let may_shorten =
+            batch.size() == samples && pass.products == Products::Full && pass.columns.is_none();
         let wide = FirstLayer::if_wide(graph, inputs).filter(|_| may_shorten);
         // Frozen layers at the start need no backward pass.
         let frozen =

@@ -63,6 +63,9 @@ impl<'a> Recorder<'a> {
             {
                 (1, self.in_libtorch(&ops[0], &channels_first(&channels_last(x)), needs_input_grad))
             }
+            Op::Linear { weight: 0, .. } if self.pass.columns.is_some() => {
+                (1, self.in_libtorch(&ops[0], x, needs_input_grad))
+            }
             Op::Linear { weight, bias } => {
                 let layer = affine(weight, bias);
                 (with_relu, linear::linear(x, layer, relu))

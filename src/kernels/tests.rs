@@ -56,6 +56,7 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
     let leaves = [&x, &input].map(|t| t.to_kind(Kind::Double).set_requires_grad(true));
     let exact_statistics = graph.initial_statistics(DOUBLE_CPU);
     let exact = Pass {
+        columns: None,
         weights: &graph.views(&leaves[0]),
         statistics: &exact_statistics,
         mode,
@@ -68,6 +69,7 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
     for needs_input_grad in [true, false] {
         let statistics = graph.initial_statistics(FLOAT_CPU);
         let pass = Pass {
+            columns: None,
             weights: &graph.views(&x),
             statistics: &statistics,
             mode,
@@ -160,6 +162,7 @@ fn attention_matches_at_any_length_and_head_size() {
             let grad_output = noise(&[3, steps, heads * features], case + 9);
             let (leaf, heads) = (x.to_kind(Kind::Double).set_requires_grad(true), heads as usize);
             let pass = Pass {
+                columns: None,
                 weights: &[],
                 statistics: &[],
                 mode: Mode::Evaluate,
@@ -192,8 +195,13 @@ fn batch_norm_keeps_the_variance_under_a_large_mean() {
     let (input, statistics) =
         (noise(&[30, 3, 40, 40], 1) + 1e4, graph.initial_statistics(FLOAT_CPU));
     let mode = Mode::Train { masks: &[], momentum: Some(1.0) };
-    let pass =
-        Pass { weights: &graph.views(&x), statistics: &statistics, mode, products: Products::Full };
+    let pass = Pass {
+        weights: &graph.views(&x),
+        statistics: &statistics,
+        mode,
+        products: Products::Full,
+        columns: None,
+    };
     _ = Recorder::new(&pass, None).forward(&graph.ops, &input, false);
     let exact = input.to_kind(Kind::Double).var_dim([0, 2, 3].as_slice(), true, false);
     assert_close(&statistics[0].variance, &exact, "the variance");
@@ -209,6 +217,7 @@ fn a_nan_weight_reaches_the_output() {
         _ = x.get(0).fill_(f64::NAN);
         let statistics = graph.initial_statistics(FLOAT_CPU);
         let pass = Pass {
+            columns: None,
             weights: &graph.views(&x),
             statistics: &statistics,
             mode: Mode::Evaluate,
@@ -296,6 +305,7 @@ fn bfloat16_activations_are_the_float32_ones_rounded() {
             let (statistics, gradient) = (graph.initial_statistics(FLOAT_CPU), x.zeros_like());
             let mode = Mode::Train { masks: &[], momentum: None };
             let pass = Pass {
+                columns: None,
                 weights: &graph.views(&x),
                 statistics: &statistics,
                 mode,
