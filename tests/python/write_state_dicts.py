@@ -11,7 +11,7 @@ from torch import nn
 
 net = nn.Sequential(
     *(nn.Conv2d(1, 4, 3, bias=False), nn.BatchNorm2d(4), nn.ReLU(), nn.Flatten()),
-    *(nn.Dropout(0), nn.Linear(144, 10)),
+    *(nn.Dropout(0.0), nn.Linear(144, 10)),
 )
 net.load_state_dict(load_file("plain.safetensors"))
 weights = net.state_dict()
@@ -52,4 +52,8 @@ torch.save(net, "module.pth")
 torch.save({"generator": weights, "critic": weights}, "two.pth")
 torch.save([1, 2], "list.pth")
 torch.save({"5.bias": torch.zeros(1).expand(10**6, 10**6)}, "expanded.pth")
+
+torch.serialization.set_crc32_options(False)
+torch.save(weights, "no_checksums.pth")
+torch.jit.script(net).save("no_checksums.pt")
 print("null")

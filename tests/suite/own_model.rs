@@ -163,7 +163,16 @@ fn a_state_dict_from_torch_save_is_read_as_data() {
         run.bytes("model.safetensors")
     };
     let wanted = weights("plain.safetensors");
-    for name in ["zipped", "protocol_4", "older", "parameters", "wrapped", "views", "checkpoint"] {
+    for name in [
+        "zipped",
+        "protocol_4",
+        "older",
+        "parameters",
+        "wrapped",
+        "views",
+        "checkpoint",
+        "no_checksums",
+    ] {
         assert!(weights(&format!("{name}.pth")) == wanted, "{name}");
     }
     for (file, cause) in [
@@ -179,6 +188,7 @@ fn a_state_dict_from_torch_save_is_read_as_data() {
         start(file).expect(2, &[file, cause, "net.state_dict()"]);
     }
     assert!(!sandbox.path("ran").exists());
+    sandbox.run("script", DIGITS, &["model=no_checksums.pt", "stop.steps=1"]);
 
     let skipping = [LAYERS, "init={path: zipped.pth, skip: 5}", "stop.steps=0"];
     let [skipped, fresh] = [("skipped", &skipping[..]), ("fresh", &[LAYERS, "stop.steps=0"])]

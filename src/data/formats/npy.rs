@@ -46,7 +46,10 @@ pub(crate) fn is_numpy(path: &Path) -> bool {
 
 fn starts_with_magic(path: &Path) -> bool {
     let mut start = [0; MAGIC.len()];
-    File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok() && start == MAGIC
+    // A look into a pipe would take the bytes from its reader.
+    path.is_file()
+        && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+        && start == MAGIC
 }
 
 impl Archive {

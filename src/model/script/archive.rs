@@ -13,6 +13,7 @@ use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
 use super::source::{Source, Submodule};
 use super::{autocast, recurrent};
+use crate::data::state_dict::zip_entry;
 use crate::device::precision::Precision;
 use crate::model::ModuleOptions;
 
@@ -53,7 +54,7 @@ fn dotted_name(entry: &str) -> Option<String> {
 fn read_source(archive: &mut Archive) -> Result<Source> {
     let mut source = Source::default();
     for index in 0..archive.len() {
-        let entry = archive.by_index(index)?;
+        let entry = zip_entry(archive, index)?;
         let name = entry.name()?.into_owned();
         if let Some(file) = dotted_name(&name) {
             entry.take(MAX_SOURCE_BYTES).read_to_string(source.files.entry(file).or_default())?;
@@ -73,7 +74,7 @@ fn rewrite(archive: &mut Archive, source: &Source, options: ModuleOptions) -> Re
     let stored = SimpleFileOptions::default().compression_method(CompressionMethod::Stored);
     let mut code_folder = String::new();
     for index in 0..archive.len() {
-        let mut entry = archive.by_index(index)?;
+        let mut entry = zip_entry(archive, index)?;
         let name = entry.name()?.into_owned();
         rewritten.start_file(&name, stored.large_file(entry.size() >= u32::MAX.into()))?;
         let Some(file) = dotted_name(&name) else {

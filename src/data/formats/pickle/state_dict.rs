@@ -3,11 +3,13 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::io::{Cursor, Read};
+use std::io::{Cursor, Read, Seek};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use tch::{Kind, Tensor};
 use zip::ZipArchive;
+use zip::read::{ZipFile, ZipReadOptions};
+use zip::result::ZipResult;
 
 use super::objects::{Name, Object, Value};
 use super::parser::parse_first;
@@ -42,11 +44,21 @@ pub(crate) fn read(bytes: &[u8]) -> Option<Result<StateDict>> {
     }
 }
 
+/// An entry of a file of PyTorch's. After `set_crc32_options(False)`, its checksums are all 0.
+pub(crate) fn zip_entry<R: Read + Seek>(
+    archive: &mut ZipArchive<R>,
+    index: usize,
+) -> ZipResult<ZipFile<'_, R>> {
+    let lacks_checksum = archive.by_index_raw(index)?.crc32() == 0;
+    archive.by_index_with_options(index, ZipReadOptions::new().ignore_crc32(lacks_checksum))
+}
+
 fn read_zip(bytes: &[u8], most: u64) -> Result<StateDict> {
     let mut archive = ZipArchive::new(Cursor::new(bytes)).ok().context(DAMAGED)?;
     let (mut records, mut left) = (Storages::new(), most);
     for index in 0..archive.len() {
-        let (entry, mut content) = (archive.by_index(index).ok().context(DAMAGED)?, Vec::new());
+        let (entry, mut content) =
+            (zip_entry(&mut archive, index).ok().context(DAMAGED)?, Vec::new());
         let name = entry.name()?.split_once('/').map(|(_, name)| name.to_string());
         left -= entry.take(left).read_to_end(&mut content).ok().context(DAMAGED)? as u64;
         ensure!(left > 0, "it unpacks to over the limit of {most} bytes");
