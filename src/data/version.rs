@@ -10,6 +10,7 @@ pub(crate) enum ReaderVersion {
     #[default]
     V1 = 1,
     V2,
+    V3,
 }
 
 /// What only some versions do.
@@ -40,10 +41,28 @@ pub(crate) enum ReaderFeature {
     DeepPixels,
     /// Tables of labels, wrapping folders, and more names for splits.
     ImageLayouts,
+    /// `1.1` and `1.10`, or `010` and `10`, are different classes and categories.
+    CodesAsSpelt,
+    /// Addresses, versions and `V10.1` among numbers are codes, and no mistakes.
+    DottedCodes,
+    /// Numbers with a unit or any currency, durations, and times of day with a day after some.
+    Quantities,
+    /// Parquet's categories and durations.
+    StatedTypes,
+    /// `NA` and its kin are no class.
+    MissingTextTargets,
+    /// A row with no target has no say in what a column is.
+    UnlabelledRowsDropped,
+    /// A workbook's blank cells and rows take no part, nor much memory.
+    SparseSheets,
+    /// Copies of an image stay on one side of a split.
+    CopiesTogether,
+    /// A segmentation mask beside its image is no sample.
+    MasksSkipped,
 }
 
 impl ReaderVersion {
-    pub const LATEST: Self = Self::V2;
+    pub const LATEST: Self = Self::V3;
 
     pub fn has(self, feature: ReaderFeature) -> bool {
         use ReaderFeature::*;
@@ -51,6 +70,15 @@ impl ReaderVersion {
             Arff | HeaderChecks | SeriesHeaders | TabsAsSpaces | ColumnRoles
             | RespelledCategories | GarbledTargetCheck | ClassesFromTraining | RowCountLine
             | SavedArrayShape | MoreImageFormats | DeepPixels | ImageLayouts => Self::V2,
+            CodesAsSpelt
+            | DottedCodes
+            | Quantities
+            | StatedTypes
+            | MissingTextTargets
+            | UnlabelledRowsDropped
+            | SparseSheets
+            | CopiesTogether
+            | MasksSkipped => Self::V3,
         };
         self >= since
     }
@@ -63,7 +91,10 @@ impl TryFrom<u64> for ReaderVersion {
         match number {
             1 => Ok(Self::V1),
             2 => Ok(Self::V2),
-            _ => Err(format!("must be 1 or 2, not {number}. Remove it, or use a newer autostep")),
+            3 => Ok(Self::V3),
+            _ => {
+                Err(format!("must be 1, 2 or 3, not {number}. Remove it, or use a newer autostep"))
+            }
         }
     }
 }

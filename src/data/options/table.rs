@@ -9,8 +9,8 @@ use crate::data::formats::tabular;
 use crate::data::formats::tabular::dates::DateOrder;
 use crate::data::formats::tabular::dialect::Dialect;
 use crate::data::formats::tabular::numbers::Decimal;
-use crate::data::formats::tabular::sheet::Sheet;
-use crate::data::prepare::columns::{Column, Encoder};
+use crate::data::formats::tabular::sheet::{Declared, Sheet};
+use crate::data::prepare::columns::{Column, Encoder, convert_amounts};
 use crate::data::prepare::dataset::ImageSettings;
 use crate::data::prepare::labels::Goal;
 use crate::data::prepare::overview::Overview;
@@ -18,7 +18,7 @@ use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::roles::{self, Fitter, Listed, Role};
 use crate::data::prepare::selection::{Selection, with_split_options};
 use crate::data::prepare::targets;
-use crate::data::{Dataset, Labels, Samples, Scaling, Splits, Table};
+use crate::data::{Dataset, Labels, ReaderFeature, Samples, Scaling, Splits, Table};
 use crate::device::threads;
 use crate::io::message::quote;
 use crate::yaml::number::small_count;
@@ -26,7 +26,7 @@ use crate::yaml::path::SpecPath;
 
 with_split_options! {
     pub(crate) struct TableOptions {
-        /// The CSV, Parquet, Excel or ARFF file, plain or compressed
+        /// The CSV, Parquet, Excel or ARFF file, plain or compressed, or a folder of Parquet parts
         path: SpecPath,
         /// The column to predict: its name, or its position from 0 or from -1 backwards
         target: String,
@@ -113,23 +113,24 @@ impl TableOptions {
     }
 
     fn read(&self) -> Result<(Splits<Table>, Form, Labels, Overview)> {
-        let mut sheet = tabular::read(&self.path, &self.dialect()?)?;
-        let listed = self.listed(&sheet)?;
-        let target = sheet.fields[sheet.locate(&self.target)?].name.clone();
-        sheet.parse_numbers(|column| {
-            !matches!(listed[column], Some(Listed::Categorical | Listed::Ignored))
-        });
-        let test_sheet = self.read_test(&sheet, &target)?;
-        let sheets = Vec::from_iter([&sheet].into_iter().chain(&test_sheet));
-        let (labels, targets) = targets::read(&sheets, &target, self.task)?;
-        let labelled = |at: usize| targets::labelled_rows(sheets[at], &targets[at]).map(Rows);
-        let rows = self.split(labelled(0)?, test_sheet.as_ref().map(|_| labelled(1)).transpose()?);
+        let training = tabular::read(&self.path, &self.dialect()?)?;
+        let listed = self.listed(&training)?;
+        let column = training.locate(&self.target)?;
+        let target = training.fields[column].name.clone();
+        let test_sheet = self.read_test(&training, &target)?;
+        let mut sheets = Vec::from_iter([training].into_iter().chain(test_sheet));
+        let (labels, targets, mut labelled) = self.read_targets(&mut sheets, column)?;
+        read_numbers(&mut sheets[0], &listed)?;
+        let sheet = &sheets[0];
+        let rows = self.split(labelled.remove(0), labelled.pop());
         let rows = rows.with_context(|| sheet.source.clone())?;
 
-        let roles = self.fit(&sheet, &rows.train, &listed)?;
+        let roles = self.fit(sheet, &rows.train, &listed)?;
+        let target_unit = sheet.fields[column].unit.clone();
+        let remark = target_unit.as_ref().map(|unit| format!(" ({unit})"));
         let overview = Overview {
-            source: describe(&sheet),
-            target: format!("target {}", quote(&target)),
+            source: describe(sheet),
+            target: format!("target {}{}", quote(&target), remark.unwrap_or_default()),
             details: roles::describe(&roles),
         };
         let columns = Vec::from_iter(roles.into_iter().filter_map(|role| role.column));
@@ -143,14 +144,11 @@ impl TableOptions {
                 format!("They are {}", overview.details.join("; "))
             }
         );
-        let mut encoders = vec![Encoder::new(&sheet, &columns)?];
-        encoders.extend(
-            test_sheet
-                .as_ref()
-                .map(|test| Encoder::new(test, &columns))
-                .transpose()?
-                .map(Encoder::noted),
-        );
+        sheets[1..].iter_mut().try_for_each(|test| convert_amounts(test, &columns))?;
+        let (sheet, mut encoders) = (&sheets[0], vec![Encoder::new(&sheets[0], &columns)?]);
+        for test in &sheets[1..] {
+            encoders.push(Encoder::new(test, &columns)?.noted());
+        }
         let parts = [(0, Some(rows.train)), (0, rows.validation), (sheets.len() - 1, rows.test)];
         let table = |(at, rows): (usize, Option<Rows>)| {
             Some(encoders[at].table(rows?.0, |row| targets[at][row]))
@@ -165,10 +163,38 @@ impl TableOptions {
         let width = (!sheet.has_names()).then_some(sheet.fields.len());
         Ok((
             tables,
-            Form::Csv { target, columns, decimal: sheet.decimal(), width },
+            Form::Csv { target, target_unit, columns, decimal: sheet.decimal(), width },
             labels,
             overview,
         ))
+    }
+
+    /// Each sheet's labels, and its rows that have one. The target is the first sheet's `column`.
+    fn read_targets(
+        &self,
+        sheets: &mut [Sheet],
+        column: usize,
+    ) -> Result<(Labels, Vec<Vec<f64>>, Vec<Rows>)> {
+        let (training, name) = (&sheets[0], sheets[0].fields[column].name.clone());
+        let is_categorical = training.has(ReaderFeature::CodesAsSpelt)
+            && self.categorical.iter().any(|typed| training.locate(typed).ok() == Some(column));
+        let mut task = self.task.or(is_categorical.then_some(Goal::Classification));
+        if let Some(unit) = targets::find_unit(training, column, task) {
+            sheets.iter_mut().try_for_each(|sheet| sheet.convert(sheet.find(&name)?, &unit))?;
+            task = Some(Goal::Regression);
+        }
+        let (labels, mut values) = targets::read(&Vec::from_iter(&*sheets), &name, task)?;
+        let mut labelled = Vec::new();
+        for (sheet, values) in sheets.iter_mut().zip(&mut values) {
+            let mut rows = targets::labelled_rows(sheet, values)?;
+            if sheet.has(ReaderFeature::UnlabelledRowsDropped) {
+                sheet.retain_rows(|row| !values[row].is_nan());
+                values.retain(|label| !label.is_nan());
+                rows = (0..values.len()).collect();
+            }
+            labelled.push(Rows(rows));
+        }
+        Ok((labels, values, labelled))
     }
 
     /// How the training file is written.
@@ -253,6 +279,24 @@ impl TableOptions {
         }
         Ok(listed)
     }
+}
+
+/// Makes numbers of the features that are plain numbers, or amounts of one unit.
+fn read_numbers(sheet: &mut Sheet, listed: &[Option<Listed>]) -> Result<()> {
+    let declared = Vec::from_iter(sheet.fields.iter().map(|field| field.declared));
+    let may_be_numbers = |&column: &usize| match listed[column] {
+        None => declared[column] == Declared::Nothing,
+        listed => listed == Some(Listed::Numeric),
+    };
+    let by_value = !sheet.has(ReaderFeature::CodesAsSpelt);
+    sheet.parse_numbers(|column| may_be_numbers(&column) || (by_value && listed[column].is_none()));
+    if sheet.has(ReaderFeature::Quantities) {
+        let columns = (0..listed.len()).filter(may_be_numbers);
+        for (column, unit) in threads::map(columns, |column| (column, sheet.find_unit(column))) {
+            unit.map_or(Ok(()), |unit| sheet.convert(column, &unit))?;
+        }
+    }
+    Ok(())
 }
 
 fn separator(typed: &str) -> Result<u8> {

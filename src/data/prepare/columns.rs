@@ -2,15 +2,16 @@
 
 use std::borrow::Cow;
 use std::cell::LazyCell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::calendar::Part;
-use super::spelling::{Respellings, category};
+use super::spelling::{Respellings, by_value, category_names};
 use crate::data::formats::tabular::dates::DateOrder;
 use crate::data::formats::tabular::sheet::Sheet;
+use crate::data::formats::tabular::units::Unit;
 use crate::data::{ReaderFeature, Table};
 use crate::device::threads;
 use crate::io::console;
@@ -25,6 +26,8 @@ pub(crate) enum Column {
         fill: f64,
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         flag: bool,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        unit: Option<Unit>,
     },
     /// A feature for each category: 1 for the row's own, and otherwise 0.
     Categorical { name: String, categories: Vec<String> },
@@ -78,17 +81,24 @@ impl Column {
                 let indices: HashMap<_, usize> =
                     lowered.chain(categories.iter().cloned().zip(0..)).collect();
                 let respellings = LazyCell::new(|| Respellings::of(categories));
-                let index = |cell: &Cow<str>| {
-                    let name = category(cell);
-                    let index = indices.get(&name).or_else(|| indices.get(&name.to_lowercase()));
-                    index.copied().or_else(|| {
-                        respellings.find(&name).filter(|_| {
-                            sheet.dialect.version.has(ReaderFeature::RespelledCategories)
-                        })
-                    })
-                };
                 let levels = sheet.cells(column)?.levels();
-                Values::Categories(levels.codes, levels.distinct.iter().map(index).collect())
+                let names = category_names(sheet, column, &levels);
+                let own = LazyCell::new(|| HashSet::<_>::from_iter(&names));
+                let index = |(cell, name): (&Cow<str>, &String)| {
+                    // A file with both `1.1` and `1.10` means two things.
+                    let is_another = |&index: &usize| {
+                        by_value(name) == by_value(&categories[index])
+                            && own.contains(&categories[index])
+                    };
+                    let respelled = || {
+                        let index = respellings.find(name).filter(|index| !is_another(index));
+                        index.filter(|_| sheet.has(ReaderFeature::RespelledCategories))
+                    };
+                    let index = indices.get(&**cell).or_else(|| indices.get(name));
+                    index.or_else(|| indices.get(&name.to_lowercase())).copied().or_else(respelled)
+                };
+                let indices = levels.distinct.iter().zip(&names).map(index).collect();
+                Values::Categories(levels.codes, indices)
             }
         })
     }
@@ -112,6 +122,16 @@ impl Column {
             (_, values) => values.category(row).into_iter().for_each(|feature| put(feature, 1.0)),
         }
     }
+}
+
+/// Makes numbers of another file's cells, in the `columns` that had units in training.
+pub(crate) fn convert_amounts(sheet: &mut Sheet, columns: &[Column]) -> Result<()> {
+    for column in columns {
+        if let Column::Number { name, unit: Some(unit), .. } = column {
+            sheet.convert(sheet.find(name)?, unit)?;
+        }
+    }
+    Ok(())
 }
 
 impl Values<'_> {
@@ -167,6 +187,7 @@ impl<'a> Encoder<'a> {
     ) -> Table {
         let widths = Vec::from_iter(self.columns.iter().map(Column::features));
         let mut table = Table::empty(&self.sheet.path).with_width(widths.iter().sum());
+        table.unit = self.sheet.unit;
         let mut entries = Vec::new();
         for row in rows {
             let mut start = 0;

@@ -1,11 +1,7 @@
-//! Telling row numbers, ids and codes from numbers that measure something. A model would learn the
+//! Telling row numbers and ids from numbers that measure something. A model would learn the
 //! file's order from them.
 
-use std::collections::HashSet;
-
 use super::calendar::bounds;
-use crate::data::formats::tabular::cells::Cells;
-use crate::data::formats::tabular::numbers::{self, Decimal};
 use crate::data::names::words;
 use crate::data::{Samples, Table};
 use crate::io::console;
@@ -82,47 +78,6 @@ fn is_quantity(words: &[String]) -> bool {
     })
 }
 
-/// Whether the text among a column's numbers shows them all to be codes, as `PC 17599` does. A few
-/// typing errors don't, and neither do units or bounds, as in `12 kg` or `<5`.
-pub(super) fn are_codes(cells: &Cells) -> bool {
-    let (mut texts, mut codes, mut distinct_codes) = (0, 0, HashSet::new());
-    for cell in cells.iter().filter(|cell| !numbers::is_missing(cell)) {
-        if cell.bytes().all(|byte| byte.is_ascii_digit()) {
-            continue;
-        }
-        if [Decimal::Point, Decimal::Comma]
-            .iter()
-            .any(|&mark| numbers::parse(&cell, mark).is_some())
-        {
-            return false;
-        }
-        let is_amount = cell
-            .strip_suffix(['K', 'M', 'B'])
-            .is_some_and(|rest| rest.parse().is_ok_and(|amount: f64| amount < 1e3));
-        let is_code = match cell.chars().next() {
-            Some('0'..='9') => {
-                !is_amount
-                    && cell
-                        .chars()
-                        .all(|c| c.is_ascii_digit() || c.is_uppercase() || "-/+_".contains(c))
-            }
-            Some('a'..='z') => cell[1..].parse::<u64>().is_ok(),
-            first => {
-                first.is_some_and(char::is_uppercase)
-                    && (cell.len() == 1 || cell.contains(|c: char| c.is_ascii_digit()))
-            }
-        };
-        texts += 1;
-        if is_code {
-            codes += 1;
-            distinct_codes.insert(cell);
-        }
-    }
-    // One letter again and again is a remark, as `T` is for a trace of rain.
-    let is_repeated_code = codes >= 3 && distinct_codes.iter().any(|code| code.len() > 1);
-    2 * codes > texts && (distinct_codes.len() >= 2 || is_repeated_code)
-}
-
 /// For formats whose columns have no names to leave them out by. The first has the `first_index`.
 pub(crate) fn warn_of_row_numbers(table: &Table, first_index: usize) {
     let value = |row: usize, column: usize| {
@@ -182,33 +137,5 @@ mod tests {
             assert_eq!(why_an_id(name, &values, false).is_some(), is_id, "{name}");
         }
         assert_eq!(why_an_id("x", &of(&mut |row| row), true), None);
-    }
-
-    #[test]
-    fn codes_are_told_from_mistakes_among_numbers() {
-        let are =
-            |odd: &str| are_codes(&Cells::Text(format!("17|205|3|44|5|{odd}|").replace('|', "\0")));
-        for codes in [
-            "A/5 21171|PC 17599|LINE",
-            "85123A|71053B",
-            "3+|3+|3+",
-            "c168|c203",
-            "A|B|13 15|C",
-            "10001-2345|02134-0001",
-        ] {
-            assert!(are(codes), "{codes}");
-        }
-        for mistakes in [
-            "1O5",
-            "T|T|T",
-            "12 kg|13 kg",
-            "12kg|7kg",
-            "<5|<10",
-            "5K|3M",
-            "unknown|missing",
-            "2.5|A1|A2",
-        ] {
-            assert!(!are(mistakes), "{mistakes}");
-        }
     }
 }

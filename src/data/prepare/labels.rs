@@ -7,7 +7,8 @@ use anyhow::{Context, Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::spelling::{Respellings, class_name, warn_of_look_alikes};
+use super::outliers::{self, Outlier};
+use super::spelling::{Respellings, by_value, class_name, warn_of_look_alikes};
 use crate::data::{ReaderFeature, ReaderVersion};
 use crate::io::console;
 use crate::io::message::{quote, some_of};
@@ -35,25 +36,30 @@ pub(crate) enum Labels {
         source: String,
         /// Why they can't be classes: a test file has one that the training file lacks.
         not_classes: Option<String>,
+        /// If they are values, one that would spoil the run.
+        outlier: Option<Outlier>,
     },
 }
 
-/// The labels of a file of held-out samples.
-pub(crate) struct Tested<'a> {
+/// The labels of one file.
+pub(crate) struct Located<'a> {
     pub labels: &'a [f64],
     /// Where each is, for a message.
     pub place: Box<dyn Fn(usize) -> String + 'a>,
 }
 
 impl Labels {
-    pub fn numbers<'a>(
+    /// The first of the `files` is the training one.
+    pub fn numbers(
         goal: Option<Goal>,
         source: String,
-        training: &[f64],
-        held_out: impl IntoIterator<Item = Tested<'a>>,
+        files: &[Located],
+        version: ReaderVersion,
     ) -> Self {
-        let not_classes = held_out.into_iter().find_map(|Tested { labels, place }| {
-            let known = distinct(training.iter().copied());
+        let mut held_out =
+            files.iter().skip(1).filter(|_| version.has(ReaderFeature::ClassesFromTraining));
+        let not_classes = held_out.find_map(|Located { labels, place }| {
+            let known = distinct(files[0].labels.iter().copied());
             let is_known =
                 |label: &f64| known.get(known.partition_point(|k| k < label)) == Some(label);
             let at = labels.iter().position(|label| !label.is_nan() && !is_known(label))?;
@@ -64,7 +70,7 @@ impl Labels {
                 place(at)
             ))
         });
-        Self::Numbers { goal, source, not_classes }
+        Self::Numbers { goal, source, not_classes, outlier: outliers::among_targets(files) }
     }
 }
 
@@ -111,11 +117,12 @@ impl Classes {
         let (mut indices, mut respelled) = (Vec::new(), Vec::new());
         for (at, label) in labels.iter().map(T::as_ref).enumerate() {
             if !known.contains_key(label) {
-                // A file with both `a` and `A` may well mean two letters.
-                let is_other_letter = |class: &str| {
-                    label.chars().count() == 1 && labels.iter().any(|other| other.as_ref() == class)
+                // A file with both `a` and `A`, or `1.1` and `1.10`, may well mean two things.
+                let is_another = |class: &str| {
+                    (label.chars().count() == 1 || by_value(label) == by_value(class))
+                        && labels.iter().any(|other| other.as_ref() == class)
                 };
-                let index = respellings.find(label).filter(|&i| !is_other_letter(&self.names[i]));
+                let index = respellings.find(label).filter(|&i| !is_another(&self.names[i]));
                 let index = index.with_context(|| {
                     format!("{}: {}", place(at), no_such_class(label, &self.names, &self.source))
                 })?;
@@ -156,26 +163,36 @@ pub(super) fn check_class_count(count: usize, source: &str) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn guess(distinct: &[f64], samples: usize, source: &str) -> Goal {
+/// What so many `samples` with these `distinct` labels are likeliest for, and whether that is sure.
+pub(super) fn suggested(distinct: &[f64], samples: usize) -> (Goal, bool) {
     let count = distinct.len();
-    if distinct.iter().any(|label| label.fract() != 0.0) {
-        return Goal::Regression;
+    if count == 0 || distinct.iter().any(|label| label.fract() != 0.0) {
+        return (Goal::Regression, true);
     }
     let (first, last) = (distinct[0], distinct[count - 1]);
     let is_numbering = (first == 0.0 || first == 1.0) && last - first + 1.0 == count as f64;
-    let (goal, reading, other) = match count {
-        ..=2 => return Goal::Classification,
-        ..=FEW_CLASSES if is_numbering && samples > count => return Goal::Classification,
-        ..=FEW_CLASSES if samples >= 2 * count => (Goal::Classification, "classes", "regression"),
-        _ if is_numbering && samples >= SAMPLES_A_CLASS * count => {
-            (Goal::Classification, "classes", "regression")
-        }
-        _ => (Goal::Regression, "values to regress on", "classification"),
+    match count {
+        ..=2 => (Goal::Classification, true),
+        ..=FEW_CLASSES if is_numbering && samples > count => (Goal::Classification, true),
+        ..=FEW_CLASSES if samples >= 2 * count => (Goal::Classification, false),
+        _ if is_numbering && samples >= SAMPLES_A_CLASS * count => (Goal::Classification, false),
+        _ => (Goal::Regression, false),
+    }
+}
+
+pub(super) fn guess(distinct: &[f64], samples: usize, source: &str) -> Goal {
+    let (goal, is_sure) = suggested(distinct, samples);
+    let (reading, other) = match goal {
+        Goal::Classification => ("classes", "regression"),
+        Goal::Regression => ("values to regress on", "classification"),
     };
-    console::note(format!(
-        "note: {source}: its {count} distinct whole numbers are taken for {reading}. If that is \
-         wrong, set data.task to {other}"
-    ));
+    if !is_sure {
+        console::note(format!(
+            "note: {source}: its {} distinct whole numbers are taken for {reading}. If that is \
+             wrong, set data.task to {other}",
+            distinct.len()
+        ));
+    }
     goal
 }
 

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::columns::Column;
 use crate::data::formats::tabular::numbers::Decimal;
+use crate::data::formats::tabular::units::Unit;
 use crate::data::{BYTE_VALUES, Bins, Scaling};
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -14,6 +15,9 @@ pub(crate) struct Preprocessing {
     /// `summary.json` has it.
     #[serde(skip)]
     pub baseline: Option<f64>,
+    /// Where the data has a wild value, to which a poor score may be due.
+    #[serde(skip)]
+    pub outlier: Option<String>,
     pub input: Input,
 }
 
@@ -80,6 +84,11 @@ impl Target {
         } else {
             value
         }
+    }
+
+    /// None, unless it is a classification.
+    pub fn classes(&self) -> &[String] {
+        if let Self::Classification { classes } = self { classes } else { &[] }
     }
 
     pub fn outputs(&self) -> usize {
@@ -167,6 +176,8 @@ pub(crate) enum Form {
     /// A table in any format.
     Csv {
         target: String,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        target_unit: Option<Unit>,
         /// In the order of their features.
         columns: Vec<Column>,
         /// As the training file showed it, for files whose own numbers leave it open.

@@ -7,17 +7,15 @@ use anyhow::{Result, ensure};
 use super::calendar::{Part, bounds};
 use super::columns::Column;
 use super::ids;
-use super::spelling::{category, warn_of_look_alikes};
+use super::spelling::{category_names, warn_of_look_alikes, warn_of_misread_numbers};
 use crate::data::ReaderFeature;
-use crate::data::formats::tabular::cells::Cells;
+use crate::data::formats::tabular::cells::{Cells, FEW_VALUES};
 use crate::data::formats::tabular::sheet::{Declared, ODD_CELL_FIX, Sheet, Times};
 use crate::data::formats::tabular::{dates, numbers};
 use crate::io::console;
 use crate::io::message::{quote, some_of};
 
 const MAX_CATEGORIES: usize = 100_000;
-/// Text with more values than this, most of them in one row only, is names or ids.
-const FEW_CATEGORIES: usize = 20;
 
 /// What the spec says of a column.
 #[derive(Clone, Copy, PartialEq)]
@@ -69,12 +67,13 @@ impl Fitter<'_> {
     pub fn fit(&self, at: usize) -> Result<Role> {
         let (field, listed) = (&self.sheet.fields[at], self.listed[at]);
         let guesses =
-            listed.is_none() && self.sheet.dialect.version.has(ReaderFeature::ColumnRoles);
+            listed.is_none() && field.unit.is_none() && self.sheet.has(ReaderFeature::ColumnRoles);
         let is_empty = match &field.cells {
             Cells::Numbers(values) => self.of_training(values).all(|value| value.is_nan()),
             cells => self.of_training(cells.iter()).all(|cell| numbers::is_missing(&cell)),
         };
-        let may_be_times = guesses && field.declared != Declared::Categories;
+        let may_be_times =
+            guesses && field.declared != Declared::Categories && !self.sheet.has_dotted_codes(at);
         // pandas and R write row numbers under no name, and pandas reads that back as this one.
         let is_unnamed = field.name.is_empty() || field.name.starts_with("Unnamed: ");
         match (listed, field.declared) {
@@ -94,11 +93,9 @@ impl Fitter<'_> {
         let is_numeric = match listed {
             Some(listed) => listed == Listed::Numeric,
             None => {
-                let are_codes =
-                    || guesses && field.survey().texts > 0 && ids::are_codes(&field.cells);
                 field.declared != Declared::Categories
                     && field.survey().is_numeric()
-                    && !are_codes()
+                    && !(guesses && self.sheet.has_codes(at))
             }
         };
         match () {
@@ -128,7 +125,9 @@ impl Fitter<'_> {
         let (_, fill, empty) = self.known(&values);
         let flag = self.flags_empty && self.of_training(&*values).any(|value| value.is_nan());
         let empty = empty.map(|remark| if flag { remark + " and flagged" } else { remark });
-        Ok(self.role(at, Some(Column::Number { name, fill, flag }), "numbers", empty.as_slice()))
+        let unit = self.sheet.fields[at].unit.clone();
+        let remarks = Vec::from_iter(unit.iter().map(ToString::to_string).chain(empty));
+        Ok(self.role(at, Some(Column::Number { name, fill, flag, unit }), "numbers", &remarks))
     }
 
     fn times(&self, at: usize, &Times { ref seconds, has_dates, order }: &Times) -> Role {
@@ -150,10 +149,10 @@ impl Fitter<'_> {
         let (sheet, is_listed) = (self.sheet, self.listed[at].is_some());
         let (name, levels) = (sheet.fields[at].name.clone(), sheet.fields[at].cells.levels());
         let source = format!("{}, column {}", sheet.source, quote(&name));
-        if !is_listed
-            && sheet.dialect.version.has(ReaderFeature::ColumnRoles)
-            && sheet.resembles_dates(at)
-        {
+        let is_guess = !is_listed && sheet.fields[at].declared != Declared::Categories;
+        let resembles_dates =
+            is_guess && sheet.has(ReaderFeature::ColumnRoles) && sheet.resembles_dates(at);
+        if resembles_dates {
             console::alert(format!(
                 "warning: {source} is taken for text. If it holds dates, write them in full, as in \
                  2024-01-31"
@@ -161,10 +160,12 @@ impl Fitter<'_> {
         }
         let mut is_used = vec![false; levels.distinct.len()];
         self.of_training(&levels.codes).for_each(|&code| is_used[code as usize] = true);
-        let used = levels.distinct.iter().zip(is_used).filter(|(_, is_used)| *is_used);
-        let categories = HashSet::<_>::from_iter(used.map(|(cell, _)| category(cell)));
+        let used = category_names(sheet, at, &levels).into_iter().zip(is_used);
+        let categories =
+            HashSet::<_>::from_iter(used.filter_map(|(name, is_used)| is_used.then_some(name)));
         let (count, rows) = (categories.len(), self.of_training(0..).count());
-        if count > FEW_CATEGORIES.max(rows / 2) && !is_listed {
+        // Names or ids.
+        if count > FEW_VALUES.max(rows / 2) && !is_listed {
             return Ok(
                 self.left_out(at, "its text differs in most rows (data.categorical keeps it)")
             );
@@ -177,6 +178,10 @@ impl Fitter<'_> {
         let mut categories = Vec::from_iter(categories);
         categories.sort_unstable();
         warn_of_look_alikes(&categories, &source);
+        if is_guess && !resembles_dates {
+            let fix = "If it measures something, write plain numbers. If not, list it in data.categorical";
+            warn_of_misread_numbers(&categories, &source, ("categories", fix));
+        }
         if let Some(garbled) = sheet.garbled_value(at, &levels) {
             console::alert(format!("warning: {garbled}"));
         }

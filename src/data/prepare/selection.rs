@@ -43,7 +43,8 @@ macro_rules! with_split_options {
             {
                 let Self { train_limit, test_limit, validation, seed, .. } = *self;
                 let part = self.test.unwrap_or(if test.is_none() { 0.2 } else { 0.0 });
-                let selection = Selection { train_limit, test_limit, test: part, validation, seed };
+                let joins_copies = self.version().has($crate::data::ReaderFeature::CopiesTogether);
+                let selection = Selection { train_limit, test_limit, test: part, validation, seed, joins_copies };
                 selection.apply(train, test)
             }
         }
@@ -51,6 +52,7 @@ macro_rules! with_split_options {
 }
 pub(crate) use with_split_options;
 
+#[derive(Default)]
 pub(crate) struct Selection {
     pub train_limit: Option<usize>,
     pub test_limit: Option<usize>,
@@ -58,6 +60,8 @@ pub(crate) struct Selection {
     pub test: f64,
     pub validation: f64,
     pub seed: u64,
+    /// Whether copies of a sample stay on one side.
+    pub joins_copies: bool,
 }
 
 impl Selection {
@@ -90,7 +94,8 @@ impl Selection {
             "{key}: {fraction} of {count} samples leaves one side empty. Move it toward 0.5, or \
              make it 0"
         );
-        let (kept, held) = samples.hold_out(held, self.seed);
+        let joined = self.joins_copies.then(|| samples.hold_out_with_copies(held, self.seed));
+        let (kept, held) = joined.flatten().unwrap_or_else(|| samples.hold_out(held, self.seed));
         Ok((kept, Some(held)))
     }
 }

@@ -67,7 +67,7 @@ fn an_empty_number_is_the_mean_and_an_empty_text_a_category() {
 #[test]
 fn columns_can_be_made_categories_or_ignored_and_names_are_left_out() {
     let rows: String =
-        (0..30).map(|i| format!("n{i},{i},{},{}\n", ["1", "2.0", "02"][i % 3], i % 2)).collect();
+        (0..30).map(|i| format!("n{i},{i},{},{}\n", ["1", "2.0", "2"][i % 3], i % 2)).collect();
     let dataset =
         load(format!("name,row id,zip,kind\n{rows}"), "categorical: zip, ignore: row id").unwrap();
     assert_eq!(dense(table(&dataset))[..3], [[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]]);

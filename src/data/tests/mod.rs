@@ -1,3 +1,4 @@
+mod cells;
 mod csv;
 mod dates;
 mod download;
@@ -14,16 +15,21 @@ use anyhow::Result;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
-use super::{DataSpec, Dataset, Fetch};
+use super::{DataSpec, Dataset, Fetch, ReaderVersion};
 use crate::distributed::Shard;
 use crate::testing::Scratch;
 use crate::yaml::{Document, de};
 
 /// Loads a `data:` section of these `options` beside these `files`, as a new run would.
 fn load_with(files: &[(&str, &[u8])], options: &str) -> Result<Dataset> {
-    let scratch = Scratch::new();
+    load_as(ReaderVersion::LATEST, files, options)
+}
+
+fn load_as(version: ReaderVersion, files: &[(&str, &[u8])], options: &str) -> Result<Dataset> {
+    let (scratch, version) = (Scratch::new(), u64::from(version));
     files.iter().for_each(|(name, bytes)| _ = scratch.write(name, bytes));
-    let spec = scratch.write("spec.yaml", format!("data: {{reader_version: 2, {options}}}"));
+    let spec =
+        scratch.write("spec.yaml", format!("data: {{reader_version: {version}, {options}}}"));
     let document = Document::load(&spec, &[])?;
     de::read::<DataSpec>(document.root.get("data").unwrap(), "data")?
         .load(Fetch::Never, Shard::WHOLE)

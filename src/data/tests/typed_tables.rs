@@ -1,4 +1,5 @@
-//! Parquet, workbooks and ARFF. `tests/python/write_tables.py` wrote the fixtures.
+//! Parquet, workbooks and ARFF. `tests/python/write_tables.py` and `write_typed_columns.py` wrote the
+//! fixtures.
 
 use std::fs;
 use std::io::{Cursor, Read, Write};
@@ -37,6 +38,76 @@ fn a_table_is_the_same_from_every_program_whatever_the_file_is_called() {
         for bytes in [gzip(&bytes), bytes] {
             assert_eq!(content(&load(bytes, "").unwrap()), right, "{}", path.display());
         }
+    }
+}
+
+fn fixtures_in(folder: &str) -> Vec<(String, Vec<u8>)> {
+    let paths = Path::new(FIXTURES).join("typed_columns").join(folder).read_dir().unwrap();
+    let read = |path: std::path::PathBuf| (path.display().to_string(), fs::read(path).unwrap());
+    Some(Vec::from_iter(paths.map(|entry| read(entry.unwrap().path()))))
+        .filter(|all| all.len() > 2)
+        .unwrap()
+}
+
+#[test]
+fn a_duration_is_seconds_from_every_program() {
+    for (name, bytes) in fixtures_in("durations") {
+        assert_eq!(
+            content(&load(bytes, "").unwrap()).0.concat(),
+            [90.0, 96_600.0, 0.0, 3600.0],
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_categorical_stays_one_though_it_looks_like_numbers() {
+    for (name, bytes) in fixtures_in("categories") {
+        let mut dataset = load(bytes, "").unwrap();
+        dataset.settle_goal(None).unwrap();
+        assert_eq!(dataset.encode_labels().unwrap().classes(), ["1.5", "2.5", "3.5"], "{name}");
+        let one_hot = [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]];
+        assert_eq!(dense(table(&dataset)), one_hot, "{name}");
+    }
+}
+
+#[test]
+fn a_folder_of_parquet_parts_is_one_table_with_its_partitions_as_columns() {
+    let part = |zip: &str| fixture(&format!("typed_columns/parts/zip={zip}/part-0.parquet"));
+    let load_parts = |names: [&str; 3], other: (&str, &[u8])| {
+        let parts = ["010", "10", "7"].map(part);
+        let names = names.map(|name| format!("set/{name}"));
+        let files = Vec::from_iter(
+            names.iter().zip(&parts).map(|(name, bytes)| (&**name, &**bytes)).chain([other]),
+        );
+        load_with(
+            &files,
+            "name: table, path: set, target: kind, test: 0, standardize: no, numeric: x",
+        )
+    };
+    let notes = ("set/_SUCCESS", &b""[..]);
+    let rows = |names| content(&load_parts(names, notes).unwrap()).0;
+    assert_eq!(rows(["part.2", "part.10", "part.11"]).concat(), [1.0, 2.0, 3.0, 5.0]);
+    assert_eq!(
+        rows(["city=A%20b/0.parquet", "city=A%20b/1.parquet", "city=Oslo/0.parquet"]),
+        [[1.0, 1.0, 0.0], [2.0, 1.0, 0.0], [3.0, 1.0, 0.0], [5.0, 0.0, 1.0]]
+    );
+    for (other, cause) in [
+        (("set/notes.txt", &b"x"[..]), "notes.txt in it is no Parquet file"),
+        (("set/_delta_log/0.json", b"{}"), "Delta"),
+        (("set/test.parquet", &part("7")), "data.test_path"),
+        (("set/d", &fixture("tables/polars.parquet")), "has a column `x`"),
+    ] {
+        assert_refused(load_parts(["a", "b", "c"], other), &[cause]);
+    }
+}
+
+#[test]
+fn a_sheet_with_a_far_cell_keeps_its_rows_numbers() {
+    for (name, bytes) in fixtures_in("stray") {
+        let cause =
+            if name.ends_with(".xls") { "stray cell" } else { "row 1048575, column `x`: `bad`" };
+        assert_refused(load(&bytes, ""), &[cause]);
     }
 }
 
@@ -140,7 +211,7 @@ fn a_small_file_that_asks_for_much_memory_is_refused() {
     let spread = edited(&book, SHEET, |xml| {
         String::from_utf8(xml).unwrap().replace("</sheetData>", far).into()
     });
-    assert_refused(load(spread, ""), &["rows.csv", "too large"]);
+    assert_refused(load(spread, ""), &["rows.csv", "row 1048576", "beyond the last column"]);
     assert_refused(
         load(fixture("constant.parquet"), ""),
         &["rows.csv", "unpacks to over the limit"],
@@ -168,6 +239,7 @@ fn a_mutated_file_is_read_or_refused_by_name() {
         "xlsxwriter.xlsx",
         "liac.arff",
         "pandas.csv",
+        "../typed_columns/durations/pyarrow_ns.parquet",
     ];
     for name in names {
         let original = fixture(&format!("tables/{name}"));

@@ -36,6 +36,8 @@ struct Parser {
     types: Vec<Type>,
     lines: Vec<usize>,
     is_in_data: bool,
+    /// From the first sparse row on, with their lines. They are counted before any is filled in.
+    waiting: Vec<(String, usize)>,
 }
 
 pub(super) fn read(path: &Path, text: impl BufRead, dialect: &Dialect) -> Result<Sheet> {
@@ -45,11 +47,14 @@ pub(super) fn read(path: &Path, text: impl BufRead, dialect: &Dialect) -> Result
         let line = str::from_utf8(bytes).map_or_else(|_| decoded(), Into::into);
         match line.trim() {
             blank if blank.is_empty() || blank.starts_with('%') => Ok(()),
-            row if parser.is_in_data => parser.add_row(row, number),
+            row if parser.is_in_data => parser.take_row(row, number),
             declaration => parser.declare(declaration),
         }
     })?;
     ensure!(parser.is_in_data, "{} has no line `@data`. Is it cut short?", path.display());
+    for (row, line) in std::mem::take(&mut parser.waiting) {
+        parser.add_row(&row, line).with_context(|| format!("{}, line {line}", path.display()))?;
+    }
     let mut sheet = Sheet::new(path, ("ARFF", "line"), parser.fields, dialect);
     sheet.lines = parser.lines;
     Ok(sheet)
@@ -164,6 +169,21 @@ impl Parser {
         Ok(())
     }
 
+    fn take_row(&mut self, row: &str, line: usize) -> Result<()> {
+        let is_sparse = row.starts_with('{');
+        if !is_sparse && self.waiting.is_empty() {
+            return self.add_row(row, line);
+        }
+        self.waiting.push((row.into(), line));
+        ensure!(
+            !is_sparse
+                || (self.lines.len() + self.waiting.len()) * self.fields.len() <= MAX_DENSE_ENTRIES,
+            "as dense rows it is over the limit of {MAX_DENSE_ENTRIES} entries. Save it in \
+             LIBSVM's format"
+        );
+        Ok(())
+    }
+
     fn add_row(&mut self, row: &str, line: usize) -> Result<()> {
         let width = self.fields.len();
         let (cells, rest) = match row.strip_prefix('{') {
@@ -208,11 +228,6 @@ impl Parser {
     /// An attribute that the row leaves out is 0, or has its first value.
     fn sparse_row<'a>(&self, entries: &'a str) -> Result<(Vec<Option<String>>, &'a str)> {
         let width = self.fields.len();
-        ensure!(
-            (self.lines.len() + 1) * width <= MAX_DENSE_ENTRIES,
-            "as dense rows it is over the limit of {MAX_DENSE_ENTRIES} entries. Save it in \
-             LIBSVM's format"
-        );
         let (entries, rest) = list(entries, |text| {
             let (index, rest) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
             let index =

@@ -4,6 +4,9 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::fmt::{Display, Write};
 
+/// Text with no more values than this makes harmless categories, whatever it is.
+pub(crate) const FEW_VALUES: usize = 20;
+
 pub(crate) enum Cells {
     /// Each is followed by a NUL.
     Text(String),
@@ -15,6 +18,15 @@ pub(crate) enum Cells {
 pub(crate) struct Levels<'a> {
     pub distinct: Vec<Cow<'a, str>>,
     pub codes: Vec<u32>,
+}
+
+impl Levels<'_> {
+    /// The rows that each distinct cell has.
+    pub fn counts(&self) -> Vec<usize> {
+        let mut counts = vec![0; self.distinct.len()];
+        self.codes.iter().for_each(|&code| counts[code as usize] += 1);
+        counts
+    }
 }
 
 impl Cells {
@@ -51,13 +63,21 @@ impl Cells {
         }
     }
 
-    pub fn pop(&mut self) {
+    pub fn append(&mut self, other: &Self) {
+        match other {
+            Self::Text(_) => other.iter().for_each(|cell| self.push_text(&cell)),
+            Self::Numbers(numbers) => numbers.iter().for_each(|&number| self.push_number(number)),
+        }
+    }
+
+    pub fn retain(&mut self, is_kept: &[bool]) {
+        let mut is_kept = is_kept.iter();
+        let mut next_is_kept = || is_kept.next() == Some(&true);
         match self {
             Self::Text(text) => {
-                text.pop();
-                text.truncate(text.rfind('\0').map_or(0, |end| end + 1));
+                *text = text.split_inclusive('\0').filter(|_| next_is_kept()).collect();
             }
-            Self::Numbers(numbers) => _ = numbers.pop(),
+            Self::Numbers(numbers) => numbers.retain(|_| next_is_kept()),
         }
     }
 

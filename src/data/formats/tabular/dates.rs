@@ -92,6 +92,10 @@ impl Stamp {
         Self { form, days: [Some(date.to_epoch_days()); 3], has_short_year: false, seconds: 0.0 }
     }
 
+    fn clock(seconds: f64) -> Self {
+        Self { form: Form::Clock, days: [Some(0); 3], has_short_year: false, seconds }
+    }
+
     /// Seconds since 1970.
     pub fn instant(&self, order: DateOrder) -> Option<f64> {
         self.days[order as usize].map(|days| f64::from(days) * DAY + self.seconds)
@@ -121,6 +125,12 @@ impl Token<'_> {
             let lowered = self.text.to_lowercase();
             words.split(' ').any(|word| word.starts_with(&lowered))
         }
+    }
+
+    fn is_filler(&self) -> bool {
+        self.number.is_none()
+            && (FILLERS.iter().any(|word| self.is(word))
+                || (self.begins(WEEKDAYS) && self.month().is_none()))
     }
 
     fn month(&self) -> Option<u32> {
@@ -180,20 +190,36 @@ pub(super) fn parse(cell: &str) -> Option<Stamp> {
         None => None,
     };
     if let ([], Some(seconds)) = (&tokens[..], seconds) {
-        return Some(Stamp {
-            form: Form::Clock,
-            days: [Some(0); 3],
-            has_short_year: false,
-            seconds,
-        });
+        return Some(Stamp::clock(seconds));
     }
-    let is_filler = |token: &Token| {
-        token.number.is_none()
-            && (FILLERS.iter().any(|word| token.is(word))
-                || (token.begins(WEEKDAYS) && token.month().is_none()))
-    };
-    tokens.retain(|token| !is_filler(token));
+    tokens.retain(|token| !token.is_filler());
     Some(Stamp { seconds: seconds.unwrap_or(0.0), ..date(&tokens)? })
+}
+
+/// The clock in a timetable's cell, which may also name a day: `01:10 4 Jun`, or `01:10+1`.
+pub(super) fn time_of_day(cell: &str) -> Option<Stamp> {
+    let is_days_later = |text: &str| {
+        let count = text.trim_end_matches(')').trim_end_matches(['d', 'a', 'y', 's', ' ']);
+        matches!(count.as_bytes(), [b'1'..=b'9'])
+    };
+    let cell = match cell.rsplit_once('+') {
+        // After a zone's name it is an offset.
+        Some((clock, days)) if is_days_later(days) && !clock.ends_with(['C', 'T']) => {
+            clock.trim_end_matches([' ', '('])
+        }
+        _ => cell,
+    };
+    let mut tokens = tokens(cell)?;
+    let start = clock_start(&tokens)?;
+    let (seconds, length) = clock(&tokens[start..])?;
+    tokens.drain(start..start + length);
+    tokens.retain(|token| !token.is_filler());
+    let is_day = match tokens[..] {
+        [] => true,
+        [a, b] => [a, b].iter().all(|part| part.month().or(part.digits(1..=2)).is_some()),
+        _ => date(&tokens).is_some(),
+    };
+    is_day.then(|| Stamp::clock(seconds))
 }
 
 /// Whether it has a month's name and a number, as a date has.

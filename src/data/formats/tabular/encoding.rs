@@ -40,14 +40,13 @@ impl Sheet {
     pub fn garbled_value(
         &self,
         column: usize,
-        Levels { distinct, codes }: &Levels,
+        levels @ Levels { distinct, codes }: &Levels,
     ) -> Option<String> {
         let is_plain = |cell: &Cow<str>| cell.is_ascii() && !cell.contains(char::is_control);
         if distinct.len() > MAX_COMPARED || distinct.iter().all(is_plain) {
             return None;
         }
-        let (mut counts, mut guesses) = (vec![0; distinct.len()], vec![0; distinct.len()]);
-        codes.iter().for_each(|&code| counts[code as usize] += 1);
+        let (counts, mut guesses) = (levels.counts(), vec![0; distinct.len()]);
         let guessed = self.fields[column].guessed_rows.iter().filter_map(|&row| codes.get(row));
         guessed.for_each(|&code| guesses[code as usize] += 1);
         let is_guess = |at: usize| guesses[at] == counts[at];

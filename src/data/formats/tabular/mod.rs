@@ -2,6 +2,7 @@
 
 mod arff;
 pub(crate) mod cells;
+pub(crate) mod codes;
 mod csv;
 pub(crate) mod dates;
 pub(crate) mod dialect;
@@ -9,8 +10,10 @@ mod encoding;
 pub(crate) mod header;
 pub(crate) mod numbers;
 mod parquet;
+pub(crate) mod quantities;
 pub(crate) mod sheet;
 pub(crate) mod times;
+pub(crate) mod units;
 mod workbook;
 
 use std::io::{Cursor, Read};
@@ -39,6 +42,13 @@ const OTHER_FORMATS: [(&[u8], &str); 9] = [
 
 /// Reads a table in whichever format its content shows.
 pub(crate) fn read(path: &Path, dialect: &Dialect) -> Result<Sheet> {
+    let sheet =
+        if path.is_dir() { parquet::parts::read(path, dialect) } else { read_file(path, dialect) }?;
+    ensure!(sheet.rows() > 0, "{} has a header and no rows. Add some", sheet.source);
+    Ok(sheet)
+}
+
+fn read_file(path: &Path, dialect: &Dialect) -> Result<Sheet> {
     let (shown, mut file) = (path.display(), input::unpack(path)?);
     let start = input::read_up_to(&mut file, 32, path)?;
     if let Some((_, other)) = OTHER_FORMATS.iter().find(|(magic, _)| start.starts_with(magic)) {
@@ -51,7 +61,7 @@ pub(crate) fn read(path: &Path, dialect: &Dialect) -> Result<Sheet> {
         "{shown} is no workbook, so it has no sheets. Remove data.sheet"
     );
     let mut file = Cursor::new(start).chain(file);
-    let sheet = if is_workbook || is_parquet {
+    if is_workbook || is_parquet {
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes).with_context(cannot_read(path))?;
         if is_workbook {
@@ -66,7 +76,5 @@ pub(crate) fn read(path: &Path, dialect: &Dialect) -> Result<Sheet> {
             true => arff::read(path, Cursor::new(top).chain(text), dialect),
             false => csv::read(path, &top, text, dialect),
         }
-    }?;
-    ensure!(sheet.rows() > 0, "{} has a header and no rows. Add some", sheet.source);
-    Ok(sheet)
+    }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 const MISSING: [&str; 10] = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-"];
 const CURRENCIES: [char; 4] = ['$', '€', '£', '¥'];
 /// Marks between thousands that are never a decimal mark.
-const SPACERS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
+pub(super) const SPACERS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -20,6 +20,11 @@ pub(crate) enum Decimal {
 
 pub(crate) fn is_missing(cell: &str) -> bool {
     MISSING.iter().any(|mark| mark.eq_ignore_ascii_case(cell))
+}
+
+/// Under either decimal mark.
+pub(super) fn is_number(cell: &str) -> bool {
+    [Decimal::Point, Decimal::Comma].iter().any(|&mark| parse(cell, mark).is_some())
 }
 
 pub(crate) fn parse(cell: &str, decimal: Decimal) -> Option<f64> {
@@ -132,14 +137,22 @@ pub(crate) struct Survey {
     pub only_comma: Option<usize>,
     /// One like 1,234, whose value depends on the choice.
     pub ambiguous: Option<usize>,
+    /// One with another currency's sign than a number above it.
+    pub other_currency: Option<usize>,
 }
 
 impl Survey {
     pub fn of(cells: impl Iterator<Item = impl AsRef<str>>) -> Self {
-        let mut survey = Self::default();
+        let (mut survey, mut currency) = (Self::default(), None);
         for (row, cell) in cells.enumerate() {
             let cell = cell.as_ref();
-            let slowly = || (!is_missing(cell)).then(|| Explained::by_parsing(cell));
+            let slowly = || {
+                let sign = cell.chars().find(|sign| CURRENCIES.contains(sign));
+                if sign.is_some_and(|sign| *currency.get_or_insert(sign) != sign) {
+                    survey.other_currency.get_or_insert(row);
+                }
+                (!is_missing(cell)).then(|| Explained::by_parsing(cell))
+            };
             let Some(explained) = Explained::at_sight(cell).or_else(slowly) else { continue };
             *if explained == Explained::Neither {
                 &mut survey.texts

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::mem::replace;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
@@ -12,6 +13,8 @@ use super::dates::DateOrder;
 use super::dialect::Dialect;
 use super::header::{self, Start};
 use super::numbers::{self, Decimal, Survey};
+use super::units::Unit;
+use crate::data::ReaderFeature;
 use crate::device::threads;
 use crate::io::console;
 use crate::io::message::quote;
@@ -45,7 +48,10 @@ pub(crate) struct Field {
     pub declared: Declared,
     /// The rows whose cell is not UTF-8, and was read as Windows-1252.
     pub guessed_rows: Vec<usize>,
+    /// If its cells were amounts of one, and are now numbers.
+    pub unit: Option<Unit>,
     survey: OnceLock<Survey>,
+    pub(super) has_dotted_codes: OnceLock<bool>,
     /// Kept from when the column was found to hold them.
     pub(super) times: OnceLock<Times>,
 }
@@ -57,8 +63,26 @@ impl Field {
             cells,
             declared,
             guessed_rows: Vec::new(),
+            unit: None,
             survey: OnceLock::new(),
+            has_dotted_codes: OnceLock::new(),
             times: OnceLock::new(),
+        }
+    }
+
+    /// The `survey` is of the numbers as they were written.
+    pub(super) fn set_amounts(&mut self, values: Vec<f64>, unit: Unit, survey: Survey) {
+        let survey = Survey { numbers: Survey::of_numbers(&values).numbers, texts: 0, ..survey };
+        (self.cells, self.unit, self.survey) = (Cells::Numbers(values), Some(unit), survey.into());
+    }
+
+    /// `places` has each kept row's new one.
+    fn retain(&mut self, is_kept: &[bool], places: &[usize]) {
+        self.cells.retain(is_kept);
+        self.guessed_rows.retain(|&row| is_kept[row]);
+        self.guessed_rows.iter_mut().for_each(|row| *row = places[*row]);
+        if self.unit.is_none() {
+            (self.survey, self.has_dotted_codes) = Default::default();
         }
     }
 
@@ -156,9 +180,26 @@ impl Sheet {
                 "note: {}: the row of totals is left out",
                 self.place(self.rows() - 1)
             ));
-            self.lines.pop();
-            self.fields.iter_mut().for_each(|field| field.cells.pop());
+            let last = self.rows() - 1;
+            self.retain_rows(|row| row != last);
         }
+    }
+
+    /// As if the file had no others.
+    pub fn retain_rows(&mut self, is_kept: impl Fn(usize) -> bool) {
+        let is_kept = Vec::from_iter((0..self.rows()).map(is_kept));
+        if is_kept.contains(&false) {
+            let count =
+                |kept: &mut usize, &one: &bool| Some(replace(kept, *kept + usize::from(one)));
+            let places = Vec::from_iter(is_kept.iter().scan(0, count));
+            threads::for_each(&mut self.fields, |field| field.retain(&is_kept, &places));
+            let mut is_kept = is_kept.into_iter();
+            self.lines.retain(|_| is_kept.next() == Some(true));
+        }
+    }
+
+    pub fn has(&self, feature: ReaderFeature) -> bool {
+        self.dialect.version.has(feature)
     }
 
     /// For a file with no header, whose columns must be where the `width` of another's were. It may
@@ -221,20 +262,22 @@ impl Sheet {
 
     /// The file's decimal mark, if its numbers agree on one.
     pub fn decimal(&self) -> Option<Decimal> {
-        let surveys = self.fields.iter().map(Field::survey);
-        let mut marks = surveys.filter(|survey| survey.texts == 0).filter_map(Survey::decimal);
+        let is_numeric =
+            |&at: &usize| self.fields[at].survey().texts == 0 && !self.has_dotted_codes(at);
+        let numeric = (0..self.fields.len()).filter(is_numeric);
+        let mut marks = numeric.filter_map(|at| self.fields[at].survey().decimal());
         let shown = marks.next().filter(|&first| marks.all(|mark| mark == first));
         self.dialect.decimal.or(shown).or(self.dialect.likely_decimal)
     }
 
-    fn decimal_of(&self, column: usize) -> Result<Decimal> {
-        let survey = self.fields[column].survey();
+    /// For the numbers of a `column`, which have this `survey`.
+    pub(super) fn decimal_by(&self, survey: &Survey, column: usize) -> Result<Decimal> {
         let known = self.dialect.decimal.or(survey.decimal());
         let (None, Some(row)) = (known, survey.ambiguous) else {
             return Ok(known.unwrap_or(Decimal::Point));
         };
         // Where points group thousands, the separator is a semicolon.
-        let is_plain = self.fields[column].cells.get(row).contains('.')
+        let is_plain = !self.fields[column].cells.get(row).contains(',')
             && self.dialect.separator != Some(b';');
         self.decimal().or(is_plain.then_some(Decimal::Point)).with_context(|| {
             let complaint = "could have decimals or thousands. Set data.decimal to point or comma";
@@ -253,7 +296,13 @@ impl Sheet {
                 None => Ok(values.into()),
             };
         }
-        let (decimal, mut values) = (self.decimal_of(column)?, Vec::with_capacity(self.rows()));
+        let survey = self.fields[column].survey();
+        if let Some(row) = survey.other_currency.filter(|_| self.has(ReaderFeature::Quantities)) {
+            let complaint = "is in another currency than a cell above it. Convert all to one";
+            bail!(self.fault(row, column, complaint));
+        }
+        let (decimal, mut values) =
+            (self.decimal_by(survey, column)?, Vec::with_capacity(self.rows()));
         for cell in cells.iter() {
             let value = numbers::parse(&cell, decimal)
                 .or_else(|| numbers::is_missing(&cell).then_some(f64::NAN));
@@ -285,7 +334,8 @@ impl Sheet {
         threads::for_each(&self.fields, |field| _ = field.survey());
         let is_due = |&column: &usize| {
             let field = &self.fields[column];
-            chosen(column) && matches!(field.cells, Cells::Text(_)) && field.survey().texts == 0
+            let is_numeric = field.survey().texts == 0 && !self.has_dotted_codes(column);
+            chosen(column) && matches!(field.cells, Cells::Text(_)) && is_numeric
         };
         let columns = Vec::from_iter((0..self.fields.len()).filter(is_due));
         for some in columns.chunks(threads::count()) {

@@ -8,6 +8,7 @@ use chrono::{Datelike, NaiveDate};
 use super::dates::{self, DAY, DateOrder, FIRST_SHORT_YEAR, Form, Stamp};
 use super::numbers;
 use super::sheet::{Declared, ODD_CELL_FIX, Sheet, Times};
+use crate::data::ReaderFeature;
 use crate::data::names::words;
 use crate::io::console;
 use crate::io::message::quote;
@@ -19,12 +20,12 @@ const TIME_WORDS: [&str; 8] =
 /// A column's filled cells with their rows.
 type Stamps = Vec<(usize, Stamp)>;
 
-fn is_missing(cell: &str) -> bool {
+pub(super) fn is_missing(cell: &str) -> bool {
     numbers::is_missing(cell) || cell == "NaT"
 }
 
 /// As in `18.00.00`.
-fn dotted_clock(cell: &str) -> Option<Stamp> {
+pub(super) fn dotted_clock(cell: &str) -> Option<Stamp> {
     let is_dotted = cell.split('.').count() == 3;
     dates::parse(&cell.replacen('.', ":", if is_dotted { 2 } else { 0 }))
         .filter(|stamp| stamp.form == Form::Clock)
@@ -67,15 +68,34 @@ impl Sheet {
         cells.map(|(row, cell)| parse(&cell).map(|stamp| (row, stamp)).ok_or(row)).collect()
     }
 
+    fn time_of_day(&self, cell: &str) -> Option<Stamp> {
+        let lenient = self.has(ReaderFeature::Quantities).then(|| dates::time_of_day(cell));
+        lenient.flatten().or_else(|| dotted_clock(cell))
+    }
+
     /// The column as times, if that is what it holds.
     pub fn find_times(&self, column: usize) -> Result<Option<&Times>> {
         let field = &self.fields[column];
         let is_declared = matches!(field.declared, Declared::Dates(_));
         let is_named_so = words(&field.name).iter().any(|word| TIME_WORDS.contains(&&**word));
         let parse = if is_named_so && !is_declared { written_or_number } else { dates::parse };
-        let stamps = self
-            .stamps(column, parse)
-            .or_else(|row| self.stamps(column, dotted_clock).map_err(|_| row));
+        // A few stray words among dates are mistakes, and not a reason to make categories.
+        let is_mostly_dates = || {
+            let sample =
+                Vec::from_iter(field.cells.iter().take(1000).filter(|cell| !is_missing(cell)));
+            let is_date = |stamp: &Stamp| matches!(stamp.form, Form::Date | Form::Numbers);
+            2 * sample.iter().filter_map(|cell| dates::parse(cell)).filter(is_date).count()
+                > sample.len()
+        };
+        let may_be_clocks =
+            field.survey().texts > 0 && !(self.has(ReaderFeature::Quantities) && is_mostly_dates());
+        let clocks = may_be_clocks
+            .then(|| self.stamps(column, |cell| self.time_of_day(cell)).ok())
+            .flatten();
+        let stamps = match clocks {
+            Some(clocks) if self.has(ReaderFeature::Quantities) => Ok(clocks),
+            clocks => self.stamps(column, parse).or_else(|row| clocks.ok_or(row)),
+        };
         let odd_row = match stamps {
             Ok(stamps) if stamps.is_empty() => return Ok(None),
             Ok(stamps) => {
@@ -89,14 +109,6 @@ impl Sheet {
                 }
             }
             Err(row) => row,
-        };
-        // A few stray words among dates are mistakes, and not a reason to make categories.
-        let is_mostly_dates = || {
-            let sample =
-                Vec::from_iter(field.cells.iter().take(1000).filter(|cell| !is_missing(cell)));
-            let is_date = |stamp: &Stamp| matches!(stamp.form, Form::Date | Form::Numbers);
-            2 * sample.iter().filter_map(|cell| dates::parse(cell)).filter(is_date).count()
-                > sample.len()
         };
         if is_declared || (field.survey().texts > 0 && is_mostly_dates()) {
             bail!(self.fault(
@@ -127,7 +139,7 @@ impl Sheet {
         self.cells(column)?;
         let parse = |cell: &str| match has_dates {
             true => written_or_number(cell).filter(|stamp| stamp.form != Form::Clock),
-            false => dotted_clock(cell),
+            false => self.time_of_day(cell),
         };
         let stamps = self.stamps(column, parse).map_err(|row| {
             let kind = if has_dates {

@@ -1,19 +1,27 @@
 //! A sheet of an Excel or OpenDocument workbook.
 
+mod gaps;
+mod grid;
+
+use std::borrow::Cow;
 use std::io::{self, Cursor, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use calamine::{Data, Dimensions, Ods, Range, Reader, SheetVisible, Sheets, Xls, Xlsb, Xlsx};
+use calamine::{Data, Dimensions, Ods, Reader, SheetVisible, Sheets, Xls, XlsOptions, Xlsb, Xlsx};
 use chrono::NaiveDate;
 use zip::ZipArchive;
 
+use self::gaps::Gaps;
+use self::grid::Grid;
 use super::cells::Cells;
 use super::dates;
 use super::dialect::Dialect;
 use super::encoding::decode;
 use super::header::{self, Row, Top};
+use super::quantities::spell_duration;
 use super::sheet::Sheet;
+use crate::data::ReaderFeature;
 use crate::data::formats::input;
 use crate::io::failure::decoding;
 use crate::io::message::{quote, some_of};
@@ -22,28 +30,30 @@ use crate::yaml::names;
 const ZIP: &[u8] = b"PK\x03\x04";
 const COMPOUND_FILE: &[u8] = b"\xd0\xcf\x11\xe0";
 const FIX: &str = "Save it again without a password, or as CSV";
+/// calamine keeps all of an `.xls` file's cells, the empty ones too. Any file may have so many.
+const ALWAYS_ALLOWED_XLS_CELLS: usize = 2_000_000;
 
-type Workbook<'a> = Sheets<Cursor<&'a [u8]>>;
+type Workbook<'a> = Sheets<Cursor<Cow<'a, [u8]>>>;
 
 pub(super) fn starts_like_one(start: &[u8]) -> bool {
     start.starts_with(ZIP) || start.starts_with(COMPOUND_FILE)
 }
 
 pub(super) fn read(path: &Path, bytes: &[u8], dialect: &Dialect) -> Result<Sheet> {
-    let mut workbook = open(bytes).with_context(|| path.display().to_string())?;
-    let (name, mut range) =
-        choose(&mut workbook, dialect).with_context(|| path.display().to_string())?;
+    let (mut workbook, gaps) = open(bytes, dialect).with_context(|| path.display().to_string())?;
+    let (name, mut grid) =
+        choose(&mut workbook, &gaps, dialect).with_context(|| path.display().to_string())?;
     let source = format!("{}, sheet {}", path.display(), quote(&name));
-    fill_merged(&mut range, &merged_cells(&mut workbook, &name).context(source.clone())?);
+    grid.fill_merged(&merged_cells(&mut workbook, &name).context(source.clone())?);
 
-    let top = top_of(&range, dialect);
+    let top = top_of(&grid, dialect);
     let start = top.start(top.anchored(dialect, |_| true), dialect, &source, "row")?;
     let first_line = start.line + usize::from(start.is_header);
     let sheet = Sheet::new(path, ("a workbook", "row"), Vec::new(), dialect);
     let mut sheet = sheet.starting_at(start, || Cells::Numbers(Vec::new()));
     sheet.source = source;
-    for (line, row) in rows_of(&range).filter(|(line, _)| *line >= first_line) {
-        let texts = Vec::from_iter(row.iter().map(text_of));
+    for (line, row) in grid.rows(sheet.fields.len()).filter(|(line, _)| *line >= first_line) {
+        let texts = Vec::from_iter(row.iter().map(|cell| text_of(cell, dialect)));
         let is_data = texts.iter().any(|text| !text.is_empty())
             && sheet.takes_row(&texts).map_err(|_| {
                 anyhow!(
@@ -71,12 +81,22 @@ fn damaged(error: impl std::fmt::Display) -> anyhow::Error {
     anyhow!("the workbook is damaged, protected or too large ({error}). {FIX}")
 }
 
-fn open(bytes: &[u8]) -> Result<Workbook<'_>> {
-    let file = Cursor::new(bytes);
+fn open<'a>(bytes: &'a [u8], dialect: &Dialect) -> Result<(Workbook<'a>, Gaps)> {
     if bytes.starts_with(COMPOUND_FILE) {
-        return decoding(|| Xls::new(file)).map(Sheets::Xls).map_err(damaged);
+        let mut options = XlsOptions::default();
+        if dialect.version.has(ReaderFeature::SparseSheets) {
+            options.max_cells = ALWAYS_ALLOWED_XLS_CELLS.max(4 * bytes.len());
+        }
+        let opened = decoding(|| match Xls::new_with_options(Cursor::new(bytes.into()), options) {
+            Err(calamine::XlsError::CellLimitExceeded { .. }) => Ok(None),
+            other => other.map(Some),
+        });
+        let workbook = opened.map_err(damaged)?.context(
+            "a sheet has a stray cell far from the others. Clear it, or save the workbook as .xlsx",
+        )?;
+        return Ok((Sheets::Xls(workbook), Gaps::default()));
     }
-    let mut archive = ZipArchive::new(file.clone()).map_err(damaged)?;
+    let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
     let has = |ending: &str| {
         archive.file_names().flatten().any(|name| name.to_lowercase().ends_with(ending))
     };
@@ -99,17 +119,48 @@ fn open(bytes: &[u8]) -> Result<Workbook<'_>> {
             "it unpacks to over the limit of {limit} bytes. Save the sheet as CSV"
         );
     }
-    open(file).map_err(damaged)
+    let (gaps, copy) = Gaps::close(&mut archive).map_err(damaged)?;
+    Ok((open(Cursor::new(copy.map_or(bytes.into(), Cow::Owned))).map_err(damaged)?, gaps))
+}
+
+fn cells_of(workbook: &mut Workbook, name: &str, gaps: &Gaps, dialect: &Dialect) -> Result<Grid> {
+    let mut grid = Grid::new(dialect);
+    match workbook {
+        Sheets::Xlsx(workbook) => {
+            let mut cells = workbook.worksheet_cells_reader(name)?;
+            while let Some(cell) = cells.next_cell()? {
+                grid.set(cell.get_position(), cell.get_value().clone().into());
+            }
+        }
+        Sheets::Xlsb(workbook) => {
+            let mut cells = workbook.worksheet_cells_reader(name)?;
+            while let Some(cell) = cells.next_cell()? {
+                grid.set(cell.get_position(), cell.get_value().clone().into());
+            }
+        }
+        _ => {
+            let sheet = workbook.sheet_names().iter().position(|other| other == name).unwrap_or(0);
+            let range = workbook.worksheet_range(name)?;
+            let (top, left) = range.start().unwrap_or_default();
+            for (row, column, value) in range.used_cells() {
+                grid.set(
+                    (gaps.original(sheet, top + row as u32), left + column as u32),
+                    value.clone(),
+                );
+            }
+        }
+    }
+    Ok(grid)
 }
 
 /// The sheet that the dialect names, or else the only one that could be meant.
-fn choose(workbook: &mut Workbook, dialect: &Dialect) -> Result<(String, Range<Data>)> {
+fn choose(workbook: &mut Workbook, gaps: &Gaps, dialect: &Dialect) -> Result<(String, Grid)> {
     let sheets = workbook.sheets_metadata().to_vec();
     let all = Vec::from_iter(sheets.iter().map(|sheet| sheet.name.as_str()));
     let mut load = |name: &str| {
         anyhow::Ok((
             name.to_string(),
-            decoding(|| workbook.worksheet_range(name)).map_err(damaged)?,
+            decoding(|| cells_of(workbook, name, gaps, dialect)).map_err(damaged)?,
         ))
     };
     if let Some(typed) = dialect.sheet.as_ref().or(dialect.likely_sheet.as_ref()) {
@@ -126,10 +177,10 @@ fn choose(workbook: &mut Workbook, dialect: &Dialect) -> Result<(String, Range<D
     for sheet in sheets.iter().filter(|sheet| {
         sheet.visible == SheetVisible::Visible && sheet.typ == calamine::SheetType::WorkSheet
     }) {
-        filled.extend(Some(load(&sheet.name)?).filter(|(_, range)| !range.is_empty()));
+        filled.extend(Some(load(&sheet.name)?).filter(|(_, grid)| !grid.is_empty()));
     }
-    let is_anchored = |(_, range): &(String, Range<Data>)| {
-        top_of(range, dialect).anchored(dialect, |row| row.filled() > 1).is_some()
+    let is_anchored = |(_, grid): &(String, Grid)| {
+        top_of(grid, dialect).anchored(dialect, |row| row.filled() > 1).is_some()
     };
     if filled.iter().any(is_anchored) {
         filled.retain(is_anchored);
@@ -153,29 +204,24 @@ fn merged_cells(workbook: &mut Workbook, name: &str) -> Result<Vec<Dimensions>> 
     .map_err(damaged)
 }
 
-/// A cell that is merged down several rows stands in each of them.
-fn fill_merged(range: &mut Range<Data>, merged: &[Dimensions]) {
-    let last_row = range.end().map_or(0, |(row, _)| row);
-    for &Dimensions { start: (row, column), end } in merged {
-        let Some(value) = range.get_value((row, column)).cloned() else { continue };
-        (row + 1..=end.0.min(last_row))
-            .for_each(|row| range.set_value((row, column), value.clone()));
-    }
+fn top_of(grid: &Grid, dialect: &Dialect) -> Top {
+    let row = |(line, row): (_, Vec<&Data>)| Row {
+        line,
+        cells: row.into_iter().map(|cell| text_of(cell, dialect)).collect(),
+    };
+    let mut top = Top::new(grid.rows(0).map(row).filter(|row| row.filled() > 0), dialect);
+    let width = top.rows.iter().map(|row| row.cells.len()).max().unwrap_or(0);
+    top.rows.iter_mut().for_each(|row| row.cells.resize(width, String::new()));
+    top
 }
 
-/// With their numbers as the spreadsheet shows them.
-fn rows_of(range: &Range<Data>) -> impl Iterator<Item = (usize, &[Data])> {
-    (range.start().map_or(1, |(row, _)| row as usize + 1)..).zip(range.rows())
-}
-
-fn top_of(range: &Range<Data>, dialect: &Dialect) -> Top {
-    let rows =
-        rows_of(range).map(|(line, row)| Row { line, cells: row.iter().map(text_of).collect() });
-    Top::new(rows.filter(|row| row.filled() > 0), dialect)
-}
-
-fn text_of(cell: &Data) -> String {
+fn text_of(cell: &Data, dialect: &Dialect) -> String {
     match cell {
+        Data::DateTime(time)
+            if time.is_duration() && dialect.version.has(ReaderFeature::Quantities) =>
+        {
+            spell_duration((time.as_f64() * dates::DAY * 1e3).round() / 1e3)
+        }
         Data::String(text) => decode(text.replace('\0', "").as_bytes()).0.into(),
         Data::DateTime(time) if (0.0..1.0).contains(&time.as_f64()) => {
             dates::iso_clock((time.as_f64() * dates::DAY).round())

@@ -1,5 +1,9 @@
 //! Parquet files, read column by column.
 
+pub(super) mod parts;
+mod stated;
+
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -16,11 +20,15 @@ use parquet::errors::{ParquetError, Result as ParquetResult};
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor};
 
+use self::stated::Stated;
 use super::cells::Cells;
 use super::dates;
 use super::dialect::Dialect;
 use super::encoding::decode;
+use super::quantities::spell_duration;
 use super::sheet::{Declared, Field, Sheet};
+use super::units::MONTH;
+use crate::data::ReaderFeature;
 use crate::data::formats::input;
 use crate::device::threads;
 use crate::io::failure::decoding;
@@ -42,8 +50,12 @@ fn damaged(error: impl std::fmt::Display) -> anyhow::Error {
 }
 
 pub(super) fn read(path: &Path, bytes: Vec<u8>, dialect: &Dialect) -> Result<Sheet> {
+    read_within(&Budget::for_files_of(bytes.len() as u64), path, bytes, dialect)
+}
+
+fn read_within(budget: &Budget, path: &Path, bytes: Vec<u8>, dialect: &Dialect) -> Result<Sheet> {
     let shown = || path.display().to_string();
-    let file = File::open(bytes).with_context(shown)?;
+    let file = File::open(bytes, budget, dialect).with_context(shown)?;
     let schema = file.reader.metadata().file_metadata().schema_descr();
     // A nested column has several leaves.
     let is_first_leaf = |&leaf: &usize| {
@@ -65,12 +77,35 @@ pub(super) fn read(path: &Path, bytes: Vec<u8>, dialect: &Dialect) -> Result<She
     Ok(sheet)
 }
 
-struct File {
+struct File<'a> {
     reader: SerializedFileReader<Bytes>,
     rows: usize,
-    /// The bytes that all columns may take, and those they have taken.
+    /// `None` for a reader that knows only Parquet's plainest types.
+    stated: Option<HashMap<String, Stated>>,
+    budget: &'a Budget,
+}
+
+/// The bytes that all of a table's cells may take, and those they have taken.
+struct Budget {
     limit: u64,
-    taken: AtomicU64,
+    by_count: AtomicU64,
+    by_long_text: AtomicU64,
+}
+
+impl Budget {
+    fn for_files_of(bytes: u64) -> Self {
+        let limit = input::most_unpacked(bytes).max(ALWAYS_ALLOWED_BYTES);
+        Self { limit, by_count: 0.into(), by_long_text: 0.into() }
+    }
+
+    fn charge(&self, taken: &AtomicU64, bytes: u64) -> Result<()> {
+        ensure!(
+            bytes.saturating_add(taken.fetch_add(bytes, Ordering::Relaxed)) <= self.limit,
+            "it unpacks to over the limit of {} bytes. If that is right, save it as CSV",
+            self.limit
+        );
+        Ok(())
+    }
 }
 
 /// What a column's stored values stand for.
@@ -85,6 +120,9 @@ enum Meaning {
     /// So many seconds each, since 1970 or since midnight.
     Instant(f64),
     Clock(f64),
+    Duration(f64),
+    /// Months, days and milliseconds.
+    Interval,
 }
 
 fn meaning_of(column: &ColumnDescriptor) -> Meaning {
@@ -114,6 +152,10 @@ fn push_integer(cells: &mut Cells, value: i128, meaning: Meaning) {
             cells.push_shown(dates::iso((value as f64 * unit * 1e3).round() / 1e3))
         }
         Meaning::Clock(unit) => cells.push_shown(dates::iso_clock(value as f64 * unit)),
+        // Dividing is exact where a product with 1e-9 is not.
+        Meaning::Duration(unit) => {
+            cells.push_shown(spell_duration(value as f64 / unit.recip().round()))
+        }
         Meaning::Decimal { scale } => cells.push_number(value as f64 / 10f64.powi(scale)),
         // Long ids would round to the same number.
         _ if value.unsigned_abs() > 1 << f64::MANTISSA_DIGITS => cells.push_shown(value),
@@ -132,38 +174,48 @@ fn push_bytes(cells: &mut Cells, bytes: &[u8], meaning: Meaning) {
                 .fold(f64::from(first as i8), |sum, &byte| sum * 256.0 + f64::from(byte));
             cells.push_number(value / 10f64.powi(scale));
         }
+        (Meaning::Interval, _) => {
+            let parts = bytes.as_chunks().0.iter().map(|&part| f64::from(u32::from_le_bytes(part)));
+            let seconds = parts.zip([MONTH, dates::DAY, 1e-3]).map(|(count, unit)| count * unit);
+            cells.push_shown(spell_duration(seconds.sum()));
+        }
         _ if bytes.contains(&0) => cells.push_shown(bytes.escape_ascii()),
         _ => cells.push_text(&decode(bytes).0),
     }
 }
 
-impl File {
-    fn open(bytes: Vec<u8>) -> Result<Self> {
-        let limit = input::most_unpacked(bytes.len() as u64).max(ALWAYS_ALLOWED_BYTES);
+impl<'a> File<'a> {
+    fn open(bytes: Vec<u8>, budget: &'a Budget, dialect: &Dialect) -> Result<Self> {
         let reader = decoding(|| SerializedFileReader::new(Bytes::from(bytes))).map_err(damaged)?;
         let groups = reader.metadata().row_groups().iter();
         let rows = groups.fold(0u64, |sum, group| sum.saturating_add(group.num_rows() as u64));
-        let columns =
-            reader.metadata().file_metadata().schema_descr().root_schema().get_fields().len();
-        let file = Self { rows: rows as usize, reader, limit, taken: AtomicU64::new(0) };
-        file.check_size(rows.saturating_mul(8 * columns.max(1) as u64))?;
-        Ok(file)
-    }
-
-    fn check_size(&self, bytes: u64) -> Result<()> {
-        ensure!(
-            bytes <= self.limit,
-            "it unpacks to over the limit of {} bytes. If that is right, save it as CSV",
-            self.limit
-        );
-        Ok(())
+        let about = reader.metadata().file_metadata();
+        let columns = about.schema_descr().root_schema().get_fields().len();
+        budget.charge(&budget.by_count, rows.saturating_mul(8 * columns.max(1) as u64))?;
+        let stated = dialect.version.has(ReaderFeature::StatedTypes).then(|| {
+            let metadata = about.key_value_metadata().map_or(&[][..], |all| all);
+            stated::types(metadata).ok_or_else(|| damaged("its columns' types can't be read"))
+        });
+        Ok(Self { rows: rows as usize, stated: stated.transpose()?, reader, budget })
     }
 
     fn column(&self, leaf: usize, column: ColumnDescPtr) -> Result<(Cells, Declared)> {
         if column.path().parts().len() > 1 || column.max_rep_level() > 0 {
             return Ok((Cells::text(), Declared::Unreadable("lists or records")));
         }
-        let meaning = meaning_of(&column);
+        let stated = self.stated.as_ref().and_then(|all| match column.converted_type() {
+            ConvertedType::ENUM => Some(Stated::Categories),
+            _ => all.get(column.name()).copied(),
+        });
+        let meaning = match (meaning_of(&column), stated) {
+            // fastparquet stores a duration as a time of day, whose unit is then the one that counts.
+            (Meaning::Clock(unit), Some(Stated::Duration(_)))
+            | (_, Some(Stated::Duration(unit))) => Meaning::Duration(unit),
+            _ if self.stated.is_some() && column.converted_type() == ConvertedType::INTERVAL => {
+                Meaning::Interval
+            }
+            (meaning, _) => meaning,
+        };
         let is_unsigned = matches!(meaning, Meaning::Unsigned);
         let cells = match column.physical_type() {
             Type::BOOLEAN => {
@@ -200,7 +252,8 @@ impl File {
                 })
             }
         }?;
-        Ok((cells, Declared::Nothing))
+        let is_categorical = stated == Some(Stated::Categories);
+        Ok((cells, if is_categorical { Declared::Categories } else { Declared::Nothing }))
     }
 
     fn cells<T: DataType>(
@@ -235,7 +288,7 @@ impl File {
                     }
                     // The rows' count has already been charged 8 bytes a cell.
                     if let Some(more @ 1..) = cells.bytes().checked_sub(before + 8) {
-                        self.check_size(self.taken.fetch_add(more as u64, Ordering::Relaxed))?;
+                        self.budget.charge(&self.budget.by_long_text, more as u64)?;
                     }
                 }
                 left -= rows;
