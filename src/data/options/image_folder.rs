@@ -6,12 +6,12 @@ use anyhow::{Context, Result, bail, ensure};
 use tch::Kind;
 
 use super::Augment;
-use crate::data::formats::pictures::decode;
 use crate::data::formats::pictures::label_table::{
     ImageIndex, LabelTable, LabelTables, check_agrees_with_folders,
 };
 use crate::data::formats::pictures::layout::Layout;
 use crate::data::formats::pictures::walk::{ByClass, Walk};
+use crate::data::formats::pictures::{decode, masks};
 use crate::data::prepare::dataset::ImageSettings;
 use crate::data::prepare::labels::Goal;
 use crate::data::prepare::overview::Overview;
@@ -86,11 +86,10 @@ impl FolderOptions {
         let Splits { train, validation, test } = files.try_map(|files| {
             // Shuffled, so that a limit keeps some of each class.
             let order = Random::new(self.seed, Purpose::Data).permutation(files.len());
-            decode::read_all(
-                &Vec::from_iter(order.into_iter().map(|at| files[at].clone())),
-                shape,
-                self.version(),
-            )
+            let files = Vec::from_iter(order.into_iter().map(|at| files[at].clone()));
+            let decoded = decode::read_all(&files, shape, self.version(), false)?;
+            masks::warn_of_unnamed(&files, &decoded.two_toned);
+            Ok(decoded.images)
         })?;
         let mut splits: Splits<Images> =
             self.split(train, test).context(overview.source.clone())?;
@@ -247,7 +246,7 @@ fn sources(paths: [Option<&PathBuf>; 2]) -> Vec<String> {
 /// several splits it is the test split.
 pub(crate) fn find_labelled(
     path: &Path,
-    target: Option<&str>,
+    (target, classes): (Option<&str>, &[String]),
     walk: &mut Walk,
 ) -> Result<(Vec<PathBuf>, Vec<Option<String>>)> {
     let by_tables = |paths, root: &Path| {
@@ -255,7 +254,7 @@ pub(crate) fn find_labelled(
             LabelTables::read(paths, &ImageIndex::of(root)?, target)?;
         let LabelTable { sheet, files, .. } = splits.test.unwrap_or(splits.train);
         console::note(format!("note: the labels are those of {}", sheet.source));
-        Ok((files, targets::spelled(&sheet, sheet.find(&target)?)?))
+        Ok((files, targets::spelled(&sheet, sheet.find(&target)?, classes)?))
     };
     if path.is_file() && !walk.is_image(path) {
         let folder = path.parent().filter(|folder| *folder != Path::new(""));

@@ -12,12 +12,12 @@ use crate::data::named::locate;
 use crate::data::named::sources::Source;
 use crate::data::prepare::dataset::ImageSettings;
 use crate::data::prepare::ids::warn_of_row_numbers;
-use crate::data::prepare::labels::{Goal, Tested};
+use crate::data::prepare::labels::{Goal, Located};
 use crate::data::prepare::overview::Overview;
 use crate::data::prepare::pixels::PixelOrder;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::Selection;
-use crate::data::{Dataset, Fetch, Images, Labels, ReaderFeature, ReaderVersion, Scaling, Table};
+use crate::data::{Dataset, Fetch, Images, Labels, ReaderVersion, Scaling, Table};
 use crate::distributed::Shard;
 use crate::yaml::number::{finite, fraction, positive, small_count};
 use crate::yaml::options;
@@ -131,22 +131,21 @@ impl LibsvmOptions {
     }
 
     pub fn select(&self, train: Table, test: Option<Table>, first_index: usize) -> Result<Dataset> {
-        let checked = test.as_ref().filter(|_| {
-            self.reader_version.unwrap_or_default().has(ReaderFeature::ClassesFromTraining)
+        let files = [&train].into_iter().chain(&test).map(|table| Located {
+            labels: &table.labels,
+            place: Box::new(|row| table.place(row)),
         });
-        let labels = Labels::numbers(
-            self.task,
-            train.path().display().to_string(),
-            &train.labels,
-            checked.map(|test| Tested {
-                labels: &test.labels,
-                place: Box::new(|row| {
-                    format!("{}, line {}", test.path().display(), test.line(row))
-                }),
-            }),
-        );
+        let (source, version) =
+            (train.path().display().to_string(), self.reader_version.unwrap_or_default());
+        let labels = Labels::numbers(self.task, source, &Vec::from_iter(files), version);
         let Self { train_limit, test_limit, validation, .. } = *self;
-        let selection = Selection { train_limit, test_limit, test: self.test, validation, seed: 0 };
+        let selection = Selection {
+            train_limit,
+            test_limit,
+            test: self.test,
+            validation,
+            ..Selection::default()
+        };
         let tables = selection.apply(train, test)?;
         let settings =
             ImageSettings { augment: false, standardize: self.standardize, scale: self.scale };
@@ -189,7 +188,8 @@ impl ImageOptions {
         white: u8,
     ) -> Result<Dataset> {
         let Self { train_limit, test_limit, validation, augment, scale, .. } = *self;
-        let selection = Selection { train_limit, test_limit, test: 0.0, validation, seed: 0 };
+        let selection =
+            Selection { train_limit, test_limit, test: 0.0, validation, ..Selection::default() };
         let labels = Labels::Named(classes.split(' ').map(String::from).collect());
         let splits = selection.apply(train, Some(test))?;
         let settings =

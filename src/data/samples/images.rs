@@ -65,6 +65,10 @@ impl Samples for Images {
         chosen
     }
 
+    fn originals(&self) -> Option<Vec<usize>> {
+        Some(super::copies::originals(&[self]))
+    }
+
     fn digest(&self, hasher: &mut Xxh3) {
         self.shape.iter().for_each(|&side| hasher.update(&(side as u64).to_le_bytes()));
         hasher.update(&self.pixels);

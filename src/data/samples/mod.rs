@@ -1,6 +1,7 @@
 //! Samples in memory.
 
-pub(crate) mod images;
+pub(super) mod copies;
+pub(super) mod images;
 pub(crate) mod splits;
 pub(crate) mod table;
 pub(crate) mod text;

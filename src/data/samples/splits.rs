@@ -22,6 +22,28 @@ pub(crate) trait Samples: Sized {
         kept.sort_unstable();
         (self.select(kept), self.select(held))
     }
+
+    /// For each sample, the one that stands for it and for all its copies.
+    fn originals(&self) -> Option<Vec<usize>> {
+        None
+    }
+
+    /// As [`Self::hold_out`], with copies on one side. So it may hold fewer, and `None` is far fewer.
+    fn hold_out_with_copies(&self, held: usize, seed: u64) -> Option<(Self, Self)> {
+        let originals = self.originals()?;
+        let (mut sizes, mut is_held) = (vec![0; self.count()], vec![false; self.count()]);
+        originals.iter().for_each(|&original| sizes[original] += 1);
+        let mut left = held;
+        for row in Random::new(seed, Purpose::Split).permutation(self.count()) {
+            is_held[row] = sizes[row] <= left;
+            left -= if is_held[row] { sizes[row] } else { 0 };
+        }
+        let (rows, kept): (Vec<_>, Vec<_>) =
+            (0..self.count()).partition(|&row| is_held[originals[row]]);
+        // So few pictures would leave whole classes on one side.
+        let has_enough = sizes.iter().filter(|&&size| size > 0).count() * held >= 2 * self.count();
+        (2 * left < held && has_enough).then(|| (self.select(&kept), self.select(&rows)))
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -26,6 +26,8 @@ pub(crate) struct Table {
     /// Whose rows have their entries here. The others are empty, and keep only their labels.
     shard: Shard,
     path: PathBuf,
+    /// What an origin's `line` counts: the file's `line`, `row` or `index`.
+    pub unit: &'static str,
     origins: Vec<Origin>,
 }
 
@@ -55,6 +57,7 @@ impl Table {
             uses_first_column: false,
             shard: Shard::WHOLE,
             path: path.into(),
+            unit: "line",
             origins: Vec::new(),
         }
     }
@@ -154,6 +157,15 @@ impl Table {
         self.origins[row].line
     }
 
+    pub fn place(&self, row: usize) -> String {
+        format!("{}, {} {}", self.path.display(), self.unit, self.line(row))
+    }
+
+    /// One more than the last column that has an entry.
+    pub fn used_width(&self) -> usize {
+        self.columns.iter().max().map_or(0, |&last| last as usize + 1)
+    }
+
     pub fn scaled(mut self, factor: f64) -> Self {
         self.values.iter_mut().for_each(|value| *value *= factor);
         self.is_binary &= factor == 1.0;
@@ -225,7 +237,8 @@ impl Table {
     }
 
     fn copy(&self, rows: impl Iterator<Item = usize>, width: usize) -> Self {
-        let mut copy = Self { width, shard: self.shard, ..Self::empty(&self.path) };
+        let mut copy =
+            Self { width, shard: self.shard, unit: self.unit, ..Self::empty(&self.path) };
         for row in rows {
             let (start, entries) =
                 (copy.columns.len(), self.row(row).filter(|&(column, _)| column < width));

@@ -1,13 +1,15 @@
 //! Sets of images as they come out of archives.
 
+use std::collections::HashSet;
 use std::io::Cursor;
 
 use anyhow::Result;
-use image::{DynamicImage, GrayImage, ImageBuffer, ImageFormat, Luma, Rgb};
+use image::{DynamicImage, GrayImage, ImageBuffer, ImageFormat, Luma, Rgb, imageops};
 use tch::Kind;
 
-use super::load_with;
-use crate::data::{Data, Dataset, Images, Samples};
+use super::{load_as, load_with};
+use crate::data::{Data, Dataset, Images, ReaderVersion, Samples};
+use crate::math::random::{Purpose, Random};
 use crate::testing::{assert_refused, mutations, overwritten};
 
 fn encoded(image: impl Into<DynamicImage>, format: ImageFormat) -> Vec<u8> {
@@ -230,4 +232,61 @@ fn rows_of_pixels_become_images_in_either_order_of_channels() {
     assert_refused(pixels(&format!("{table}, shape: [3, 3]"), rows), &["10 features", "takes 9"]);
     let sparse = pixels("name: libsvm, shape: [2, 5]", "0 2:7\n1 9:1").unwrap();
     assert_eq!(sparse.1, [0.0, 7.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]);
+}
+
+/// A smooth picture, which survives being resized and saved again.
+fn picture(seed: u64, side: u32) -> DynamicImage {
+    let mut random = Random::new(seed, Purpose::Data);
+    let coarse = GrayImage::from_fn(4, 4, |_, _| Luma([random.below(256) as u8]));
+    imageops::resize(&coarse, side, side, imageops::FilterType::Triangle).into()
+}
+
+#[test]
+fn copies_of_an_image_stay_on_one_side_even_if_they_were_saved_again() {
+    let copies = [
+        (64, ImageFormat::Png),
+        (64, ImageFormat::Png),
+        (64, ImageFormat::Jpeg),
+        (96, ImageFormat::Png),
+    ];
+    let file = |(seed, copy): (u64, usize)| {
+        let (side, format) = copies[copy];
+        (format!("set/{}/{seed}-{copy}.png", seed % 2), encoded(picture(seed, side), format))
+    };
+    let files =
+        Vec::from_iter((0..20).flat_map(|seed| (0..4).map(move |copy| (seed, copy))).map(file));
+    let files = Vec::from_iter(files.iter().map(|(path, bytes)| (&**path, &**bytes)));
+    let sides_of_each = |version| {
+        let options = "name: image_folder, path: set, size: 8, channels: 1, validation: 0.25";
+        let Data::Images { splits, .. } = load_as(version, &files, options).unwrap().data else {
+            panic!("not images")
+        };
+        assert_eq!(Vec::from_iter(splits.iter().map(Images::count)), [48, 16, 16]);
+        let originals = Vec::from_iter((0..20).map(|seed| {
+            picture(seed, 64).resize_exact(8, 8, imageops::FilterType::Triangle).into_bytes()
+        }));
+        let nearest = |pixels: &[u8]| {
+            let distance = |at: &usize| {
+                pixels
+                    .iter()
+                    .zip(&originals[*at])
+                    .map(|(a, b)| u32::from(a.abs_diff(*b)))
+                    .sum::<u32>()
+            };
+            (0..20).min_by_key(distance)
+        };
+        splits
+            .iter()
+            .map(|split| HashSet::<_>::from_iter(split.pixels.chunks(64).map(nearest)).len())
+            .sum::<usize>()
+    };
+    assert_eq!(sides_of_each(ReaderVersion::LATEST), 20);
+    assert!(sides_of_each(ReaderVersion::V2) > 30);
+}
+
+#[test]
+fn masks_are_no_samples_and_their_folder_is_no_class() {
+    let beside = "a/1.png a/1_mask.png b/images/1.png b/masks/1.png";
+    assert_eq!(shown(load(beside, &[], "")), shown(load("a/1.png b/.hidden b/1.png", &[], "")));
+    assert_refused(load("images/1.png masks/1.png", &[], ""), &["masks/1.png", "no classes"]);
 }

@@ -33,12 +33,23 @@ pub(super) fn format_of(bytes: &[u8]) -> Option<ImageFormat> {
         .filter(ImageFormat::reading_enabled)
 }
 
-/// Reads each file with its label. If any has more than 8 bits a value, all are kept as floats.
+/// The files that could be read.
+pub(crate) struct Decoded {
+    /// If any has more than 8 bits a value, all are kept as floats.
+    pub images: Images,
+    /// The others' places among the files, and why not.
+    pub failures: Vec<(usize, anyhow::Error)>,
+    /// The places of those that have one or two colours.
+    pub two_toned: Vec<usize>,
+}
+
+/// Reads each file with its label. Unless it `goes_on`, the first failure is the error.
 pub(crate) fn read_all(
     files: &[(PathBuf, f64)],
     shape: [usize; 3],
     version: ReaderVersion,
-) -> Result<Images> {
+    goes_on: bool,
+) -> Result<Decoded> {
     let check_size = |kind: Kind| {
         let bytes =
             files.len().saturating_mul(shape.iter().product::<usize>() * kind.elt_size_in_bytes());
@@ -50,32 +61,54 @@ pub(crate) fn read_all(
         Ok(())
     };
     check_size(Kind::Uint8)?;
-    let mut images = Images::empty(shape);
-    for some in files.chunks(1024) {
-        for one in threads::map(some, |(path, label)| read(path, *label, shape, version)) {
-            let one = one?;
-            check_size(one.kind)?;
-            images.append(one);
+    let mut all =
+        Decoded { images: Images::empty(shape), failures: Vec::new(), two_toned: Vec::new() };
+    let read_some = |some| {
+        threads::map(some, |(path, label): &(PathBuf, f64)| read(path, *label, shape, version))
+    };
+    for (at, one) in files.chunks(1024).flat_map(read_some).enumerate() {
+        match one {
+            Ok((image, is_two_toned)) => {
+                check_size(image.kind)?;
+                all.images.append(image);
+                all.two_toned.extend(is_two_toned.then_some(at));
+            }
+            Err(error) if goes_on => all.failures.push((at, error)),
+            Err(error) => return Err(error),
         }
     }
-    Ok(images)
+    Ok(all)
 }
 
-fn read(path: &Path, label: f64, shape: [usize; 3], version: ReaderVersion) -> Result<Images> {
+/// A photo shows its third colour within a few pixels.
+fn is_two_toned(image: &DynamicImage) -> bool {
+    let mut pixels = image.as_bytes().chunks(image.color().bytes_per_pixel().into());
+    let first = pixels.next();
+    let second = pixels.find(|&pixel| Some(pixel) != first);
+    pixels.all(|pixel| [first, second].contains(&Some(pixel)))
+}
+
+fn read(
+    path: &Path,
+    label: f64,
+    shape: [usize; 3],
+    version: ReaderVersion,
+) -> Result<(Images, bool)> {
     let bytes = input::read_up_to(&mut text::open(path)?, MAX_FILE_BYTES, path)?;
     let planes = |image: DynamicImage| {
         let is_deep = image.color().bytes_per_pixel() > image.color().channel_count();
         match is_deep && version.has(ReaderFeature::DeepPixels) {
-            true => Ok((
+            true => anyhow::Ok((
                 Kind::Float,
                 float_planes(image, shape)?.into_iter().flat_map(f32::to_ne_bytes).collect(),
             )),
             false => Ok((Kind::Uint8, byte_planes(image, shape))),
         }
     };
-    let (kind, pixels) = decoding(|| decode(&bytes).and_then(planes))
+    let both = |image| anyhow::Ok((is_two_toned(&image), planes(image)?));
+    let (is_two_toned, (kind, pixels)) = decoding(|| decode(&bytes).and_then(both))
         .map_err(|cause| anyhow!("{}: {cause}. Replace or remove it", path.display()))?;
-    Ok(Images { shape, kind, pixels, labels: vec![label] })
+    Ok((Images { shape, kind, pixels, labels: vec![label] }, is_two_toned))
 }
 
 fn byte_planes(image: DynamicImage, [channels, height, width]: [usize; 3]) -> Vec<u8> {

@@ -3,4 +3,5 @@
 pub(crate) mod decode;
 pub(crate) mod label_table;
 pub(crate) mod layout;
+pub(crate) mod masks;
 pub(crate) mod walk;

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use image::ImageFormat;
 
 use super::decode::{FORMAT_NAMES, format_of};
+use super::masks;
 use crate::data::names::composed;
 use crate::data::{ReaderFeature, ReaderVersion};
 use crate::io::console;
@@ -32,6 +33,7 @@ pub(crate) struct ByClass {
 pub(crate) struct Walk {
     pub version: ReaderVersion,
     skipped: Vec<PathBuf>,
+    masks: Vec<PathBuf>,
 }
 
 pub(crate) fn name_of(path: &Path) -> String {
@@ -85,10 +87,17 @@ fn by_ending(paths: &[PathBuf]) -> String {
 
 impl Walk {
     pub fn new(version: ReaderVersion) -> Self {
-        Self { version, skipped: Vec::new() }
+        Self { version, skipped: Vec::new(), masks: Vec::new() }
     }
 
     pub fn note_skipped(&self) {
+        if let Some(first) = self.masks.first() {
+            console::note(format!(
+                "note: skipped {}, which by its name is another image's mask ({} in all)",
+                first.display(),
+                self.masks.len()
+            ));
+        }
         if let Some(first) = self.skipped.first() {
             let (first, count, kinds) =
                 (first.display(), self.skipped.len(), by_ending(&self.skipped));
@@ -135,6 +144,15 @@ impl Walk {
             "{shown} has no folders with images. Put each class's images in a folder named after \
              it, or give a table of file names and labels as data.labels"
         );
+        if self.version.has(ReaderFeature::MasksSkipped)
+            && let Some(mask) = masks::take_from(&mut found.files.clone(), root).first()
+        {
+            bail!(
+                "{} is by its name the mask of an image in another folder, and those folders are no \
+                 classes. Put each class's images in a folder, or give a table as data.labels",
+                mask.display()
+            );
+        }
         Ok(found)
     }
 
@@ -142,6 +160,9 @@ impl Walk {
     pub fn images_in(&mut self, folder: &Path) -> Result<Vec<PathBuf>> {
         let mut images = Vec::new();
         self.descend(folder, &mut Vec::new(), &mut images)?;
+        if self.version.has(ReaderFeature::MasksSkipped) {
+            self.masks.extend(masks::take_from(&mut images, folder));
+        }
         Ok(images)
     }
 
