@@ -5,17 +5,19 @@ use std::path::Path;
 use anyhow::{Result, bail, ensure};
 use tch::Kind;
 
-use super::formats::pictures::decode::{self, FORMAT_NAMES};
+use super::formats::pictures::decode::{self, Decoded, FORMAT_NAMES};
 use super::formats::pictures::walk::Walk;
 use super::formats::tabular::dialect::Dialect;
 use super::formats::{libsvm, npy, plain_text};
 use super::options::{arrays, image_folder, table};
-use super::prepare::columns::Encoder;
+use super::prepare::columns::{Encoder, convert_amounts};
+use super::prepare::outliers;
 use super::prepare::pixels::PixelOrder;
 use super::prepare::preprocessing::{Form, Input};
 use super::prepare::spelling::class_name;
 use super::prepare::targets;
 use super::{Data, DataSpec, Images, ReaderVersion, Samples, Splits, Table};
+use crate::io::console;
 
 pub(crate) struct Unseen {
     /// All in its training split, with labels that mean nothing.
@@ -28,42 +30,52 @@ pub(crate) struct Unseen {
 }
 
 impl Unseen {
-    /// `training` is the run's own `data`, which says how its files were read.
+    /// `training` is the run's own `data`, which says how its files were read. The labels are read
+    /// if the model's `classes` are given, of which a regression has none.
     pub fn read(
         path: &Path,
         mut training: Option<DataSpec>,
         input: &Input,
-        with_labels: bool,
+        classes: Option<&[String]>,
     ) -> Result<Self> {
-        let shown = path.display();
+        let (shown, with_labels) = (path.display(), classes.is_some());
         ensure!(path.exists(), "there is no file or folder {shown}. Check the path");
         let recorded = training.as_mut().and_then(|data| *data.reader_version()?);
         let version = recorded.unwrap_or_default();
-        let of_rows = |table: Table, id_kind, labels| {
+        let of_rows = |table: Table, labels| {
             let ids = (0..table.count()).map(|row| table.line(row).to_string()).collect();
+            let id_kind = table.unit;
             Ok(Self { data: rows(table, input)?, id_kind, ids, labels })
         };
         match (&input.form, npy::is_numpy(path)) {
-            (Form::Csv { target, columns, decimal, width }, false) => {
+            (Form::Csv { target, target_unit, columns, decimal, width }, false) => {
                 let dialect = match &training {
                     Some(DataSpec::Table(options) | DataSpec::Csv(options)) => options.dialect()?,
                     _ => Dialect::default(),
                 };
                 let dialect = Dialect { likely_decimal: dialect.decimal.or(*decimal), ..dialect };
-                let sheet = table::read_unseen(path, (columns, target, *width), dialect)?;
-                let labels = if with_labels {
-                    targets::spelled(&sheet, sheet.find(target)?)?
-                } else {
-                    Vec::new()
-                };
+                let mut sheet = table::read_unseen(path, (columns, target, *width), dialect)?;
+                let mut labels = Vec::new();
+                if let Some(classes) = classes {
+                    let column = sheet.find(target)?;
+                    target_unit.iter().try_for_each(|unit| sheet.convert(column, unit))?;
+                    labels = targets::spelled(&sheet, column, classes)?;
+                    ensure!(
+                        labels.iter().any(Option::is_some),
+                        "{shown} has no labels. Use train predict"
+                    );
+                    sheet.retain_rows(|row| labels[row].is_some());
+                    labels.retain(Option::is_some);
+                }
+                convert_amounts(&mut sheet, columns)?;
                 let table = Encoder::new(&sheet, columns)?.noted().table(0..sheet.rows(), |_| 0.0);
-                of_rows(table, sheet.unit, labels)
+                of_rows(table, labels)
             }
             (Form::Libsvm { first_index }, false) => {
                 let width = input.shape.iter().product();
                 let table = libsvm::read_unseen(path, *first_index, width, with_labels, version)?;
                 let labels = table.labels.iter().map(|&label| Some(class_name(label))).collect();
-                of_rows(table, "line", labels)
+                of_rows(table, labels)
             }
             (Form::Images { white }, false) => {
                 let target = if let Some(DataSpec::ImageFolder(options)) = &training {
@@ -71,7 +83,12 @@ impl Unseen {
                 } else {
                     None
                 };
-                Self::of_pictures(path, input, (*white, version), with_labels.then_some(target))
+                Self::of_pictures(
+                    path,
+                    input,
+                    (*white, version),
+                    classes.map(|classes| (target, classes)),
+                )
             }
             (Form::Arrays { inputs, targets }, true) => {
                 let targets = with_labels.then_some(targets.as_deref());
@@ -87,6 +104,9 @@ impl Unseen {
             }
             (Form::Csv { .. }, true) => {
                 bail!("{shown}: the model was trained on a table. Give one with its columns")
+            }
+            (Form::Arrays { .. }, false) if !path.is_file() && !path.is_dir() => {
+                bail!("{shown}: arrays can't be read from a pipe. Save them as a .npz or .npy file")
             }
             (Form::Arrays { .. }, false) => {
                 bail!("{shown}: the model was trained on arrays. Give a .npz or .npy file")
@@ -110,18 +130,18 @@ impl Unseen {
         Ok(Self { data, id_kind: "index", ids, labels })
     }
 
-    /// With labels if a `target` is given at all.
+    /// With labels if the `target` and the classes are given at all.
     fn of_pictures(
         path: &Path,
         input: &Input,
         (white, version): (u8, ReaderVersion),
-        target: Option<Option<&str>>,
+        target: Option<(Option<&str>, &[String])>,
     ) -> Result<Self> {
         let [channels @ (1 | 3), height, width] = input.shape[..] else {
             bail!("the model takes samples of shape {:?}, which no image has", input.shape)
         };
         let mut walk = Walk::new(version);
-        let (files, labels) = match target {
+        let (files, mut labels) = match target {
             Some(target) => image_folder::find_labelled(path, target, &mut walk)?,
             None if path.is_dir() => (walk.images_in(path)?, Vec::new()),
             None => (vec![path.into()], Vec::new()),
@@ -132,9 +152,20 @@ impl Unseen {
             path.display()
         );
         walk.note_skipped();
-        let ids = files.iter().map(|file| file.display().to_string()).collect();
+        let mut ids = Vec::from_iter(files.iter().map(|file| file.display().to_string()));
         let files = Vec::from_iter(files.into_iter().map(|file| (file, 0.0)));
-        let mut read = decode::read_all(&files, [channels, height, width], version)?;
+        let Decoded { images: mut read, mut failures, .. } =
+            decode::read_all(&files, [channels, height, width], version, true)?;
+        if failures.len() == files.len() {
+            return Err(failures.remove(0).1);
+        }
+        failures
+            .iter()
+            .for_each(|(_, error)| console::alert(format!("warning: left out {error:#}")));
+        for &(at, _) in failures.iter().rev() {
+            ids.remove(at);
+            _ = (at < labels.len()).then(|| labels.remove(at));
+        }
         if read.kind == Kind::Float {
             read.scale(f32::from(white) / 255.0);
         } else {
@@ -152,7 +183,10 @@ fn rows(table: Table, input: &Input) -> Result<Data> {
         Ok(shape) => {
             images(PixelOrder { shape, has_channels_last: input.channels_last }.images(&table)?)
         }
-        Err(_) => Data::Table(Splits::training_only(input.scaling.apply(table)?)),
+        Err(_) => {
+            outliers::warn_of_new_rows(&table, input);
+            Data::Table(Splits::training_only(input.scaling.apply(table)?))
+        }
     })
 }
 

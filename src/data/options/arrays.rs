@@ -130,9 +130,10 @@ pub(super) fn targets_of(array: Array, (samples, inputs): (i64, &str)) -> Result
 pub(crate) fn table_of(inputs: &Tensor, labels: &[f64], path: &Path) -> Table {
     let width = inputs.numel() / labels.len();
     let mut table = Table::empty(path).with_width(width);
+    table.unit = "index";
     for (row, values) in to_host(inputs).chunks(width).enumerate() {
         let entries = values.iter().copied().enumerate().filter(|&(_, value)| value != 0.0);
-        table.push(labels[row], entries, row + 1);
+        table.push(labels[row], entries, row);
     }
     table
 }

@@ -18,7 +18,8 @@ pub(crate) use self::augment::Augment;
 use self::standard::{ImageOptions, LibsvmOptions, RatingsOptions};
 use super::formats::{cifar, idx};
 use super::named::{digits, sources};
-use super::{Dataset, Fetch, ReaderVersion};
+use super::samples::copies;
+use super::{Data, Dataset, Fetch, ReaderVersion};
 use crate::device::memory;
 use crate::distributed::Shard;
 
@@ -71,6 +72,16 @@ pub(crate) enum DataSpec {
 impl DataSpec {
     /// LIBSVM rows that are outside `shard` may come without their entries.
     pub fn load(&self, fetch: Fetch, shard: Shard) -> Result<Dataset> {
+        let mut dataset = self.read(fetch, shard)?;
+        if let (Data::Images { splits, .. }, Some(overview)) =
+            (&dataset.data, &mut dataset.overview)
+        {
+            overview.details.extend(copies::report(splits, &overview.source));
+        }
+        Ok(dataset)
+    }
+
+    fn read(&self, fetch: Fetch, shard: Shard) -> Result<Dataset> {
         use super::named::class_names::{CIFAR10, CIFAR100, DIGITS, FASHION};
         match self {
             Self::Digits(options) => {

@@ -13,7 +13,7 @@ use super::arrays::{
 use crate::data::formats::npy::{Archive, Values};
 use crate::data::prepare::dataset::ImageSettings;
 use crate::data::prepare::ids::warn_of_row_numbers;
-use crate::data::prepare::labels::{Goal, Tested};
+use crate::data::prepare::labels::{Goal, Located};
 use crate::data::prepare::overview::Overview;
 use crate::data::prepare::preprocessing::Form;
 use crate::data::prepare::selection::{Selection, with_split_options};
@@ -123,11 +123,15 @@ impl NpzOptions {
             }
             (Targets::Numbers(train), test) => {
                 let test = if let Some(Targets::Numbers(test)) = test { &test[..] } else { &[] };
-                let tested = Tested { labels: test, place: Box::new(place) };
-                let tested = (self.version().has(ReaderFeature::ClassesFromTraining)
-                    && !test.is_empty())
-                .then_some(tested);
-                Ok((Labels::numbers(self.task, source, train, tested), [train, test].concat()))
+                let in_training = |index| format!("{}, index {index}", self.path.display());
+                let files = [
+                    Located { labels: train, place: Box::new(in_training) },
+                    Located { labels: test, place: Box::new(place) },
+                ];
+                Ok((
+                    Labels::numbers(self.task, source, &files, self.version()),
+                    [train, test].concat(),
+                ))
             }
             (Targets::Texts(train), test) => {
                 ensure!(

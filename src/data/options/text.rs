@@ -48,7 +48,8 @@ impl TextOptions {
             self.path.as_ref().map_or("the text".into(), |path| path.display().to_string());
         let cut = format!("{source}, in samples of data.context, which is {context} bytes");
         let part = self.test.unwrap_or(if test.is_none() { 0.1 } else { 0.0 });
-        let selection = Selection { train_limit, test_limit, test: part, validation, seed: 0 };
+        let selection =
+            Selection { train_limit, test_limit, test: part, validation, ..Selection::default() };
         let splits = selection.apply(train, test).context(cut)?;
         let overview = self.path.as_ref().map(|path| {
             let start = String::from_utf8_lossy(&splits.train.bytes[..context.min(80)]);

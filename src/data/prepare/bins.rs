@@ -124,6 +124,25 @@ impl Bins {
         self.feature.partition_point(|&other| other < feature)
     }
 
+    /// Those whose 0 gives an input that isn't, some of them several times.
+    pub fn features_that_shift_zero(&self) -> impl Iterator<Item = usize> {
+        let shifts =
+            |&input: &usize| 0f64.max(self.low[input]).min(self.high[input]) != self.mean[input];
+        (0..self.inputs()).filter(shifts).map(|input| self.feature[input])
+    }
+
+    /// For rows of only these `features`, in rising order. It also gives the places of their inputs.
+    pub fn only_for(&self, features: &[usize]) -> (Self, Vec<usize>) {
+        let (mut some, mut places) = (Self::default(), Vec::new());
+        for (place, &feature) in features.iter().enumerate() {
+            for at in self.first_input_of(feature)..self.first_input_of(feature + 1) {
+                some.push(place, [self.low[at], self.high[at]], self.mean[at], self.factor[at]);
+                places.push(at);
+            }
+        }
+        (some, places)
+    }
+
     /// For bins from a file, whether they can encode rows of this `width`.
     pub fn suit_rows_of(&self, width: usize) -> bool {
         [&self.low, &self.high, &self.mean, &self.factor]

@@ -4,6 +4,7 @@ use anyhow::{Result, bail, ensure};
 use tch::Kind;
 
 use super::labels::{Goal, check_class_count, distinct, guess};
+use super::outliers::{self, Outlier};
 use super::overview::{Overview, counts};
 use super::pixels::PixelOrder;
 use super::preprocessing::{Form, Input};
@@ -35,6 +36,8 @@ pub(crate) struct Dataset {
     pub labels: Labels,
     /// For a user's own files.
     pub overview: Option<Overview>,
+    /// The wildest cell, if any is wild.
+    pub outlier: Option<Outlier>,
 }
 
 #[derive(Clone, Copy)]
@@ -45,6 +48,10 @@ pub(crate) struct ImageSettings {
 }
 
 impl Dataset {
+    fn new(data: Data, input: Input, labels: Labels) -> Self {
+        Self { data, input, labels, overview: None, outlier: None }
+    }
+
     /// With the spec's `shape` the rows are images. Otherwise they get the scaling that `fit` gives.
     pub(crate) fn of_rows(
         tables: Splits<Table>,
@@ -69,10 +76,21 @@ impl Dataset {
              data.shape",
             tables.train.path().display()
         );
-        let (shape, scaling) =
-            (vec![tables.train.width], fit(&tables.train)?.times(settings.scale));
+        let shape = vec![tables.train.width];
+        Self::scaled(tables, shape, |train| Ok(fit(train)?.times(settings.scale)), form, labels)
+    }
+
+    fn scaled(
+        tables: Splits<Table>,
+        shape: Vec<usize>,
+        fit: impl FnOnce(&Table) -> Result<Scaling>,
+        form: Form,
+        labels: Labels,
+    ) -> Result<Self> {
+        let outlier = outliers::among_features(&tables, &form);
+        let scaling = fit(&tables.train).inspect_err(|_| outlier.iter().for_each(Outlier::warn))?;
         let data = Data::Table(tables.try_map(|table| scaling.apply(table))?);
-        Ok(Self { data, input: Input::new(shape, scaling, form), labels, overview: None })
+        Ok(Self { outlier, ..Self::new(data, Input::new(shape, scaling, form), labels) })
     }
 
     /// Each row is a sequence of this `shape`. A feature has one scaling for all its steps.
@@ -82,9 +100,8 @@ impl Dataset {
         form: Form,
         labels: Labels,
     ) -> Result<Self> {
-        let scaling = Scaling::fit_repeating(&tables.train, features, |_| standardize)?;
-        let data = Data::Table(tables.try_map(|table| scaling.apply(table))?);
-        Ok(Self { data, input: Input::new(shape.into(), scaling, form), labels, overview: None })
+        let fit = |train: &Table| Scaling::fit_repeating(train, features, |_| standardize);
+        Self::scaled(tables, shape.into(), fit, form, labels)
     }
 
     pub(crate) fn of_images(
@@ -99,7 +116,7 @@ impl Dataset {
             false => Scaling { mean: vec![0.0; shape[0]], factor: vec![1.0; shape[0]] },
         };
         let input = Input::new(shape.into(), scaling.times(scale), form);
-        Self { data: Data::Images { splits, augment }, input, labels, overview: None }
+        Self::new(Data::Images { splits, augment }, input, labels)
     }
 
     /// With the spec's `mean` and `std`, if it gives them, in place of the images' own.
@@ -127,15 +144,24 @@ impl Dataset {
     pub(crate) fn of_text(splits: Splits<Text>, augment: bool) -> Self {
         let input = Input::new(vec![splits.train.context], Scaling::none(), Form::Text);
         let input = Input { tokens: Some(BYTE_VALUES), ..input };
-        let (data, labels) = (Data::Text { splits, augment }, Labels::Named(Vec::new()));
-        Self { data, input, labels, overview: None }
+        Self::new(Data::Text { splits, augment }, input, Labels::Named(Vec::new()))
     }
 
     pub(crate) fn of_ratings(table: Table) -> Self {
         let form = Form::Arrays { inputs: None, targets: None };
         let input = Input::new(vec![table.width], Scaling::none(), form);
-        let labels = Labels::numbers(None, table.path().display().to_string(), &[], None);
-        Self { data: Data::Ratings(table), input, labels, overview: None }
+        let labels =
+            Labels::numbers(None, table.path().display().to_string(), &[], Default::default());
+        Self::new(Data::Ratings(table), input, labels)
+    }
+
+    /// The wild values in a user's files, once the goal is settled: a cell, and a target.
+    pub fn outliers(&self) -> [Option<&Outlier>; 2] {
+        let target = match &self.labels {
+            Labels::Numbers { goal: Some(Goal::Regression), outlier, .. } => outlier.as_ref(),
+            _ => None,
+        };
+        [self.outlier.as_ref(), target].map(|one| one.filter(|_| self.overview.is_some()))
     }
 
     /// What was read from a user's files. It is for before the labels are encoded.
@@ -252,7 +278,7 @@ impl Dataset {
     /// Settles what labels that are numbers mean: as a problem `needs` them, or else as the spec
     /// says, or else as they suggest.
     pub fn settle_goal(&mut self, needs: Option<Goal>) -> Result<()> {
-        let Labels::Numbers { goal, source, not_classes } = self.labels.clone() else {
+        let Labels::Numbers { goal, source, not_classes, outlier } = self.labels.clone() else {
             return Ok(());
         };
         let suggested = || {
@@ -266,7 +292,7 @@ impl Dataset {
         if let (Goal::Classification, Some(reason), None) = (goal, &not_classes, needs) {
             bail!("{reason}");
         }
-        self.labels = Labels::Numbers { goal: Some(goal), source, not_classes };
+        self.labels = Labels::Numbers { goal: Some(goal), source, not_classes, outlier };
         Ok(())
     }
 

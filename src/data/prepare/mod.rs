@@ -6,6 +6,7 @@ pub(crate) mod columns;
 pub(crate) mod dataset;
 pub(crate) mod ids;
 pub(crate) mod labels;
+pub(crate) mod outliers;
 pub(crate) mod overview;
 pub(crate) mod pixels;
 pub(crate) mod preprocessing;

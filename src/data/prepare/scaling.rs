@@ -153,6 +153,7 @@ impl Scaling {
             table.path().display()
         );
         let mut scaled = Table::empty(table.path()).with_width(table.width);
+        scaled.unit = table.unit;
         let mut entries = Vec::new();
         for row in 0..table.count() {
             entries.clear();

@@ -53,7 +53,7 @@ impl Data {
     }
 
     /// For an embedding of `count` tokens.
-    pub fn check_tokens_fit(&self, count: usize, input: &Input) -> Result<()> {
+    pub fn check_tokens_fit(&self, count: usize) -> Result<()> {
         let is_outside = |value: f64| !(0.0..count as f64).contains(&value);
         let Self::Table(splits) = self else { return Ok(()) };
         for table in splits.iter() {
@@ -62,7 +62,7 @@ impl Data {
                     bail!(
                         "{}: the token {token} is outside the embedding's 0 to {}. Change it, or \
                          train with a larger `tokens`",
-                        place(table, row, input),
+                        place(table, row),
                         count - 1
                     );
                 }
@@ -77,6 +77,7 @@ impl Data {
         let width = splits.train.width;
         let fields = if width <= MAX_FIELDS { width } else { 1 };
         let mut extremes = Table::empty(splits.train.path()).with_width(width);
+        extremes.unit = splits.train.unit;
         for table in splits.iter() {
             let mut found = vec![[(0.0, 0); 2]; fields];
             for row in 0..table.count() {
@@ -98,12 +99,11 @@ fn values(table: &Table) -> impl Iterator<Item = f64> {
     (0..table.count()).flat_map(|row| table.row(row)).map(|(_, value)| value)
 }
 
-fn place(table: &Table, row: usize, input: &Input) -> String {
-    let (shown, line) = (table.path().display(), table.line(row));
-    match input.form {
-        _ if table.path().as_os_str().is_empty() => "an array of the data".into(),
-        Form::Arrays { .. } => format!("{shown}, index {}", line - 1),
-        _ => format!("{shown}, line {line}"),
+fn place(table: &Table, row: usize) -> String {
+    if table.path().as_os_str().is_empty() {
+        "an array of the data".into()
+    } else {
+        table.place(row)
     }
 }
 
@@ -117,7 +117,7 @@ fn unscaled(table: &Table, input: &Input) -> Result<Table> {
         let mut values = table.row(row).map(|(column, value)| original(column, value));
         let is_token = |value: f64| value.abs() <= LARGEST && (value - value.round()).abs() < 1e-5;
         if let Some(value) = values.find(|&value| !is_token(value)) {
-            let place = place(table, row, input);
+            let place = place(table, row);
             bail!("{place}: {} is no token, which is a whole number up to 1e9", short(value));
         }
     }
