@@ -4,6 +4,8 @@
 use serde_json::{Value as Json, json};
 
 use crate::data::{Bins, Data, Dataset, Goal, Labels, Samples, Table};
+use crate::model::catalogue::AUTO_FOR_TEXT;
+use crate::model::lookup;
 
 /// Each of a table's networks is validated on another tenth of the rows.
 pub(super) const VALIDATION: f64 = 0.1;
@@ -21,9 +23,11 @@ const MAX_EPOCHS: f64 = 200.0;
 const FEW_ROWS: usize = 2000;
 /// So many get larger batches, and in a table more bins.
 const MANY_SAMPLES: usize = 5000;
-/// The most inputs that all of a table's bins may add, and the most features that are binned.
+const MANY_CLASSES: usize = 256;
+/// With fewer rows for each feature or class, their weights are poorly known.
+const AMPLE_ROWS: usize = 40;
+/// The most inputs that all of a table's bins may add.
 const MAX_BINS: usize = 2000;
-const MAX_BINNED_FEATURES: usize = 10_000;
 /// Past these, fitting a linear start would take more than a second or two.
 const MAX_FITTED_FEATURES: usize = 1000;
 const MAX_FITTED_ENTRIES: usize = 10_000_000;
@@ -64,12 +68,18 @@ impl Recipe {
     }
 
     fn for_rows(train: &Table, classes: Option<usize>) -> Self {
-        let (rows, features) = (train.count(), train.width);
-        let has_many = rows >= MANY_SAMPLES;
-        let numbers = if features <= MAX_BINNED_FEATURES { Bins::numbers_in(train) } else { 0 };
-        let bins = MAX_BINS.checked_div(numbers).unwrap_or(0).min(if has_many { 48 } else { 24 });
-        let (width, mut layers) = (if rows >= 100_000 { 128 } else { 64 }, Vec::new());
-        if features <= MAX_FEATURES {
+        let (rows, features, outputs) = (train.count(), train.width, classes.unwrap_or(1));
+        let (has_many, numbers) = (rows >= MANY_SAMPLES, Bins::numbers_in(train));
+        let is_looked_up = lookup::suits(train);
+        let bins = MAX_BINS.checked_div(numbers).unwrap_or(0).min(match has_many {
+            // Beside rare categories, fine bins would help to learn the rows by heart.
+            _ if is_looked_up && rows < AMPLE_ROWS * features => 8,
+            true => 48,
+            false => 24,
+        });
+        let is_wide = rows >= (AMPLE_ROWS * (features + outputs)).max(100_000);
+        let (width, mut layers) = (if is_wide { 128 } else { 64 }, Vec::new());
+        if features <= MAX_FEATURES || outputs > width {
             layers.extend([json!({"linear": width}), json!("silu")]);
             // Dropout biases a value, which shows once there are rows enough to fit it closely.
             let drops = classes.is_some() || rows < FEW_ROWS;
@@ -78,13 +88,24 @@ impl Recipe {
         }
         layers.push(json!("linear"));
 
-        let batch_size = if has_many { 256 } else { 128 };
-        let (weights, batch) = ((features + numbers * bins + width) * width, batch_size.min(rows));
-        let steps = TABLE_WORK / (weights * (batch + RULE_SAMPLES) + STEP_WORK) as f64;
+        let has_rare_classes = outputs >= MANY_CLASSES && rows < AMPLE_ROWS * outputs;
+        let batch_size = match rows {
+            ..MANY_SAMPLES => 128,
+            // A small batch would meet few of the categories or classes, and yet move all their weights.
+            _ if is_looked_up || has_rare_classes => 1 << (rows / 80).clamp(256, 1024).ilog2(),
+            _ => 256,
+        };
+        let batch = batch_size.min(rows);
+        let used =
+            if is_looked_up { features.min(batch * train.entries() / rows) } else { features };
+        let weights = |inputs: usize| (inputs + numbers * bins + width + outputs) * width;
+        let steps = TABLE_WORK
+            / (weights(used) * batch + weights(features) * RULE_SAMPLES + STEP_WORK) as f64;
         // As many networks as can each have 800 steps and 8 epochs.
         let epochs = steps * batch as f64 / rows as f64;
-        let members = (steps / 800.0).min(epochs / 8.0).clamp(1.0, VALIDATION.recip()).floor();
-        let outputs = classes.unwrap_or(1);
+        // Classes of few rows gain points from a second network, whatever it costs.
+        let fewest = if has_rare_classes { 2.0 } else { 1.0 };
+        let members = (steps / 800.0).min(epochs / 8.0).clamp(fewest, VALIDATION.recip()).floor();
         let starts_linear = 4 * outputs <= width
             && features <= MAX_FITTED_FEATURES
             && rows * features * outputs <= MAX_FITTED_ENTRIES;
@@ -144,7 +165,7 @@ impl Recipe {
         const WIDTH: usize = 128;
         let work = context * WIDTH * (2 * (12 * WIDTH + context) + 256);
         Self {
-            model: json!("tiny_gpt"),
+            model: json!(AUTO_FOR_TEXT),
             settings: Vec::new(),
             batch_size: 16,
             epochs: (SEQUENCE_WORK / (samples * work) as f64).clamp(1.0, MAX_EPOCHS),

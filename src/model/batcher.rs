@@ -1,16 +1,19 @@
 //! A data set as a network takes it: batches of inputs and targets on the device.
 
 use std::rc::Rc;
+use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use tch::kind::Element;
 use tch::{Device, Kind, Tensor};
 
 use super::linear_start::MAX_FEATURES;
+use super::lookup::{self, Narrowed};
 use crate::data::{Bins, Data, Preprocessing, Samples, Splits, Table, Target, Text};
 use crate::device::simd::vectorised;
 use crate::device::slices::values_mut;
 use crate::device::threads;
+use crate::io::long_work;
 use crate::math::random::{Purpose, Random};
 use crate::nn::dropout::{self, Dropout};
 use crate::nn::images::{Crop, StoredImages};
@@ -30,6 +33,8 @@ pub(super) enum Batcher {
         shape: Vec<i64>,
         kind: Kind,
         targets: Tensor,
+        /// Whether a batch gets only the inputs that it uses.
+        is_narrowed: bool,
     },
     Text(Text, Device),
 }
@@ -39,6 +44,7 @@ impl Batcher {
         data: Data,
         Preprocessing { input, target, .. }: &Preprocessing,
         (kind, device): (Kind, Device),
+        starts_linear: bool,
     ) -> Result<Splits<Self>> {
         let target_kind =
             if matches!(target, Target::Regression { .. }) { kind } else { Kind::Int64 };
@@ -61,6 +67,7 @@ impl Batcher {
                 let shape = with_samples(-1);
                 Ok(Self::Rows {
                     targets: targets(&table.labels),
+                    is_narrowed: starts_linear && input.shape.len() == 1 && lookup::suits(&table),
                     table,
                     bins: input.bins.clone(),
                     shape,
@@ -77,6 +84,10 @@ impl Batcher {
             Self::Images { targets, .. } | Self::Rows { targets, .. } => targets.numel(),
             Self::Text(text, _) => text.count(),
         }
+    }
+
+    pub fn is_narrowed(&self) -> bool {
+        matches!(self, Self::Rows { is_narrowed: true, .. })
     }
 
     /// All its samples, in order.
@@ -98,8 +109,8 @@ impl Batcher {
             (0..table.width).map(|at| bins.map_or(at, |bins| bins.first_input_of(at)) as i64);
         let plain = Tensor::from_slice(&Vec::from_iter(places));
         let of_chunk = |chunk: Batch| {
-            let rows = dense_rows(table, bins, &chunk, |value| value);
-            rows.view([chunk.size() as i64, -1]).index_select(1, &plain)
+            let rows = dense_rows(table, bins, &Vec::from_iter(chunk.rows()), |value| value);
+            rows.index_select(1, &plain)
         };
         let features = Tensor::cat(&Vec::from_iter(self.whole().chunks(1024).map(of_chunk)), 0);
         Ok((plain, features, targets.to(Device::Cpu)))
@@ -115,6 +126,7 @@ impl Batcher {
     ) -> MicroBatch {
         let rows = || Tensor::from_slice(&Vec::from_iter(batch.rows().map(|row| row as i64)));
         let keys = dropout::keys(&batch, dropouts.0.len());
+        let mut columns = None;
         let (inputs, targets, keys) = match self {
             Self::Images { images, targets } => {
                 let crops = if augments { Crop::draw_all(&batch) } else { Tensor::from(0i64) };
@@ -122,12 +134,17 @@ impl Batcher {
                 let inputs = backend.images(images, &rows, augments.then_some(&crops));
                 (inputs, targets.index_select(0, &rows), keys)
             }
-            Self::Rows { table, bins, shape, kind, targets } => {
-                let inputs = match kind {
-                    Kind::Float => dense_rows(table, bins.as_ref(), &batch, |value| value as f32),
-                    _ => dense_rows(table, bins.as_ref(), &batch, |value| value).to_kind(*kind),
-                };
-                let inputs = inputs.view(&shape[..]);
+            Self::Rows { table, bins, kind, targets, is_narrowed: true, .. } => {
+                let some = Narrowed::new(table, bins.as_ref(), &batch);
+                let inputs = dense_rows_as(*kind, &some.rows, some.bins.as_ref(), 0..batch.size());
+                let parts = [inputs, Tensor::from_slice(&some.inputs), rows(), keys];
+                let [inputs, places, rows, keys] = upload(parts, targets.device());
+                columns = Some(places);
+                (inputs, targets.index_select(0, &rows), keys)
+            }
+            Self::Rows { table, bins, shape, kind, targets, .. } => {
+                let inputs =
+                    dense_rows_as(*kind, table, bins.as_ref(), batch.rows()).view(&shape[..]);
                 let [inputs, rows, keys] = upload([inputs, rows(), keys], targets.device());
                 (inputs, targets.index_select(0, &rows), keys)
             }
@@ -145,7 +162,7 @@ impl Batcher {
             }
         };
         let masks = backend.dropout_masks(dropouts.0, &keys, dropouts.1);
-        MicroBatch { batch, inputs, targets, masks }
+        MicroBatch { batch, inputs, columns, targets, masks }
     }
 
     pub fn micro_batches<'a>(
@@ -154,20 +171,32 @@ impl Batcher {
         size: usize,
         augments: bool,
     ) -> MicroBatches<'a> {
-        MicroBatches { batcher: self, batch, size, augments, latest: None }
+        MicroBatches { batcher: self, batch, size, augments, latest: None, cut_since: None }
     }
 }
 
-/// The batch's rows one after another, on the host.
+fn dense_rows_as(
+    kind: Kind,
+    table: &Table,
+    bins: Option<&Bins>,
+    rows: impl Iterator<Item = usize>,
+) -> Tensor {
+    match (kind, &Vec::from_iter(rows)) {
+        (Kind::Float, rows) => dense_rows(table, bins, rows, |value| value as f32),
+        (_, rows) => dense_rows(table, bins, rows, |value| value).to_kind(kind),
+    }
+}
+
+/// As a matrix on the host.
 fn dense_rows<T: Element + Send>(
     table: &Table,
     bins: Option<&Bins>,
-    batch: &Batch,
+    rows: &[usize],
     round: impl Fn(f64) -> T + Sync,
 ) -> Tensor {
     const ENTRIES_A_JOB: usize = 16_384;
-    let (width, rows) = (bins.map_or(table.width, Bins::inputs), Vec::from_iter(batch.rows()));
-    let mut all = Tensor::empty([(rows.len() * width) as i64], (T::KIND, Device::Cpu));
+    let width = bins.map_or(table.width, Bins::inputs);
+    let mut all = Tensor::empty([rows.len() as i64, width as i64], (T::KIND, Device::Cpu));
     let rows_a_job = ENTRIES_A_JOB.div_ceil(width);
     let jobs =
         rows.chunks(rows_a_job).zip(values_mut::<T>(&mut all).chunks_mut(rows_a_job * width));
@@ -224,16 +253,26 @@ pub(super) struct MicroBatches<'a> {
     size: usize,
     augments: bool,
     latest: Option<&'a mut Option<Rc<MicroBatch>>>,
+    /// When the work began, if a signal may cut it short.
+    cut_since: Option<Instant>,
 }
 
 impl<'a> MicroBatches<'a> {
     /// Those of another `batch` of the same samples.
     pub fn over<'b>(&'b self, batch: &'b Batch) -> MicroBatches<'b> {
-        self.batcher.micro_batches(batch, self.size, self.augments)
+        MicroBatches {
+            cut_since: self.cut_since,
+            ..self.batcher.micro_batches(batch, self.size, self.augments)
+        }
     }
 
     pub fn chunks(&self) -> impl Iterator<Item = Batch> {
         self.batch.chunks(self.size)
+    }
+
+    /// For work that `started` then, and has a rough result after any of them.
+    pub fn until_a_signal(self, started: Instant) -> Self {
+        Self { cut_since: Some(started), ..self }
     }
 
     /// Keeps the last micro-batch in `latest`, for a rule that evaluates one batch again.
@@ -246,8 +285,11 @@ impl<'a> MicroBatches<'a> {
         backend: &'a dyn Backend,
         dropouts: Dropouts<'a>,
     ) -> impl Iterator<Item = Rc<MicroBatch>> {
-        let Self { batcher, batch, size, augments, mut latest } = self;
-        batch.chunks(size).map(move |chunk| {
+        let Self { batcher, batch, size, augments, mut latest, cut_since } = self;
+        let goes_on = move |(index, _): &(usize, _)| {
+            *index == 0 || cut_since.is_none_or(|started| long_work::check(started).is_ok())
+        };
+        batch.chunks(size).enumerate().take_while(goes_on).map(move |(_, chunk)| {
             let kept = latest.as_deref_mut().and_then(Option::take);
             let collated = kept
                 .filter(|kept| kept.batch.is_same_as(&chunk))

@@ -6,7 +6,7 @@ use super::description::{Conv, Embedding, Layer, Linear, Pool};
 use crate::nn::dropout::Dropout;
 use crate::nn::graph::{Graph, Init, Norm, Op, Parameter, Window};
 
-const MAX_PARAMETERS: usize = 4_000_000_000;
+pub(super) const MAX_PARAMETERS: usize = 4_000_000_000;
 /// For one sample at one layer.
 const MAX_ACTIVATIONS: usize = 1 << 31;
 

@@ -13,6 +13,7 @@ use super::module::{CannotFreeze, Module};
 use super::{ModuleOptions, families, script, transformer};
 use crate::data::{Data, Preprocessing};
 use crate::nn::graph::Graph;
+use crate::task::Weights;
 use crate::yaml::node::{Node, Origin, Source, Value};
 use crate::yaml::{self, de, names, path};
 
@@ -28,6 +29,8 @@ pub(crate) const BUILT_IN: [(&str, &str); 7] =
 
 /// The name that leaves the choice to us.
 pub(crate) const AUTO: &str = "auto";
+/// What `auto` picks for text. Its other networks keep its own name.
+pub(crate) const AUTO_FOR_TEXT: &str = "tiny_gpt";
 
 #[derive(PartialEq, Serialize)]
 #[serde(untagged)]
@@ -154,9 +157,10 @@ impl Model {
                         .into()
                 }
             };
-            return Ok(Box::new(
-                script::load(script, data, preprocessing, options).map_err(fault)?,
-            ));
+            let module = script::load(script, data, preprocessing, options).map_err(fault)?;
+            let size = module.parameters().iter().map(|one| one.numel() as usize).sum();
+            options.check_ensemble(size).map_err(fault)?;
+            return Ok(Box::new(module));
         }
         let (output, input) = (preprocessing.output_shape(), &mut preprocessing.input);
         if input.shape.len() == 1 && self.looks_rows_up() {
@@ -168,7 +172,8 @@ impl Model {
         }
         let graph =
             self.build(Signature { input: input.encoded_shape(), tokens: input.tokens, output })?;
-        graph.tokens.into_iter().try_for_each(|count| data.check_tokens_fit(count, input))?;
+        options.check_ensemble(graph.size).map_err(|error| self.fault(error))?;
+        graph.tokens.into_iter().try_for_each(|count| data.check_tokens_fit(count))?;
         Ok(Box::new(GraphModule::new(graph, options)?))
     }
 

@@ -16,7 +16,7 @@ use crate::math::layout::{NamedParameter, Role};
 use crate::math::random::{Purpose, Random};
 use crate::nn::graph::{Graph, Norm, Op, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
-use crate::nn::{Backend, ChannelsLast, Libtorch};
+use crate::nn::{Backend, ChannelsLast, Libtorch, MicroBatch};
 use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// PyTorch's default for BatchNorm's running statistics.
@@ -73,9 +73,10 @@ impl GraphModule {
         (&self.graph.dropouts, self.placement.0)
     }
 
-    fn forward(&self, weights: &[Tensor], inputs: &Tensor, mode: Mode) -> Tensor {
-        let pass = Pass { weights, statistics: &self.statistics, mode, products: Products::Full };
-        self.backend.forward(&self.graph, &pass, inputs)
+    fn forward(&self, weights: &[Tensor], micro_batch: &MicroBatch, mode: Mode) -> Tensor {
+        let (statistics, columns) = (&self.statistics, micro_batch.columns.as_ref());
+        let pass = Pass { weights, statistics, mode, products: Products::Full, columns };
+        self.backend.forward(&self.graph, &pass, &micro_batch.inputs)
     }
 }
 
@@ -83,8 +84,10 @@ impl Module for GraphModule {
     fn info(&self) -> ModuleInfo {
         let Graph { activations, ref dropouts, needs_two_samples, .. } = *self.graph;
         let is_transformer = self.graph.ops.iter().any(|op| matches!(op, Op::Positions { .. }));
+        let first = self.graph.ops.iter().find(|op| !matches!(op, Op::Flatten));
         ModuleInfo {
             activations,
+            starts_linear: matches!(first, Some(Op::Linear { .. })),
             is_transformer,
             has_dropout: !dropouts.is_empty(),
             needs_two_samples,
@@ -111,8 +114,8 @@ impl Module for GraphModule {
             let momentum = MOMENTUM * share / (1.0 - MOMENTUM + MOMENTUM * share_done);
             let momentum = options.tracks_statistics.then_some(momentum);
             let mode = Mode::Train { masks: &micro_batch.masks, momentum };
-            let pass =
-                Pass { weights, statistics: &self.statistics, mode, products: self.products };
+            let (statistics, columns) = (&self.statistics, micro_batch.columns.as_ref());
+            let pass = Pass { weights, statistics, mode, products: self.products, columns };
             if options.with_gradient {
                 let part = self.backend.gradient(&self.graph, x, &pass, &micro_batch, samples);
                 loss.add(part.loss);
@@ -143,6 +146,7 @@ impl Module for GraphModule {
                 statistics: &self.statistics,
                 mode: Mode::Train { masks: &micro_batch.masks, momentum: None },
                 products: Products::TwiceDifferentiable,
+                columns: micro_batch.columns.as_ref(),
             };
             let outputs = Libtorch.forward(&self.graph, &pass, &micro_batch.inputs.contiguous());
             let loss = Libtorch.loss(&self.graph, &outputs, &micro_batch.targets) / samples;
@@ -160,7 +164,7 @@ impl Module for GraphModule {
     ) -> Result<()> {
         let weights = self.graph.views(x);
         for micro_batch in micro_batches.collate(&*self.backend, NO_DROPOUT) {
-            each(self.forward(&weights, &micro_batch.inputs, Mode::Evaluate), &micro_batch.targets);
+            each(self.forward(&weights, &micro_batch, Mode::Evaluate), &micro_batch.targets);
         }
         Ok(())
     }
@@ -175,7 +179,7 @@ impl Module for GraphModule {
         {
             let mode =
                 Mode::Train { masks: &micro_batch.masks, momentum: Some(1.0 / f64::from(count)) };
-            _ = self.forward(&weights, &micro_batch.inputs, mode);
+            _ = self.forward(&weights, &micro_batch, mode);
         }
         Ok(())
     }

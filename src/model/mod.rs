@@ -9,6 +9,7 @@ mod families;
 mod folds;
 mod graph_module;
 mod linear_start;
+pub(crate) mod lookup;
 mod module;
 mod script;
 mod supervised;

@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use tch::{Device, Kind, Tensor};
 
 use super::batcher::MicroBatches;
+use super::builder::MAX_PARAMETERS;
 use crate::device::cuda_driver::Gpu;
 use crate::device::precision::Precision;
 use crate::math::deferred::Deferred;
@@ -15,6 +16,10 @@ const HOST_BUDGET: [usize; 2] = [1 << 30, 4096];
 /// A GPU's memory is divided by this, to leave room for the gradients, the rule and the data.
 const GPU_HEADROOM: usize = 4;
 const MAX_GPU_SAMPLES: usize = 16_384;
+/// The activations of the samples that a CPU scores at a time, which then takes well under a second.
+const SCORED_ACTIVATIONS: usize = 1 << 26;
+/// And on any device, their outputs.
+const SCORED_OUTPUTS: usize = 1 << 22;
 
 #[derive(Clone, Copy)]
 pub(crate) struct ModuleOptions<'a> {
@@ -52,6 +57,17 @@ impl ModuleOptions<'_> {
         (self.kind, self.device)
     }
 
+    /// For members of so many `parameters` each.
+    pub(super) fn check_ensemble(self, parameters: usize) -> Result<()> {
+        ensure!(
+            parameters.saturating_mul(self.members) <= MAX_PARAMETERS,
+            "an ensemble of {} networks of {parameters} parameters is over the limit of \
+             {MAX_PARAMETERS}. Lower `ensemble`, or make the network smaller",
+            self.members
+        );
+        Ok(())
+    }
+
     /// What `freeze` chooses among all the weights' `names`, of which some are `trainable`.
     pub(super) fn frozen(self, names: &[String], trainable: &[String]) -> Result<Patterns> {
         let frozen =
@@ -69,6 +85,8 @@ pub(super) struct ModuleInfo {
     pub activations: usize,
     pub has_dropout: bool,
     pub is_transformer: bool,
+    /// It is built from layers, of which the first is linear.
+    pub starts_linear: bool,
     /// Some BatchNorm sees one value a channel from each sample.
     pub needs_two_samples: bool,
 }
@@ -82,6 +100,13 @@ impl ModuleInfo {
         };
         let least = if self.is_transformer { 1 } else { 128 };
         1 << (bytes / size_of::<f32>() / self.activations).clamp(least, most).ilog2()
+    }
+
+    /// The most samples to score at a time, if each has so many `outputs`.
+    pub fn most_scored(self, device: Device, outputs: usize) -> usize {
+        let by_time =
+            if device == Device::Cpu { SCORED_ACTIVATIONS / self.activations } else { usize::MAX };
+        1 << by_time.min(SCORED_OUTPUTS / outputs).max(4).ilog2()
     }
 }
 

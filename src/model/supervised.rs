@@ -1,6 +1,7 @@
 //! A network's loss on labelled samples, as a [`Task`].
 
 use std::rc::Rc;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use tch::{Kind, Tensor};
@@ -9,10 +10,11 @@ use super::batcher::Batcher;
 use super::ensemble::Ensemble;
 use super::folds::Folds;
 use super::module::{Module, Sum};
-use super::{Model, ModuleOptions, linear_start};
+use super::{Model, ModuleOptions, linear_start, lookup};
 use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
 use crate::distributed::Shard;
 use crate::io::console;
+use crate::io::long_work::{self, LongWork};
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::to_host;
 use crate::nn::{MicroBatch, loss};
@@ -34,6 +36,8 @@ pub(crate) struct Supervised {
     target_deviation: Option<f64>,
     /// The most samples that pass through the network at once.
     pub micro_batch: usize,
+    /// And when they are only scored.
+    most_scored: usize,
     latest: Option<Rc<MicroBatch>>,
     has_noted_micro_batches: bool,
     is_twice_differentiable: bool,
@@ -65,15 +69,22 @@ impl Supervised {
             micro_batch >= 3 || !module.info().needs_two_samples,
             "micro_batch: {micro_batch} can leave BatchNorm a single sample. Make it 3 or more"
         );
+        let (info, outputs) = (module.info(), preprocessing.target.outputs());
         Ok(Self {
             module,
+            most_scored: info.most_scored(options.device, outputs),
             folds,
             may_augment: false,
             augment: matches!(
                 data,
                 Data::Images { augment: true, .. } | Data::Text { augment: true, .. }
             ),
-            batchers: Batcher::of_splits(data, preprocessing, options.placement())?,
+            batchers: Batcher::of_splits(
+                data,
+                preprocessing,
+                options.placement(),
+                info.starts_linear,
+            )?,
             target_deviation: match preprocessing.target {
                 Target::Regression { deviation, .. } => Some(deviation),
                 _ => None,
@@ -85,12 +96,41 @@ impl Supervised {
         })
     }
 
-    /// The network's outputs for the training samples, one sample's after another's.
-    pub fn outputs(&mut self, x: &Tensor) -> Result<Vec<f64>> {
-        let (batch, mut all) = (&self.batchers.train.whole(), Vec::new());
-        let micro_batches = self.batchers.train.micro_batches(batch, self.micro_batch, false);
-        self.module.infer(x, micro_batches, &mut |outputs, _| all.extend(to_host(&outputs)))?;
-        Ok(all)
+    /// Calls `each` with the network's outputs for some training samples after others.
+    pub fn outputs(
+        &mut self,
+        x: &Tensor,
+        each: &mut dyn FnMut(&[f64]) -> Result<()>,
+    ) -> Result<()> {
+        let batch = self.batchers.train.whole();
+        self.infer(x, (Split::Train, &batch), "predicting", |outputs, _| each(&to_host(&outputs)))
+    }
+
+    /// Calls `each` with some samples' outputs and targets after others. A signal may end it.
+    fn infer(
+        &mut self,
+        x: &Tensor,
+        (split, batch): (Split, &Batch),
+        what: &'static str,
+        mut each: impl FnMut(Tensor, &Tensor) -> Result<()>,
+    ) -> Result<()> {
+        let batcher = self.batchers.get(split).unwrap_or(&self.batchers.train);
+        let most = if batcher.is_narrowed() { lookup::MOST_SCORED } else { usize::MAX };
+        let (size, mut work) =
+            (most.min(self.most_scored).min(self.micro_batch), LongWork::new(what, batch.size()));
+        for chunk in batch.chunks(size) {
+            work.begin(chunk.size())?;
+            let (micro_batches, mut parts) =
+                (batcher.micro_batches(&chunk, size, false), Vec::new());
+            let mut keep =
+                |outputs, targets: &Tensor| parts.push((outputs, targets.shallow_clone()));
+            match split {
+                Split::Validation => self.module.validate(x, micro_batches, &mut keep)?,
+                _ => self.module.infer(x, micro_batches, &mut keep)?,
+            }
+            parts.into_iter().try_for_each(|(outputs, targets)| each(outputs, &targets))?;
+        }
+        Ok(())
     }
 
     /// They are so many of their batcher's first.
@@ -202,8 +242,11 @@ impl Task for Supervised {
 
     fn refresh_statistics(&mut self, batch: &Batch, x: &Tensor) -> Result<()> {
         let size = self.micro_batch.min(REFRESH_BATCH);
-        let micro_batches = self.batchers.train.micro_batches(batch, size, self.augment);
-        self.module.refresh_statistics(&x.detach().contiguous(), micro_batches)
+        let (micro_batches, started) =
+            (self.batchers.train.micro_batches(batch, size, self.augment), Instant::now());
+        self.module
+            .refresh_statistics(&x.detach().contiguous(), micro_batches.until_a_signal(started))?;
+        Ok(long_work::check(started)?)
     }
 
     fn start_augmenting(&mut self) {
@@ -223,28 +266,27 @@ impl Task for Supervised {
         let samples = self.samples_of(split).unwrap_or(0);
         let batcher = self.batchers.get(split).unwrap_or(&self.batchers.train);
         let batch = &shard.part_of(&batcher.whole().within(0..samples), 1);
-        let micro_batches = batcher.micro_batches(batch, self.micro_batch, false);
+        let is_of_bytes = matches!(batcher, Batcher::Text(..));
         let (mut loss, mut correct, mut positions) = (Sum::default(), Sum::default(), 1);
-        let mut add = |outputs: Tensor, targets: &Tensor| {
+        let add = |outputs: Tensor, targets: &Tensor| {
             loss.add(loss::summed(&outputs, targets, 0.0));
             if loss::are_classes(targets) {
                 correct.add(outputs.argmax(-1, false).eq_tensor(targets).sum(Kind::Int64));
                 positions = loss::positions(targets);
             }
             answers.iter_mut().for_each(|answers| add_answers(answers, &outputs, targets));
+            Ok(())
         };
-        let x = &x.detach().contiguous();
-        match split {
-            Split::Validation => self.module.validate(x, micro_batches, &mut add)?,
-            _ => self.module.infer(x, micro_batches, &mut add)?,
-        }
+        // A file that `eval` is given stands in for the training split.
+        let what = ["scoring", "scoring the validation samples", "scoring the test samples"];
+        self.infer(&x.detach().contiguous(), (split, batch), what[split as usize], add)?;
         let [loss, correct] = [loss.total(), correct.total()].map(|sum| sum.item());
         Ok(Metrics {
             samples: batch.size() as f64,
             loss,
             correct: self.target_deviation.is_none().then(|| correct / positions as f64),
             squared_error: self.target_deviation.map(|unit| loss * unit * unit),
-            is_of_bytes: matches!(batcher, Batcher::Text(..)),
+            is_of_bytes,
         })
     }
 

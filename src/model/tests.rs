@@ -270,3 +270,36 @@ fn a_named_model_takes_changes_to_its_options_and_gives_way_to_another() {
     assert_eq!(size("tiny_gpt", &["model.layers=[linear]"]), 650);
     assert_eq!(size("{extends: resnet18, width: 2}", &["model.layers=linear"]), 650);
 }
+
+#[test]
+fn looking_sparse_inputs_up_gives_what_the_dense_product_does() {
+    let scratch = Scratch::new();
+    let row = |row: usize| {
+        format!("{} 1:{} 2:3 {}:1 {}:-2\n", row % 3, row % 7, 3 + row % 40, 2500 - row)
+    };
+    let path = scratch.write("rows", String::from_iter((0..100).map(row)));
+    for (options, tolerance) in
+        [("dtype: f64\nbins: 4", 1e-12), ("ensemble: 2\nmicro_batch: 7", 1e-5)]
+    {
+        // A first layer that does nothing keeps the rows whole.
+        let [looked_up, dense] = ["", "{dropout: 0}, "].map(|first| {
+            let mut run = experiment(&format!(
+                "data: {{name: libsvm, path: '{}', test: 0.2}}\nbatch_size: 20\n{options}\n\
+                 model: [{first}{{linear: 5}}, tanh, linear]",
+                path.display()
+            ));
+            let (x, batch) = (run.rule.output(), run.oracle.draw(Draw::Next));
+            let (loss, gradient) = run.oracle.gradient(&batch, x).unwrap();
+            let product = run.oracle.task().hvp(&batch, x, &gradient).unwrap();
+            let test_loss = run.oracle.parallel.metrics(x).unwrap()[0].1.loss;
+            [Tensor::from(loss), gradient, product, Tensor::from(test_loss)]
+        });
+        for (got, wanted) in looked_up.iter().zip(dense) {
+            assert!(
+                wanted.norm().double_value(&[]) > 0.0
+                    && got.allclose(&wanted, tolerance, tolerance, false),
+                "{options}"
+            );
+        }
+    }
+}

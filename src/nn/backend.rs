@@ -16,6 +16,8 @@ use crate::objective::Batch;
 pub(crate) struct MicroBatch {
     pub batch: Batch,
     pub inputs: Tensor,
+    /// As in [`Pass`].
+    pub columns: Option<Tensor>,
     /// Class indices, or values in the inputs' dtype.
     pub targets: Tensor,
     /// One for each dropout layer.

@@ -48,6 +48,8 @@ pub(crate) struct Pass<'a> {
     pub statistics: &'a [Statistics],
     pub mode: Mode<'a>,
     pub products: Products,
+    /// If the first layer is linear and gets only some of its inputs, their places. The others are 0.
+    pub columns: Option<&'a Tensor>,
 }
 
 impl Pass<'_> {
@@ -61,7 +63,11 @@ impl Pass<'_> {
         match *op {
             Op::Linear { weight, bias } => {
                 let x = if x.dim() == 4 { x.flatten(1, -1) } else { x };
-                products.result(products.operand(&x).linear(&operand(weight), bias.map(operand)))
+                let weight = match self.columns.filter(|_| weight == 0) {
+                    Some(columns) => products.operand(&weights[0].index_select(1, columns)),
+                    None => operand(weight),
+                };
+                products.result(products.operand(&x).linear(&weight, bias.map(operand)))
             }
             Op::Conv { weight, bias, window } => products.result(conv(
                 &products.operand(&x),

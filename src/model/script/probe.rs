@@ -68,7 +68,8 @@ impl Probe<'_> {
     }
 
     pub fn collate(&self, samples: Data, preprocessing: &Preprocessing) -> Result<Tensor> {
-        let batcher = Batcher::of_splits(samples, preprocessing, self.options.placement())?.train;
+        let batcher =
+            Batcher::of_splits(samples, preprocessing, self.options.placement(), false)?.train;
         Ok(batcher.collate(batcher.whole(), false, &Libtorch, NO_DROPOUT).inputs)
     }
 
