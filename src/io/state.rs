@@ -38,6 +38,24 @@ impl State {
         tensor.shallow_clone().copy_(&stored);
     }
 
+    /// As [`Self::field`], for a small value that is seldom there, and is kept as JSON's bytes.
+    #[cfg(feature = "harness")]
+    pub(crate) fn json<T>(&mut self, name: &str, value: &mut Option<T>)
+    where
+        T: serde::Serialize + serde::de::DeserializeOwned,
+    {
+        let text = value.as_ref().and_then(|value| serde_json::to_vec(value).ok());
+        let mut bytes = text.map(|text| Tensor::from_slice(&text));
+        self.field(name, &mut bytes);
+        if let (Some(bytes), Some(_)) = (bytes, self.restore_to) {
+            let text = Vec::<u8>::try_from(bytes.to(Device::Cpu)).unwrap_or_default();
+            *value = serde_json::from_slice(&text).ok();
+            if value.is_none() {
+                self.fault.get_or_insert(format!("`{}{name}` can't be read", self.prefix));
+            }
+        }
+    }
+
     /// Runs `fields` with every name prefixed by `name`.
     pub(crate) fn group(&mut self, name: &str, fields: impl FnOnce(&mut Self)) {
         let outer = self.prefix.len();

@@ -6,6 +6,7 @@ use tch::Tensor;
 
 use crate::data::Split;
 use crate::distributed::Communicator;
+use crate::io::signals::{self, Interrupted};
 use crate::math::flat;
 use crate::math::random::{Purpose, Random};
 use crate::objective::Batch;
@@ -86,7 +87,8 @@ impl DataParallel {
         if !self.task.has(split) {
             return Ok(None);
         }
-        let own = self.task.metrics(x, (split, self.ranks.shard()), answers)?;
+        let own = self.task.metrics(x, (split, self.ranks.shard()), answers);
+        let own = self.together(own)?;
         let [correct, squared_error] =
             [own.correct, own.squared_error].map(Option::unwrap_or_default);
         let own_sums = [own.samples, own.loss, correct, squared_error];
@@ -104,8 +106,20 @@ impl DataParallel {
         let (samples, random) = (self.task.sampling().samples, Random::new(seed, Purpose::Split));
         let batch = Batch::some_of(samples, REFRESH_SAMPLES, random);
         let local = self.task.local_batch(&batch, self.ranks.shard());
-        self.task.refresh_statistics(&local, x)?;
-        self.average_statistics(local.size() as f64 / batch.size() as f64)
+        // Cut short by a signal, they are rough, and still those that the run exports.
+        let outcome = signals::catch(self.task.refresh_statistics(&local, x))?;
+        self.average_statistics(local.size() as f64 / batch.size() as f64)?;
+        self.together(outcome.map_err(Into::into))
+    }
+
+    /// What one rank gave up for a signal, all do.
+    pub(super) fn together<T>(&self, own: Result<T>) -> Result<T> {
+        let own = signals::catch(own)?;
+        let signal = own.as_ref().err().map_or(0, |Interrupted(signal)| *signal);
+        match self.ranks.all_reduce_max(signal.into())? as i32 {
+            0 => Ok(own?),
+            signal => Err(Interrupted(signal).into()),
+        }
     }
 
     fn statistics(&mut self) -> Vec<Tensor> {

@@ -12,6 +12,7 @@ use tch::Tensor;
 pub(crate) use self::data_parallel::DataParallel;
 pub(crate) use self::least_value::Solution;
 use self::sampler::Sampler;
+use crate::io::long_work;
 use crate::io::state::State;
 use crate::math::deferred::Deferred;
 use crate::math::eigenvalue;
@@ -153,7 +154,9 @@ impl Oracle {
             _ => Batch::whole(all, noise),
         };
         let tolerance = SHARPNESS_TOLERANCE * x.epsilon().sqrt();
+        let started = std::time::Instant::now();
         let of_loss = eigenvalue::largest(x.numel(), tolerance, |vector, sum| {
+            self.parallel.together(long_work::check(started).map_err(Into::into))?;
             let vector = Tensor::from_slice(vector).to_kind(x.kind()).to_device(x.device());
             add_scaled(sum, 1.0, &to_host(&self.parallel.hvp(&batch, x, &vector)?));
             Ok(())

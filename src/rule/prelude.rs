@@ -19,4 +19,4 @@ pub(super) struct NoOptions {}
 
 /// Why a rule with nothing to tune diverges.
 pub(super) const EXTREME_DATA: &str =
-    "the data holds extreme values. Scale them, as data.standardize does";
+    "the data or the starting weights hold extreme values. Remove them, or scale them down";

@@ -10,11 +10,13 @@ use super::ending::Position;
 use super::folder::{self, Folder};
 use super::instruments::{self, LastStep};
 use super::monitor::{Monitor, Observation};
+use super::postponed::Postponed;
 use super::progress::Progress;
 use super::results::Results;
-use super::{Ending, Experiment, Signals, Summary, snapshot, tensor_file};
+use super::{Ending, Experiment, Summary, snapshot, tensor_file};
 use crate::distributed::Tag;
 use crate::io::console;
+use crate::io::signals::{self, Interrupted};
 use crate::io::state::State;
 use crate::math::vector::FlatVector;
 use crate::rule::Outcome;
@@ -27,12 +29,13 @@ const BETWEEN_FLUSHES: Duration = Duration::from_secs(1);
 pub(super) struct Engine {
     experiment: Experiment,
     progress: Progress,
+    postponed: Option<Postponed>,
     has_shown_note: bool,
 }
 
 impl Engine {
     pub fn new(experiment: Experiment) -> Self {
-        Self { experiment, progress: Progress::default(), has_shown_note: false }
+        Self { experiment, progress: Progress::default(), postponed: None, has_shown_note: false }
     }
 
     /// Takes up a checkpoint's state, and returns its step.
@@ -54,6 +57,7 @@ impl Engine {
 
     fn state(&mut self, state: &mut State) {
         state.group("run", |state| self.progress.state(state));
+        state.json("run.postponed", &mut self.postponed);
         let Experiment { oracle, rule, spec, .. } = &mut self.experiment;
         let kept = spec.keeps_best().then(|| state_dict(oracle.task(), rule.output()));
         let names = Vec::from_iter(kept.into_iter().flatten().map(|(name, _)| name));
@@ -63,12 +67,7 @@ impl Engine {
     }
 
     /// Runs to the end, from the start or from the restored checkpoint at step `resumed_at`.
-    pub fn run(
-        mut self,
-        folder: &Folder,
-        resumed_at: Option<u64>,
-        signals: &Signals,
-    ) -> Result<Summary> {
+    pub fn run(mut self, folder: &Folder, resumed_at: Option<u64>) -> Result<Summary> {
         let mut sinks = folder.begin(&mut self.experiment, resumed_at, self.progress.seconds)?;
         self.experiment.overview.iter().for_each(console::note);
         console::note(&self.experiment.headline);
@@ -82,10 +81,14 @@ impl Engine {
         let (mut clock, mut flushed, mut saved) = (Instant::now(), Instant::now(), Instant::now());
         let mut seen = self.monitor().observe_start(resumed_at.is_some())?;
         if resumed_at.is_none() {
-            instruments::read(self.monitor(), &mut seen, &LastStep::default())?;
+            instruments::read_step(&mut self.experiment, &mut seen, &LastStep::default());
         }
+        if let Some(postponed) = self.postponed.take() {
+            postponed.take_up(&mut seen);
+        }
+        self.complete(&mut seen, folder)?;
         let ending = loop {
-            if seen.is_logged {
+            if seen.agenda.is_logged {
                 sinks.iter_mut().try_for_each(|sink| sink.record(&seen.row))?;
             }
             if flushed.elapsed() >= BETWEEN_FLUSHES {
@@ -98,7 +101,7 @@ impl Engine {
                 || saved.elapsed().as_secs_f64() >= between_checkpoints;
             // What one rank sees, all act on.
             let ranks = &self.experiment.ranks;
-            let signal = ranks.all_reduce_max(signals.signal().unwrap_or(0).into())?;
+            let signal = ranks.all_reduce_max(signals::received().unwrap_or(0).into())?;
             let is_due = ranks.any(is_due)?;
             let interruption = (signal > 0.0).then_some(Ending::Interrupted(signal as i32));
             let mut ending = seen.ending.take().or(interruption);
@@ -109,7 +112,8 @@ impl Engine {
             if let Some(ending) = ending {
                 break ending;
             }
-            seen = self.advance(folder)?;
+            seen = self.advance()?;
+            self.complete(&mut seen, folder)?;
             meter.show(&seen.row, self.position().share_done(&stop));
         };
         drop(meter);
@@ -131,7 +135,7 @@ impl Engine {
         }
     }
 
-    fn advance(&mut self, folder: &Folder) -> Result<Observation> {
+    fn advance(&mut self) -> Result<Observation> {
         self.augment_as_at(self.progress.step + 1);
         let Experiment { rule, oracle, ranks, spec, .. } = &mut self.experiment;
         let before = spec.log.norms.then(|| rule.output().copy());
@@ -156,11 +160,30 @@ impl Engine {
         }
         let mut seen = self.monitor().observe_step(&step, &record, epoch_before)?;
         let last_step = LastStep { gradient: record.gradient, before };
-        instruments::read(self.monitor(), &mut seen, &last_step)?;
-        if !matches!(seen.ending, Some(Ending::Diverged(_))) {
-            snapshot::keep_if_due(self.monitor(), folder, epoch_before)?;
-        }
+        instruments::read_step(&mut self.experiment, &mut seen, &last_step);
         Ok(seen)
+    }
+
+    /// Works through the observation's agenda. If a signal cuts that short, the checkpoint gets it.
+    fn complete(&mut self, seen: &mut Observation, folder: &Folder) -> Result<()> {
+        let tags_before = seen.row.tags.len();
+        let mut measure = || {
+            self.monitor().score(seen)?;
+            instruments::read_point(self.monitor(), seen)?;
+            match seen.agenda.epoch_before.filter(|_| !seen.has_diverged()) {
+                Some(epoch_before) => snapshot::keep_if_due(self.monitor(), folder, epoch_before),
+                None => Ok(()),
+            }
+        };
+        match signals::catch(measure())? {
+            Ok(()) => self.monitor().judge(seen),
+            Err(Interrupted(signal)) => {
+                seen.row.tags.truncate(tags_before);
+                self.postponed = Some(Postponed::of(seen));
+                (seen.ending, seen.agenda.is_logged) = (Some(Ending::Interrupted(signal)), false);
+            }
+        }
+        Ok(())
     }
 
     /// Writes a checkpoint, unless that would replace a good one with a diverged one.
@@ -180,11 +203,11 @@ impl Engine {
         Ok(None)
     }
 
-    fn conclude(mut self, folder: &Folder, ending: Ending, last_row: &Row) -> Result<Summary> {
+    fn conclude(mut self, folder: &Folder, mut ending: Ending, last_row: &Row) -> Result<Summary> {
         let mut results = Results::default();
         if !matches!(ending, Ending::Diverged(_)) {
             let x;
-            (x, results) = Results::conclude(self.monitor(), &ending, last_row)?;
+            (x, results) = Results::conclude(self.monitor(), &mut ending, last_row)?;
             if folder.is_claimed() {
                 let weights = state_dict(self.experiment.oracle.task(), &x);
                 folder.write(folder::MODEL, &tensor_file::encode_weights(weights)?)?;

@@ -55,6 +55,16 @@ impl Checked {
         })
     }
 
+    pub fn as_validation_row(self) -> Row {
+        let mut row = Row::default();
+        for (name, score) in
+            [("loss", Some(self.loss)), ("accuracy", self.accuracy), ("rmse", self.rmse)]
+        {
+            row.add(format!("validation/{name}"), score);
+        }
+        row
+    }
+
     /// By the score that the result leads with, and at a tie by the loss.
     fn beats(&self, other: &Self) -> bool {
         match (self.accuracy.zip(other.accuracy), self.rmse.zip(other.rmse)) {

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use tch::Tensor;
 
+use super::Experiment;
 use super::monitor::{Monitor, Observation};
-use super::{Ending, Experiment};
 use crate::data::Split;
 use crate::math::vector::{Norm, to_host};
 use crate::sink::{Histogram, Row};
@@ -22,28 +22,34 @@ pub(super) struct LastStep {
     pub before: Option<Tensor>,
 }
 
-/// Adds the readings that are due to the row. They may get it logged, but never have a tolerance
-/// checked, which could end the run sooner.
-pub(super) fn read(mut monitor: Monitor, seen: &mut Observation, step: &LastStep) -> Result<()> {
-    if matches!(seen.ending, Some(Ending::Diverged(_))) {
-        return Ok(());
+/// Adds the readings that need the step itself to the row. Readings may get it logged, but never have
+/// a tolerance checked, which could end the run sooner.
+pub(super) fn read_step(run: &mut Experiment, seen: &mut Observation, step: &LastStep) {
+    let log = run.spec.log;
+    if seen.has_diverged() {
+        return;
     }
-    let (log, row) = (monitor.experiment.spec.log, &mut seen.row);
-    if seen.ends_test_period || seen.ending.is_some() {
-        seen.is_logged |= log.train_accuracy || log.histograms || log.sharpness;
-        if log.train_accuracy {
-            monitor.refresh_statistics()?;
-            add_training_scores(monitor.experiment, row)?;
-        }
+    if seen.agenda.reads_instruments {
+        seen.agenda.is_logged |= log.train_accuracy || log.histograms || log.sharpness;
         if log.histograms {
-            add_histograms(monitor.experiment, step, row);
-        }
-        if log.sharpness {
-            add_sharpness(monitor.experiment, row)?;
+            add_histograms(run, step, &mut seen.row);
         }
     }
-    if log.norms && seen.is_logged {
-        add_norms(monitor.experiment, step, row);
+    if log.norms && seen.agenda.is_logged {
+        add_norms(run, step, &mut seen.row);
+    }
+}
+
+/// Adds those that need only the output point, and take long.
+pub(super) fn read_point(mut monitor: Monitor, seen: &mut Observation) -> Result<()> {
+    let (log, is_due) =
+        (monitor.experiment.spec.log, seen.agenda.reads_instruments && !seen.has_diverged());
+    if is_due && log.train_accuracy {
+        monitor.refresh_statistics()?;
+        add_training_scores(monitor.experiment, &mut seen.row)?;
+    }
+    if is_due && log.sharpness {
+        add_sharpness(monitor.experiment, &mut seen.row)?;
     }
     Ok(())
 }

@@ -10,10 +10,10 @@ mod history;
 pub(crate) mod identity;
 mod instruments;
 mod monitor;
+mod postponed;
 pub(crate) mod preprocessing_file;
 mod progress;
 mod results;
-mod signals;
 pub(crate) mod snapshot;
 pub(crate) mod stored;
 mod summary;
@@ -33,13 +33,13 @@ pub(crate) use self::ending::Ending;
 use self::engine::Engine;
 pub(crate) use self::experiment::{Experiment, Plan, Validated};
 use self::folder::Folder;
-pub(crate) use self::signals::Signals;
 pub(crate) use self::summary::Summary;
 use crate::auto_model::{self, Choices};
 use crate::data::{Fetch, Loader, Missing};
 use crate::distributed::{Communicator, Tag};
 use crate::io::console;
 use crate::io::failure::{blame_input, catch_panics};
+use crate::io::signals::Signals;
 use crate::model::catalogue::AUTO;
 use crate::oracle::Solution;
 use crate::rule::Registry;
@@ -175,9 +175,9 @@ fn drive(
     engine: Engine,
     folder: &Folder,
     resumed_at: Option<u64>,
-    signals: &Signals,
+    _signals: &Signals,
 ) -> Result<Summary> {
-    catch_panics(|| engine.run(folder, resumed_at, signals)).map_err(|error| {
+    catch_panics(|| engine.run(folder, resumed_at)).map_err(|error| {
         match folder.is_claimed() && folder.file(folder::CHECKPOINT).exists() {
             true => anyhow!(
                 "{error:#}. --resume {} continues from the last checkpoint",

@@ -1,6 +1,7 @@
 //! What is measured after a step: the row for the logs, and whether the run has ended.
 
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
 use super::Experiment;
 use super::ending::{self, Ending, Measurement};
@@ -21,10 +22,27 @@ pub(super) struct Monitor<'a> {
 /// What is known of the run after a step.
 pub(super) struct Observation {
     pub row: Row,
-    pub is_logged: bool,
-    /// Whether this is where `log.test_every` falls, with or without held-out data.
-    pub ends_test_period: bool,
     pub ending: Option<Ending>,
+    pub agenda: Agenda,
+}
+
+impl Observation {
+    pub fn has_diverged(&self) -> bool {
+        matches!(self.ending, Some(Ending::Diverged(_)))
+    }
+}
+
+/// What is yet to be done for a step. Some of it takes long, so a signal may leave it to the resume.
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+pub(super) struct Agenda {
+    pub is_logged: bool,
+    pub is_scored: bool,
+    /// Whether the history has yet to see the scores.
+    pub is_recorded: bool,
+    /// Whether the run ends here or `log.test_every` falls here, with or without held-out data.
+    pub reads_instruments: bool,
+    /// Where the step began, if there was one.
+    pub epoch_before: Option<f64>,
 }
 
 /// What a step's observation must include.
@@ -47,8 +65,9 @@ impl Monitor<'_> {
         let row = is_candidate || (self.experiment.logs_exactly && was_measured);
         let due = Due { row, scores: row, is_new: !is_resumed };
         let mut seen = self.observe(&Step::taken(), &StepRecord::default(), due)?;
-        seen.is_logged &= !is_resumed;
-        Ok(Observation { ends_test_period: true, ..seen })
+        seen.agenda.is_logged &= !is_resumed;
+        seen.agenda.reads_instruments = !is_resumed;
+        Ok(seen)
     }
 
     pub fn observe_step(
@@ -76,7 +95,27 @@ impl Monitor<'_> {
         if on_schedule {
             self.progress.close_window();
         }
-        Ok(Observation { ends_test_period, ..self.observe(step, record, due)? })
+        let mut seen = self.observe(step, record, due)?;
+        seen.agenda.reads_instruments |= ends_test_period;
+        seen.agenda.epoch_before = Some(epoch_before);
+        Ok(seen)
+    }
+
+    /// Adds the held-out scores, if they are due.
+    pub fn score(&mut self, seen: &mut Observation) -> Result<()> {
+        if seen.agenda.is_scored && !self.add_scores(&mut seen.row)? {
+            *seen = self.diverged(seen.row.clone(), "the loss on held-out data");
+        }
+        Ok(())
+    }
+
+    /// Acts on the scores, once nothing can be interrupted any more.
+    pub fn judge(&mut self, seen: &mut Observation) {
+        if seen.agenda.is_recorded {
+            self.record(&seen.row);
+            self.augment_if_stalled(&seen.row);
+            seen.ending = seen.ending.take().or_else(|| self.out_of_patience());
+        }
     }
 
     /// The training loss to report, for a run that ended at `last_row`.
@@ -125,25 +164,19 @@ impl Monitor<'_> {
                 record.gradient.as_ref().filter(|_| !is_skipped && (due.row || ending.is_some()));
             row.add("train/grad_norm", gradient.map(|gradient| gradient.length()));
         }
-        if (due.scores || ending.is_some()) && !self.add_scores(&mut row)? {
-            return Ok(self.diverged(row, "the loss on held-out data"));
-        }
-        if due.scores && due.is_new {
-            self.record(&row);
-            self.augment_if_stalled(&row);
-            ending = ending.or_else(|| self.out_of_patience());
-        }
         for (name, value) in &step.scalars {
             row.add(format!("rule/{name}"), *value);
         }
         let has_batch = record.batch_size > 0 && self.experiment.oracle.samples() > 1;
         row.add("rule/batch_size", has_batch.then_some(record.batch_size as f64));
-        Ok(Observation {
-            row,
+        let agenda = Agenda {
             is_logged: due.row || ending.is_some(),
-            ends_test_period: false,
-            ending,
-        })
+            is_scored: due.scores || ending.is_some(),
+            is_recorded: due.scores && due.is_new,
+            reads_instruments: ending.is_some(),
+            epoch_before: None,
+        };
+        Ok(Observation { row, ending, agenda })
     }
 
     /// Adds the row's held-out scores, if it has any, to the history.
@@ -229,12 +262,7 @@ impl Monitor<'_> {
     }
 
     fn diverged(&self, row: Row, what: &str) -> Observation {
-        Observation {
-            row,
-            is_logged: false,
-            ends_test_period: false,
-            ending: Some(self.divergence(what)),
-        }
+        Observation { row, ending: Some(self.divergence(what)), agenda: Agenda::default() }
     }
 
     pub fn divergence(&self, what: &str) -> Ending {
@@ -246,8 +274,9 @@ impl Monitor<'_> {
         let kept =
             self.progress.saved_step.map(|step| format!(". The checkpoint of step {step} is kept"));
         let kept = kept.unwrap_or_default();
+        let outlier = self.experiment.outlier_advice().unwrap_or_default();
         Ending::Diverged(format!(
-            "{what} is not finite at step {step}. Likely cause: {cause}{kept}"
+            "{what} is not finite at step {step}. Likely cause: {cause}{outlier}{kept}"
         ))
     }
 }

@@ -24,7 +24,7 @@ pub(crate) struct Row {
     pub epoch: f64,
     pub seconds: f64,
     pub counts: Counts,
-    tags: Vec<(String, f64)>,
+    pub tags: Vec<(String, f64)>,
     /// By tag.
     pub histograms: BTreeMap<String, Histogram>,
 }

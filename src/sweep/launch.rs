@@ -11,7 +11,8 @@ use tch::{Cuda, Device};
 use super::member::Member;
 use crate::device::{DeviceChoice, threads};
 use crate::io::console;
-use crate::run::{Signals, folder};
+use crate::io::signals::{self, Signals};
+use crate::run::folder;
 
 const BETWEEN_CHECKS: Duration = Duration::from_millis(20);
 /// What a folder's earlier spec may differ in, and must be brought up to date in.
@@ -60,19 +61,19 @@ impl Drop for Running<'_> {
 }
 
 pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
-    let signals = Signals::start()?;
+    let _signals = Signals::start()?;
     // Children inherit this thread's cores, which under OMP_PROC_BIND are fewer than the process's.
     let inherited = std::thread::available_parallelism().map_or(1, usize::from);
     let (total, cores) = (members.len(), threads::default_count().min(inherited));
     let mut waiting = VecDeque::from(members);
     let mut running = Running((0..jobs).map(|_| None).collect());
     let (mut outcome, mut ended, mut has_noted_wait) = (Outcome::default(), 0, false);
-    while ended < total && signals.signal().is_none() {
+    while ended < total && signals::received().is_none() {
         for (index, place) in running.0.iter_mut().enumerate() {
             if let Some((member, child)) = place {
                 let (member, Some(status)) = (*member, child.try_wait()?) else { continue };
                 *place = None;
-                if signals.signal().is_some() {
+                if signals::received().is_some() {
                     break;
                 }
                 let summary = member.summary();
@@ -107,7 +108,7 @@ pub(super) fn run_all(members: Vec<&Member>, jobs: usize) -> Result<Outcome> {
         }
         std::thread::sleep(BETWEEN_CHECKS);
     }
-    outcome.signal = signals.signal();
+    outcome.signal = signals::received();
     Ok(outcome)
 }
 

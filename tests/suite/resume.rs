@@ -52,6 +52,36 @@ fn a_signal_finishes_the_step_and_leaves_a_run_to_resume() {
 }
 
 #[test]
+fn scoring_that_a_signal_cuts_short_is_done_by_the_resume() {
+    let sandbox = Sandbox::new();
+    // Nearly all of its time goes to scoring.
+    let spec = SPEC.replace("every: 1}", "test_every: 0.001, train_accuracy: true, norms: true}")
+        + "\nmicro_batch: 5\nkeep: best\ncheckpoint: {snapshot_every: 0.1}";
+    let spec = spec.replace("augment: true", "validation: 0.3, train_limit: 400");
+    sandbox.write("spec.yaml", &spec);
+    let is_postponed = (0..20).any(|attempt| {
+        let child = sandbox.spawn(if attempt == 0 { ENDLESS } else { &["--resume", "run"] });
+        let rows = logged_rows(&sandbox);
+        assert!(wait_for(|| logged_rows(&sandbox) > rows));
+        // The pause makes whatever is under way last long.
+        let pause =
+            format!("sleep 0.01; kill -s STOP {0}; kill -s TERM {0}; sleep 0.3", child.id());
+        assert!(sandbox.command("sh").args(["-c", &pause]).status().unwrap().success());
+        signal(child, "CONT").expect(143, &[]);
+        let checkpoint = Run(sandbox.path("run")).bytes("checkpoint.safetensors");
+        checkpoint.windows(13).any(|name| name == b"run.postponed")
+    });
+    assert!(is_postponed);
+    let limit = format!("stop.steps={}", logged_rows(&sandbox) + 3);
+    sandbox.train(&["--resume", "run", "--set", &limit]).expect(0, &[]);
+    let (resumed, unbroken) = (Run(sandbox.path("run")), sandbox.run("unbroken", &spec, &[&limit]));
+    assert_eq!(resumed.numbers(), unbroken.numbers());
+    for file in ["model.safetensors", "model_epoch_0.1.safetensors"] {
+        assert!(resumed.bytes(file) == unbroken.bytes(file), "{file}");
+    }
+}
+
+#[test]
 fn kills_at_seeded_moments_lose_nothing() {
     let sandbox = Sandbox::new();
     sandbox.write("spec.yaml", format!("{SPEC}\ncheckpoint: {{every_seconds: 0}}"));
