@@ -35,7 +35,7 @@ options! {
         /// Adds the penalty l1·‖x‖₁
         l1: f64, "non_negative";
         /// Adds a constant term, which is not penalised
-        intercept: bool;
+        pub intercept: bool;
     }
 }
 

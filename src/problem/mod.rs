@@ -56,6 +56,11 @@ impl ProblemSpec {
         matches!(self, Self::Logistic(_) | Self::LeastSquares(_) | Self::Lp(_))
     }
 
+    /// Whether it could have one.
+    pub fn lacks_intercept(&self) -> bool {
+        matches!(self, Self::Logistic(options) | Self::LeastSquares(options) if !options.intercept)
+    }
+
     /// What [`predict`] means for this problem's x, if x is a linear model.
     pub fn target(&self, dataset: &mut Dataset) -> Result<Option<Target>> {
         let takes_two_classes =

@@ -68,6 +68,14 @@ pub(crate) struct Experiment {
     pub attachments: Vec<Attachment>,
 }
 
+impl Experiment {
+    /// A sentence to add to the explanation of a bad result, if the data has a wild value.
+    pub fn outlier_advice(&self) -> Option<String> {
+        let place = self.preprocessing.as_ref()?.outlier.as_ref()?;
+        Some(format!(". Check the wild value at {place}"))
+    }
+}
+
 impl<'a> Plan<'a> {
     /// With a `folder`, it is that run that goes on.
     pub fn new(

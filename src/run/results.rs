@@ -1,12 +1,16 @@
 //! What a run leaves at its end: the weights to export, their scores, and any doubt about them.
 
 use anyhow::Result;
+use serde_json::Value as Json;
 use tch::Tensor;
 
 use super::history::{Checked, History, RISEN_LOSS};
 use super::monitor::Monitor;
 use super::{Ending, Experiment};
 use crate::io::console::{hundredths, short};
+use crate::io::signals::{self, Interrupted};
+use crate::model::catalogue::{AUTO, AUTO_FOR_TEXT};
+use crate::problem::ProblemSpec;
 use crate::quality::{Quality, Score};
 use crate::sink::Row;
 use crate::spec::Spec;
@@ -29,13 +33,19 @@ pub(super) struct Results {
 
 impl Results {
     /// With the point to export, whose buffers the task is left with. It comes after the last
-    /// checkpoint, so nothing here reaches a resume.
-    pub fn conclude(mut monitor: Monitor, ending: &Ending, last: &Row) -> Result<(Tensor, Self)> {
+    /// checkpoint, so nothing here reaches a resume, and a signal only changes the `ending`.
+    pub fn conclude(
+        mut monitor: Monitor,
+        ending: &mut Ending,
+        last: &Row,
+    ) -> Result<(Tensor, Self)> {
         let train_loss = monitor.final_loss(last)?;
         let mut results = Self { train_loss, scores: last.clone(), ..Self::default() };
-        monitor.refresh_statistics()?;
+        if let Err(Interrupted(signal)) = signals::catch(monitor.refresh_statistics())? {
+            *ending = Ending::Interrupted(signal);
+        }
         monitor.record(last);
-        let history = &monitor.progress.history;
+        let (history, outlier) = (&monitor.progress.history, monitor.experiment.outlier_advice());
         let Experiment { oracle, rule, spec, preprocessing, .. } = monitor.experiment;
         let best = history.load_weights(oracle.task(), rule.output());
         if best.is_some() {
@@ -47,8 +57,16 @@ impl Results {
         if matches!(ending, Ending::Interrupted(_)) && results.kept.is_none() {
             return Ok((x, results));
         }
+        let answers = match signals::catch(oracle.parallel.answers(&x))? {
+            Ok(answers) => answers,
+            Err(Interrupted(signal)) => {
+                *ending = Ending::Interrupted(signal);
+                results.scores = results.kept.map_or(results.scores, Checked::as_validation_row);
+                return Ok((x, results));
+            }
+        };
         results.scores = Row::default();
-        for (split, metrics, answers) in oracle.parallel.answers(&x)? {
+        for (split, metrics, answers) in answers {
             metrics
                 .scores()
                 .for_each(|(key, score)| results.scores.add(format!("{split}/{key}"), score));
@@ -57,17 +75,21 @@ impl Results {
         }
         if !matches!(ending, Ending::Interrupted(_)) {
             let overfitting = results.overfitting(history, spec);
+            let is_auto = |model: &Json| model["name"] == AUTO || model == AUTO_FOR_TEXT;
             let advice = match () {
                 () if overfitting.is_some() => "",
-                () if matches!(ending, &Ending::OUT_OF_PATIENCE | Ending::Converged(_)) => {
+                () if spec.problem.as_ref().is_some_and(ProblemSpec::lacks_intercept) => {
+                    ". It has no constant term, which `problem.intercept: true` adds"
+                }
+                () if matches!(*ending, Ending::OUT_OF_PATIENCE | Ending::Converged(_)) => {
                     ". The inputs may say little of the target, or need another model"
                 }
-                // `model: auto` sets a patience.
-                () if spec.model.is_some() && spec.stop.patience.is_none() => {
+                () if spec.model.as_ref().is_some_and(|model| !is_auto(&model.0)) => {
                     ". Raise the limit in `stop`, or try `model: auto`"
                 }
                 () => ". Raise the limit in `stop`",
             };
+            let advice = outlier.as_deref().unwrap_or(advice);
             let quoted = results.qualities.last();
             results.warnings.extend(quoted.and_then(|(_, last)| last.baseline_warning(advice)));
             results.warnings.extend(overfitting);

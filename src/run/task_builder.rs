@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::{Value as Json, json};
 use tch::{Device, Tensor};
 
@@ -68,11 +68,14 @@ impl<'a> TaskBuilder<'a> {
         let (task, preprocessing) = if let Some(problem) = &spec.problem {
             let fault = |error| self.document.error_at("problem", error);
             let target = dataset.as_mut().map_or(Ok(None), |data| problem.target(data));
+            let outlier =
+                dataset.as_ref().map_or(Ok(None), |data| self.check_outliers(spec, data))?;
             overview = dataset.as_ref().and_then(Dataset::describe);
             let preprocessing =
                 target.map_err(fault)?.zip(dataset.as_ref()).map(|(target, data)| Preprocessing {
                     target,
                     baseline: Some(data.baseline()),
+                    outlier,
                     input: data.input.clone(),
                 });
             let data = dataset.map(|dataset| dataset.data);
@@ -80,9 +83,11 @@ impl<'a> TaskBuilder<'a> {
         } else {
             let mut dataset = dataset.context("the spec has no data")?;
             dataset.settle_goal(None)?;
+            let outlier = self.check_outliers(spec, &dataset)?;
             let described = dataset.describe();
             let (baseline, target) = (Some(dataset.baseline()), dataset.encode_labels()?);
-            let mut preprocessing = Preprocessing { target, baseline, input: dataset.input };
+            let mut preprocessing =
+                Preprocessing { target, baseline, outlier, input: dataset.input };
             preprocessing.input.bins =
                 self.bins(spec, &dataset.data, &preprocessing.input.shape)?;
             let network = self.network(spec, device, dataset.data, &mut preprocessing)?;
@@ -102,6 +107,22 @@ impl<'a> TaskBuilder<'a> {
             data_hash,
             overview,
         })
+    }
+
+    /// Warns of wild values, and gives the place of one.
+    /// A new run is refused if it could only end as diverged. Bins hold a wild cell in.
+    fn check_outliers(&self, spec: &Spec, dataset: &Dataset) -> Result<Option<String>> {
+        let is_clamped = [spec.bins.is_some_and(|count| count > 0), false];
+        for (outlier, is_clamped) in dataset.outliers().into_iter().zip(is_clamped) {
+            let Some(outlier) = outlier else { continue };
+            ensure!(
+                !outlier.is_unscorable || is_clamped || self.folder.is_some(),
+                "{}",
+                outlier.message
+            );
+            outlier.warn();
+        }
+        Ok(dataset.outliers().into_iter().flatten().last().map(|outlier| outlier.place.clone()))
     }
 
     fn bins(&self, spec: &Spec, data: &Data, shape: &[usize]) -> Result<Option<Bins>> {
