@@ -156,7 +156,7 @@ impl Cli {
                 print(&list::describe(category, name.as_deref(), registry)?).map(|()| 0)
             }
             Some(Command::Eval(eval)) => eval.run(registry).map(|()| 0),
-            Some(Command::Predict(predict)) => predict.run(registry).map(|()| 0),
+            Some(Command::Predict(predict)) => predict.run(registry),
             Some(Command::Init { name }) => print(&init::write(&expand_home(&name))?).map(|()| 0),
             Some(Command::Doctor) => {
                 let (findings, works) = doctor::examine();

@@ -1,5 +1,6 @@
 //! `train eval` and `train predict`.
 
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -8,13 +9,14 @@ use clap::Args;
 use super::common::Common;
 use super::outcome::quoted;
 use super::scores;
-use crate::data::{Target, plain_text};
-use crate::inference::{Generation, Prediction, Predictions, Trained};
+use crate::data::plain_text;
+use crate::inference::{Format, Generation, Trained};
 use crate::io::console::{self, print};
-use crate::io::failure::blame_input;
-use crate::io::spreadsheet;
+use crate::io::failure::{Outage, blame_input};
+use crate::io::own_file;
+use crate::io::signals::{self, Interrupted, Signals};
 use crate::rule::Registry;
-use crate::run::folder::write_atomically;
+use crate::run::Ending;
 use crate::yaml::path::expand_home;
 
 #[derive(Args)]
@@ -40,7 +42,7 @@ pub(super) struct Predict {
     /// A file like the training data, an image, a folder of images, or a prompt in a file
     #[arg(long, value_name = "PATH")]
     input: Option<PathBuf>,
-    /// The file to write [default: stdout]
+    /// The file to write: .csv, .tsv, .json, .jsonl or .parquet [default: CSV on stdout]
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
     #[command(flatten)]
@@ -79,106 +81,100 @@ impl Eval {
 }
 
 impl Predict {
-    pub fn run(self, registry: &Registry) -> Result<()> {
+    /// Returns the exit status.
+    pub fn run(self, registry: &Registry) -> Result<u8> {
         let request = self.common.request(registry);
         let [input, out] = [&self.input, &self.out].map(|path| path.as_deref().map(expand_home));
-        let model = request.open(&expand_home(&self.folder)).map_err(blame_input)?;
         let (input, out) = (input.as_deref(), out.as_deref());
-        let (text, what) = match model.is_of_text() {
-            true => self.text.continuation(model, input, out),
-            false => self.table(model, input, out),
+        let predict = || {
+            let model = request.open(&expand_home(&self.folder))?;
+            let format = out.map_or(Ok(Format::CSV), |out| check_out(out, input, &model))?;
+            match model.is_of_text() {
+                true => self.text.continuation(model, input, out),
+                false => self.table(model, input, out, format),
+            }
+        };
+        match (signals::catch(predict()).map_err(blame_input)?, out) {
+            (Ok(what), Some(out)) => console::note(format!("wrote {what} to {}", quoted(out))),
+            (Ok(_), None) => {}
+            (Err(Interrupted(signal)), _) => return Ok(Ending::Interrupted(signal).exit_status()),
         }
-        .map_err(blame_input)?;
-        let Some(out) = out else { return print(&text) };
-        let partial = out.with_extension(format!("{}.partial", std::process::id()));
-        write_atomically(out, &partial, text.as_bytes())?;
-        console::note(format!("wrote {what} to {}", quoted(out)));
-        Ok(())
+        Ok(0)
     }
 
-    /// The CSV, and what it holds.
+    /// Writes the predictions, and says how many.
     fn table(
         &self,
         model: Trained,
         input: Option<&Path>,
         out: Option<&Path>,
-    ) -> Result<(String, String)> {
+        format: Format,
+    ) -> Result<String> {
         ensure!(
             self.text == TextFlags::default(),
             "--prompt, --length, --temperature and --seed are for a model of text. Give --input alone"
         );
         let input = input.context("--input is missing. Give the file or folder to predict for")?;
-        out.iter().try_for_each(|out| check_out(out, input))?;
         let predictions = model.predict(input, false)?;
-        let csv = String::from_utf8(spreadsheet::to_csv(rows(&predictions))?)?;
-        // Excel reads UTF-8 only after a byte-order mark.
-        let mark = if csv.is_ascii() || out.is_none() { "" } else { "\u{feff}" };
-        Ok((format!("{mark}{csv}"), format!("{} predictions", predictions.ids.len())))
+        let what = format!("{} predictions", predictions.ids.len());
+        write_to(out, |to| predictions.write(format, to, out.is_some())).map(|()| what)
     }
 }
 
+/// To stdout if there is no `out`.
+fn write_to(
+    out: Option<&Path>,
+    fill: impl FnOnce(&mut (dyn Write + Send)) -> Result<()>,
+) -> Result<()> {
+    let Some(out) = out else {
+        let mut stdout = BufWriter::new(io::stdout());
+        return fill(&mut stdout).and_then(|()| Ok(stdout.flush()?)).map_err(|error| {
+            match error.is::<io::Error>() || error.is::<csv::Error>() {
+                true => Outage(error.context("cannot write to stdout")).into(),
+                false => error,
+            }
+        });
+    };
+    // So that a signal leaves no partial file.
+    let _signals = Signals::start()?;
+    own_file::write(out, fill)
+}
+
 impl TextFlags {
-    /// The prompt with what follows it, and how much that is.
+    /// Writes the prompt with what follows it, and says how much that is.
     fn continuation(
         &self,
         model: Trained,
         input: Option<&Path>,
         out: Option<&Path>,
-    ) -> Result<(String, String)> {
+    ) -> Result<String> {
         let (length, temperature) = (self.length.unwrap_or(400), self.temperature.unwrap_or(1.0));
         ensure!(
             (0.0..f64::INFINITY).contains(&temperature),
             "--temperature: must be 0 or more, not {temperature}"
         );
-        // Nothing tells an earlier continuation from someone's own text.
-        if let Some(out) =
-            out.filter(|out| out.metadata().is_ok_and(|old| old.len() > 0 || !old.is_file()))
-        {
-            bail!("--out: {} exists. Remove it, or give another file", out.display());
-        }
         let typed = || Ok(self.prompt.clone().unwrap_or_default().into_bytes());
         let prompt = input.map_or_else(typed, plain_text::read_bytes)?;
         let generation = Generation { length, temperature: temperature.abs(), seed: self.seed };
         let text = String::from_utf8_lossy(&model.generate(prompt, generation)?).into_owned();
         // A young model writes any byte, and some would command the terminal.
         let is_unsafe = |c: char| c.is_control() && !matches!(c, '\n' | '\r' | '\t');
-        Ok((text.replace(is_unsafe, "\u{fffd}") + "\n", format!("{length} new bytes")))
+        let text = text.replace(is_unsafe, "\u{fffd}");
+        write_to(out, |to| Ok(writeln!(to, "{text}")?)).map(|()| format!("{length} new bytes"))
     }
 }
 
-/// Only earlier predictions are replaced, and never someone's data.
-fn check_out(out: &Path, input: &Path) -> Result<()> {
-    let shown = out.display();
-    let is_input =
-        out.canonicalize().is_ok_and(|out| input.canonicalize().is_ok_and(|input| out == input));
+/// Before any work is done. It gives the format that the name asks for.
+fn check_out(out: &Path, input: Option<&Path>, model: &Trained) -> Result<Format> {
+    let (shown, real) = (out.display(), |path: &Path| path.canonicalize().ok());
+    let is_input = real(out).is_some() && real(out) == input.and_then(real);
     ensure!(!is_input, "--out: {shown} is the input. Give another file");
-    ensure!(!out.exists() || out.is_file(), "--out: {shown} is not a file. Give a file's name");
-    let old = std::fs::read(out).unwrap_or_default();
-    let old = old.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&old);
-    let headers = ["file", "line", "row", "index"]
-        .map(|id| [format!("{id},label,"), format!("{id},prediction\n")]);
-    let is_ours = headers.as_flattened().iter().any(|header| old.starts_with(header.as_bytes()));
-    ensure!(
-        old.is_empty() || is_ours,
-        "--out: {shown} holds something other than predictions. Remove it, or give another file"
-    );
-    Ok(())
-}
-
-fn rows(predictions: &Predictions) -> impl Iterator<Item = Vec<String>> {
-    let mut header = vec![predictions.id_kind.to_string()];
-    let classes = match &predictions.preprocessing.target {
-        Target::Classification { classes } => &classes[..],
-        _ => &[],
-    };
-    header.push(if classes.is_empty() { "prediction" } else { "label" }.into());
-    header.extend(classes.iter().map(|class| format!("p_{class}")));
-    let row = move |(id, prediction): (&String, Prediction)| match prediction {
-        Prediction::Value(value) => vec![id.clone(), value.to_string()],
-        Prediction::Class(best, logs) => {
-            let probabilities = logs.iter().map(|log| format!("{:.8}", log.exp()));
-            [id.clone(), classes[best].clone()].into_iter().chain(probabilities).collect()
+    own_file::check(out)?;
+    match Format::of(out) {
+        Ok(Format::CSV) => Ok(Format::CSV),
+        _ if model.is_of_text() => {
+            bail!("--out: {shown} would hold plain text. End its name in .txt")
         }
-    };
-    [header].into_iter().chain(predictions.ids.iter().zip(predictions.each()).map(row))
+        other => other,
+    }
 }

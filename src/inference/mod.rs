@@ -1,9 +1,11 @@
 //! Using a trained model: scoring it again, predicting with it, and continuing a prompt.
 
+mod formats;
 mod generation;
 mod predictions;
 mod trained;
 
+pub(crate) use self::formats::Format;
 pub(crate) use self::generation::Generation;
-pub(crate) use self::predictions::{Prediction, Predictions, Scores};
+pub(crate) use self::predictions::Scores;
 pub(crate) use self::trained::Trained;

@@ -1,6 +1,6 @@
 //! A model's answers for new samples, and their scores.
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
@@ -18,14 +18,18 @@ pub(crate) struct Scores {
     pub qualities: Vec<(&'static str, Quality)>,
 }
 
-/// A model's answers for some samples.
+/// Runs a model, and hands on its outputs for some samples at a time.
+pub(super) type Outputs = Box<dyn FnOnce(&mut dyn FnMut(&[f64]) -> Result<()>) -> Result<()>>;
+
+/// New samples, and a model that is ready to answer. The answers are never all in memory.
 pub(crate) struct Predictions {
     pub preprocessing: Preprocessing,
     /// As in [`Unseen`](crate::data::Unseen).
     pub id_kind: &'static str,
     pub ids: Vec<String>,
+    pub(super) input: PathBuf,
     pub(super) labels: Vec<Option<String>>,
-    pub(super) outputs: Vec<f64>,
+    pub(super) outputs: Outputs,
 }
 
 pub(crate) enum Prediction {
@@ -34,28 +38,42 @@ pub(crate) enum Prediction {
     Value(f64),
 }
 
+impl Prediction {
+    fn of(outputs: &[f64], target: &Target) -> Self {
+        if let Target::Regression { mean, deviation } = target {
+            return Self::Value(mean + deviation * outputs[0]);
+        }
+        let best = argmax(outputs);
+        let odds = outputs.iter().map(|logit| (logit - outputs[best]).exp()).sum::<f64>().ln();
+        Self::Class(best, outputs.iter().map(|logit| logit - outputs[best] - odds).collect())
+    }
+}
+
 impl Predictions {
-    pub fn each(&self) -> impl Iterator<Item = Prediction> {
-        let target = &self.preprocessing.target;
-        self.outputs.chunks(target.outputs()).map(move |outputs| match *target {
-            Target::Regression { mean, deviation } => {
-                Prediction::Value(mean + deviation * outputs[0])
+    /// Calls `each` with every sample's id and answer, in order.
+    pub fn for_each(self, mut each: impl FnMut(&str, Prediction) -> Result<()>) -> Result<()> {
+        let (target, mut ids) = (&self.preprocessing.target, self.ids.iter());
+        (self.outputs)(&mut |some| {
+            for (outputs, id) in some.chunks(target.outputs()).zip(&mut ids) {
+                ensure!(
+                    outputs.iter().all(|output| output.is_finite()),
+                    "{}, {} {id}: the model's output is not finite. Check the sample for extreme values",
+                    self.input.display(),
+                    self.id_kind
+                );
+                each(id, Prediction::of(outputs, target))?;
             }
-            _ => {
-                let best = argmax(outputs);
-                let odds: f64 = outputs.iter().map(|logit| (logit - outputs[best]).exp()).sum();
-                let logs = outputs.iter().map(|logit| logit - outputs[best] - odds.ln());
-                Prediction::Class(best, logs.collect())
-            }
+            Ok(())
         })
     }
 
-    /// The scores against the labels that `input` had. A sample with none is left out.
-    pub(super) fn scores(&self, input: &Path) -> Result<Scores> {
-        let (mut metrics, shown) = (Metrics::default(), input.display());
+    /// Each sample's class or value, by the label that the input had.
+    fn truths(&self) -> Result<Vec<Option<f64>>> {
         let labelled =
             self.labels.iter().enumerate().filter_map(|(at, label)| Some((at, label.as_ref()?)));
         let (samples, labels): (Vec<_>, Vec<_>) = labelled.unzip();
+        let shown = self.input.display();
+        ensure!(!labels.is_empty(), "{shown} has no labels. Use train predict");
         let place = |at: usize| format!("{shown}, {} {}", self.id_kind, self.ids[samples[at]]);
         let number = |(at, label): (usize, &&String)| {
             label.parse().ok().with_context(|| {
@@ -66,16 +84,24 @@ impl Predictions {
                 )
             })
         };
-        let (target, mut answers) = (&self.preprocessing.target, Answers::default());
-        let truths = match target {
+        let truths = match &self.preprocessing.target {
             Target::Classification { classes } => {
                 Classes { names: classes.clone(), source: "the model".into() }
                     .indices(&labels, place)?
             }
             _ => labels.iter().enumerate().map(number).collect::<Result<_>>()?,
         };
-        let predictions = self.each().zip(&self.labels).filter(|(_, label)| label.is_some());
-        for ((prediction, _), truth) in predictions.zip(truths) {
+        let mut truths = truths.into_iter();
+        Ok(self.labels.iter().map(|label| label.as_ref().and_then(|_| truths.next())).collect())
+    }
+
+    /// A sample with no label is left out.
+    pub(super) fn scores(self) -> Result<Scores> {
+        let (mut truths, preprocessing) = (self.truths()?.into_iter(), self.preprocessing.clone());
+        let (target, mut metrics, mut answers) =
+            (&preprocessing.target, Metrics::default(), Answers::default());
+        self.for_each(|_, prediction| {
+            let Some(truth) = truths.next().flatten() else { return Ok(()) };
             metrics.samples += 1.0;
             match prediction {
                 Prediction::Class(best, logs) => {
@@ -88,9 +114,9 @@ impl Predictions {
                     *metrics.squared_error.get_or_insert(0.0) += (value - truth).powi(2);
                 }
             }
-        }
-        ensure!(metrics.samples > 0.0, "{shown} has no labels. Use train predict");
-        Ok(Scores::of_file(metrics, Quality::of(&answers, &self.preprocessing)))
+            Ok(())
+        })?;
+        Ok(Scores::of_file(metrics, Quality::of(&answers, &preprocessing)))
     }
 }
 

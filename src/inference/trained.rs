@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use tch::{Device, Tensor};
 
-use super::predictions::{Predictions, Scores};
+use super::predictions::{Outputs, Predictions, Scores};
 use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Split, Target, Unseen};
 use crate::device::{DeviceChoice, threads};
 use crate::distributed::Shard;
@@ -117,37 +117,40 @@ impl Trained {
     /// On a labelled file or folder, or a text.
     pub fn scores(mut self, input: &Path) -> Result<Scores> {
         if !self.is_of_text() {
-            return self.predict(input, true)?.scores(input);
+            return self.predict(input, true)?.scores();
         }
         let (mut task, x) =
-            self.network(Unseen::read(input, None, &self.preprocessing.input, true)?.data)?;
+            self.network(Unseen::read(input, None, &self.preprocessing.input, None)?.data)?;
         let mut answers = Answers::default();
         let metrics = task.metrics(&x, (Split::Train, Shard::WHOLE), Some(&mut answers))?;
         Ok(Scores::of_file(metrics, Quality::of(&answers, &self.preprocessing)))
     }
 
     pub fn predict(mut self, input: &Path, with_labels: bool) -> Result<Predictions> {
+        let classes = with_labels.then_some(self.preprocessing.target.classes());
         let Unseen { data, id_kind, ids, labels } =
-            Unseen::read(input, self.spec.data.take(), &self.preprocessing.input, with_labels)?;
-        let outputs = match self.device {
-            Some(_) => self.network(data).and_then(|(mut task, x)| task.outputs(&x))?,
-            None => {
+            Unseen::read(input, self.spec.data.take(), &self.preprocessing.input, classes)?;
+        let outputs: Outputs = if self.device.is_some() {
+            let (mut task, x) = self.network(data)?;
+            Box::new(move |each| task.outputs(&x, each))
+        } else {
+            let all =
                 linear_outputs(&self.weights, &data, &self.preprocessing).with_context(|| {
-                    let path = self.weights_path.display();
-                    format!("{path} is damaged. Write it again with --resume")
-                })?
-            }
+                    format!(
+                        "{} is damaged. Write it again with --resume",
+                        self.weights_path.display()
+                    )
+                })?;
+            Box::new(move |each| each(&all))
         };
-        let preprocessing = self.preprocessing;
-        let width = preprocessing.target.outputs();
-        if let Some(at) = outputs.iter().position(|output| !output.is_finite()) {
-            let (shown, id) = (input.display(), &ids[at / width]);
-            bail!(
-                "{shown}, {id_kind} {id}: the model's output is not finite. Check the sample for \
-                 extreme values"
-            );
-        }
-        Ok(Predictions { preprocessing, id_kind, ids, labels, outputs })
+        Ok(Predictions {
+            preprocessing: self.preprocessing,
+            input: input.into(),
+            id_kind,
+            ids,
+            labels,
+            outputs,
+        })
     }
 }
 

@@ -3,7 +3,13 @@
 pub(crate) mod console;
 pub(crate) mod environment;
 pub(crate) mod failure;
+#[cfg(feature = "harness")]
+pub(crate) mod long_work;
 pub(crate) mod message;
+#[cfg(feature = "harness")]
+pub(crate) mod own_file;
+#[cfg(feature = "harness")]
+pub(crate) mod signals;
 #[cfg(feature = "harness")]
 pub(crate) mod spreadsheet;
 pub(crate) mod state;

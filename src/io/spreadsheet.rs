@@ -12,7 +12,7 @@ pub(crate) fn to_csv(rows: impl IntoIterator<Item = Vec<String>>) -> Result<Vec<
 
 /// Keeps a spreadsheet from taking text for a formula, even one that splits rows at semicolons or
 /// tabs.
-fn defused(cell: String) -> String {
+pub(crate) fn defused(cell: String) -> String {
     let defuse = |part: &str| {
         let bare = part.trim_start_matches(|c: char| c.is_whitespace() || c == '"');
         let is_formula =

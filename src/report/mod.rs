@@ -61,9 +61,15 @@ pub(crate) fn write(folders: &[PathBuf], plots: &[Plot], out: Option<&Path>) -> 
     Ok(Written { page, figures })
 }
 
-/// A slip here must not overwrite a run's own files.
+/// A slip here must not overwrite a run's own files, or someone's page.
 fn check_page(page: &Path) -> Result<()> {
     let is_html = page.extension().is_some_and(|suffix| suffix == "html" || suffix == "htm");
     ensure!(is_html, "--out: {} doesn't end in .html. Give the page's file name", page.display());
+    let earlier = fs::read(page).unwrap_or_default();
+    ensure!(
+        earlier.is_empty() || earlier.starts_with(page::OPENING.as_bytes()),
+        "--out: {} exists, and is no report of ours. Remove it, or give another file",
+        page.display()
+    );
     Ok(())
 }

@@ -13,6 +13,11 @@ const HOW_TO_READ: &str = "A line is the mean over the seeds that reach that far
     logarithmic axis, and its band runs from the lowest seed to the highest. A cross marks where a \
     run diverged. Seconds and gradients count only the rule's own work, and none done for the log.";
 
+/// A report is known by this, also one of an earlier release.
+pub(super) const OPENING: &str = r#"<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"#;
 const OF_SCORES: &str = "Means over the seeds. The baseline always answers the commonest training \
     class, or the training mean. The standard error is from the chance of which samples were held out.";
 
@@ -35,10 +40,7 @@ pub(super) fn render(groups: &[Group], ranking: &Ranking, figures: &[Figure]) ->
         (table(ranking.cells()), escape(&ranking.explanation()), table(run_cells(groups)));
     let scores = scores_section(groups);
     format!(
-        r#"<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+        r#"{OPENING}
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title>
 <style>{STYLE}</style>
