@@ -1,5 +1,5 @@
-//! Stored runs on users' files. Those named `v2_` are of `reader_version: 2`, and the others of the
-//! first release. `answers` has what was printed for each when it was stored.
+//! Stored runs on users' files. Those named `v2_` and `v3_` are of that `reader_version`, and the
+//! others of the first release. `answers` has what was printed for each when it was stored.
 
 use std::fs;
 
@@ -38,7 +38,7 @@ fn assert_alike(now: &str, then: &str) {
 fn they_score_predict_and_resume_as_they_did() {
     let sandbox = stored();
     let runs = Vec::from_iter(sandbox.path("runs").read_dir().unwrap());
-    assert!(runs.len() >= 20);
+    assert!(runs.len() >= 30);
     for name in runs.into_iter().map(|run| run.unwrap().file_name().into_string().unwrap()) {
         let (answers, run) = (Run(sandbox.path("answers")), format!("runs/{name}"));
         let then = answers.json(&format!("{name}.json"));
@@ -58,6 +58,11 @@ fn they_score_predict_and_resume_as_they_did() {
             sandbox.train(&["--resume", &run, "--set", limit]).expect(0, &["resuming at"]);
         }
         check(sandbox.eval(&[&run]), "eval_at_step_8");
+        // `v3_postponed` has yet to score and log its first step.
+        let steps = Run(sandbox.path(&run)).curve("step");
+        let last = Run(sandbox.path(&run)).result("steps") as u32;
+        let all = Vec::from_iter((1..=last).map(f64::from));
+        assert!(last > 4 && steps.ends_with(&all), "{name}: {steps:?}");
         assert_eq!(Run(sandbox.path(&run)).json("preprocessing.json"), preprocessing);
     }
 }
