@@ -82,6 +82,16 @@ fn assert_works_as_on_the_cpu(sandbox: &Sandbox, spec: &str, input: &str) {
     [cpu, gpu].into_iter().for_each(|run| std::fs::remove_dir_all(run.0).unwrap());
 }
 
+#[test]
+#[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
+fn sparse_inputs_are_looked_up_there_too() {
+    let sandbox = Sandbox::new();
+    let row = |row: usize| format!("{} 1:{row} {}:1\n", row % 2, 3000 - 7 * row);
+    sandbox.write("rows", String::from_iter((0..40).map(row)));
+    let spec = "data: {name: libsvm, path: rows, test: 0.2}\nmodel: [{linear: 3}, tanh, linear]";
+    assert_works_as_on_the_cpu(&sandbox, spec, "rows");
+}
+
 const IMAGES: &str =
     "data: {name: npz, path: digits.npz, augment: true, train_limit: 40, test_limit: 10}";
 

@@ -57,7 +57,7 @@ fn a_csv_file_is_classified_and_new_rows_are_labelled_from_the_run_folder_alone(
     }
     assert!(fs::read_to_string(sandbox.path("out.csv")).unwrap().starts_with("\u{feff}line,label"));
     predict("new.csv", "new.csv").expect(2, &["is the input"]);
-    predict("new.csv", "spec.yaml").expect(2, &["other than predictions"]);
+    predict("new.csv", "spec.yaml").expect(2, &["not known to be our own"]);
     sandbox.write("lacking.csv", "Fläche,Notiz\n50,x");
     predict("lacking.csv", "out.csv").expect(2, &["lacking.csv, line 1", "no column `Stadt`"]);
 }

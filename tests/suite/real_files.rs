@@ -1,6 +1,6 @@
 //! Files that look like those people download, from training to predictions.
 
-use crate::sandbox::{Exit, Run, Sandbox};
+use crate::sandbox::{Exit, Run, Sandbox, noise};
 
 fn train(case: &str, overrides: &[&str]) -> (Sandbox, Exit) {
     let sandbox = Sandbox::with_copy_of(&format!("tests/fixtures/cases/{case}"));
@@ -126,4 +126,101 @@ fn image_sets_have_their_true_classes_and_pixels() {
             "{case}"
         );
     }
+}
+
+/// One small network, which these cases need no more than.
+const QUICK: [&str; 2] = ["ensemble=1", "stop.epochs=40"];
+
+#[test]
+fn cells_as_people_write_them_give_the_scores_of_clean_ones() {
+    for (case, said) in [
+        ("codes_that_look_like_one_number", "3 classes"),
+        ("dotted_addresses", "differs in most rows (data.categorical keeps it): `host`"),
+        ("left_out_row_still_refuses", "200 rows of 3 features"),
+        ("na_in_text_target", "no target is left out (60 in all)"),
+        ("parquet_categoricals", "categories: `zip` (25)"),
+    ] {
+        let (sandbox, run) = trained(case, &QUICK, &[said]);
+        let input = if case.starts_with("parquet") { "data.parquet" } else { "data.csv" };
+        let on_all = sandbox.eval(&["run", "--input", input])["accuracy"].as_f64().unwrap();
+        assert!(run.result("test_accuracy").min(on_all) > 0.97, "{case}");
+        if case.starts_with("codes") {
+            assert_eq!(sandbox.predict("run", input)[2][1], "1.10");
+        }
+    }
+    for (case, said, most) in [
+        ("numbers_with_units", "`volume` (in `ml`), `power` (in `kW`)", 0.3),
+        ("other_currency_signs", "`cost` (in `₹`)", 0.3),
+        ("times_some_with_a_day", "as time of day", 0.36),
+        ("stray_cell_far_away", "200 rows of 2 features", 0.23),
+    ] {
+        let rmse = trained(case, &QUICK, &[said]).1.result("test_rmse");
+        assert!(rmse < most, "{case}: {rmse}");
+    }
+}
+
+#[test]
+fn durations_give_one_answer_from_a_workbook_and_from_parquet_in_any_unit() {
+    let (sandbox, run) = trained("durations", &QUICK, &["`took` (durations, in seconds)"]);
+    assert!(run.result("test_rmse") < 0.13);
+    let [own, others @ ..] = ["data.xlsx", "seconds.parquet", "nanoseconds.parquet"]
+        .map(|input| sandbox.eval(&["run", "--input", input])["rmse"].as_f64().unwrap());
+    assert!(others.iter().all(|other| (other / own - 1.0).abs() < 1e-6), "{own} {others:?}");
+}
+
+#[test]
+fn a_wild_value_is_named_and_never_taken_for_divergence() {
+    let said = ["data.csv, line 9: the target 99999", "Check the wild value at"];
+    let (sandbox, _) = trained("one_wild_target", &[QUICK[0], QUICK[1], "keep=last"], &said);
+    sandbox.write("test.csv", "a,b,y\n0,0,0\n1e30,0,0\n");
+    let spec = "data: {name: table, path: data.csv, test_path: test.csv, target: y}\nmodel: mlp";
+    sandbox.try_run("refused", spec, &[]).expect(2, &["test.csv, line 3, column `a`: 1e30"]);
+    let predict = ["predict", "run", "--input", "test.csv"];
+    sandbox.train(&predict).expect(0, &["line 3, column `a`", "Don't trust"]);
+}
+
+#[test]
+fn numbers_that_become_many_categories_get_a_warning_and_advice_fits_the_model() {
+    let sandbox = Sandbox::new();
+    let row = |row: usize| format!("{}Nm@ 4500rpm,{}\n", 90 + row % 25, ["a", "b"][row / 25 % 2]);
+    sandbox.write("cars.csv", format!("torque,kind\n{}", String::from_iter((0..200).map(row))));
+    // Each torque has both kinds equally often, so no model can beat the baseline.
+    let spec =
+        "data: {name: table, path: cars.csv, test_path: cars.csv, target: kind}\nstop: {steps: 2}";
+    let warning = "`torque` is mostly digits";
+    let said = sandbox.try_run("auto", spec, &[]).expect(0, &[warning, "Raise the limit"]).stderr;
+    assert!(!said.contains("try `model: auto`"), "{said}");
+    sandbox.write("book.txt", "aaaaaaab".repeat(2000));
+    let text = "data: {name: text, path: book.txt}\nstop: {steps: 0}";
+    let said = sandbox.try_run("text", text, &[]).expect(0, &["Raise the limit"]).stderr;
+    assert!(!said.contains("try `model: auto`"), "{said}");
+    let changes = ["model=linear", "data.categorical=torque"];
+    let said = sandbox.try_run("own", spec, &changes).expect(0, &["try `model: auto`"]).stderr;
+    assert!(!said.contains(warning), "{said}");
+
+    let rows = String::from_iter((0..50).map(|row| format!("{}.5,{}.5\n", row % 7, 100 + row % 7)));
+    sandbox.write("line.csv", format!("x,y\n{rows}"));
+    let spec = "data: {name: table, path: line.csv, target: y}\nproblem: least_squares";
+    sandbox.try_run("through_0", spec, &[]).expect(0, &["`problem.intercept: true`"]);
+    assert!(sandbox.run("line", spec, &["problem.intercept=true"]).result("test_rmse") < 1e-6);
+}
+
+#[test]
+fn leaks_and_masks_that_no_split_or_name_can_mend_get_a_warning() {
+    let sandbox = Sandbox::new();
+    let grey = |pixels: Vec<u8>| [b"P5 8 8 255\n".to_vec(), pixels].concat();
+    for seed in 0..8 {
+        let (class, photo) = (seed % 2, Vec::from_iter(noise(seed).take(64)));
+        let mask = photo.iter().map(|pixel| pixel & 0x80).collect();
+        sandbox.write(&format!("set/train/{class}/{seed}_manual.pgm"), grey(mask));
+        sandbox.write(&format!("set/train/{class}/{seed}.pgm"), grey(photo));
+        sandbox.write(
+            &format!("set/test/{class}/{seed}.pgm"),
+            grey(noise(seed + seed / 3 * 100).take(64).collect()),
+        );
+    }
+    let spec = "data: {name: image_folder, path: set, size: 8}\nmodel: linear\nstop: {steps: 1}";
+    sandbox
+        .try_run("run", spec, &[])
+        .expect(0, &["3 of the 8 held-out images", "8 of 16 images have two colours"]);
 }
