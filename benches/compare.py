@@ -159,6 +159,10 @@ class Bench(Contenders):
         arguments = [self.options.train.resolve(), self.options.rounds]
         return "\n" + execute([sys.executable, HERE / "load_tables.py", *arguments]).output
 
+    def odd_shapes(self) -> str:
+        command = [sys.executable, HERE / "odd_shapes.py", self.options.train.resolve()]
+        return "".join("\n" + execute([*command, scale]).output for scale in (1, 10))
+
     def overhead(self) -> str:
         spec = self.network_spec("mlp") | {"rule": "adgd", "stop": {"epochs": 5}}
         unscored = spec | {"data": self.data_for("mlp") | {"test_limit": 2}}
@@ -184,7 +188,7 @@ def has_bf16(options: argparse.Namespace) -> bool:
 
 def main() -> None:
     works = ["accuracy", *NETWORKS, "armijo", "mushrooms", "sklearn", "start", "overhead"]
-    works += ["side_by_side", "tables"]
+    works += ["side_by_side", "tables", "odd_shapes"]
     default_cache = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")) / "autostep/data"
     cache = Path(os.environ.get("AUTOSTEP_DATA", default_cache)).expanduser()
     fashions = [Path("/usr/share/datasets/fashion-mnist"), cache / "fashion_mnist"]
