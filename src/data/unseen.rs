@@ -11,11 +11,11 @@ use super::formats::tabular::dialect::Dialect;
 use super::formats::{libsvm, npy, plain_text};
 use super::options::{arrays, image_folder, table};
 use super::prepare::columns::{Encoder, convert_amounts};
-use super::prepare::outliers;
 use super::prepare::pixels::PixelOrder;
 use super::prepare::preprocessing::{Form, Input};
 use super::prepare::spelling::class_name;
 use super::prepare::targets;
+use super::prepare::wild_features;
 use super::{Data, DataSpec, Images, ReaderVersion, Samples, Splits, Table};
 use crate::io::console;
 
@@ -184,7 +184,7 @@ fn rows(table: Table, input: &Input) -> Result<Data> {
             images(PixelOrder { shape, has_channels_last: input.channels_last }.images(&table)?)
         }
         Err(_) => {
-            outliers::warn_of_new_rows(&table, input);
+            wild_features::warn_of_new_rows(&table, input);
             Data::Table(Splits::training_only(input.scaling.apply(table)?))
         }
     })

@@ -4,11 +4,12 @@ use anyhow::{Result, bail, ensure};
 use tch::Kind;
 
 use super::labels::{Goal, check_class_count, distinct, guess};
-use super::outliers::{self, Outlier};
+use super::outlier::Outlier;
 use super::overview::{Overview, counts};
 use super::pixels::PixelOrder;
 use super::preprocessing::{Form, Input};
 use super::spelling::class_name;
+use super::wild_features;
 use crate::data::samples::splits::fingerprint;
 use crate::data::{BYTE_VALUES, Images, Labels, Samples, Scaling, Splits, Table, Target, Text};
 
@@ -87,7 +88,7 @@ impl Dataset {
         form: Form,
         labels: Labels,
     ) -> Result<Self> {
-        let outlier = outliers::among_features(&tables, &form);
+        let outlier = wild_features::find(&tables, &form);
         let scaling = fit(&tables.train).inspect_err(|_| outlier.iter().for_each(Outlier::warn))?;
         let data = Data::Table(tables.try_map(|table| scaling.apply(table))?);
         Ok(Self { outlier, ..Self::new(data, Input::new(shape, scaling, form), labels) })

@@ -7,8 +7,10 @@ use anyhow::{Context, Result, ensure};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::outliers::{self, Outlier};
+pub(crate) use super::located::Located;
+use super::outlier::Outlier;
 use super::spelling::{Respellings, by_value, class_name, warn_of_look_alikes};
+use super::wild_targets;
 use crate::data::{ReaderFeature, ReaderVersion};
 use crate::io::console;
 use crate::io::message::{quote, some_of};
@@ -41,13 +43,6 @@ pub(crate) enum Labels {
     },
 }
 
-/// The labels of one file.
-pub(crate) struct Located<'a> {
-    pub labels: &'a [f64],
-    /// Where each is, for a message.
-    pub place: Box<dyn Fn(usize) -> String + 'a>,
-}
-
 impl Labels {
     /// The first of the `files` is the training one.
     pub fn numbers(
@@ -70,7 +65,7 @@ impl Labels {
                 place(at)
             ))
         });
-        Self::Numbers { goal, source, not_classes, outlier: outliers::among_targets(files) }
+        Self::Numbers { goal, source, not_classes, outlier: wild_targets::find(files) }
     }
 }
 

@@ -17,7 +17,7 @@ use crate::io::text;
 /// Only a circle of links goes deeper.
 const MAX_DEPTH: usize = 16;
 
-pub(in crate::data::formats::tabular) fn read(folder: &Path, dialect: &Dialect) -> Result<Sheet> {
+pub(crate) fn read(folder: &Path, dialect: &Dialect) -> Result<Sheet> {
     let (shown, mut parts) = (folder.display(), Vec::new());
     ensure!(
         !folder.join("_delta_log").exists(),

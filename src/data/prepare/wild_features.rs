@@ -1,71 +1,16 @@
-//! Finding the few wild values, such as 99999 for "unknown", that would spoil a run.
+//! Finding the few wild cells among the features.
 
-use super::labels::Located;
+use super::outlier::{Outlier, UNSCORABLE_GAP, shown};
 use super::preprocessing::{Form, Input};
 use crate::data::{Samples, Scaling, Splits, Table};
 use crate::io::console;
 use crate::io::message::quote;
 
-/// A wild target is so many times as far from the median as the farthest ordinary one.
-const TARGET_GAP: f64 = 5.0;
 /// A wild cell is so many times the others' range beyond them: in training, and among held-out rows.
 const TRAINING_GAP: f64 = 1000.0;
 const HELD_OUT_GAP: f64 = 20.0;
 /// In a new file, where only the training mean and deviation are known, it is so many deviations out.
 const NEW_ROW_GAP: f64 = 1000.0;
-/// From here on, a loss in float32 overflows or means nothing.
-const UNSCORABLE_GAP: f64 = 1e12;
-
-/// A complaint about one value.
-#[derive(Clone)]
-pub(crate) struct Outlier {
-    pub place: String,
-    pub message: String,
-    /// It is held out, and so large that scoring it would look like divergence.
-    pub is_unscorable: bool,
-}
-
-impl Outlier {
-    pub fn warn(&self) {
-        console::alert(format!("warning: {}", self.message));
-    }
-}
-
-fn shown(value: f64) -> String {
-    if value.abs() < 1e9 { format!("{}", value as f32) } else { format!("{value:e}") }
-}
-
-/// If up to a hundredth of the `files`' targets, or three, lie far out and outweigh all others in a
-/// squared error. A long tail has no such gap.
-pub(super) fn among_targets(files: &[Located]) -> Option<Outlier> {
-    let all = || files.iter().flat_map(|file| file.labels).copied().filter(|label| !label.is_nan());
-    let mut distances = Vec::from_iter(all());
-    let count = Some(distances.len()).filter(|&count| count >= 20)?;
-    let median = *distances.select_nth_unstable_by(count / 2, f64::total_cmp).1;
-    distances.iter_mut().for_each(|value| *value = (*value - median).abs());
-    distances.sort_unstable_by(|a, b| b.total_cmp(a));
-    let has_gap =
-        |&wild: &usize| distances[wild] > 0.0 && distances[wild - 1] > TARGET_GAP * distances[wild];
-    let wild = (1..=(count / 100).max(3)).rev().find(has_gap)?;
-    let weight = |some: &[f64]| some.iter().map(|distance| distance * distance).sum::<f64>();
-    if weight(&distances[..wild]) < weight(&distances[wild..]) {
-        return None;
-    }
-    let (file, row) = files.iter().find_map(|file| {
-        Some((file, file.labels.iter().position(|label| (label - median).abs() == distances[0])?))
-    })?;
-    let ordinary = Vec::from_iter(all().filter(|label| (label - median).abs() <= distances[wild]));
-    let (low, high) = super::calendar::bounds(&ordinary);
-    let place = (file.place)(row);
-    let message = format!(
-        "{place}: the target {} is far from the others, which are {} to {}, and outweighs them all in the \
-         squared error ({wild} in all). If it is a mistake, empty the cell or remove the sample",
-        shown(file.labels[row]),
-        shown(low),
-        shown(high)
-    );
-    Some(Outlier { place, message, is_unscorable: distances[0] > UNSCORABLE_GAP * distances[wild] })
-}
 
 /// A feature's two least and two greatest distinct values, from the outside in.
 #[derive(Clone, Copy)]
@@ -91,7 +36,7 @@ impl Ends {
 }
 
 /// The wildest cell of rows that are not yet scaled.
-pub(super) fn among_features(tables: &Splits<Table>, form: &Form) -> Option<Outlier> {
+pub(super) fn find(tables: &Splits<Table>, form: &Form) -> Option<Outlier> {
     let train = &tables.train;
     if train.count() < 20 || !(0..train.count()).all(|row| train.owns(row)) {
         return None;
