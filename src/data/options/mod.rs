@@ -18,7 +18,7 @@ pub(crate) use self::augment::Augment;
 use self::standard::{ImageOptions, LibsvmOptions, RatingsOptions};
 use super::formats::{cifar, idx};
 use super::named::{digits, sources};
-use super::samples::copies;
+use super::samples::leaks;
 use super::{Data, Dataset, Fetch, ReaderVersion};
 use crate::device::memory;
 use crate::distributed::Shard;
@@ -76,7 +76,7 @@ impl DataSpec {
         if let (Data::Images { splits, .. }, Some(overview)) =
             (&dataset.data, &mut dataset.overview)
         {
-            overview.details.extend(copies::report(splits, &overview.source));
+            overview.details.extend(leaks::report(splits, &overview.source));
         }
         Ok(dataset)
     }

@@ -3,9 +3,7 @@
 
 use tch::Kind;
 
-use crate::data::{Images, Samples, Splits};
 use crate::device::threads;
-use crate::io::console;
 
 /// Two images of one label are copies if they differ by less than this share of their own deviation.
 const TOLERANCE: f64 = 0.05;
@@ -14,20 +12,28 @@ const STRETCHES: usize = 16;
 /// Each is compared with so many of the nearest in brightness.
 const NEIGHBOURS: usize = 256;
 
+/// What is compared of a set of images.
+pub(super) struct Set<'a> {
+    pub pixels: &'a [u8],
+    pub kind: Kind,
+    pub shape: [usize; 3],
+    pub labels: &'a [f64],
+}
+
 struct Image<'a> {
-    set: &'a Images,
+    set: &'a Set<'a>,
     row: usize,
     means: [f64; STRETCHES],
     mean: f64,
     variance: f64,
 }
 
-fn bytes_of(set: &Images, row: usize) -> &[u8] {
-    let size = set.pixels.len() / set.count();
+fn bytes_of<'a>(set: &Set<'a>, row: usize) -> &'a [u8] {
+    let size = set.pixels.len() / set.labels.len();
     &set.pixels[row * size..][..size]
 }
 
-fn values_of(set: &Images, row: usize) -> impl Iterator<Item = f64> {
+fn values_of(set: &Set, row: usize) -> impl Iterator<Item = f64> {
     let (whole, floats) = match set.kind {
         Kind::Uint8 => (bytes_of(set, row), &[][..]),
         _ => (&[][..], bytes_of(set, row).as_chunks().0),
@@ -37,7 +43,7 @@ fn values_of(set: &Images, row: usize) -> impl Iterator<Item = f64> {
 }
 
 impl<'a> Image<'a> {
-    fn new((set, row): (&'a Images, usize)) -> Self {
+    fn new((set, row): (&'a Set<'a>, usize)) -> Self {
         let count = set.shape.iter().product::<usize>();
         let (length, mut values) = (count.div_ceil(STRETCHES), values_of(set, row));
         let mut squares = 0.0;
@@ -73,8 +79,8 @@ impl<'a> Image<'a> {
 }
 
 /// For each image of the `sets` in turn, the place of the one that stands for it and its copies.
-pub(super) fn originals(sets: &[&Images]) -> Vec<usize> {
-    let rows = sets.iter().flat_map(|&set| (0..set.count()).map(move |row| (set, row)));
+pub(super) fn originals(sets: &[Set]) -> Vec<usize> {
+    let rows = sets.iter().flat_map(|set| (0..set.labels.len()).map(move |row| (set, row)));
     let images = threads::map(rows, Image::new);
     let mut order = Vec::from_iter(0..images.len());
     let key = |at: &usize| (images[*at].mean, images[*at].means);
@@ -88,24 +94,4 @@ pub(super) fn originals(sets: &[&Images]) -> Vec<usize> {
         distinct.extend(found.is_none().then_some(at));
     }
     originals
-}
-
-/// Warns of held-out images that training has too. If there are copies and none such, it gives a line
-/// for the overview.
-pub(crate) fn report(splits: &Splits<Images>, source: &str) -> Option<String> {
-    let originals = originals(&Vec::from_iter(splits.iter()));
-    let (training, held_out) = originals.split_at(splits.train.count());
-    let mut is_trained_on = vec![false; originals.len()];
-    training.iter().for_each(|&original| is_trained_on[original] = true);
-    let leaked = held_out.iter().filter(|&&original| is_trained_on[original]).count();
-    if leaked > 0 {
-        console::alert(format!(
-            "warning: {source}: {leaked} of the {} held-out images are also among the training \
-             images, or nearly so, which flatters the score. Remove the copies",
-            held_out.len()
-        ));
-    }
-    let copies = originals.iter().enumerate().filter(|&(at, &original)| at != original).count();
-    (copies > 0 && leaked == 0)
-        .then(|| format!("{copies} images are copies of others, and on the same side of the split"))
 }

@@ -3,6 +3,7 @@
 use tch::Kind;
 use xxhash_rust::xxh3::Xxh3;
 
+use super::copies;
 use crate::data::Samples;
 
 pub(crate) const MAX_SET_BYTES: usize = 16 << 30;
@@ -18,6 +19,15 @@ pub(crate) struct Images {
 }
 
 impl Images {
+    pub(super) fn compared(&self) -> copies::Set<'_> {
+        copies::Set {
+            pixels: &self.pixels,
+            kind: self.kind,
+            shape: self.shape,
+            labels: &self.labels,
+        }
+    }
+
     pub fn empty(shape: [usize; 3]) -> Self {
         Self { shape, kind: Kind::Uint8, pixels: Vec::new(), labels: Vec::new() }
     }
@@ -66,7 +76,7 @@ impl Samples for Images {
     }
 
     fn originals(&self) -> Option<Vec<usize>> {
-        Some(super::copies::originals(&[self]))
+        Some(copies::originals(&[self.compared()]))
     }
 
     fn digest(&self, hasher: &mut Xxh3) {

@@ -1,7 +1,8 @@
 //! Samples in memory.
 
-pub(super) mod copies;
+mod copies;
 pub(super) mod images;
+pub(super) mod leaks;
 pub(crate) mod splits;
 pub(crate) mod table;
 pub(crate) mod text;
