@@ -69,10 +69,10 @@ def text_cell(text: str) -> TableCell:
     return cell
 
 
-for index, row in enumerate(rows):
-    book.active.append(row)
-    add_row(*map(text_cell, row))
-    for column, text in enumerate(row):
+for index, cells in enumerate(rows):
+    book.active.append(cells)
+    add_row(*map(text_cell, cells))
+    for column, text in enumerate(cells):
         sheet.write(index, column, text)
 book.active["A1048575"], book.active["B1048575"], book.active["XFD1048576"] = "bad", "a", " "
 book.save("openpyxl.xlsx")
