@@ -202,7 +202,7 @@ pub(crate) fn spelled(
         HashSet::<_>::from_iter(classes.iter().map(String::as_str)),
         labels_in(sheet, column, &levels, classes),
     );
-    let is_numeric = sheet.fields[column].survey().texts == 0 && !sheet.has_dotted_codes(column);
+    let is_numeric = sheet.has_only_numbers(column);
     let values = is_numeric.then(|| sheet.numbers(column, "Fix the cell")).transpose()?;
     let keeps_spelling = sheet.has(ReaderFeature::CodesAsSpelt) && !classes.is_empty();
     let label = |(row, &code): (usize, &u32)| {

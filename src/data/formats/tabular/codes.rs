@@ -36,6 +36,11 @@ impl Sheet {
             && *field.has_dotted_codes.get_or_init(find)
     }
 
+    /// Whether each filled cell is a number, and no code that passes for one.
+    pub fn has_only_numbers(&self, column: usize) -> bool {
+        self.fields[column].survey().texts == 0 && !self.has_dotted_codes(column)
+    }
+
     /// Whether the text among a column's numbers shows them all to be codes, as `PC 17599` does. A few
     /// typing errors don't, and neither do units or bounds, as in `12 kg` or `<5`.
     pub fn has_codes(&self, column: usize) -> bool {

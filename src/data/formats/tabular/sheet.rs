@@ -262,9 +262,7 @@ impl Sheet {
 
     /// The file's decimal mark, if its numbers agree on one.
     pub fn decimal(&self) -> Option<Decimal> {
-        let is_numeric =
-            |&at: &usize| self.fields[at].survey().texts == 0 && !self.has_dotted_codes(at);
-        let numeric = (0..self.fields.len()).filter(is_numeric);
+        let numeric = (0..self.fields.len()).filter(|&at| self.has_only_numbers(at));
         let mut marks = numeric.filter_map(|at| self.fields[at].survey().decimal());
         let shown = marks.next().filter(|&first| marks.all(|mark| mark == first));
         self.dialect.decimal.or(shown).or(self.dialect.likely_decimal)
@@ -334,8 +332,7 @@ impl Sheet {
         threads::for_each(&self.fields, |field| _ = field.survey());
         let is_due = |&column: &usize| {
             let field = &self.fields[column];
-            let is_numeric = field.survey().texts == 0 && !self.has_dotted_codes(column);
-            chosen(column) && matches!(field.cells, Cells::Text(_)) && is_numeric
+            chosen(column) && matches!(field.cells, Cells::Text(_)) && self.has_only_numbers(column)
         };
         let columns = Vec::from_iter((0..self.fields.len()).filter(is_due));
         for some in columns.chunks(threads::count()) {
