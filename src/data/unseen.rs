@@ -5,10 +5,14 @@ use std::path::Path;
 use anyhow::{Result, bail, ensure};
 use tch::Kind;
 
-use super::formats::pictures::decode::{self, Decoded, FORMAT_NAMES};
+use super::formats::pictures::cache::{self, Storage};
+use super::formats::pictures::decode::FORMAT_NAMES;
+use super::formats::pictures::resize::Resizing;
+use super::formats::pictures::set::{Decoded, Request};
 use super::formats::pictures::walk::Walk;
 use super::formats::tabular::dialect::Dialect;
 use super::formats::{libsvm, npy, plain_text};
+use super::named::locate;
 use super::options::{arrays, image_folder, table};
 use super::prepare::columns::{Encoder, convert_amounts};
 use super::prepare::pixels::PixelOrder;
@@ -78,14 +82,19 @@ impl Unseen {
                 of_rows(table, labels)
             }
             (Form::Images { white }, false) => {
-                let target = if let Some(DataSpec::ImageFolder(options)) = &training {
-                    options.target.as_deref()
-                } else {
-                    None
+                let [channels @ (1 | 3), height, width] = input.shape[..] else {
+                    bail!("the model takes samples of shape {:?}, which no image has", input.shape)
+                };
+                let shape = [channels, height, width];
+                let (target, resizing) = match &training {
+                    Some(DataSpec::ImageFolder(options)) => {
+                        (options.target.as_deref(), Resizing { shape, ..options.resizing()? })
+                    }
+                    _ => (None, Resizing::stretching_to(shape)),
                 };
                 Self::of_pictures(
                     path,
-                    input,
+                    resizing,
                     (*white, version),
                     classes.map(|classes| (target, classes)),
                 )
@@ -133,13 +142,10 @@ impl Unseen {
     /// With labels if the `target` and the classes are given at all.
     fn of_pictures(
         path: &Path,
-        input: &Input,
+        resizing: Resizing,
         (white, version): (u8, ReaderVersion),
         target: Option<(Option<&str>, &[String])>,
     ) -> Result<Self> {
-        let [channels @ (1 | 3), height, width] = input.shape[..] else {
-            bail!("the model takes samples of shape {:?}, which no image has", input.shape)
-        };
         let mut walk = Walk::new(version);
         let (files, mut labels) = match target {
             Some(target) => image_folder::find_labelled(path, target, &mut walk)?,
@@ -153,9 +159,9 @@ impl Unseen {
         );
         walk.note_skipped();
         let mut ids = Vec::from_iter(files.iter().map(|file| file.display().to_string()));
-        let files = Vec::from_iter(files.into_iter().map(|file| (file, 0.0)));
+        let request = Request { files: &files, resizing, version, goes_on: true };
         let Decoded { images: mut read, mut failures, .. } =
-            decode::read_all(&files, [channels, height, width], version, true)?;
+            cache::read(request, Storage::Temporary, locate::image_cache())?;
         if failures.len() == files.len() {
             return Err(failures.remove(0).1);
         }
@@ -168,11 +174,9 @@ impl Unseen {
         }
         if read.kind == Kind::Float {
             read.scale(f32::from(white) / 255.0);
-        } else {
-            let dim = |pixel: &mut u8| {
-                *pixel = ((u32::from(*pixel) * u32::from(white) + 127) / 255) as u8
-            };
-            read.pixels.iter_mut().for_each(dim);
+        } else if white != u8::MAX {
+            let dim = |&pixel: &u8| ((u32::from(pixel) * u32::from(white) + 127) / 255) as u8;
+            read.pixels.iter_mut().for_each(|pixels| *pixels = pixels.iter().map(dim).collect());
         }
         Ok(Self { data: images(read), id_kind: "file", ids, labels })
     }

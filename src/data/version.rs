@@ -59,6 +59,10 @@ pub(crate) enum ReaderFeature {
     CopiesTogether,
     /// A segmentation mask beside its image is no sample.
     MasksSkipped,
+    /// A large folder's hash is made of its images' hashes, which a cache keeps.
+    HashesOfImages,
+    /// A column of free text becomes its words and their parts.
+    Sentences,
 }
 
 impl ReaderVersion {
@@ -78,7 +82,9 @@ impl ReaderVersion {
             | UnlabelledRowsDropped
             | SparseSheets
             | CopiesTogether
-            | MasksSkipped => Self::V3,
+            | MasksSkipped
+            | HashesOfImages
+            | Sentences => Self::V3,
         };
         self >= since
     }

@@ -7,8 +7,10 @@ use anyhow::{Result, bail, ensure};
 use tch::kind::Element;
 use tch::{Device, Kind, Tensor};
 
+use super::image_batches::ImageBatches;
 use super::linear_start::MAX_FEATURES;
 use super::lookup::{self, Narrowed};
+use super::upload::upload;
 use crate::data::{Bins, Data, Preprocessing, Samples, Splits, Table, Target, Text};
 use crate::device::simd::vectorised;
 use crate::device::slices::values_mut;
@@ -16,14 +18,12 @@ use crate::device::threads;
 use crate::io::long_work;
 use crate::math::random::{Purpose, Random};
 use crate::nn::dropout::{self, Dropout};
-use crate::nn::images::{Crop, StoredImages};
 use crate::nn::{Backend, MicroBatch};
 use crate::objective::Batch;
 
-#[expect(clippy::large_enum_variant, reason = "a run makes three")]
 pub(super) enum Batcher {
     Images {
-        images: StoredImages,
+        images: ImageBatches,
         targets: Tensor,
     },
     /// Sparse rows stay on the host. Batch by batch they are made dense, in this shape and dtype.
@@ -49,28 +49,24 @@ impl Batcher {
         let target_kind =
             if matches!(target, Target::Regression { .. }) { kind } else { Kind::Int64 };
         let targets = |labels: &[f64]| Tensor::from_slice(labels).to_kind(target_kind).to(device);
-        let by_channel = |values: Tensor| values.to_kind(kind).to(device).view([-1, 1, 1]);
-        let sides = || input.encoded_shape().into_iter().map(|side| side as i64);
-        let with_samples = |count: i64| Vec::from_iter([count].into_iter().chain(sides()));
+        let sides = input.encoded_shape().into_iter().map(|side| side as i64);
+        let shape = Vec::from_iter([-1].into_iter().chain(sides));
         match data {
             Data::Images { splits, .. } => splits.try_map(|images| {
-                let shape = with_samples(images.count() as i64);
-                let stored = StoredImages {
-                    pixels: Tensor::from_data_size(&images.pixels, &shape, images.kind).to(device),
-                    mean: by_channel(Tensor::from_slice(&input.scaling.mean)),
-                    deviation: by_channel(Tensor::from_slice(&input.scaling.factor).reciprocal()),
-                };
-                Ok(Self::Images { images: stored, targets: targets(&images.labels) })
+                let targets = targets(&images.labels);
+                Ok(Self::Images {
+                    images: ImageBatches::new(images, &input.scaling, (kind, device)),
+                    targets,
+                })
             }),
             Data::Table(splits) => splits.try_map(|table| {
                 let kind = if input.tokens.is_some() { Kind::Int64 } else { kind };
-                let shape = with_samples(-1);
                 Ok(Self::Rows {
                     targets: targets(&table.labels),
                     is_narrowed: starts_linear && input.shape.len() == 1 && lookup::suits(&table),
                     table,
                     bins: input.bins.clone(),
-                    shape,
+                    shape: shape.clone(),
                     kind,
                 })
             }),
@@ -126,12 +122,12 @@ impl Batcher {
     ) -> MicroBatch {
         let rows = || Tensor::from_slice(&Vec::from_iter(batch.rows().map(|row| row as i64)));
         let keys = dropout::keys(&batch, dropouts.0.len());
-        let mut columns = None;
+        let (mut columns, mut first_op) = (None, 0);
         let (inputs, targets, keys) = match self {
             Self::Images { images, targets } => {
-                let crops = if augments { Crop::draw_all(&batch) } else { Tensor::from(0i64) };
-                let [rows, crops, keys] = upload([rows(), crops, keys], targets.device());
-                let inputs = backend.images(images, &rows, augments.then_some(&crops));
+                let ([inputs, rows, keys], op) =
+                    images.inputs((&batch, augments), backend, [rows(), keys]);
+                first_op = op;
                 (inputs, targets.index_select(0, &rows), keys)
             }
             Self::Rows { table, bins, kind, targets, is_narrowed: true, .. } => {
@@ -162,7 +158,7 @@ impl Batcher {
             }
         };
         let masks = backend.dropout_masks(dropouts.0, &keys, dropouts.1);
-        MicroBatch { batch, inputs, columns, targets, masks }
+        MicroBatch { batch, inputs, first_op, columns, targets, masks }
     }
 
     pub fn micro_batches<'a>(
@@ -223,28 +219,6 @@ fn dense_rows<T: Element + Send>(
 /// A network's dropout layers, and the dtype of their masks.
 pub(super) type Dropouts<'a> = (&'a [Dropout], Kind);
 pub(super) const NO_DROPOUT: Dropouts = (&[], Kind::Float);
-
-/// The host's tensors on `device`, by one transfer.
-fn upload<const N: usize>(parts: [Tensor; N], device: Device) -> [Tensor; N] {
-    /// Each part starts at a multiple of this, as a tensor of its own would.
-    const ALIGNMENT: usize = 256;
-    if device == Device::Cpu {
-        return parts;
-    }
-    let mut bytes = Vec::new();
-    let spans = parts.each_ref().map(|part| {
-        let start = bytes.len().next_multiple_of(ALIGNMENT);
-        bytes.resize(start + part.numel() * part.kind().elt_size_in_bytes(), 0);
-        part.copy_data_u8(&mut bytes[start..], part.numel());
-        [start, bytes.len() - start].map(|number| number as i64)
-    });
-    // CUDA has taken its copy by the time this returns, and needn't first finish its other work.
-    let all = Tensor::from_slice(&bytes).to_device_(device, Kind::Uint8, device.is_cuda(), false);
-    std::array::from_fn(|at| {
-        let ([start, length], part) = (spans[at], &parts[at]);
-        all.narrow(0, start, length).view_dtype(part.kind()).view(&part.size()[..])
-    })
-}
 
 /// A batch on its way to a network, at most `size` samples at a time.
 pub(super) struct MicroBatches<'a> {

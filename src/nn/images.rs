@@ -60,3 +60,78 @@ pub(crate) fn augment(images: &Tensor, crops: &Tensor) -> Tensor {
         .gather(2, &rows.expand([count, channels, height, width + 2 * PADDING], false), false)
         .gather(3, &columns.expand(&shape[..], false), false)
 }
+
+/// Random resized crops, as torchvision's, of which half are flipped.
+#[derive(Clone, Copy)]
+pub(crate) struct ResizedCrops {
+    /// The least and the largest share of the area.
+    pub scale: [f64; 2],
+}
+
+impl ResizedCrops {
+    const MAX_ASPECT: f64 = 4.0 / 3.0;
+
+    /// The map from the result's coordinates to the image's, which both run from −1 to 1.
+    fn draw(self, mut noise: Random) -> [f64; 6] {
+        let area = self.scale[0] + (self.scale[1] - self.scale[0]) * noise.uniform();
+        // Only as far from the image's own proportions as still fits.
+        let stretch = Self::MAX_ASPECT.min(area.recip()).powf(noise.uniform() - 0.5);
+        let (width, height) = (area.sqrt() * stretch, area.sqrt() / stretch);
+        let [across, down] =
+            [width, height].map(|side| (1.0 - side) * (2.0 * noise.uniform() - 1.0));
+        [if noise.below(2) == 1 { -width } else { width }, 0.0, across, 0.0, height, down]
+    }
+
+    /// On the host, with a 2×3 matrix for each sample.
+    pub fn draw_all(self, batch: &Batch) -> Tensor {
+        let entries = batch.noise().flat_map(|noise| self.draw(noise)).map(|entry| entry as f32);
+        Tensor::from_slice(&Vec::from_iter(entries)).view([-1, 2, 3])
+    }
+
+    /// The `inputs` keep their memory format.
+    pub fn apply(inputs: &Tensor, maps: &Tensor) -> Tensor {
+        const BILINEAR: i64 = 0;
+        const BORDER: i64 = 1;
+        let grid =
+            Tensor::affine_grid_generator(&maps.to_kind(inputs.kind()), inputs.size(), false);
+        let mut cropped = inputs.empty_like();
+        cropped.copy_(&inputs.grid_sampler_2d(&grid, BILINEAR, BORDER, false));
+        cropped
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::math::random::Purpose;
+
+    #[test]
+    fn a_resized_crop_is_a_box_of_the_asked_area_within_the_image() {
+        const SIDE: i64 = 64;
+        // Each pixel holds its own centre's coordinates, from 0 to 1.
+        let ramp = (Tensor::arange(SIDE, tch::kind::DOUBLE_CPU) + 0.5) / SIDE as f64;
+        let images = Tensor::stack(&Tensor::meshgrid_indexing(&[&ramp, &ramp], "ij"), 0)
+            .repeat([400, 1, 1, 1]);
+        let batch = Batch::whole(400, Random::new(1, Purpose::TrainingBatches));
+        let crops =
+            ResizedCrops::apply(&images, &ResizedCrops { scale: [0.3, 0.9] }.draw_all(&batch));
+        let (mut areas, mut flips) = (Vec::new(), 0);
+        for crop in crops.unbind(0) {
+            let at = |axis, step: i64| crop.double_value(&[axis, 16 * step, 16 * step]);
+            let [height, width] = [0, 1].map(|axis| 2.0 * (at(axis, 3) - at(axis, 1)));
+            for (axis, side) in [(0, height), (1, width)] {
+                let centre = at(axis, 2) - side / (2 * SIDE) as f64;
+                assert!((centre - 0.5).abs() + side.abs() / 2.0 < 0.5 + 1e-6);
+            }
+            assert!(height > 0.0 && (0.7499..1.3334).contains(&(width.abs() / height)));
+            areas.push(height * width.abs());
+            flips += usize::from(width < 0.0);
+        }
+        areas.sort_by(f64::total_cmp);
+        assert!(
+            (0.2999..0.31).contains(&areas[0]) && (0.89..0.9001).contains(&areas[399]),
+            "{areas:?}"
+        );
+        assert!((170..230).contains(&flips));
+    }
+}

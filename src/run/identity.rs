@@ -5,7 +5,7 @@ use serde_json::{Value as Json, json};
 /// Keys that a resumed run may change. The data's files are compared by content instead.
 const FREE_KEYS: [&str; 8] =
     ["name", "stop", "log", "checkpoint", "device", "threads", "kernels", "micro_batch"];
-const DATA_PATH_KEYS: [&str; 4] = ["root", "path", "test_path", "labels"];
+const DATA_PATH_KEYS: [&str; 5] = ["root", "path", "test_path", "labels", "cache"];
 
 /// `spec` without the keys that a resumed run may change.
 pub(crate) fn fixed_keys(spec: &Json) -> Json {

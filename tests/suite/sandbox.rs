@@ -151,6 +151,21 @@ impl Sandbox {
         }
     }
 
+    /// Writes square PNG files of noise, in three classes that are reddish, greenish and bluish.
+    pub fn write_photos(&self, folder: &str, count: usize, side: u32) {
+        for index in 0..count {
+            let tint =
+                |(at, byte): (usize, u8)| byte / 2 + if at % 3 == index % 3 { 120 } else { 0 };
+            let bytes = noise(index as u64).enumerate().map(tint).take(3 * (side * side) as usize);
+            let name = format!("{folder}/{}/{index}.png", index % 3);
+            self.write(&name, "");
+            image::RgbImage::from_raw(side, side, bytes.collect())
+                .unwrap()
+                .save(self.path(&name))
+                .unwrap();
+        }
+    }
+
     /// Runs a script of `tests/python` and returns the JSON it prints.
     pub fn python(&self, script: &str, arguments: &[&str]) -> Json {
         let exit = Exit::from(self.python_command(script, arguments).output().unwrap());

@@ -43,7 +43,7 @@ fn read_pair(images_path: &Path, labels_path: &Path) -> Result<Images> {
         );
     }
     let labels = labels.into_iter().map(f64::from).collect();
-    Ok(Images { pixels, labels, ..Images::empty([1, height, width]) })
+    Ok(Images::new([1, height, width], tch::Kind::Uint8, pixels, labels))
 }
 
 fn read<const RANK: usize>(path: &Path, content: &str) -> Result<([usize; RANK], Vec<u8>)> {

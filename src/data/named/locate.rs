@@ -75,6 +75,11 @@ pub(crate) fn cache() -> Result<PathBuf> {
     Ok(caches.context("there is no home folder for data. Set AUTOSTEP_DATA")?.join("autostep/data"))
 }
 
+/// Where large sets of images are kept decoded.
+pub(crate) fn image_cache() -> Result<PathBuf> {
+    Ok(cache()?.join("decoded"))
+}
+
 fn subfolders(source: &Source, base: &Path) -> Vec<PathBuf> {
     let own = base.join(source.name);
     let others = source.folders.iter().flat_map(|folder| [base.join(folder), own.join(folder)]);

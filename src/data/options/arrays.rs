@@ -143,7 +143,7 @@ pub(crate) fn images_of(inputs: &Tensor, labels: &[f64]) -> Images {
     let [_, channels, height, width] = crate::device::slices::dims(inputs);
     let mut pixels = vec![0; inputs.numel() * kind.elt_size_in_bytes()];
     inputs.to_kind(kind).contiguous().copy_data_u8(&mut pixels, inputs.numel());
-    Images { shape: [channels, height, width], kind, pixels, labels: labels.into() }
+    Images::new([channels, height, width], kind, pixels, labels.into())
 }
 
 /// New samples of this `shape`, and their labels if the name of `targets` is given at all.

@@ -153,6 +153,11 @@ impl DataSpec {
         }
     }
 
+    /// For random resized crops, the least and the largest share of an image's area.
+    pub fn crop_scale(&self) -> Option<[f64; 2]> {
+        if let Self::ImageFolder(options) = self { options.crop_scale().ok()? } else { None }
+    }
+
     /// Whether it has the key `validation`, and no validation samples without that.
     pub fn takes_validation(&self) -> bool {
         match self {

@@ -73,6 +73,6 @@ impl PixelOrder {
                 }
             }
         }
-        Ok(Images { shape: self.shape, kind, pixels, labels: table.labels.clone() })
+        Ok(Images::new(self.shape, kind, pixels, table.labels.clone()))
     }
 }

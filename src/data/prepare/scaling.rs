@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tch::Kind;
 
+use crate::data::samples::summary;
 use crate::data::samples::table::MAX_DENSE_ENTRIES;
 use crate::data::{Images, Samples, Table};
 use crate::io::console::short;
@@ -65,25 +66,27 @@ impl Scaling {
     /// Gives each channel mean 0 and deviation 1. A constant channel is only shifted.
     pub fn fit_channels(train: &Images) -> Self {
         let [channels, height, width] = train.shape;
-        let planes = train.pixels.chunks_exact(height * width * train.kind.elt_size_in_bytes());
-        let count = (train.count() * height * width) as f64;
-        let of_channel = |channel| {
-            let planes = planes.clone().skip(channel).step_by(channels);
+        let (size, count) = (
+            height * width * train.kind.elt_size_in_bytes(),
+            (train.count() * height * width) as f64,
+        );
+        let of_channel = |channel: usize| {
+            let plane = |row: usize| &train.pixels[row][channel * size..][..size];
             let (mean, variance) = if train.kind == Kind::Uint8 {
-                let sum = |power| {
-                    let of = |plane: &[u8]| match power {
-                        1 => plane.iter().map(|&pixel| u64::from(pixel)).sum::<u64>(),
-                        _ => plane.iter().map(|&pixel| u64::from(pixel).pow(2)).sum(),
-                    };
-                    planes.clone().map(of).sum::<u64>() as f64 / count
+                let sums = (0..train.count()).map(|row| match train.summaries.get(row) {
+                    Some(summary) => summary.channels[channel],
+                    None => summary::sums(plane(row), train.kind),
+                });
+                let add = |[sum, squares]: [u64; 2], own: [f64; 2]| {
+                    [sum + own[0] as u64, squares + own[1] as u64]
                 };
-                let mean = sum(1);
-                (mean, sum(2) - mean * mean)
+                let [mean, square] = sums.fold([0; 2], add).map(|sum| sum as f64 / count);
+                (mean, square - mean * mean)
             } else {
-                let values = planes.flat_map(|plane| plane.as_chunks().0);
-                let values = values.map(|&bytes| f64::from(f32::from_ne_bytes(bytes)));
-                let mean = values.clone().sum::<f64>() / count;
-                (mean, values.map(|value| (value - mean).powi(2)).sum::<f64>() / count)
+                let values =
+                    || (0..train.count()).flat_map(|row| summary::values(plane(row), train.kind));
+                let mean = values().sum::<f64>() / count;
+                (mean, values().map(|value| (value - mean).powi(2)).sum::<f64>() / count)
             };
             (mean, if variance > 1e-20 * mean * mean { 1.0 / variance.sqrt() } else { 1.0 })
         };

@@ -125,15 +125,9 @@ fn unscaled(table: &Table, input: &Input) -> Result<Table> {
 }
 
 fn as_rows(arrays: &Images) -> Table {
-    let (mut floats, width) = (arrays.clone(), arrays.shape.iter().product());
-    floats.scale(1.0);
-    let mut table = Table::empty(Path::new("")).with_width(width);
-    for (array, &label) in floats.pixels.as_chunks().0.chunks(width).zip(&arrays.labels) {
-        table.push(
-            label,
-            array.iter().map(|&bytes| f32::from_ne_bytes(bytes).into()).enumerate(),
-            0,
-        );
+    let mut table = Table::empty(Path::new("")).with_width(arrays.shape.iter().product());
+    for (row, &label) in arrays.labels.iter().enumerate() {
+        table.push(label, arrays.values(row).enumerate(), 0);
     }
     table
 }

@@ -1,58 +1,50 @@
 //! Finding the copies of an image, also those that were resized or saved again. On both sides of a
 //! split, they would be scored by memory.
 
+use bytes::Bytes;
 use tch::Kind;
 
+use super::summary::{self, STRETCHES, Summary};
 use crate::device::threads;
 
 /// Two images of one label are copies if they differ by less than this share of their own deviation.
 const TOLERANCE: f64 = 0.05;
-/// Images are first compared by the means of so many stretches.
-const STRETCHES: usize = 16;
 /// Each is compared with so many of the nearest in brightness.
 const NEIGHBOURS: usize = 256;
 
 /// What is compared of a set of images.
 pub(super) struct Set<'a> {
-    pub pixels: &'a [u8],
+    pub pixels: &'a [Bytes],
     pub kind: Kind,
     pub shape: [usize; 3],
     pub labels: &'a [f64],
+    pub summaries: &'a [Summary],
 }
 
 struct Image<'a> {
     set: &'a Set<'a>,
     row: usize,
+    hash: u64,
+    /// Images are first compared by these.
     means: [f64; STRETCHES],
     mean: f64,
     variance: f64,
 }
 
-fn bytes_of<'a>(set: &Set<'a>, row: usize) -> &'a [u8] {
-    let size = set.pixels.len() / set.labels.len();
-    &set.pixels[row * size..][..size]
-}
-
-fn values_of(set: &Set, row: usize) -> impl Iterator<Item = f64> {
-    let (whole, floats) = match set.kind {
-        Kind::Uint8 => (bytes_of(set, row), &[][..]),
-        _ => (&[][..], bytes_of(set, row).as_chunks().0),
-    };
-    let floats = floats.iter().map(|&bytes| f32::from_ne_bytes(bytes).into());
-    whole.iter().map(|&byte| f64::from(byte)).chain(floats)
-}
-
 impl<'a> Image<'a> {
     fn new((set, row): (&'a Set<'a>, usize)) -> Self {
+        let measure = || Summary::of(&set.pixels[row], set.kind, set.shape[0]);
+        let Summary { hash, stretches, squares, .. } =
+            set.summaries.get(row).cloned().unwrap_or_else(measure);
         let count = set.shape.iter().product::<usize>();
-        let (length, mut values) = (count.div_ceil(STRETCHES), values_of(set, row));
-        let mut squares = 0.0;
-        let sums = [(); STRETCHES].map(|()| {
-            values.by_ref().take(length).inspect(|value| squares += value * value).sum::<f64>()
-        });
-        let mean = sums.iter().sum::<f64>() / count as f64;
+        let mean = stretches.iter().sum::<f64>() / count as f64;
         let variance = (squares / count as f64 - mean * mean).max(0.0);
-        Self { set, row, means: sums.map(|sum| sum / length as f64), mean, variance }
+        let means = stretches.map(|sum| sum / count.div_ceil(STRETCHES) as f64);
+        Self { set, row, hash, means, mean, variance }
+    }
+
+    fn values(&self) -> impl Iterator<Item = f64> {
+        summary::values(&self.set.pixels[self.row], self.set.kind)
     }
 
     fn label(&self) -> f64 {
@@ -69,12 +61,11 @@ impl<'a> Image<'a> {
         }
         let (allowed, count) =
             (TOLERANCE * TOLERANCE * self.variance, self.set.shape.iter().product::<usize>());
-        let pixels = || values_of(self.set, self.row).zip(values_of(other.set, other.row));
-        is_within(allowed * STRETCHES as f64, self.means.into_iter().zip(other.means))
-            && is_within(
-                if self.label() == other.label() { allowed * count as f64 } else { 0.0 },
-                pixels(),
-            )
+        let allowed_in_all =
+            if self.label() == other.label() { allowed * count as f64 } else { 0.0 };
+        self.hash == other.hash
+            || (is_within(allowed * STRETCHES as f64, self.means.into_iter().zip(other.means))
+                && is_within(allowed_in_all, self.values().zip(other.values())))
     }
 }
 

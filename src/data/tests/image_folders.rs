@@ -38,9 +38,7 @@ fn load(paths: &str, others: &[(&str, &[u8])], options: &str) -> Result<Dataset>
 }
 
 fn values(images: &Images) -> Vec<f32> {
-    let mut floats = images.clone();
-    floats.scale(1.0);
-    floats.pixels.as_chunks().0.iter().map(|&bytes| f32::from_ne_bytes(bytes)).collect()
+    (0..images.count()).flat_map(|row| images.values(row)).map(|value| value as f32).collect()
 }
 
 /// Each split's images, as their grey values with their classes.
@@ -277,7 +275,9 @@ fn copies_of_an_image_stay_on_one_side_even_if_they_were_saved_again() {
         };
         splits
             .iter()
-            .map(|split| HashSet::<_>::from_iter(split.pixels.chunks(64).map(nearest)).len())
+            .map(|split| {
+                HashSet::<_>::from_iter(split.pixels.concat().chunks(64).map(nearest)).len()
+            })
             .sum::<usize>()
     };
     assert_eq!(sides_of_each(ReaderVersion::LATEST), 20);

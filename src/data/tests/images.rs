@@ -60,10 +60,9 @@ fn idx_files_load_plain_or_gzipped_wherever_tools_put_them() {
             scratch.write(&format!("{folder}/{file}{suffix}"), bytes);
         }
         let Splits { train, test, .. } = load(name, scratch.0.path()).unwrap();
-        let expected =
-            Images { pixels: vec![1, 2, 3, 4], labels: vec![7.0, 9.0], ..Images::empty([1, 1, 2]) };
+        let expected = Images::new([1, 1, 2], tch::Kind::Uint8, vec![1, 2, 3, 4], vec![7.0, 9.0]);
         assert_eq!(train, expected);
-        assert_eq!(test.unwrap().pixels, [5, 6]);
+        assert_eq!(test.unwrap().pixels.concat(), [5, 6]);
     }
 }
 

@@ -30,7 +30,10 @@ fn assert_sound_table(table: &Table) {
 }
 
 fn assert_sound_images(images: &Images) {
-    assert_eq!(images.pixels.len(), images.count() * images.shape.iter().product::<usize>());
+    assert_eq!(
+        images.pixels.concat().len(),
+        images.count() * images.shape.iter().product::<usize>()
+    );
     assert!(images.labels.iter().all(|label| (0.0..10.0).contains(label)));
 }
 

@@ -38,7 +38,10 @@ fn python_2s_protocols_give_the_images_and_labels() {
     for protocol in 0..=2 {
         let images = read(&from_python_2(protocol)).unwrap();
         assert_eq!(images.labels, [3.0, 9.0]);
-        assert_eq!(images.pixels, Vec::from_iter(rising.clone().chain(rising.clone().rev())));
+        assert_eq!(
+            images.pixels.concat(),
+            Vec::from_iter(rising.clone().chain(rising.clone().rev()))
+        );
     }
 }
 
@@ -88,7 +91,7 @@ fn a_corrupted_pickle_gives_sound_images_or_is_named() {
         let heads = mutations(head, 500).map(|head| [&head, rest].concat());
         for bytes in heads.chain(mutations(tail, 500).map(|tail| [most, &tail].concat())) {
             match read(&bytes) {
-                Ok(images) => assert_eq!(images.pixels.len(), 3072 * images.count()),
+                Ok(images) => assert_eq!(images.pixels.concat().len(), 3072 * images.count()),
                 Err(error) => assert!(format!("{error:#}").contains("test_batch"), "{error:#}"),
             }
         }

@@ -1,20 +1,18 @@
-//! Image files of any size and colour mode, as planes of one shape with values from 0 to 255.
+//! Reads one image file.
 
 use std::io::Cursor;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use image::imageops::{self, FilterType};
 use image::{DynamicImage, ImageDecoder, ImageError, ImageFormat, ImageReader, Rgb32FImage};
 use num_traits::AsPrimitive;
 use tch::Kind;
 use tiff::ColorType;
 use tiff::decoder::DecodingResult;
 
+use super::resize::Resizing;
 use crate::data::formats::input;
-use crate::data::samples::images::MAX_SET_BYTES;
-use crate::data::{Images, ReaderFeature, ReaderVersion};
-use crate::device::threads;
+use crate::data::{ReaderFeature, ReaderVersion};
 use crate::io::failure::decoding;
 use crate::io::text;
 
@@ -33,51 +31,17 @@ pub(super) fn format_of(bytes: &[u8]) -> Option<ImageFormat> {
         .filter(ImageFormat::reading_enabled)
 }
 
-/// The files that could be read.
-pub(crate) struct Decoded {
-    /// If any has more than 8 bits a value, all are kept as floats.
-    pub images: Images,
-    /// The others' places among the files, and why not.
-    pub failures: Vec<(usize, anyhow::Error)>,
-    /// The places of those that have one or two colours.
-    pub two_toned: Vec<usize>,
+pub(super) struct Picture {
+    /// `Float` if it has more than 8 bits a value.
+    pub kind: Kind,
+    pub pixels: Vec<u8>,
+    pub is_two_toned: bool,
 }
 
-/// Reads each file with its label. Unless it `goes_on`, the first failure is the error.
-pub(crate) fn read_all(
-    files: &[(PathBuf, f64)],
-    shape: [usize; 3],
-    version: ReaderVersion,
-    goes_on: bool,
-) -> Result<Decoded> {
-    let check_size = |kind: Kind| {
-        let bytes =
-            files.len().saturating_mul(shape.iter().product::<usize>() * kind.elt_size_in_bytes());
-        ensure!(
-            bytes <= MAX_SET_BYTES,
-            "{} images of {shape:?} are over the limit of {MAX_SET_BYTES} bytes. Lower data.size",
-            files.len()
-        );
-        Ok(())
-    };
-    check_size(Kind::Uint8)?;
-    let mut all =
-        Decoded { images: Images::empty(shape), failures: Vec::new(), two_toned: Vec::new() };
-    let read_some = |some| {
-        threads::map(some, |(path, label): &(PathBuf, f64)| read(path, *label, shape, version))
-    };
-    for (at, one) in files.chunks(1024).flat_map(read_some).enumerate() {
-        match one {
-            Ok((image, is_two_toned)) => {
-                check_size(image.kind)?;
-                all.images.append(image);
-                all.two_toned.extend(is_two_toned.then_some(at));
-            }
-            Err(error) if goes_on => all.failures.push((at, error)),
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(all)
+/// From its header alone.
+pub(crate) fn shorter_side(path: &Path) -> Option<u32> {
+    let reader = ImageReader::open(path).ok()?.with_guessed_format().ok()?;
+    decoding(|| reader.into_dimensions()).ok().map(|(width, height)| width.min(height))
 }
 
 /// A photo shows its third colour within a few pixels.
@@ -88,70 +52,21 @@ fn is_two_toned(image: &DynamicImage) -> bool {
     pixels.all(|pixel| [first, second].contains(&Some(pixel)))
 }
 
-fn read(
-    path: &Path,
-    label: f64,
-    shape: [usize; 3],
-    version: ReaderVersion,
-) -> Result<(Images, bool)> {
+pub(super) fn read(path: &Path, resizing: Resizing, version: ReaderVersion) -> Result<Picture> {
     let bytes = input::read_up_to(&mut text::open(path)?, MAX_FILE_BYTES, path)?;
-    let planes = |image: DynamicImage| {
+    let resize = |image: DynamicImage| {
+        let is_two_toned = is_two_toned(&image);
         let is_deep = image.color().bytes_per_pixel() > image.color().channel_count();
-        match is_deep && version.has(ReaderFeature::DeepPixels) {
-            true => anyhow::Ok((
-                Kind::Float,
-                float_planes(image, shape)?.into_iter().flat_map(f32::to_ne_bytes).collect(),
-            )),
-            false => Ok((Kind::Uint8, byte_planes(image, shape))),
-        }
+        let (kind, pixels) = if is_deep && version.has(ReaderFeature::DeepPixels) {
+            let values = resizing.float_planes(image)?;
+            (Kind::Float, values.into_iter().flat_map(f32::to_ne_bytes).collect())
+        } else {
+            (Kind::Uint8, resizing.byte_planes(image))
+        };
+        anyhow::Ok(Picture { kind, pixels, is_two_toned })
     };
-    let both = |image| anyhow::Ok((is_two_toned(&image), planes(image)?));
-    let (is_two_toned, (kind, pixels)) = decoding(|| decode(&bytes).and_then(both))
-        .map_err(|cause| anyhow!("{}: {cause}. Replace or remove it", path.display()))?;
-    Ok((Images { shape, kind, pixels, labels: vec![label] }, is_two_toned))
-}
-
-fn byte_planes(image: DynamicImage, [channels, height, width]: [usize; 3]) -> Vec<u8> {
-    let mut rgba = image.into_rgba8();
-    // What shows through a transparent pixel is white, as on a page.
-    for pixel in rgba.pixels_mut() {
-        let cover = u32::from(pixel[3]);
-        pixel.0 = pixel
-            .0
-            .map(|value| ((u32::from(value) * cover + 255 * (255 - cover) + 127) / 255) as u8);
-    }
-    let small = imageops::resize(&rgba, width as u32, height as u32, FilterType::Triangle);
-    let value = |[red, green, blue, _]: [u8; 4], channel: usize| match channels {
-        // ITU-R BT.601, as in Pillow and torchvision.
-        1 => {
-            ((299 * u32::from(red) + 587 * u32::from(green) + 114 * u32::from(blue) + 500) / 1000)
-                as u8
-        }
-        _ => [red, green, blue][channel],
-    };
-    let plane = |channel| small.pixels().map(move |pixel| value(pixel.0, channel));
-    (0..channels).flat_map(plane).collect()
-}
-
-/// As [`byte_planes`], without its rounding.
-fn float_planes(image: DynamicImage, [channels, height, width]: [usize; 3]) -> Result<Vec<f32>> {
-    let mut rgba = image.into_rgba32f();
-    ensure!(rgba.iter().all(|value| value.abs() < 1e30), "it has a NaN or an infinity");
-    rgba.pixels_mut()
-        .for_each(|pixel| pixel.0 = pixel.0.map(|value| value * pixel[3] + (1.0 - pixel[3])));
-    // Resizing clips to the range from 0 to 1, which a file of floats need not keep to.
-    let (low, high) =
-        rgba.iter().fold((0f32, 1f32), |(low, high), &value| (low.min(value), high.max(value)));
-    rgba.iter_mut().for_each(|value| *value = (*value - low) / (high - low));
-    let small = imageops::resize(&rgba, width as u32, height as u32, FilterType::Triangle);
-    let value = |[red, green, blue, _]: [f32; 4], channel: usize| match channels {
-        1 => 0.299 * red + 0.587 * green + 0.114 * blue,
-        _ => [red, green, blue][channel],
-    };
-    let plane = |channel| {
-        small.pixels().map(move |pixel| 255.0 * (value(pixel.0, channel) * (high - low) + low))
-    };
-    Ok((0..channels).flat_map(plane).collect())
+    decoding(|| decode(&bytes).and_then(resize))
+        .map_err(|cause| anyhow!("{}: {cause}. Replace or remove it", path.display()))
 }
 
 fn decode(bytes: &[u8]) -> Result<DynamicImage> {

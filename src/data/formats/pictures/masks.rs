@@ -70,8 +70,8 @@ pub(super) fn take_from(images: &mut Vec<PathBuf>, root: &Path) -> Vec<PathBuf> 
 }
 
 /// For masks that no name gives away: many of the `files` are `two_toned`, and so are not many others.
-pub(crate) fn warn_of_unnamed(files: &[(PathBuf, f64)], two_toned: &[usize]) {
-    let first = two_toned.iter().map(|&at| &files[at].0).min();
+pub(crate) fn warn_of_unnamed(files: &[PathBuf], two_toned: &[usize]) {
+    let first = two_toned.iter().map(|&at| &files[at]).min();
     let is_mixed = (0.2..=0.8).contains(&(two_toned.len() as f64 / files.len() as f64));
     if let Some(first) = first.filter(|_| is_mixed && two_toned.len() >= 5) {
         console::alert(format!(

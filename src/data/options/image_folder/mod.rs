@@ -1,8 +1,12 @@
 //! Your own images, labelled by their folders or by a table.
 
+pub(crate) mod pixels;
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use tch::Kind;
 
 use super::Augment;
@@ -10,8 +14,8 @@ use crate::data::formats::pictures::label_table::{
     ImageIndex, LabelTable, LabelTables, check_agrees_with_folders,
 };
 use crate::data::formats::pictures::layout::Layout;
+use crate::data::formats::pictures::resize::Interpolation;
 use crate::data::formats::pictures::walk::{ByClass, Walk};
-use crate::data::formats::pictures::{decode, masks};
 use crate::data::prepare::dataset::ImageSettings;
 use crate::data::prepare::labels::Goal;
 use crate::data::prepare::overview::Overview;
@@ -21,7 +25,6 @@ use crate::data::prepare::targets;
 use crate::data::{Classes, Dataset, Images, Labels, ReaderFeature, Split, Splits};
 use crate::io::console;
 use crate::io::message::quote;
-use crate::math::random::{Purpose, Random};
 use crate::yaml::number::small_count;
 use crate::yaml::path::SpecPath;
 
@@ -38,15 +41,30 @@ with_split_options! {
         /// With a table, classification or regression; if unset, as the labels suggest
         #[serde(default)]
         task: Option<Goal>,
-        /// The side that images are stretched to, or [height, width]
+        /// The side that images are resized to, or [height, width]; a pretrained model brings its own
         #[serde(default = "default_size", deserialize_with = "small_count")]
-        size: Vec<usize>,
+        pub(crate) size: Vec<usize>,
+        /// stretch, or crop, which keeps the proportions and cuts out the centre; if unset, stretch, or as a pretrained model asks
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        resize: Option<Resize>,
+        /// The share of the shorter side that the crop keeps; if unset, all of it, or as a pretrained model asks
+        #[serde(default, deserialize_with = "crate::yaml::number::positive", skip_serializing_if = "Option::is_none")]
+        crop_pct: Option<f64>,
+        /// bilinear or bicubic; if unset, bilinear, or as a pretrained model asks
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        interpolation: Option<Interpolation>,
+        /// Keep the decoded images on disk, and not in memory; if unset, for sets of over 128 MiB
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        cache: Option<bool>,
         /// 3 for colour, or 1 for grey
         #[serde(default = "default_channels")]
         channels: usize,
         /// Pad by 4, crop at random, and flip half of the training images; or auto
         #[serde(default)]
         pub(super) augment: Augment,
+        /// With augment, crops of a share of the area in this range are resized, in place of the padding, as in [0.35, 1]
+        #[serde(default, deserialize_with = "crate::yaml::number::positive", skip_serializing_if = "Option::is_none")]
+        crop_scale: Option<Vec<f64>>,
         /// Each channel's mean in place of the data's own, as in torchvision's Normalize
         #[serde(default, deserialize_with = "crate::yaml::number::finite", skip_serializing_if = "Option::is_none")]
         mean: Option<Vec<f64>>,
@@ -57,6 +75,13 @@ with_split_options! {
         #[serde(default)]
         test_path: Option<SpecPath>,
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Resize {
+    Stretch,
+    Crop,
 }
 
 fn default_size() -> Vec<usize> {
@@ -71,26 +96,11 @@ fn default_channels() -> usize {
 type Labelled = (Splits<Vec<(PathBuf, f64)>>, Labels, Overview);
 
 impl FolderOptions {
-    fn shape(&self) -> Result<[usize; 3]> {
-        let channels = self.channels;
-        ensure!([1, 3].contains(&channels), "data.channels: give 1 or 3, not {channels}");
-        match self.size[..] {
-            [side] => Ok([channels, side, side]),
-            [height, width] => Ok([channels, height, width]),
-            _ => bail!("data.size: give one side, or [height, width]"),
-        }
-    }
-
     pub(crate) fn load(&self) -> Result<Dataset> {
-        let (shape, (files, labels, mut overview)) = (self.shape()?, self.find()?);
-        let Splits { train, validation, test } = files.try_map(|files| {
-            // Shuffled, so that a limit keeps some of each class.
-            let order = Random::new(self.seed, Purpose::Data).permutation(files.len());
-            let files = Vec::from_iter(order.into_iter().map(|at| files[at].clone()));
-            let decoded = decode::read_all(&files, shape, self.version(), false)?;
-            masks::warn_of_unnamed(&files, &decoded.two_toned);
-            Ok(decoded.images)
-        })?;
+        self.resizing().and(self.crop_scale())?;
+        let ((files, labels, mut overview), mut indices) = (self.find()?, 0..);
+        let Splits { train, validation, test } =
+            files.try_map(|files| self.decode(indices.next().unwrap_or(0), files))?;
         let mut splits: Splits<Images> =
             self.split(train, test).context(overview.source.clone())?;
         match (&splits.validation, validation) {

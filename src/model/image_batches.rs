@@ -1,0 +1,111 @@
+//! A set of images as a network takes it, batch by batch.
+
+use tch::{Device, Kind, Tensor};
+
+use super::frozen_start::KeptOutputs;
+use super::upload::upload;
+use crate::data::{Images, Samples, Scaling};
+use crate::device::slices::values_mut;
+use crate::nn::Backend;
+use crate::nn::images::{Crop, ResizedCrops, StoredImages};
+use crate::objective::Batch;
+
+/// A network takes far longer over such an image than fetching it does, so the set isn't copied.
+const LARGE_IMAGE_BYTES: usize = 1 << 15;
+
+pub(super) struct ImageBatches {
+    /// Without pixels, if those are `fetched`.
+    stored: StoredImages,
+    /// They stay where they are, in a file or in memory, and each batch fetches its own.
+    fetched: Option<Images>,
+    /// If augmentation is by these.
+    pub resized_crops: Option<ResizedCrops>,
+    /// For images that are not augmented.
+    pub kept: Option<KeptOutputs>,
+}
+
+/// It takes no room in an upload.
+fn nothing() -> Tensor {
+    Tensor::empty([0], tch::kind::INT64_CPU)
+}
+
+/// On the host.
+fn gather(images: &Images, rows: impl Iterator<Item = usize>) -> Tensor {
+    let rows = Vec::from_iter(rows);
+    let [channels, height, width] = images.shape.map(|side| side as i64);
+    let all =
+        Tensor::empty([rows.len() as i64, channels, height, width], (images.kind, Device::Cpu));
+    let mut bytes = all.view_dtype(Kind::Uint8);
+    let size = images.pixels.first().map_or(1, |pixels| pixels.len());
+    for (image, row) in values_mut(&mut bytes).chunks_mut(size).zip(rows) {
+        image.copy_from_slice(&images.pixels[row]);
+    }
+    all
+}
+
+impl ImageBatches {
+    pub fn new(images: Images, scaling: &Scaling, (kind, device): (Kind, Device)) -> Self {
+        let by_channel = |values: Tensor| values.to_kind(kind).to(device).view([-1, 1, 1]);
+        let is_large =
+            images.pixels.first().is_some_and(|pixels| pixels.len() >= LARGE_IMAGE_BYTES);
+        let stay = images.is_mapped || (is_large && device == Device::Cpu);
+        let held = if stay { 0 } else { images.count() };
+        let stored = StoredImages {
+            pixels: gather(&images, 0..held).to(device),
+            mean: by_channel(Tensor::from_slice(&scaling.mean)),
+            deviation: by_channel(Tensor::from_slice(&scaling.factor).reciprocal()),
+        };
+        Self { stored, fetched: stay.then_some(images), resized_crops: None, kept: None }
+    }
+
+    /// A batch's inputs, and the layer that takes them. Two `others` of the host's tensors reach the
+    /// device by the same transfer.
+    pub fn inputs(
+        &self,
+        (batch, augments): (&Batch, bool),
+        backend: &dyn Backend,
+        others: [Tensor; 2],
+    ) -> ([Tensor; 3], usize) {
+        let Some(kept) = self.kept.as_ref().filter(|_| !augments) else {
+            return (self.images((batch, augments), backend, others), 0);
+        };
+        let [first, second] = upload(others, self.stored.mean.device());
+        ([kept.select(batch, |group| self.plain(group, backend)), first, second], kept.start.ops)
+    }
+
+    pub fn plain(&self, batch: &Batch, backend: &dyn Backend) -> Tensor {
+        let [images, ..] = self.images((batch, false), backend, [nothing(), nothing()]);
+        images
+    }
+
+    fn images(
+        &self,
+        (batch, augments): (&Batch, bool),
+        backend: &dyn Backend,
+        [first, second]: [Tensor; 2],
+    ) -> [Tensor; 3] {
+        let resized_crops = self.resized_crops.filter(|_| augments);
+        let crops = match resized_crops {
+            Some(crops) => crops.draw_all(batch),
+            None if augments => Crop::draw_all(batch),
+            None => nothing(),
+        };
+        let (pixels, rows) = match &self.fetched {
+            Some(images) => (gather(images, batch.rows()), Vec::from_iter(0..batch.size() as i64)),
+            None => (nothing(), batch.rows().map(|row| row as i64).collect()),
+        };
+        let [pixels, rows, crops, first, second] = upload(
+            [pixels, Tensor::from_slice(&rows), crops, first, second],
+            self.stored.mean.device(),
+        );
+        let [mean, deviation] =
+            [&self.stored.mean, &self.stored.deviation].map(Tensor::shallow_clone);
+        let own = StoredImages { pixels, mean, deviation };
+        let images = if self.fetched.is_some() { &own } else { &self.stored };
+        let inputs = match resized_crops {
+            Some(_) => ResizedCrops::apply(&backend.images(images, &rows, None), &crops),
+            None => backend.images(images, &rows, augments.then_some(&crops)),
+        };
+        [inputs, first, second]
+    }
+}
