@@ -9,7 +9,7 @@ use super::{DataSpec, Dataset, Fetch};
 use crate::distributed::Shard;
 
 pub(crate) struct Loader {
-    fetch: Fetch,
+    pub fetch: Fetch,
     /// The section loaded last, and its data once it has been asked for twice running. So a sweep's
     /// checks read the files twice, and a single run keeps no copy.
     last: Option<(Json, Option<Dataset>)>,
@@ -26,26 +26,13 @@ impl Loader {
         self.handed_back = Some(dataset);
     }
 
-    /// Rank 0 alone downloads. A rank that misses the set searches again once that is done.
     pub fn load_on_ranks(
         &mut self,
         spec: &DataSpec,
         shard: Shard,
         ranks: &Communicator,
     ) -> Result<Dataset> {
-        let loaded = match self.load(spec, shard) {
-            Err(error) if error.is::<Missing>() && !ranks.is_lead() => None,
-            loaded => Some(loaded?),
-        };
-        ranks.agree(Tag::Download, 0)?;
-        loaded.map_or_else(|| self.load(spec, shard), Ok).map_err(|error| match error.downcast() {
-            Ok(Missing { name, .. }) => {
-                anyhow!(
-                    "only rank 0 finds {name}. Set AUTOSTEP_DATA to a folder that all ranks share"
-                )
-            }
-            Err(error) => error,
-        })
+        on_all_ranks(ranks, "AUTOSTEP_DATA", || self.load(spec, shard))
     }
 
     pub fn load(&mut self, spec: &DataSpec, shard: Shard) -> Result<Dataset> {
@@ -60,4 +47,24 @@ impl Loader {
         self.last = Some((section, is_repeat.then(|| dataset.clone())));
         Ok(dataset)
     }
+}
+
+/// Rank 0 alone downloads, into the folder that the `variable` names. A rank that can't `find` the
+/// thing searches again once that is done.
+pub(crate) fn on_all_ranks<T>(
+    ranks: &Communicator,
+    variable: &str,
+    mut find: impl FnMut() -> Result<T>,
+) -> Result<T> {
+    let found = match find() {
+        Err(error) if error.is::<Missing>() && !ranks.is_lead() => None,
+        found => Some(found?),
+    };
+    ranks.agree(Tag::Download, 0)?;
+    found.map_or_else(find, Ok).map_err(|error| match error.downcast() {
+        Ok(Missing { name, .. }) => {
+            anyhow!("only rank 0 finds {name}. Set {variable} to a folder that all ranks share")
+        }
+        Err(error) => error,
+    })
 }

@@ -13,10 +13,13 @@ mod unseen;
 mod version;
 
 pub(crate) use self::formats::pickle::state_dict;
+pub(crate) use self::formats::pictures::resize::Interpolation;
 pub(crate) use self::formats::plain_text;
-pub(crate) use self::loader::Loader;
+pub(crate) use self::loader::{Loader, on_all_ranks};
+pub(crate) use self::named::hub;
 pub(crate) use self::named::install::{Fetch, Missing};
 pub(crate) use self::named::locate::{cache, sets_at_hand};
+pub(crate) use self::options::image_folder::pixels::Survey;
 pub(crate) use self::options::{Augment, DataSpec};
 pub(crate) use self::prepare::bins::Bins;
 pub(crate) use self::prepare::dataset::{Data, Dataset};

@@ -10,6 +10,8 @@ use super::sources::Source;
 use crate::io::console;
 use crate::io::failure::Outage;
 
+pub(super) const OFFLINE: &str = "AUTOSTEP_OFFLINE";
+
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Fetch {
     Download,
@@ -21,7 +23,7 @@ pub(crate) enum Fetch {
 
 impl Fetch {
     pub fn from_environment() -> Self {
-        let setting = env::var("AUTOSTEP_OFFLINE").unwrap_or_default().to_lowercase();
+        let setting = env::var(OFFLINE).unwrap_or_default().to_lowercase();
         match setting.as_str() {
             "" | "0" | "false" | "no" => Self::Download,
             _ => Self::Offline,
@@ -29,13 +31,13 @@ impl Fetch {
     }
 }
 
-/// A data set that is not on disk, and could be downloaded.
+/// A data set or a model that is not on disk, and could be downloaded.
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "{name} is not on this machine, and AUTOSTEP_OFFLINE forbids downloading it. {instructions}"
-)]
+#[error("{name} is not on this machine, and {forbidder} forbids downloading it. {instructions}")]
 pub(crate) struct Missing {
     pub name: String,
+    /// The variable that does.
+    pub forbidder: &'static str,
     pub instructions: String,
 }
 
@@ -58,7 +60,7 @@ pub(super) fn install(
     for (format, archive) in archives(source, folders) {
         if fetch == Fetch::Never {
             let instructions = format!("It would first try to unpack {}", archive.display());
-            bail!(Missing { name: source.name.into(), instructions });
+            bail!(Missing { name: source.name.into(), forbidder: OFFLINE, instructions });
         }
         console::note(format!("unpacking {} into {}", archive.display(), target.display()));
         match install(&|installer| installer.install(format, std::slice::from_ref(&archive))) {
@@ -68,7 +70,7 @@ pub(super) fn install(
         }
     }
     if fetch != Fetch::Download {
-        bail!(Missing { name: source.name.into(), instructions });
+        bail!(Missing { name: source.name.into(), forbidder: OFFLINE, instructions });
     }
     let routes = download::routes(source)?;
     install(&|installer| installer.download(source, &routes)).map_err(outage)

@@ -23,7 +23,9 @@ pub(crate) struct Download<'a> {
 }
 
 pub(crate) enum Check<'a> {
+    Nothing,
     Md5(&'a str),
+    Sha256(&'a str),
     /// For a file with no known checksum, the number of its lines once unpacked.
     Lines(usize),
 }

@@ -2,8 +2,8 @@
 //! whole or not at all.
 
 mod archive;
-mod network;
-mod transfer;
+pub(super) mod network;
+pub(super) mod transfer;
 
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};

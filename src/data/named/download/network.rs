@@ -4,9 +4,9 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use ureq::http::Uri;
+use ureq::http::{Method, Request, Response, Uri};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
-use ureq::{Agent, Proxy};
+use ureq::{Agent, Body, Proxy};
 
 use crate::data::named::sources::Source;
 
@@ -14,26 +14,25 @@ use crate::data::named::sources::Source;
 pub(super) const SILENCE: Duration = Duration::from_secs(if cfg!(test) { 2 } else { 60 });
 /// Shorter, since on a node behind a firewall no answer will ever come.
 const CONNECTING: Duration = Duration::from_secs(20);
+const MAX_REDIRECTS: usize = 10;
 const MIRROR: &str = "AUTOSTEP_MIRROR";
 
 /// A folder on a server, and the way there.
 pub(crate) struct Route {
-    pub(super) agent: Agent,
+    agent: Agent,
     /// It ends in a slash.
     folder: String,
     /// The variable that names the proxy, if one is used.
     proxy: Option<String>,
+    token: Option<String>,
 }
 
 /// The ways to `source`'s files, in the order to try them.
 pub(crate) fn routes(source: &Source) -> Result<Vec<Route>> {
     let folders = match variable(MIRROR) {
         Some(mirror) => {
-            let is_url = |url: Uri| {
-                matches!(url.scheme_str(), Some("http" | "https")) && url.query().is_none()
-            };
             ensure!(
-                mirror.parse().is_ok_and(is_url),
+                is_folder_url(&mirror),
                 "{MIRROR} is not a folder's URL, such as https://example.org/data/. For a folder \
                  on disk, use data.root or AUTOSTEP_DATA"
             );
@@ -43,11 +42,41 @@ pub(crate) fn routes(source: &Source) -> Result<Vec<Route>> {
         }
         None => source.mirrors.iter().map(|&mirror| mirror.into()).collect(),
     };
-    #[expect(deprecated, reason = "it lacks post-quantum secrecy, which public files don't need")]
-    let ring = rustls::crypto::ring::default_provider().into();
-    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(ring);
-    let tls = tls.root_certs(root_certificates()?).build();
-    let route = |folder: String| {
+    folders.into_iter().map(|folder| Route::new(folder, None)).collect()
+}
+
+pub(crate) fn is_folder_url(text: &str) -> bool {
+    text.parse().is_ok_and(|url: Uri| {
+        matches!(url.scheme_str(), Some("http" | "https")) && url.query().is_none()
+    })
+}
+
+/// The scheme, the host and the port.
+fn origin(url: &str) -> &str {
+    url.match_indices(['/', '?', '#']).nth(2).map_or(url, |(end, _)| &url[..end])
+}
+
+/// Where a redirect from `url` leads.
+fn follow(url: &str, location: &str) -> String {
+    let before = |text: &str, mark| text.rfind(mark).map_or(0, |at| at + 1);
+    let start = match location.as_bytes() {
+        _ if location.parse().is_ok_and(|whole: Uri| whole.scheme().is_some()) => "",
+        [b'/', b'/', ..] => &url[..url.find('/').unwrap_or(0)],
+        [b'/', ..] => origin(url),
+        _ => &url[..before(url.split('?').next().unwrap_or(url), '/')],
+    };
+    format!("{start}{location}")
+}
+
+impl Route {
+    /// The `token` goes to the folder's own server, and to no other.
+    pub(crate) fn new(folder: String, token: Option<String>) -> Result<Self> {
+        #[expect(
+            deprecated,
+            reason = "it lacks post-quantum secrecy, which these files don't need"
+        )]
+        let ring = rustls::crypto::ring::default_provider().into();
+        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(ring);
         let url: Uri = folder.parse()?;
         let (name, proxy) = proxy_for(url.scheme_str().unwrap_or_default())?.unzip();
         let is_used = proxy.as_ref().is_some_and(|proxy| !proxy.is_no_proxy(&url));
@@ -57,20 +86,53 @@ pub(crate) fn routes(source: &Source) -> Result<Vec<Route>> {
             .timeout_per_read(Some(SILENCE))
             .timeout_per_write(Some(SILENCE))
             .http_status_as_error(false)
-            .tls_config(tls.clone())
+            .max_redirects(0)
+            .tls_config(tls.root_certs(root_certificates()?).build())
             .proxy(proxy);
-        Ok(Route { agent: config.build().new_agent(), folder, proxy: name.filter(|_| is_used) })
-    };
-    folders.into_iter().map(route).collect()
-}
+        Ok(Self {
+            agent: config.build().new_agent(),
+            folder,
+            proxy: name.filter(|_| is_used),
+            token,
+        })
+    }
 
-impl Route {
-    pub(super) fn url(&self, file: &str) -> String {
+    /// Asks for the `file` from byte `start` on, and follows redirects up to one that `is_enough`.
+    pub(super) fn call(
+        &self,
+        method: Method,
+        (file, start): (&str, u64),
+        is_enough: impl Fn(&Response<Body>) -> bool,
+    ) -> Result<Response<Body>, ureq::Error> {
+        let (mut url, mut token) = (self.url(file), self.token.as_ref());
+        for _ in 0..=MAX_REDIRECTS {
+            // A range counts the bytes as they are sent, so they must be the file's own.
+            let mut request =
+                Request::builder().method(&method).uri(&url).header("Accept-Encoding", "identity");
+            if start > 0 {
+                request = request.header("Range", format!("bytes={start}-"));
+            }
+            token = token.filter(|_| origin(&url) == origin(&self.folder));
+            if let Some(token) = token {
+                request = request.header("Authorization", format!("Bearer {token}"));
+            }
+            let response = self.agent.run(request.body(())?)?;
+            match response.headers().get("Location").and_then(|location| location.to_str().ok()) {
+                Some(location) if response.status().is_redirection() && !is_enough(&response) => {
+                    url = follow(&url, location);
+                }
+                _ => return Ok(response),
+            }
+        }
+        Err(ureq::Error::TooManyRedirects)
+    }
+
+    fn url(&self, file: &str) -> String {
         format!("{}{file}", self.folder)
     }
 
     /// For messages, which end up in logs and so get no password.
-    pub(super) fn describe(&self, file: &str) -> String {
+    pub(crate) fn describe(&self, file: &str) -> String {
         let url = self.url(file);
         let authority = url.split('/').nth(2).unwrap_or_default();
         let shown = url.replacen(authority, authority.rsplit('@').next().unwrap_or_default(), 1);

@@ -9,7 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use indicatif::HumanBytes;
 use md5::{Digest, Md5};
-use ureq::http::Response;
+use sha2::Sha256;
+use ureq::http::{Method, Response};
 use ureq::{Body, Timeout};
 
 use super::network::{Route, SILENCE};
@@ -26,7 +27,7 @@ const BAR: &str = "{bar:30} {bytes}/{total_bytes} {bytes_per_sec}, {eta} left";
 /// The server's word that it won't give this file, which asking again doesn't change.
 #[derive(Debug, thiserror::Error)]
 #[error("the server answers {0}")]
-pub(super) struct Refused(ureq::http::StatusCode);
+pub(crate) struct Refused(pub ureq::http::StatusCode);
 
 /// A whole file that fails its check.
 #[derive(Debug, thiserror::Error)]
@@ -44,7 +45,7 @@ struct Transfer<'a> {
 }
 
 /// Brings `download` into `folder`, and gives its path. After a failure its beginning stays there.
-pub(super) fn fetch(routes: &[Route], download: &Download, folder: &Path) -> Result<PathBuf> {
+pub(crate) fn fetch(routes: &[Route], download: &Download, folder: &Path) -> Result<PathBuf> {
     let [whole, part, restart] =
         ["", ".part", ".restart"].map(|end| folder.join(format!("{}{end}", download.file)));
     let transfer = Transfer { download, whole, part, restart };
@@ -52,6 +53,35 @@ pub(super) fn fetch(routes: &[Route], download: &Download, folder: &Path) -> Res
         transfer.retry(routes.iter().collect())?;
     }
     Ok(transfer.whole)
+}
+
+/// The headers of the first answer that is no redirect, or that has the `wanted` one.
+pub(crate) fn head(route: &Route, file: &str, wanted: &str) -> Result<Response<Body>> {
+    let mut failures = 0;
+    let error = loop {
+        failures += 1;
+        let answer =
+            route.call(Method::HEAD, (file, 0), |response| response.headers().contains_key(wanted));
+        // Where there is no network, waiting for one would only delay the run.
+        let is_unreachable = answer.is_err();
+        let error = match answer {
+            Ok(response) if response.status().as_u16() < 400 => return Ok(response),
+            Ok(response) => failure(&response),
+            Err(error) => explain(error),
+        };
+        if error.is::<Refused>() || failures == if is_unreachable { 2 } else { ATTEMPTS } {
+            break error;
+        }
+        std::thread::sleep(FIRST_PAUSE * 2u32.pow(failures) / 2);
+    };
+    Err(error.context(format!("cannot download {}", route.describe(file))))
+}
+
+fn failure(response: &Response<Body>) -> anyhow::Error {
+    match response.status().as_u16() {
+        status @ 400..500 if status != 408 && status != 429 => Refused(response.status()).into(),
+        _ => anyhow!("the server answers {}", response.status()),
+    }
 }
 
 fn length(path: &Path) -> u64 {
@@ -106,12 +136,8 @@ impl Transfer<'_> {
 
     fn attempt(&self, route: &Route) -> Result<()> {
         let have = length(&self.part);
-        let mut request = route.agent.get(route.url(self.download.file));
-        if have > 0 {
-            request = request.header("Range", format!("bytes={have}-"));
-        }
-        // A range counts the bytes as they are sent, so they must be the file's own.
-        let response = request.header("Accept-Encoding", "identity").call().map_err(explain)?;
+        let response =
+            route.call(Method::GET, (self.download.file, have), |_| false).map_err(explain)?;
         match response.status().as_u16() {
             206 if have > 0 => {
                 let (start, total) = content_range(&response).unwrap_or((u64::MAX, 0));
@@ -135,10 +161,7 @@ impl Transfer<'_> {
                 _ = fs::remove_file(&self.restart);
                 outcome
             }
-            status @ 400..500 if status != 408 && status != 429 => {
-                bail!(Refused(response.status()))
-            }
-            _ => bail!("the server answers {}", response.status()),
+            _ => Err(failure(&response)),
         }
     }
 
@@ -199,17 +222,24 @@ fn explain(error: ureq::Error) -> anyhow::Error {
     }
 }
 
+fn hex_digest<D: Digest>(path: &Path) -> Result<String> {
+    let (mut file, mut hasher, mut buffer) = (File::open(path)?, D::new(), vec![0; 1 << 16]);
+    while let count @ 1.. = file.read(&mut buffer)? {
+        hasher.update(&buffer[..count]);
+    }
+    Ok(hasher.finalize().iter().map(|byte| format!("{byte:02x}")).collect())
+}
+
 fn check(path: &Path, check: &Check) -> Result<()> {
     match *check {
+        Check::Nothing => {}
         Check::Md5(md5) => {
-            let (mut file, mut hasher) = (File::open(path)?, Md5::new());
-            let mut buffer = vec![0; 1 << 16];
-            while let count @ 1.. = file.read(&mut buffer)? {
-                hasher.update(&buffer[..count]);
-            }
-            let found: String =
-                hasher.finalize().iter().map(|byte| format!("{byte:02x}")).collect();
+            let found = hex_digest::<Md5>(path)?;
             ensure!(found == md5, "its MD5 checksum is {found}, not {md5}");
+        }
+        Check::Sha256(sha) => {
+            let found = hex_digest::<Sha256>(path)?;
+            ensure!(found == sha, "its SHA-256 checksum is {found}, not {sha}");
         }
         Check::Lines(lines) => {
             let mut found = 0;
