@@ -39,9 +39,12 @@ with_split_options! {
         /// Columns to take as numbers, even if they look like ids or dates
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         numeric: Vec<String>,
+        /// Columns to take as free text, even if that is short or repeats
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        text: Vec<String>,
         /// Columns to leave out
         #[serde(default)]
-        ignore: Vec<String>,
+        pub(crate) ignore: Vec<String>,
         /// Give a column of numbers that has empty cells a second feature, which is 1 for those
         #[serde(default, skip_serializing_if = "Option::is_none")]
         flag_empty: Option<bool>,
@@ -270,6 +273,7 @@ impl TableOptions {
         for (key, names, role) in [
             ("numeric", &self.numeric[..], Listed::Numeric),
             ("categorical", &self.categorical, Listed::Categorical),
+            ("text", &self.text, Listed::Text),
             ("ignore", &self.ignore, Listed::Ignored),
             ("target", std::slice::from_ref(&self.target), Listed::Target),
         ] {

@@ -27,11 +27,13 @@ pub(crate) struct Bins {
 /// A feature's distinct values in rising order, each with its number of rows.
 type Counts = Vec<(f64, f64)>;
 
-fn counts_by_feature(table: &Table) -> Vec<Counts> {
+/// A term of free text counts as being 0 or 1.
+fn counts_by_feature(table: &Table, is_term: impl Fn(usize) -> bool) -> Vec<Counts> {
     let mut columns = vec![Vec::new(); table.width];
-    (0..table.count())
-        .flat_map(|row| table.row(row))
-        .for_each(|(at, value)| columns[at].push(value));
+    (0..table.count()).flat_map(|row| table.row(row)).for_each(|(at, value)| match is_term(at) {
+        true => columns[at].resize(1, 1.0),
+        false => columns[at].push(value),
+    });
     threads::map(columns, |mut values: Vec<f64>| {
         let zeros = table.count() - values.len();
         values.extend((zeros > 0).then_some(0.0));
@@ -65,10 +67,10 @@ fn edges(counts: &Counts, bins: usize) -> Vec<f64> {
 
 impl Bins {
     /// With at most so many `bins` for each feature that has more than two values in `train`.
-    pub fn fit(train: &Table, bins: usize) -> Result<Self> {
+    pub fn fit(train: &Table, bins: usize, is_term: impl Fn(usize) -> bool) -> Result<Self> {
         let (mut all, rows) = (Self::default(), train.count() as f64);
         let height = (rows / ROWS_FOR_FULL_HEIGHT).sqrt().min(1.0);
-        for (feature, counts) in counts_by_feature(train).iter().enumerate() {
+        for (feature, counts) in counts_by_feature(train, is_term).iter().enumerate() {
             let mean_of = |of: &dyn Fn(f64) -> f64| {
                 counts.iter().map(|&(value, count)| of(value) * count).sum::<f64>() / rows
             };
@@ -103,8 +105,8 @@ impl Bins {
     }
 
     /// How many of the features would get bins.
-    pub fn numbers_in(train: &Table) -> usize {
-        counts_by_feature(train).iter().filter(|counts| counts.len() > 2).count()
+    pub fn numbers_in(train: &Table, is_term: impl Fn(usize) -> bool) -> usize {
+        counts_by_feature(train, is_term).iter().filter(|counts| counts.len() > 2).count()
     }
 
     fn push(&mut self, feature: usize, [low, high]: [f64; 2], mean: f64, factor: f64) {
@@ -179,7 +181,7 @@ mod tests {
                 [(row < 90).then_some((0, f64::from(row + 1))), (row % 2 == 0).then_some((1, 1.0))];
             table.push(0.0, entries.into_iter().flatten(), 0);
         }
-        let bins = Bins::fit(&table, 10).unwrap();
+        let bins = Bins::fit(&table, 10, |_| false).unwrap();
         assert_eq!(bins.feature, [vec![0; 11], vec![1]].concat());
         assert!((1..=10).all(|bin| bins.high[bin] - bins.low[bin] <= 11.0), "{bins:?}");
         assert_eq!((bins.low[1], bins.high[10]), (0.0, 90.0));

@@ -8,6 +8,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::calendar::Part;
+use super::sentences::{Features, Vocabulary};
 use super::spelling::{Respellings, by_value, category_names};
 use crate::data::formats::tabular::dates::DateOrder;
 use crate::data::formats::tabular::sheet::Sheet;
@@ -33,6 +34,8 @@ pub(crate) enum Column {
     Categorical { name: String, categories: Vec<String> },
     /// The features of each part. `origin` is in seconds since 1970.
     Time { name: String, parts: Vec<Part>, origin: f64, date_order: Option<DateOrder> },
+    /// A feature for each term.
+    Text { name: String, vocabulary: Vocabulary },
 }
 
 /// A column's cells as they were understood.
@@ -41,12 +44,16 @@ enum Values<'a> {
     Numbers(Cow<'a, [f64]>),
     /// Each row's place among the distinct cells, and the category of each of those.
     Categories(Vec<u32>, Vec<Option<usize>>),
+    /// The same, with each distinct cell's features.
+    Texts(Vec<u32>, Vec<Features>),
 }
 
 impl Column {
     pub fn name(&self) -> &str {
-        let (Self::Number { name, .. } | Self::Categorical { name, .. } | Self::Time { name, .. }) =
-            self;
+        let (Self::Number { name, .. }
+        | Self::Categorical { name, .. }
+        | Self::Time { name, .. }
+        | Self::Text { name, .. }) = self;
         name
     }
 
@@ -55,6 +62,7 @@ impl Column {
             Self::Number { flag, .. } => 1 + usize::from(*flag),
             Self::Categorical { categories, .. } => categories.len(),
             Self::Time { parts, .. } => parts.iter().map(|part| part.features()).sum(),
+            Self::Text { vocabulary, .. } => vocabulary.features(),
         }
     }
 
@@ -62,7 +70,7 @@ impl Column {
     pub fn have_units(&self) -> impl Iterator<Item = bool> {
         let first_has = match self {
             Self::Number { .. } => true,
-            Self::Categorical { .. } => false,
+            Self::Categorical { .. } | Self::Text { .. } => false,
             Self::Time { parts, .. } => parts.first() == Some(&Part::Time),
         };
         (0..self.features()).map(move |feature| first_has && feature == 0)
@@ -74,6 +82,10 @@ impl Column {
             Self::Number { .. } => Values::Numbers(sheet.numbers(column, "Fix or empty the cell")?),
             Self::Time { parts, date_order, .. } => {
                 Values::Numbers(sheet.times(column, parts.contains(&Part::Time), *date_order)?)
+            }
+            Self::Text { vocabulary, .. } => {
+                let levels = sheet.cells(column)?.levels();
+                Values::Texts(levels.codes, vocabulary.encode(&levels.distinct))
             }
             Self::Categorical { categories, .. } => {
                 // A spreadsheet saves `true` as `TRUE`. The exact spellings come last, and so win.
@@ -119,6 +131,11 @@ impl Column {
                     start += part.features();
                 }
             }
+            (_, Values::Texts(codes, texts)) => {
+                texts[codes[row] as usize]
+                    .iter()
+                    .for_each(|&(term, weight)| put(term as usize, weight.into()));
+            }
             (_, values) => values.category(row).into_iter().for_each(|feature| put(feature, 1.0)),
         }
     }
@@ -141,10 +158,10 @@ impl Values<'_> {
     }
 
     fn is_unknown(&self, row: usize) -> bool {
-        if let Self::Numbers(values) = self {
-            values[row].is_nan()
-        } else {
-            self.category(row).is_none()
+        match self {
+            Self::Numbers(values) => values[row].is_nan(),
+            Self::Texts(codes, texts) => texts[codes[row] as usize].is_empty(),
+            Self::Categories(..) => self.category(row).is_none(),
         }
     }
 }
@@ -172,6 +189,7 @@ impl<'a> Encoder<'a> {
                 Column::Number { .. } => "a missing number is taken as the training mean",
                 Column::Time { .. } => "a missing time is taken as the training mean",
                 Column::Categorical { .. } => "a category that training lacks counts as none",
+                Column::Text { .. } => "a text with no term that training has counts as empty",
             };
             let (place, name, count) =
                 (self.sheet.place(first), quote(column.name()), 1 + rows.count());

@@ -12,6 +12,7 @@ use super::spelling::class_name;
 use super::wild_features;
 use crate::data::samples::splits::fingerprint;
 use crate::data::{BYTE_VALUES, Images, Labels, Samples, Scaling, Splits, Table, Target, Text};
+use crate::io::console::short;
 
 #[derive(Clone)]
 #[expect(clippy::large_enum_variant, reason = "a run makes one")]
@@ -133,13 +134,43 @@ impl Dataset {
             (Some(_), Some(_), _) => bail!("data.mean and data.std are for images. Remove them"),
             _ => bail!("data.mean and data.std go together. Add the other"),
         };
-        let white = match self.input.form {
+        self.input.scaling =
+            Scaling::given_for(images, mean, std, self.white(images))?.times(scale);
+        Ok(self)
+    }
+
+    fn white(&self, images: &Images) -> f64 {
+        match self.input.form {
             Form::Images { white } => white.into(),
             _ if images.kind == Kind::Uint8 => 255.0,
             _ => 1.0,
+        }
+    }
+
+    /// With a pretrained model's `mean` and `std`, which are for pixels from 0 to 1.
+    pub fn normalize_for_model(&mut self, mean: &[f64], std: &[f64]) -> Result<()> {
+        let Data::Images { splits: Splits { train, .. }, .. } = &self.data else { return Ok(()) };
+        let (white, channels) = (self.white(train), train.shape[0].min(mean.len()));
+        // An array doesn't say what its white is.
+        if !matches!(self.input.form, Form::Images { .. }) {
+            let values = (0..train.count()).flat_map(|row| train.values(row));
+            let [low, high] = values
+                .fold([f64::INFINITY, f64::NEG_INFINITY], |[low, high], value| {
+                    [low.min(value), high.max(value)]
+                });
+            ensure!(
+                low > -0.05 * white && (0.2 * white..1.05 * white).contains(&high),
+                "a pretrained model needs pixels from 0 to {white}, and these are from {} to {}. \
+                 Scale them so, or give data.mean and data.std",
+                short(low),
+                short(high)
+            );
+        }
+        self.input.scaling = Scaling {
+            mean: mean[..channels].iter().map(|mean| mean * white).collect(),
+            factor: std[..channels].iter().map(|std| (std * white).recip()).collect(),
         };
-        self.input.scaling = Scaling::given_for(images, mean, std, white)?.times(scale);
-        Ok(self)
+        Ok(())
     }
 
     pub(crate) fn of_text(splits: Splits<Text>, augment: bool) -> Self {
@@ -241,6 +272,11 @@ impl Dataset {
 
     fn all_labels(&self) -> impl Iterator<Item = f64> {
         self.label_splits().into_iter().flatten().copied()
+    }
+
+    /// Once the goal is settled.
+    pub fn is_regression(&self) -> bool {
+        matches!(self.labels, Labels::Numbers { goal: Some(Goal::Regression), .. })
     }
 
     /// The classes, in the order of their labels.

@@ -14,6 +14,7 @@ pub(crate) mod preprocessing;
 pub(crate) mod roles;
 pub(crate) mod scaling;
 pub(crate) mod selection;
+pub(crate) mod sentences;
 pub(crate) mod spelling;
 pub(crate) mod targets;
 mod tokens;

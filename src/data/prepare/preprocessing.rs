@@ -1,5 +1,7 @@
 //! `preprocessing.json`: how files become a model's inputs, and what its outputs mean.
 
+use std::ops::Range;
+
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
@@ -186,4 +188,25 @@ pub(crate) enum Form {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         width: Option<usize>,
     },
+}
+
+impl Form {
+    /// The name and the features of each column of free text.
+    pub fn text_columns(&self) -> Vec<(&str, Range<usize>)> {
+        let (mut texts, mut start) = (Vec::new(), 0);
+        for column in if let Self::Csv { columns, .. } = self { &columns[..] } else { &[] } {
+            let features = start..start + column.features();
+            start = features.end;
+            texts
+                .extend(matches!(column, Column::Text { .. }).then_some((column.name(), features)));
+        }
+        texts
+    }
+
+    /// Whether a feature is a term of free text, which is no measurement: it gets no bins, and is
+    /// never wild.
+    pub fn terms(&self) -> impl Fn(usize) -> bool {
+        let texts = self.text_columns();
+        move |feature| texts.iter().any(|(_, terms)| terms.contains(&feature))
+    }
 }

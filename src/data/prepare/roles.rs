@@ -7,15 +7,19 @@ use anyhow::{Result, ensure};
 use super::calendar::{Part, bounds};
 use super::columns::Column;
 use super::ids;
+use super::sentences::{self, Vocabulary};
 use super::spelling::{category_names, warn_of_look_alikes, warn_of_misread_numbers};
 use crate::data::ReaderFeature;
-use crate::data::formats::tabular::cells::{Cells, FEW_VALUES};
+use crate::data::formats::tabular::cells::{Cells, FEW_VALUES, Levels};
 use crate::data::formats::tabular::sheet::{Declared, ODD_CELL_FIX, Sheet, Times};
 use crate::data::formats::tabular::{dates, numbers};
 use crate::io::console;
 use crate::io::message::{quote, some_of};
 
 const MAX_CATEGORIES: usize = 100_000;
+/// Free text has so many words on average, which names and places don't, and a new value in so many rows.
+const SENTENCE_WORDS: f64 = 4.5;
+const ROWS_A_SENTENCE: usize = 10;
 
 /// What the spec says of a column.
 #[derive(Clone, Copy, PartialEq)]
@@ -24,6 +28,7 @@ pub(crate) enum Listed {
     Ignored,
     Categorical,
     Numeric,
+    Text,
 }
 
 pub(crate) struct Role {
@@ -104,8 +109,35 @@ impl Fitter<'_> {
             }
             () if is_empty => Ok(self.left_out(at, "it is empty")),
             () if is_numeric => self.numbers(at, guesses),
-            () => self.categories(at),
+            () => {
+                let levels = field.cells.levels();
+                self.sentences(at, &levels).map_or_else(|| self.categories(at, &levels), Ok)
+            }
         }
+    }
+
+    /// If the column is free text.
+    fn sentences(&self, at: usize, Levels { distinct, codes }: &Levels) -> Option<Role> {
+        let text = |&code: &u32| distinct[code as usize].trim();
+        let is_free = || {
+            let filled = codes.iter().filter(|code| !text(code).is_empty()).count();
+            let words = distinct.iter().map(|cell| sentences::words_in(cell)).sum::<f64>();
+            let least = if self.needs_a_feature { 0.9 } else { SENTENCE_WORDS };
+            distinct.len() > filled / ROWS_A_SENTENCE && words >= least * distinct.len() as f64
+        };
+        let is_text = match self.listed[at] {
+            Some(listed) => listed == Listed::Text,
+            None => {
+                self.sheet.has(ReaderFeature::Sentences) && distinct.len() > FEW_VALUES && is_free()
+            }
+        };
+        let vocabulary =
+            is_text.then(|| Vocabulary::fit(&Vec::from_iter(self.of_training(codes).map(text))))?;
+        if vocabulary.features() == 0 {
+            return Some(self.left_out(at, "no word of it comes twice"));
+        }
+        let (remark, name) = (vocabulary.describe(), self.sheet.fields[at].name.clone());
+        Some(self.role(at, Some(Column::Text { name, vocabulary }), "free text", &[remark]))
     }
 
     fn known(&self, values: &[f64]) -> (Vec<f64>, f64, Option<String>) {
@@ -145,9 +177,9 @@ impl Fitter<'_> {
         self.role(at, Some(column), "times", &Vec::from_iter(remarks.into_iter().flatten()))
     }
 
-    fn categories(&self, at: usize) -> Result<Role> {
+    fn categories(&self, at: usize, levels: &Levels) -> Result<Role> {
         let (sheet, is_listed) = (self.sheet, self.listed[at].is_some());
-        let (name, levels) = (sheet.fields[at].name.clone(), sheet.fields[at].cells.levels());
+        let name = sheet.fields[at].name.clone();
         let source = format!("{}, column {}", sheet.source, quote(&name));
         let is_guess = !is_listed && sheet.fields[at].declared != Declared::Categories;
         let resembles_dates =
@@ -160,15 +192,19 @@ impl Fitter<'_> {
         }
         let mut is_used = vec![false; levels.distinct.len()];
         self.of_training(&levels.codes).for_each(|&code| is_used[code as usize] = true);
-        let used = category_names(sheet, at, &levels).into_iter().zip(is_used);
+        let used = category_names(sheet, at, levels).into_iter().zip(is_used);
         let categories =
             HashSet::<_>::from_iter(used.filter_map(|(name, is_used)| is_used.then_some(name)));
         let (count, rows) = (categories.len(), self.of_training(0..).count());
         // Names or ids.
         if count > FEW_VALUES.max(rows / 2) && !is_listed {
-            return Ok(
-                self.left_out(at, "its text differs in most rows (data.categorical keeps it)")
-            );
+            let phrases = categories.iter().filter(|name| sentences::words_in(name) > 1.0).count();
+            let fix = if 2 * phrases > count {
+                "data.text keeps its words"
+            } else {
+                "data.categorical keeps it"
+            };
+            return Ok(self.left_out(at, &format!("its text differs in most rows ({fix})")));
         }
         ensure!(
             count <= MAX_CATEGORIES,
@@ -182,7 +218,7 @@ impl Fitter<'_> {
             let fix = "If it measures something, write plain numbers. If not, list it in data.categorical";
             warn_of_misread_numbers(&categories, &source, ("categories", fix));
         }
-        if let Some(garbled) = sheet.garbled_value(at, &levels) {
+        if let Some(garbled) = sheet.garbled_value(at, levels) {
             console::alert(format!("warning: {garbled}"));
         }
         let column = Column::Categorical { name, categories };

@@ -45,11 +45,11 @@ pub(super) fn find(tables: &Splits<Table>, form: &Form) -> Option<Outlier> {
     (0..train.count()).flat_map(|row| train.row(row)).for_each(|(at, value)| ends[at].add(value));
     ends.iter_mut().filter(|ends| ends.rows < train.count()).for_each(|ends| ends.add(0.0));
 
-    let (mut count, mut wildest) = (0, None);
+    let (mut count, mut wildest, is_term) = (0, None, form.terms());
     for (table, is_held_out) in tables.iter().zip([false, true, true]) {
         let (depth, least_gap) = if is_held_out { (0, HELD_OUT_GAP) } else { (1, TRAINING_GAP) };
         for row in 0..table.count() {
-            for (feature, value) in table.row(row) {
+            for (feature, value) in table.row(row).filter(|&(feature, _)| !is_term(feature)) {
                 let (low, high) = (ends[feature].low[depth], ends[feature].high[depth]);
                 let beyond = (value - high).max(low - value);
                 if high > low && beyond > least_gap * (high - low) {
