@@ -140,6 +140,20 @@ fn ranks_match_one_process_on_a_problem() {
 }
 
 #[test]
+fn ranks_match_one_process_on_a_published_model_and_share_a_cache_of_images() {
+    let sandbox = Sandbox::with_copy_of("tests/fixtures/published");
+    sandbox.write_photos("photos", 30, 20);
+    let spec = "data: {name: image_folder, path: photos, cache: yes}\nmodel: {pretrained: vit}\n\
+        dtype: f64\nbatch_size: 9\nrule: {name: sgd, lr: 0.1}\nstop: {steps: 4}";
+    sandbox.write("spec.yaml", spec);
+    let frozen = ["freeze=[vit.embeddings, '*layer.0']", "linear_start=true"];
+    for (name, changes) in [("crops", &["data.augment=true"][..]), ("frozen", &frozen)] {
+        let together = run_on(&sandbox, 2, &format!("{name}/2"), changes);
+        assert_alike(&together, &sandbox.run(&format!("{name}/alone"), spec, changes));
+    }
+}
+
+#[test]
 fn ranks_match_one_process_in_inner_solves() {
     compare(
         PROBLEM,

@@ -62,7 +62,8 @@ impl Request<'_> {
              --set, or score other files with --input",
             folder.display()
         );
-        let (x, _) = weights::load(oracle.task(), plan.spec.kind(), path, &bytes, WHOLE)?;
+        let x = weights::blank(oracle.task(), plan.spec.kind());
+        weights::load(oracle.task(), &x, (path, &bytes), WHOLE)?;
         let mut scores = Scores::default();
         if plan.logs_exactly(&oracle) {
             scores.plain.push(("train_loss".into(), oracle.measure(&x, false)?.0));
@@ -110,7 +111,8 @@ impl Trained {
         let device = device.context("the spec has no model")?;
         let mut task =
             TaskBuilder::new(document, Some(folder))?.network(spec, device, data, preprocessing)?;
-        let (x, _) = weights::load(&mut task, spec.kind(), weights_path, weights, WHOLE)?;
+        let x = weights::blank(&task, spec.kind());
+        weights::load(&mut task, &x, (weights_path, weights), WHOLE)?;
         Ok((task, x))
     }
 

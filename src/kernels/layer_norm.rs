@@ -7,7 +7,6 @@ use super::layer::{Affine, Output};
 use crate::device::simd::vectorised;
 use crate::device::slices::{values, values_mut};
 use crate::device::threads;
-use crate::nn::graph::NORM_EPSILON;
 
 /// About the values in one job. The weights' gradients are summed in these blocks.
 const BLOCK: usize = 1 << 14;
@@ -15,7 +14,7 @@ const BLOCK: usize = 1 << 14;
 /// A row's mean, and the inverse of its deviation.
 type Moments = [f32; 2];
 
-pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>) -> Output<'a> {
+pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>, epsilon: f64) -> Output<'a> {
     let (x, weight) = (x.contiguous(), values::<f32>(layer.weight));
     let bias = layer.bias.map_or(&[][..], values);
     let (width, mut output) = (weight.len(), x.empty_like());
@@ -23,7 +22,7 @@ pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>) -> Output<'a> {
     let jobs = values(&x).chunks(block).zip(values_mut(&mut output).chunks_mut(block));
     let moments = threads::map(
         jobs,
-        |(x, output)| vectorised!(simd => normalise(simd, x, [weight, bias], output)),
+        |(x, output)| vectorised!(simd => normalise(simd, x, [weight, bias], epsilon as f32, output)),
     );
     let Some(grads) = layer.grads else { return (output, None) };
 
@@ -67,13 +66,13 @@ fn normalise<S: Simd>(
     simd: S,
     x: &[f32],
     [weight, bias]: [&[f32]; 2],
+    epsilon: f32,
     output: &mut [f32],
 ) -> Vec<Moments> {
     let (ones, mut moments) = (vec![1.0; weight.len()], Vec::new());
     for (row, output) in x.chunks(weight.len()).zip(output.chunks_mut(weight.len())) {
         let mean = mean_product(simd, [row, &ones], [0.0; 2]);
-        let factor =
-            (mean_product(simd, [row, row], [mean; 2]) + NORM_EPSILON as f32).sqrt().recip();
+        let factor = (mean_product(simd, [row, row], [mean; 2]) + epsilon).sqrt().recip();
         for ((output, value), (weight, bias)) in
             output.iter_mut().zip(row).zip(weight.iter().zip(bias))
         {

@@ -43,7 +43,7 @@ use self::low_rank::{FirstLayer, LowRank};
 use self::tape::Recorder;
 use crate::device::{features, threads};
 use crate::nn::dropout::Dropout;
-use crate::nn::graph::Graph;
+use crate::nn::graph::{Graph, Op};
 use crate::nn::images::StoredImages;
 use crate::nn::pass::{Pass, Products};
 use crate::nn::{Backend, Gradient, Libtorch, MicroBatch};
@@ -81,11 +81,11 @@ impl Backend for Kernels {
         (0..).zip(layers).map(|(index, &layer)| dropout::mask(layer, &keys.get(index))).collect()
     }
 
-    fn forward(&self, graph: &Graph, pass: &Pass, inputs: &Tensor) -> Tensor {
+    fn forward(&self, graph: &Graph, ops: &[Op], pass: &Pass, inputs: &Tensor) -> Tensor {
         if !suits_tape(graph, pass) {
-            return Libtorch.forward(graph, pass, inputs);
+            return Libtorch.forward(graph, ops, pass, inputs);
         }
-        Recorder::new(pass, None).forward(&graph.ops, inputs, false).0
+        Recorder::new(pass, None).forward(ops, inputs, false).0
     }
 
     fn loss(&self, graph: &Graph, outputs: &Tensor, targets: &Tensor) -> Tensor {
@@ -106,14 +106,15 @@ impl Backend for Kernels {
         let gradient = x.empty_like();
         let grads = graph.grad_views(&gradient);
         let recorder = Recorder::new(pass, Some(&grads));
-        let MicroBatch { batch, inputs, targets, .. } = &**micro_batch;
+        let MicroBatch { batch, inputs, targets, first_op, .. } = &**micro_batch;
         let may_shorten =
             batch.size() == samples && pass.products == Products::Full && pass.columns.is_none();
         let wide = FirstLayer::if_wide(graph, inputs).filter(|_| may_shorten);
         // Frozen layers at the start need no backward pass.
         let frozen =
             graph.ops.iter().take_while(|op| graph.has_frozen() && !graph.trains(op)).count();
-        let inputs = Recorder::new(pass, None).forward(&graph.ops[..frozen], inputs, false).0;
+        let inputs =
+            Recorder::new(pass, None).forward(&graph.ops[*first_op..frozen], inputs, false).0;
         let (first, later) = graph.ops[frozen..].split_at(wide.map_or(0, |layer| layer.ops));
         let (outputs, first_tape) = recorder.forward(first, &inputs, false);
         let (logits, later_tape) = recorder.forward(later, &outputs, wide.is_some());

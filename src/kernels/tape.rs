@@ -93,8 +93,8 @@ impl<'a> Recorder<'a> {
                     mode => (with_relu, batch_norm::forward(x, layer, (kept, mode), relu)),
                 }
             }
-            Op::LayerNorm { weight, bias } if x.dim() < 4 => {
-                (1, layer_norm::forward(x, affine(weight, Some(bias))))
+            Op::LayerNorm { weight, bias, epsilon } if x.dim() < 4 => {
+                (1, layer_norm::forward(x, affine(weight, Some(bias)), epsilon))
             }
             Op::Attention { heads, is_causal } if attention::suits(x) => {
                 (1, attention::forward(x, heads, is_causal, self.gradient.is_some()))

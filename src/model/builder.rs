@@ -4,7 +4,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::description::{Conv, Embedding, Layer, Linear, Pool};
 use crate::nn::dropout::Dropout;
-use crate::nn::graph::{Graph, Init, Norm, Op, Parameter, Window};
+use crate::nn::graph::{Graph, Init, NORM_EPSILON, Norm, Op, Parameter, Window};
 
 pub(super) const MAX_PARAMETERS: usize = 4_000_000_000;
 /// For one sample at one layer.
@@ -65,7 +65,7 @@ impl Builder {
                 Op::Flatten
             }
             Layer::BatchNorm => self.batch_norm(name)?,
-            Layer::LayerNorm => self.layer_norm(name)?,
+            Layer::LayerNorm => return self.layer_norm_with(name, NORM_EPSILON),
             Layer::Embedding(embedding) => return self.embedding(name, embedding, 1.0),
             Layer::Dropout(dropout) => Op::Dropout((dropout.p > 0.0).then(|| {
                 self.graph.dropouts.push(Dropout { p: dropout.p, units: self.size() });
@@ -141,6 +141,28 @@ impl Builder {
         project(self, "in_proj_", 3 * width, (1.5 / width as f64).sqrt())?;
         self.reshaping(Op::Attention { heads, is_causal }, &[self.shape[0], width])?;
         project(self, "out_proj.", width, (1.0 / width as f64).sqrt())
+    }
+
+    /// Square linear layers with these `names` on each step of a sequence, side by side.
+    pub fn linears(&mut self, names: &[String], bias: bool) -> Result<()> {
+        let (steps, width) = (self.shape[0], self.shape[1]);
+        let parts = names.iter().map(|name| self.affine(name, &[width, width], bias));
+        let op = Op::Linears(parts.collect::<Result<_>>()?);
+        self.reshaping(op, &[steps, names.len() * width])
+    }
+
+    pub fn layer_scale(&mut self, name: String) -> Result<()> {
+        let weight = self.parameter(name, &[self.shape[1]], Init::Constant(1.0))?;
+        self.push(Op::Scale { weight })
+    }
+
+    /// With the `names` of the class token and of the positions, whose grid has this `side`.
+    pub fn patch_tokens(&mut self, names: [String; 2], side: usize) -> Result<()> {
+        let ([width, down, across], [token, positions]) = (self.image()?, names);
+        let class_token = self.parameter(token, &[1, 1, width], Init::Constant(0.0))?;
+        let positions =
+            self.parameter(positions, &[1, 1 + side * side, width], Init::Constant(0.0))?;
+        self.reshaping(Op::PatchTokens { class_token, positions }, &[1 + down * across, width])
     }
 
     /// Adds an `op` that gives samples of this `shape`.
@@ -274,10 +296,10 @@ impl Builder {
     }
 
     /// Over each step of a sequence, and otherwise over the whole sample.
-    fn layer_norm(&mut self, name: &str) -> Result<Op> {
+    pub fn layer_norm_with(&mut self, name: &str, epsilon: f64) -> Result<()> {
         let shape = self.shape[usize::from(self.shape.len() == 2)..].to_vec();
         let (weight, bias) = self.scale_and_shift(name, &shape)?;
-        Ok(Op::LayerNorm { weight, bias })
+        self.push(Op::LayerNorm { weight, bias, epsilon })
     }
 
     fn batch_norm(&mut self, name: &str) -> Result<Op> {

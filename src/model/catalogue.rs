@@ -2,16 +2,19 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Serialize;
 use serde_json::Value as Json;
 
 use super::builder::{Builder, Signature};
-use super::description::{Description, Family, Layer, Script, Stem, Transformer};
+use super::description::{Description, Family, Layer, Pretrained, Script, Stem, Transformer};
 use super::graph_module::GraphModule;
 use super::module::{CannotFreeze, Module};
+use super::published::Published;
 use super::{ModuleOptions, families, script, transformer};
-use crate::data::{Data, Preprocessing};
+use crate::data::{Data, Fetch, Missing, Preprocessing, hub, on_all_ranks};
+use crate::distributed::Communicator;
+use crate::io::failure::Outage;
 use crate::nn::graph::Graph;
 use crate::task::Weights;
 use crate::yaml::node::{Node, Origin, Source, Value};
@@ -37,6 +40,7 @@ pub(crate) const AUTO_FOR_TEXT: &str = "tiny_gpt";
 enum Architecture {
     Described(Description),
     Transformer(Transformer),
+    Pretrained(Pretrained),
     Script(Script),
 }
 
@@ -46,12 +50,14 @@ impl Architecture {
         let is_set = |key| node.get(key).filter(|node| node.value != Value::Null);
         let family = is_set("family").map(|node| de::read(node, "model.family")).transpose()?;
         let mut read = match (is_set("torchscript"), family) {
+            _ if is_set("pretrained").is_some() => Self::Pretrained(read_pretrained(node)?),
             (Some(_), _) => Self::Script(de::read(node, "model")?),
             (_, Some(Family::Transformer)) => Self::Transformer(de::read(node, "model")?),
             _ => Self::Described(de::read(node, "model")?),
         };
         let (Self::Described(Description { name, .. })
         | Self::Transformer(Transformer { name, .. })
+        | Self::Pretrained(Pretrained { name, .. })
         | Self::Script(Script { name, .. })) = &mut read;
         let label = name.take();
         Ok((read, label))
@@ -62,8 +68,27 @@ impl Architecture {
     }
 }
 
+/// With the name of a folder made its absolute path.
+fn read_pretrained(node: &Node) -> Result<Pretrained> {
+    let (mut model, written): (Pretrained, _) =
+        (de::read(node, "model")?, node.get("pretrained").unwrap_or(node));
+    let message = "give a model's name on the hub, such as timm/resnet50.a1_in1k, or its folder. For \
+                   a file of weights, use `init`";
+    let is_flag = model.pretrained.is_empty() || de::parse_flag(&model.pretrained).is_some();
+    ensure!(!is_flag, de::Error::at(written, "model.pretrained", message));
+    let is_sized = model.size.as_ref().is_none_or(|size| matches!(size.len(), 1 | 2));
+    ensure!(is_sized, de::Error::at(node, "model.size", "give one side, or [height, width]"));
+    let as_path = path::resolve(&model.pretrained, written.origin.folder());
+    if as_path.exists() || !hub::is_model_name(&model.pretrained) {
+        model.pretrained = as_path.display().to_string();
+    }
+    Ok(model)
+}
+
 pub(crate) struct Model {
     architecture: Architecture,
+    /// A pretrained one, once it has been [fetched](Self::fetch).
+    pub published: Option<Published>,
     /// Where the description was written, for errors that appear only once the data is known.
     node: Node,
     label: Option<String>,
@@ -81,6 +106,12 @@ impl Model {
         let (architecture, label) = Architecture::read(&node)?;
         let file = written.text().map(Path::new).or(architecture.torchscript());
         let stem = file.and_then(|file| file.file_stem()?.to_str());
+        let stem = match &architecture {
+            Architecture::Pretrained(model) => {
+                stem.or(Path::new(&model.pretrained).file_name().and_then(|name| name.to_str()))
+            }
+            _ => stem,
+        };
         let label = label.or(stem.map(String::from));
         let mut built_in_name = None;
         for (name, text) in BUILT_IN {
@@ -88,7 +119,38 @@ impl Model {
                 built_in_name = Some(name);
             }
         }
-        Ok(Self { architecture, node, label, built_in_name })
+        Ok(Self { architecture, published: None, node, label, built_in_name })
+    }
+
+    pub fn is_pretrained(&self) -> bool {
+        matches!(self.architecture, Architecture::Pretrained(_))
+    }
+
+    /// Finds a pretrained model's files, in the run's `folder` if that has them, and records which
+    /// they are. It gives the size of its images, which `is_resized` makes the network see to.
+    pub fn fetch(
+        &mut self,
+        folder: Option<&Path>,
+        fetch: Fetch,
+        ranks: &Communicator,
+        is_resized: bool,
+    ) -> Result<Option<Vec<usize>>> {
+        let Architecture::Pretrained(model) = &mut self.architecture else { return Ok(None) };
+        let find =
+            || Published::find((&model.pretrained, model.revision.as_deref()), folder, fetch);
+        let published = on_all_ranks(ranks, "HF_HOME", find).map_err(|error| {
+            if error.is::<Outage>() || error.is::<Missing>() {
+                return error;
+            }
+            let written = self.node.get("pretrained").unwrap_or(&self.node);
+            de::Error::at(written, "model.pretrained", format!("{}: {error:#}", model.pretrained))
+                .into()
+        })?;
+        model.revision = published.files.commit.clone().or(model.revision.take());
+        let size = model.size.clone().unwrap_or(published.preparation.size.into());
+        model.size = model.size.take().or(is_resized.then(|| size.clone()));
+        self.published = Some(published);
+        Ok(Some(size))
     }
 
     /// Whether it is `auto`, and the user has no model of that name.
@@ -197,9 +259,16 @@ impl Model {
             Architecture::Transformer(options) => {
                 transformer::build(&mut builder, options).map_err(|error| self.fault(error))?
             }
+            Architecture::Pretrained(Pretrained { size, .. }) => {
+                let published =
+                    self.published.as_ref().context("the pretrained model was not fetched")?;
+                let size = size.as_ref().map(|sides| [sides[0], sides[sides.len() - 1]]);
+                published.build(&mut builder, size).map_err(|error| self.fault(error))?
+            }
             Architecture::Script(_) => bail!("a TorchScript network is loaded, and not built"),
         }
-        builder.finish().map_err(|error| self.fault(error))
+        let graph = builder.finish().map_err(|error| self.fault(error))?;
+        Ok(Graph { is_pretrained: self.is_pretrained(), ..graph })
     }
 
     fn describe(&self, builder: &mut Builder, description: &Description) -> Result<()> {
@@ -222,7 +291,7 @@ impl Model {
             _ => Err(anyhow::anyhow!(
                 "give a model's name, as in `model: mlp`, or `layers` alone, or `family: resnet` \
                  with `blocks` and `width`, or `family: densenet` with `blocks` and `growth`, or \
-                 `family: transformer`, or `torchscript`"
+                 `family: transformer`, or `pretrained`, or `torchscript`"
             )),
         };
         built.map_err(|error| self.fault(error))
@@ -255,8 +324,14 @@ fn look_up(typed: &str, written: &Node) -> Result<Node> {
     let spec_folder = written.origin.folder();
     let as_path = path::resolve(typed, spec_folder);
     if typed.contains(['/', '\\']) || is_yaml(Path::new(typed)) {
-        let missing = format!("there is no file {}. Check the path", as_path.display());
-        anyhow::ensure!(as_path.exists(), de::Error::at(written, "model", missing));
+        let is_hubs = hub::is_model_name(typed) && !is_yaml(&as_path);
+        let also = if is_hubs {
+            format!(". For a published model, write {{pretrained: {typed}}}")
+        } else {
+            String::new()
+        };
+        let missing = format!("there is no file {}. Check the path{also}", as_path.display());
+        ensure!(as_path.exists(), de::Error::at(written, "model", missing));
         return yaml::read(&as_path);
     }
     let folders = [spec_folder.join("models"), spec_folder.join("../models"), "models".into()];
@@ -270,7 +345,7 @@ fn look_up(typed: &str, written: &Node) -> Result<Node> {
     }
     let message =
         "auto has no options. Give it alone, or change the model in its run's config.yaml";
-    anyhow::ensure!(!names::same(typed, AUTO), de::Error::at(written, "model", message));
+    ensure!(!names::same(typed, AUTO), de::Error::at(written, "model", message));
     valid.extend(BUILT_IN.map(|(name, _)| name).into_iter().chain([AUTO]));
     valid.sort_unstable();
     valid.dedup();

@@ -1,4 +1,5 @@
-//! What a file in `models/` holds: a list of layers, a family and its sizes, or a TorchScript file.
+//! What a file in `models/` holds: a list of layers, a family and its sizes, a published model, or
+//! a TorchScript file.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -55,6 +56,20 @@ options! {
         pub input_shape: Option<Vec<usize>>, "size";
         /// int64 for tokens, which are not standardised; if unset, what the network takes.
         pub(super) input_dtype: Option<InputDtype>;
+    }
+}
+
+options! {
+    #[derive(PartialEq)]
+    pub(crate) struct Pretrained {
+        /// Only a label, for reports; if unset, the last part of `pretrained`.
+        pub name: Option<String>;
+        /// A model of timm or transformers: its name on the Hugging Face hub, or its folder.
+        pub pretrained: String;
+        /// On the hub, a branch, a tag or a commit; if unset, main. A run records the commit.
+        pub revision: Option<String>;
+        /// The side that images are resized to, or [height, width]; if unset, an image folder's `size`, or else the model's own.
+        pub size: Option<Vec<usize>>, "small_count";
     }
 }
 

@@ -9,7 +9,7 @@ use super::description::{Conv, Layer, Linear, Pool, Stem};
 
 pub(super) const CLASSIFIER: Layer = Layer::Linear(Linear { features: None, bias: true });
 
-fn conv(channels: usize, kernel: usize, stride: usize) -> Layer {
+pub(super) fn conv(channels: usize, kernel: usize, stride: usize) -> Layer {
     Layer::Conv(Conv { channels, kernel, stride, padding: kernel / 2, bias: false })
 }
 

@@ -7,6 +7,7 @@ use tch::{Device, Kind, Tensor};
 
 use super::ModuleOptions;
 use super::batcher::{Dropouts, MicroBatches, NO_DROPOUT};
+use super::frozen_start::FrozenStart;
 use super::module::{Module, ModuleInfo, Sum};
 use crate::device::precision::{Bf16Support, Precision};
 use crate::io::state::State;
@@ -14,7 +15,7 @@ use crate::kernels;
 use crate::math::hvp;
 use crate::math::layout::{NamedParameter, Role};
 use crate::math::random::{Purpose, Random};
-use crate::nn::graph::{Graph, Norm, Op, Statistics};
+use crate::nn::graph::{Graph, Norm, Op, Parameter, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
 use crate::nn::{Backend, ChannelsLast, Libtorch, MicroBatch};
 use crate::task::{EvalOptions, Evaluation, Weights};
@@ -25,7 +26,7 @@ const BUFFERS: [&str; 3] = ["running_mean", "running_var", "num_batches_tracked"
 
 pub(super) struct GraphModule {
     graph: Rc<Graph>,
-    backend: Box<dyn Backend>,
+    backend: Rc<dyn Backend>,
     /// Those of training. Scores and predictions are in full precision.
     products: Products,
     statistics: Vec<Statistics>,
@@ -62,7 +63,7 @@ impl GraphModule {
             statistics: graph.initial_statistics(placement),
             statistics_updates: Tensor::from(0i64),
             frozen_updates: Tensor::from(0i64),
-            backend: faster.unwrap_or(by_libtorch),
+            backend: faster.unwrap_or(by_libtorch).into(),
             graph: graph.into(),
             seed,
             placement,
@@ -73,22 +74,39 @@ impl GraphModule {
         (&self.graph.dropouts, self.placement.0)
     }
 
-    fn forward(&self, weights: &[Tensor], micro_batch: &MicroBatch, mode: Mode) -> Tensor {
+    /// Up to the layer at `end`.
+    fn forward(
+        &self,
+        weights: &[Tensor],
+        micro_batch: &MicroBatch,
+        mode: Mode,
+        end: usize,
+    ) -> Tensor {
         let (statistics, columns) = (&self.statistics, micro_batch.columns.as_ref());
         let pass = Pass { weights, statistics, mode, products: Products::Full, columns };
-        self.backend.forward(&self.graph, &pass, &micro_batch.inputs)
+        self.backend.forward(
+            &self.graph,
+            &self.graph.ops[micro_batch.first_op..end],
+            &pass,
+            &micro_batch.inputs,
+        )
     }
 }
 
 impl Module for GraphModule {
     fn info(&self) -> ModuleInfo {
         let Graph { activations, ref dropouts, needs_two_samples, .. } = *self.graph;
-        let is_transformer = self.graph.ops.iter().any(|op| matches!(op, Op::Positions { .. }));
+        let is_transformer = self
+            .graph
+            .ops
+            .iter()
+            .any(|op| matches!(op, Op::Positions { .. } | Op::PatchTokens { .. }));
         let first = self.graph.ops.iter().find(|op| !matches!(op, Op::Flatten));
         ModuleInfo {
             activations,
             starts_linear: matches!(first, Some(Op::Linear { .. })),
             is_transformer,
+            is_pretrained: self.graph.is_pretrained,
             has_dropout: !dropouts.is_empty(),
             needs_two_samples,
         }
@@ -122,7 +140,8 @@ impl Module for GraphModule {
                 gradient.add(part.gradient);
                 shortcut = part.shortcut;
             } else {
-                let outputs = self.backend.forward(&self.graph, &pass, &micro_batch.inputs);
+                let ops = &self.graph.ops[micro_batch.first_op..];
+                let outputs = self.backend.forward(&self.graph, ops, &pass, &micro_batch.inputs);
                 loss.add(self.backend.loss(&self.graph, &outputs, &micro_batch.targets));
             }
         }
@@ -148,7 +167,8 @@ impl Module for GraphModule {
                 products: Products::TwiceDifferentiable,
                 columns: micro_batch.columns.as_ref(),
             };
-            let outputs = Libtorch.forward(&self.graph, &pass, &micro_batch.inputs.contiguous());
+            let outputs = pass
+                .forward(&self.graph.ops[micro_batch.first_op..], &micro_batch.inputs.contiguous());
             let loss = Libtorch.loss(&self.graph, &outputs, &micro_batch.targets) / samples;
             let Some(part) = hvp::by_autograd(&loss, &leaf, vector) else { return Ok(None) };
             product.add(part);
@@ -164,9 +184,48 @@ impl Module for GraphModule {
     ) -> Result<()> {
         let weights = self.graph.views(x);
         for micro_batch in micro_batches.collate(&*self.backend, NO_DROPOUT) {
-            each(self.forward(&weights, &micro_batch, Mode::Evaluate), &micro_batch.targets);
+            each(
+                self.forward(&weights, &micro_batch, Mode::Evaluate, self.graph.ops.len()),
+                &micro_batch.targets,
+            );
         }
         Ok(())
+    }
+
+    fn features(
+        &mut self,
+        x: &Tensor,
+        micro_batches: MicroBatches,
+        each: &mut dyn FnMut(Tensor, &Tensor),
+    ) -> Result<()> {
+        let (weights, head) = (self.graph.views(x), self.graph.ops.len() - 1);
+        for micro_batch in micro_batches.collate(&*self.backend, NO_DROPOUT) {
+            each(self.forward(&weights, &micro_batch, Mode::Evaluate, head), &micro_batch.targets);
+        }
+        Ok(())
+    }
+
+    fn frozen_start(&self) -> Option<FrozenStart> {
+        let (graph, backend, ops) =
+            (self.graph.clone(), self.backend.clone(), self.graph.constant_ops());
+        graph.ops[..ops].iter().find(|op| op.has_parameters())?;
+        // These share their memory with the originals, into which weights are loaded.
+        let frozen =
+            |one: &Parameter| one.frozen.as_ref().map_or(Tensor::new(), Tensor::shallow_clone);
+        let weights = Vec::from_iter(graph.parameters.iter().map(frozen));
+        let statistics = Vec::from_iter(self.statistics.iter().map(Statistics::shallow_clone));
+        let forward = move |inputs: &Tensor| {
+            let (weights, statistics) = (&weights[..], &statistics[..]);
+            let pass = Pass {
+                weights,
+                statistics,
+                mode: Mode::Evaluate,
+                products: Products::Full,
+                columns: None,
+            };
+            backend.forward(&graph, &graph.ops[..ops], &pass, inputs)
+        };
+        Some(FrozenStart { ops, forward: Rc::new(forward) })
     }
 
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {
@@ -179,7 +238,7 @@ impl Module for GraphModule {
         {
             let mode =
                 Mode::Train { masks: &micro_batch.masks, momentum: Some(1.0 / f64::from(count)) };
-            _ = self.forward(&weights, &micro_batch, mode);
+            _ = self.forward(&weights, &micro_batch, mode, self.graph.ops.len());
         }
         Ok(())
     }
@@ -190,6 +249,9 @@ fn assign_roles(ops: &[Op], roles: &mut [Role]) {
         match op {
             Op::Linear { weight, .. } | Op::Conv { weight, .. } => roles[*weight] = Role::Matrix,
             Op::Embedding { weight } | Op::Positions { weight } => roles[*weight] = Role::Embedding,
+            Op::Linears(parts) => {
+                parts.iter().for_each(|&(weight, _)| roles[weight] = Role::Matrix)
+            }
             Op::Residual { body, shortcut } => {
                 assign_roles(body, roles);
                 assign_roles(shortcut, roles);

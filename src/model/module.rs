@@ -1,10 +1,11 @@
 //! What a network provides, whether it is built from layers or loaded from TorchScript.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use tch::{Device, Kind, Tensor};
 
 use super::batcher::MicroBatches;
 use super::builder::MAX_PARAMETERS;
+use super::frozen_start::FrozenStart;
 use crate::device::cuda_driver::Gpu;
 use crate::device::precision::Precision;
 use crate::math::deferred::Deferred;
@@ -85,6 +86,7 @@ pub(super) struct ModuleInfo {
     pub activations: usize,
     pub has_dropout: bool,
     pub is_transformer: bool,
+    pub is_pretrained: bool,
     /// It is built from layers, of which the first is linear.
     pub starts_linear: bool,
     /// Some BatchNorm sees one value a channel from each sample.
@@ -92,13 +94,18 @@ pub(super) struct ModuleInfo {
 }
 
 impl ModuleInfo {
-    /// Never under the papers' batch of 128, which BatchNorm must see whole, but for transformers.
+    /// Never under the papers' batch of 128, which BatchNorm must see whole, but for transformers
+    /// and for pretrained networks, whose images are large.
     pub fn default_micro_batch(self, device: Device) -> usize {
         let [bytes, most] = match Gpu::of(device) {
             Some(gpu) => [gpu.bytes / GPU_HEADROOM, MAX_GPU_SAMPLES],
             None => HOST_BUDGET,
         };
-        let least = if self.is_transformer { 1 } else { 128 };
+        let least = match self {
+            Self { is_transformer: true, .. } => 1,
+            Self { is_pretrained: true, .. } => 16,
+            _ => 128,
+        };
         1 << (bytes / size_of::<f32>() / self.activations).clamp(least, most).ilog2()
     }
 
@@ -146,6 +153,20 @@ pub(super) trait Module: Weights {
         each: &mut dyn FnMut(Tensor, &Tensor),
     ) -> Result<()> {
         self.infer(x, micro_batches, each)
+    }
+
+    /// As [`Self::infer`], with the last layer's inputs.
+    fn features(
+        &mut self,
+        _x: &Tensor,
+        _: MicroBatches,
+        _each: &mut dyn FnMut(Tensor, &Tensor),
+    ) -> Result<()> {
+        bail!("is for one network, and no ensemble. Remove it")
+    }
+
+    fn frozen_start(&self) -> Option<FrozenStart> {
+        None
     }
 
     /// Sets the running statistics to their means over the micro-batches.

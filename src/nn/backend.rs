@@ -5,7 +5,7 @@ use std::rc::Rc;
 use tch::{Kind, Tensor};
 
 use super::dropout::{self, Dropout};
-use super::graph::Graph;
+use super::graph::{Graph, Op};
 use super::images::StoredImages;
 use super::loss;
 use super::pass::Pass;
@@ -16,6 +16,8 @@ use crate::objective::Batch;
 pub(crate) struct MicroBatch {
     pub batch: Batch,
     pub inputs: Tensor,
+    /// The layers before this one have been applied to the inputs already.
+    pub first_op: usize,
     /// As in [`Pass`].
     pub columns: Option<Tensor>,
     /// Class indices, or values in the inputs' dtype.
@@ -42,8 +44,9 @@ pub(crate) trait Backend {
         dropout::masks(layers, keys, kind)
     }
 
-    fn forward(&self, graph: &Graph, pass: &Pass, inputs: &Tensor) -> Tensor {
-        pass.forward(&graph.ops, inputs)
+    /// Through some of a graph's layers.
+    fn forward(&self, _: &Graph, ops: &[Op], pass: &Pass, inputs: &Tensor) -> Tensor {
+        pass.forward(ops, inputs)
     }
 
     fn loss(&self, graph: &Graph, outputs: &Tensor, targets: &Tensor) -> Tensor {
@@ -65,7 +68,12 @@ pub(crate) trait Backend {
         let weights = &Vec::from_iter(pass.weights.iter().enumerate().map(track));
         let trained = weights.iter().filter(|weight| weight.requires_grad());
         let trained = Vec::from_iter(trained.map(Tensor::shallow_clone));
-        let outputs = self.forward(graph, &Pass { weights, ..*pass }, &micro_batch.inputs);
+        let outputs = self.forward(
+            graph,
+            &graph.ops[micro_batch.first_op..],
+            &Pass { weights, ..*pass },
+            &micro_batch.inputs,
+        );
         let loss = self.loss(graph, &outputs, &micro_batch.targets);
         let grads = Tensor::run_backward(&[&loss / samples as f64], &trained, false, false);
         let gradient = flat::flatten_grads(grads, &trained);

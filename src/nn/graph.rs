@@ -25,6 +25,8 @@ pub(crate) struct Graph {
     pub tokens: Option<usize>,
     /// That of its training loss.
     pub label_smoothing: f64,
+    /// Its weights are about to be loaded, and its images are large.
+    pub is_pretrained: bool,
 }
 
 pub(crate) struct Parameter {
@@ -56,6 +58,12 @@ pub(crate) struct Statistics {
     pub variance: Tensor,
     /// Then the layer is in evaluation mode, also while the network trains.
     pub is_frozen: bool,
+}
+
+impl Statistics {
+    pub fn shallow_clone(&self) -> Self {
+        Self { mean: self.mean.shallow_clone(), variance: self.variance.shallow_clone(), ..*self }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -90,6 +98,28 @@ pub(crate) enum Op {
     LayerNorm {
         weight: usize,
         bias: usize,
+        epsilon: f64,
+    },
+    /// Linear layers on one input, each with its weight and bias, whose outputs lie side by side.
+    Linears(Vec<(usize, Option<usize>)>),
+    /// Multiplies each feature by its weight.
+    Scale {
+        weight: usize,
+    },
+    /// From an image of patches to a sequence of the class token and them, each plus its position.
+    /// The positions are of a square grid, which is resized to the image's.
+    PatchTokens {
+        class_token: usize,
+        positions: usize,
+    },
+    /// Makes three channels of one.
+    Colour {
+        factor: [f64; 3],
+        shift: [f64; 3],
+    },
+    Resize {
+        size: [i64; 2],
+        is_bicubic: bool,
     },
     Embedding {
         weight: usize,
@@ -126,12 +156,29 @@ impl Op {
             Self::Linear { weight, bias } | Self::Conv { weight, bias, .. } => {
                 std::iter::once(weight).chain(bias).collect()
             }
-            Self::BatchNorm { weight, bias, .. } | Self::LayerNorm { weight, bias } => {
+            Self::BatchNorm { weight, bias, .. } | Self::LayerNorm { weight, bias, .. } => {
                 vec![weight, bias]
             }
-            Self::Embedding { weight } | Self::Positions { weight } => vec![weight],
+            Self::Embedding { weight } | Self::Positions { weight } | Self::Scale { weight } => {
+                vec![weight]
+            }
+            Self::PatchTokens { class_token, positions } => vec![class_token, positions],
+            Self::Linears(ref parts) => parts
+                .iter()
+                .flat_map(|&(weight, bias)| std::iter::once(weight).chain(bias))
+                .collect(),
             _ => Vec::new(),
         }
+    }
+
+    /// Whether it, or a layer inside it, passes the `test`.
+    pub fn contains(&self, test: &impl Fn(&Self) -> bool) -> bool {
+        let inner: [&[Self]; 2] = match self {
+            Self::Residual { body, shortcut } => [body, shortcut],
+            Self::Concatenated(body) => [body, &[]],
+            _ => [&[], &[]],
+        };
+        test(self) || inner.into_iter().flatten().any(|op| op.contains(test))
     }
 
     pub fn has_parameters(&self) -> bool {
@@ -186,13 +233,15 @@ impl Graph {
 
     /// Whether the layer, or one inside it, has a parameter that is not frozen.
     pub fn trains(&self, op: &Op) -> bool {
-        match op {
-            Op::Residual { body, shortcut } => {
-                body.iter().chain(shortcut).any(|op| self.trains(op))
-            }
-            Op::Concatenated(body) => body.iter().any(|op| self.trains(op)),
-            _ => op.own_parameters().into_iter().any(|at| self.parameters[at].frozen.is_none()),
-        }
+        op.contains(&|op| {
+            op.own_parameters().into_iter().any(|at| self.parameters[at].frozen.is_none())
+        })
+    }
+
+    /// How many of the first layers give the same at every step.
+    pub fn constant_ops(&self) -> usize {
+        let drops = |op: &Op| matches!(op, Op::Dropout(Some(_)));
+        self.ops.iter().take_while(|op| !self.trains(op) && !op.contains(&drops)).count()
     }
 
     /// Whether its images are best laid channels-last, and not flattened at once.

@@ -78,11 +78,34 @@ impl Pass<'_> {
             Op::BatchNorm { weight, bias, norm } => {
                 self.batch_norm(&x, &weights[weight], &weights[bias], &self.statistics[norm])
             }
-            Op::LayerNorm { weight, bias } => {
+            Op::LayerNorm { weight, bias, epsilon } => {
                 let (weight, bias) = (&weights[weight], &weights[bias]);
                 let x = x.to_kind(weight.kind());
-                x.layer_norm(weight.size(), Some(weight), Some(bias), NORM_EPSILON, true)
+                x.layer_norm(weight.size(), Some(weight), Some(bias), epsilon, true)
             }
+            Op::Linears(ref parts) => {
+                let weight = Tensor::cat(
+                    &Vec::from_iter(parts.iter().map(|&(weight, _)| operand(weight))),
+                    0,
+                );
+                let biases: Option<Vec<_>> =
+                    parts.iter().map(|(_, bias)| bias.map(operand)).collect();
+                products.result(
+                    products.operand(&x).linear(&weight, biases.map(|all| Tensor::cat(&all, 0))),
+                )
+            }
+            Op::Scale { weight } => x * &weights[weight],
+            Op::PatchTokens { class_token, positions } => {
+                patch_tokens(&x, &weights[class_token], &weights[positions])
+            }
+            Op::Colour { factor, shift } => {
+                let channel = |at: usize| &x * factor[at] + shift[at];
+                Tensor::cat(&[0, 1, 2].map(channel), 1)
+            }
+            Op::Resize { size, is_bicubic: true } => {
+                x.internal_upsample_bicubic2d_aa(size, false, None, None)
+            }
+            Op::Resize { size, .. } => x.internal_upsample_bilinear2d_aa(size, false, None, None),
             Op::Embedding { weight } => Tensor::embedding(&weights[weight], &x, -1, false, false),
             Op::Positions { weight } => x + &weights[weight],
             Op::Attention { heads, is_causal } => {
@@ -138,6 +161,16 @@ fn conv(x: &Tensor, weight: &Tensor, bias: Option<Tensor>, window: Window) -> Te
         return seen.conv2d(weight, bias, [1, 1], padding, [1, 1], 1);
     }
     x.conv2d(weight, bias, stride, padding, [1, 1], 1)
+}
+
+fn patch_tokens(patches: &Tensor, class_token: &Tensor, positions: &Tensor) -> Tensor {
+    let (shape, side) = (patches.size(), (positions.size()[1] - 1).isqrt());
+    let mut grid = positions.slice(1, 1, None, 1).transpose(1, 2).unflatten(2, [side, side]);
+    if shape[2..] != [side; 2] {
+        grid = grid.upsample_bicubic2d(&shape[2..], false, None, None);
+    }
+    let first = (class_token + positions.narrow(1, 0, 1)).expand([shape[0], -1, -1], false);
+    Tensor::cat(&[first, (patches + grid).flatten(2, -1).transpose(1, 2)], 1)
 }
 
 fn attention(x: &Tensor, heads: i64, is_causal: bool, products: Products) -> Tensor {

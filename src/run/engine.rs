@@ -77,7 +77,6 @@ impl Engine {
 
         let stop = self.experiment.spec.stop;
         let between_checkpoints = self.experiment.spec.checkpoint.every_seconds;
-        let mut meter = ProgressMeter::new(self.position().share_done(&stop));
         let (mut clock, mut flushed, mut saved) = (Instant::now(), Instant::now(), Instant::now());
         let mut seen = self.monitor().observe_start(resumed_at.is_some())?;
         if resumed_at.is_none() {
@@ -87,6 +86,7 @@ impl Engine {
             postponed.take_up(&mut seen);
         }
         self.complete(&mut seen, folder)?;
+        let mut meter = ProgressMeter::new(self.position().share_done(&stop));
         let ending = loop {
             if seen.agenda.is_logged {
                 sinks.iter_mut().try_for_each(|sink| sink.record(&seen.row))?;

@@ -23,6 +23,7 @@ use crate::task::{self, Sampling};
 use crate::yaml::{Document, Section};
 
 const DEFAULT_BATCH: usize = 128;
+const DEFAULT_PRETRAINED_BATCH: usize = 32;
 const DEFAULT_EPOCHS: f64 = 10.0;
 const DEFAULT_FULL_BATCH_STEPS: u64 = 1000;
 
@@ -34,6 +35,8 @@ pub(crate) struct Plan<'a> {
     builder: TaskBuilder<'a>,
     ranks: Communicator,
     remarks: Option<String>,
+    /// It is only being checked.
+    is_trial: bool,
 }
 
 /// A spec that has passed its checks, with its defaults filled in.
@@ -91,7 +94,11 @@ impl<'a> Plan<'a> {
 
         let is_network = spec.model.is_some();
         spec.dtype.get_or_insert(if is_network { Dtype::F32 } else { Dtype::F64 });
-        let batch = if is_network { BatchSize::Samples(DEFAULT_BATCH) } else { BatchSize::Full };
+        let batch = match &builder.model {
+            Some(model) if model.is_pretrained() => BatchSize::Samples(DEFAULT_PRETRAINED_BATCH),
+            Some(_) => BatchSize::Samples(DEFAULT_BATCH),
+            None => BatchSize::Full,
+        };
         let is_full_batch = *spec.batch_size.get_or_insert(batch) == BatchSize::Full;
         if spec.stop == Stop::default() {
             spec.stop.steps = is_full_batch.then_some(DEFAULT_FULL_BATCH_STEPS);
@@ -105,7 +112,7 @@ impl<'a> Plan<'a> {
         let message =
             "this problem is not a mean over samples, so it has no mini-batches. Set it to full";
         document.refuse_if(!is_full_batch && !spec.has_mini_batches(), "batch_size", message)?;
-        Ok(Self { spec, document, choice, builder, ranks, remarks: None })
+        Ok(Self { spec, document, choice, builder, ranks, remarks: None, is_trial: false })
     }
 
     /// Adds lines to what the run says of its data.
@@ -134,7 +141,8 @@ impl<'a> Plan<'a> {
     }
 
     /// Makes every check that [`Self::load`] does, without solving for `f_star` or occupying a GPU.
-    pub fn validate(self, loader: &mut Loader) -> Result<Validated> {
+    pub fn validate(mut self, loader: &mut Loader) -> Result<Validated> {
+        self.is_trial = true;
         let awaits_gpu = self.device()?.0.is_cuda() && self.spec.micro_batch.is_none();
         let Experiment { mut spec, mut identity, overview, attachments, .. } =
             self.load_on((Device::Cpu, None), loader, Some(Solution::default()))?;
@@ -166,7 +174,7 @@ impl<'a> Plan<'a> {
     ) -> Result<Experiment> {
         let LoadedTask { mut parallel, preprocessing, data_hash, overview } =
             self.builder.load(&mut self.spec, device, loader, &self.ranks)?;
-        let (start, loaded) = self.builder.start(&self.spec, &mut *parallel.task)?;
+        let (start, loaded) = self.builder.start(&self.spec, &mut *parallel.task, self.is_trial)?;
         self.check_ranks_agree(&data_hash, device)?;
         let mut oracle = self.oracle(parallel)?;
         let (is_deterministic, has_penalty) =

@@ -11,6 +11,7 @@ use super::Experiment;
 use super::attachment::{INIT, SCRIPT};
 use super::preprocessing_file::PREPROCESSING;
 use crate::io::failure::cannot_write;
+use crate::model::published::files::{KEPT_CONFIGS, KEPT_WEIGHTS};
 use crate::sink::{MetricsFile, Sink, TensorBoard};
 use crate::yaml::Override;
 
@@ -155,7 +156,19 @@ pub(crate) fn check_vacant(path: &Path) -> Result<()> {
     let shown = path.display();
     ensure!(!path.is_file(), "--out: {shown} is a file. Give a folder");
     let is_filled = |name: &str| fs::metadata(path.join(name)).is_ok_and(|file| file.len() > 0);
-    let own = [CONFIG, METRICS, SUMMARY, CLASSES, CHECKPOINT, MODEL, PREPROCESSING, SCRIPT, INIT];
+    let own = [
+        CONFIG,
+        METRICS,
+        SUMMARY,
+        CLASSES,
+        CHECKPOINT,
+        MODEL,
+        PREPROCESSING,
+        SCRIPT,
+        INIT,
+        KEPT_CONFIGS,
+        KEPT_WEIGHTS,
+    ];
     if let Some(name) = own.into_iter().find(|name| is_filled(name)) {
         bail!(
             "{shown} already holds a run's {name}, and is never overwritten. Continue it with \

@@ -66,7 +66,7 @@ impl<'a> Request<'a> {
         }
         let document = Document::load(config, &self.overrides).map_err(blame_input)?;
         let experiment = self.prepare(&document, None, None).map_err(blame_input)?;
-        let signals = Signals::start()?;
+        let _signals = Signals::start()?;
         let folder = match out {
             _ if !self.ranks.is_lead() => Ok(Folder::unclaimed(Path::new(""))),
             Some(out) if experiment.spec.checkpoint.snapshot_every.is_some() => {
@@ -75,7 +75,7 @@ impl<'a> Request<'a> {
             Some(out) => Folder::create(out),
             None => Folder::create_fresh(&experiment.spec.name, &self.overrides),
         };
-        drive(Engine::new(experiment), &folder.map_err(blame_input)?, None, &signals)
+        drive(Engine::new(experiment), &folder.map_err(blame_input)?, None)
     }
 
     /// Continues the run in `path` from its checkpoint.
@@ -94,10 +94,11 @@ impl<'a> Request<'a> {
             Ok((folder, engine, step))
         };
         let (folder, engine, step) = restore().map_err(blame_input)?;
-        drive(engine, &folder, step, &Signals::start()?)
+        let _signals = Signals::start()?;
+        drive(engine, &folder, step)
     }
 
-    /// Checks the spec in `config`, downloading, solving and writing nothing, and returns it as
+    /// Checks the spec in `config`, downloading and solving nothing, and returns it as
     /// YAML with its defaults filled in.
     pub fn check(&self, config: &Path) -> Result<String> {
         let check = || {
@@ -121,7 +122,7 @@ impl<'a> Request<'a> {
     ) -> Result<Validated> {
         match self.with_plan(document, None, loader, |plan, loader| plan.validate(loader)) {
             Err(error) if is_dry_run => {
-                let Missing { name, instructions } = error.downcast()?;
+                let Missing { name, instructions, .. } = error.downcast()?;
                 console::note(format!(
                     "note: {name} is not on this machine, so the spec was checked without it. A \
                      run would download it. {instructions}"
@@ -171,12 +172,7 @@ impl<'a> Request<'a> {
 }
 
 /// Runs `engine`, and on a failure says that the work so far is not lost.
-fn drive(
-    engine: Engine,
-    folder: &Folder,
-    resumed_at: Option<u64>,
-    _signals: &Signals,
-) -> Result<Summary> {
+fn drive(engine: Engine, folder: &Folder, resumed_at: Option<u64>) -> Result<Summary> {
     catch_panics(|| engine.run(folder, resumed_at)).map_err(|error| {
         match folder.is_claimed() && folder.file(folder::CHECKPOINT).exists() {
             true => anyhow!(

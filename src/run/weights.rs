@@ -9,6 +9,7 @@ use super::tensor_file::{TensorFile, encode_weights};
 use crate::io::console;
 use crate::io::message::{quote, some_of};
 use crate::math::patterns::Patterns;
+use crate::model::published::Names;
 use crate::task::{Task, state_dict};
 
 const SAVE: &str = "Write it with torch.save(net.state_dict(), FILE)";
@@ -36,21 +37,56 @@ pub(super) fn as_safetensors(path: &Path, bytes: Vec<u8>) -> Result<Vec<u8>> {
     encode_weights(read.tensors)
 }
 
-/// Sets the task's buffers from a safetensors file's `bytes`, and gives the point in `kind` and
-/// the names that were set. The weights that `skip` chooses stay as they are.
+/// The task's own first point, for weights to be loaded into.
+pub(crate) fn blank(task: &dyn Task, kind: Kind) -> Tensor {
+    task.start().to_kind(kind).copy()
+}
+
+/// As [`load`], for all of a published model but its head, into each member of any ensemble.
+pub(super) fn load_published(
+    task: &mut dyn Task,
+    x: &Tensor,
+    (path, bytes): (&Path, &[u8]),
+    names: Names,
+) -> Result<Vec<String>> {
+    const MISFITS: Misfits = Misfits::Refuse("Are it and config.json of one model?");
+    // An ensemble's names start with the member's number.
+    let member = |name: &str| {
+        name.find('.').filter(|&dot| name[..dot].parse::<usize>().is_ok()).map_or(0, |dot| dot + 1)
+    };
+    let mut weights = state_dict(task, x);
+    weights.retain(|(name, _)| !names.is_in_head(&name[member(name)..]));
+    let mut loaded = Vec::new();
+    for own in weights.chunk_by(|(a, _), (b, _)| a[..member(a)] == b[..member(b)]) {
+        let prefix = &own[0].0[..member(&own[0].0)];
+        let mut file = TensorFile::decode(bytes).map_err(|error| {
+            anyhow!(
+                "{} is not a whole safetensors file ({error}). Get a fresh copy",
+                path.display()
+            )
+        })?;
+        let rename = |(name, stored): (String, _)| {
+            Some((format!("{prefix}{}", names.of_stored(&name)?), stored))
+        };
+        file.tensors = file.tensors.into_iter().filter_map(rename).collect();
+        loaded.extend(assign(own, file, path, MISFITS)?);
+    }
+    Ok(loaded)
+}
+
+/// Sets `x` and the task's buffers from a safetensors file's `bytes`, and gives the names that were
+/// set. The weights that `skip` chooses stay as they are.
 pub(crate) fn load(
     task: &mut dyn Task,
-    kind: Kind,
-    path: &Path,
-    bytes: &[u8],
+    x: &Tensor,
+    (path, bytes): (&Path, &[u8]),
     (skip, misfits): (&[String], Misfits),
-) -> Result<(Tensor, Vec<String>)> {
+) -> Result<Vec<String>> {
     let shown = path.display();
     let mut file = TensorFile::decode(bytes).map_err(|error| {
         anyhow!("{shown} is neither a state dict nor a whole safetensors file ({error}). {SAVE}")
     })?;
-    let x = task.start().to_kind(kind).copy();
-    let mut weights = state_dict(task, &x);
+    let mut weights = state_dict(task, x);
     // Twice, since they may nest in any order.
     for wrapper in WRAPPERS.repeat(2) {
         let is_wrapped = |name: &String| name.starts_with(wrapper);
@@ -64,8 +100,18 @@ pub(crate) fn load(
     let skipped = Patterns::new(skip, &Vec::from_iter(names.cloned())).context("skip")?;
     weights.retain(|(name, _)| !skipped.choose(name));
     file.tensors.retain(|name, _| !skipped.choose(name));
+    assign(&weights, file, path, misfits)
+}
+
+fn assign(
+    weights: &[(String, Tensor)],
+    mut file: TensorFile,
+    path: &Path,
+    misfits: Misfits,
+) -> Result<Vec<String>> {
+    let shown = path.display();
     let (mut loaded, mut missing, mut misshapen) = (Vec::new(), Vec::new(), Vec::new());
-    for (name, weight) in &weights {
+    for (name, weight) in weights {
         let Some(stored) = file.tensors.remove(name) else {
             missing.push((name, weight));
             continue;
@@ -111,5 +157,5 @@ pub(crate) fn load(
         )),
     }
     let set = weights.iter().filter(|(_, weight)| is_loaded(weight));
-    Ok((x, set.map(|(name, _)| name.clone()).collect()))
+    Ok(set.map(|(name, _)| name.clone()).collect())
 }

@@ -35,7 +35,7 @@ pub(crate) struct Spec {
     /// What to train on; `train list data` has the options
     #[serde(serialize_with = "write_named", skip_serializing_if = "Option::is_none")]
     pub data: Option<DataSpec>,
-    /// A name from `train list models`, a path, layers, a family, or TorchScript; if unset, auto
+    /// A name from `train list models`, a path, layers, a family, {pretrained: NAME}, or TorchScript; if unset, auto
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "()")]
     pub model: Option<Section>,
@@ -44,7 +44,7 @@ pub(crate) struct Spec {
     pub problem: Option<ProblemSpec>,
     /// Weights to start from: a safetensors file, or a state dict from torch.save
     pub init: Option<Init>,
-    /// Starts an MLP on rows as their linear model, which `keep: best` can then fall back on
+    /// Starts an MLP or a pretrained model's head as a fitted linear model, which `keep: best` can then fall back on
     #[serde(skip_serializing_if = "Option::is_none")]
     pub linear_start: Option<bool>,
     /// Patterns for the weights that are not trained, as in [conv1, bn1, "layer[12]"] or "!fc"
@@ -59,7 +59,7 @@ pub(crate) struct Spec {
     /// The step rule, auto if unset; `train list rules` has the options
     #[schemars(with = "()")]
     pub rule: Section,
-    /// Samples a step, or full; if unset, 128 for a model and full for a problem
+    /// Samples a step, or full; if unset, 128 for a model, 32 for a pretrained one, and full for a problem
     #[schemars(with = "()")]
     pub batch_size: Option<BatchSize>,
     /// The most samples in the network at once; if unset, by the model's size and the device
@@ -175,6 +175,13 @@ impl Spec {
 
     pub fn is_mixed(&self) -> bool {
         self.precision == Some(Precision::Bf16)
+    }
+
+    pub fn may_augment(&self) -> bool {
+        self.data
+            .as_ref()
+            .and_then(DataSpec::augment)
+            .is_some_and(|augment| augment != Augment::Never)
     }
 
     pub fn augments_on_demand(&self) -> bool {

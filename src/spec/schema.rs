@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 use super::Spec;
 use crate::data::DataSpec;
 use crate::model::catalogue::{AUTO, BUILT_IN};
-use crate::model::{Description, Script, Transformer};
+use crate::model::{Description, Pretrained, Script, Transformer};
 use crate::problem::ProblemSpec;
 use crate::rule::Registry;
 use crate::yaml::{RULE_ALIASES, schema_of};
@@ -101,11 +101,12 @@ fn model() -> Vec<Json> {
     let layers = json!({"type": "array", "items": {"anyOf": forms}});
     let mut description = widened(description);
     description["properties"]["layers"] = layers.clone();
-    let [transformer, script] =
-        [schema_of::<Transformer>(), schema_of::<Script>()].map(|of| widened(of.to_value()));
+    let [transformer, pretrained, script] =
+        [schema_of::<Transformer>(), schema_of::<Pretrained>(), schema_of::<Script>()]
+            .map(|of| widened(of.to_value()));
     let built_in =
         json!({"enum": Vec::from_iter([AUTO].into_iter().chain(BUILT_IN.map(|(name, _)| name)))});
-    let mut described = [description, transformer, script];
+    let mut described = [description, transformer, pretrained, script];
     described.iter_mut().for_each(|form| form["properties"]["extends"] = json!({"type": "string"}));
     [built_in, json!({"type": "string"}), layers].into_iter().chain(described).collect()
 }

@@ -22,8 +22,9 @@ use crate::objective::{Batch, LinearShape};
 pub(crate) trait Task {
     fn start(&self) -> Tensor;
 
-    /// A start at which an MLP computes the linear model of its training rows.
-    fn linear_start(&self) -> Result<Tensor> {
+    /// Changes `x` so that an MLP computes the linear model of its training rows, or a pretrained
+    /// network that of its features.
+    fn linear_start(&mut self, _x: &Tensor) -> Result<()> {
         bail!("is only for a `model`. Remove it")
     }
 

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde_json::Value as Json;
 
 use super::node::{Node, Origin, Source, Value};
 use super::shipped::{self, Shipped};
@@ -99,6 +100,21 @@ impl Document {
             document.apply(change)?;
         }
         Ok(document)
+    }
+
+    /// With the dotted `key` set to a value that no user wrote.
+    pub fn with_value(&self, key: &str, value: &Json, source: Source) -> Result<Self> {
+        let value = parser::parse(&value.to_string(), &Origin::new(source))?;
+        self.with([&Change { key: key.into(), value }])
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Node> {
+        key.split('.').try_fold(&self.root, |node, part| node.get(part))
+    }
+
+    /// Whether the dotted `key` has a value.
+    pub fn sets(&self, key: &str) -> bool {
+        self.get(key).is_some_and(|node| node.value != Value::Null)
     }
 
     fn apply(&mut self, Change { key, value }: &Change) -> Result<()> {

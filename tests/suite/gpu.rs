@@ -92,6 +92,23 @@ fn sparse_inputs_are_looked_up_there_too() {
     assert_works_as_on_the_cpu(&sandbox, spec, "rows");
 }
 
+#[test]
+#[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
+fn published_models_and_cached_photos_work_there_too() {
+    let sandbox = crate::published::with_models();
+    for (data, model) in [
+        ("augment: yes, cache: yes", "{pretrained: resnet_bottleneck}"),
+        ("channels: 1, size: 9", "{pretrained: vit, size: 20}"),
+        (
+            "validation: 0.2",
+            "{pretrained: dinov2}\nfreeze: ['!*.11', '!classifier']\nlinear_start: yes",
+        ),
+    ] {
+        let spec = format!("data: {{name: image_folder, path: photos, {data}}}\nmodel: {model}");
+        assert_works_as_on_the_cpu(&sandbox, &spec, "photos/1");
+    }
+}
+
 const IMAGES: &str =
     "data: {name: npz, path: digits.npz, augment: true, train_limit: 40, test_limit: 10}";
 

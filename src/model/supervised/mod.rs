@@ -1,5 +1,7 @@
 //! A network's loss on labelled samples, as a [`Task`].
 
+mod pretrained;
+
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -17,6 +19,7 @@ use crate::io::console;
 use crate::io::long_work::{self, LongWork};
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::to_host;
+use crate::nn::images::ResizedCrops;
 use crate::nn::{MicroBatch, loss};
 use crate::objective::Batch;
 use crate::task::{self, Answers, EvalOptions, Evaluation, Metrics, Sampling, Task, Weights};
@@ -94,6 +97,13 @@ impl Supervised {
             has_noted_micro_batches: false,
             is_twice_differentiable: true,
         })
+    }
+
+    /// Makes augmentation take random resized crops, with a share of the area in this range.
+    pub fn resize_crops(&mut self, scale: Option<[f64; 2]>) {
+        if let Batcher::Images { images, .. } = &mut self.batchers.train {
+            images.resized_crops = scale.map(|scale| ResizedCrops { scale });
+        }
     }
 
     /// Calls `each` with the network's outputs for some training samples after others.
@@ -185,8 +195,11 @@ impl Task for Supervised {
         self.module.start()
     }
 
-    fn linear_start(&self) -> Result<Tensor> {
-        let (x, parameters) = (self.start(), self.module.parameters());
+    fn linear_start(&mut self, x: &Tensor) -> Result<()> {
+        if self.module.info().is_pretrained {
+            return self.fit_head(x);
+        }
+        let parameters = self.module.parameters();
         let (plain, features, targets) = self.batchers.train.plain_rows()?;
         let outputs = parameters[parameters.len() - 1].shape()[0];
         let training = self.batchers.train.whole().within(0..self.sampling().samples);
@@ -196,9 +209,10 @@ impl Task for Supervised {
                 self.folds.map_or(training.clone(), |folds| folds.training(member, &training));
             let rows = Tensor::from_slice(&Vec::from_iter(batch.rows().map(|row| row as i64)));
             let [features, targets] = [&features, &targets].map(|all| all.index_select(0, &rows));
-            linear_start::embed(&x, own, &plain, &linear_start::fit(&features, &targets, outputs))?;
+            let fitted = linear_start::fit(&features, &targets, outputs, linear_start::PENALTY);
+            linear_start::embed(x, own, &plain, &fitted)?;
         }
-        Ok(x)
+        Ok(())
     }
 
     fn evaluate(&mut self, batch: &Batch, x: &Tensor, options: EvalOptions) -> Result<Evaluation> {

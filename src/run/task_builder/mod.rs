@@ -1,20 +1,22 @@
 //! From a spec's `data`, `init` and `model` or `problem` to a task.
 
+mod published;
+mod start;
+
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::{Value as Json, json};
-use tch::{Device, Tensor};
+use tch::Device;
 
 use super::attachment::{self, Attachment};
 use super::preprocessing_file;
-use super::weights::{self, Misfits};
-use crate::data::{Bins, Data, Dataset, Loader, Preprocessing, Target};
+use crate::data::{Bins, Data, DataSpec, Dataset, Fetch, Input, Loader, Preprocessing, Target};
 use crate::distributed::{Communicator, Shard};
+use crate::io::console;
 use crate::model::{CannotFreeze, Model, ModuleOptions, StoredRun, Supervised};
 use crate::oracle::DataParallel;
 use crate::spec::{Kernels, Spec};
-use crate::task::Task;
 use crate::yaml::Document;
 
 pub(crate) struct TaskBuilder<'a> {
@@ -49,6 +51,7 @@ impl<'a> TaskBuilder<'a> {
         loader: &mut Loader,
         ranks: &Communicator,
     ) -> Result<LoadedTask> {
+        self.fetch_model(spec, loader.fetch, ranks)?;
         let sharers = if spec.has_mini_batches() { ranks.clone() } else { Communicator::default() };
         // Each rank of a network holds all the data.
         let shard = if self.model.is_some() { Shard::WHOLE } else { sharers.shard() };
@@ -61,6 +64,9 @@ impl<'a> TaskBuilder<'a> {
             self.document.refuse_if(!has_images, "data.augment", "is for images. Remove it")?;
             let message = "auto needs `keep: best`, which undoes augmentation that doesn't help";
             self.document.refuse_if(!spec.keeps_best(), "data.augment", message)?;
+        }
+        if spec.data.as_ref().and_then(DataSpec::crop_scale).is_some() && !spec.may_augment() {
+            console::alert("warning: data.crop_scale does nothing without `data.augment: true`");
         }
         let has_validation =
             dataset.as_ref().is_some_and(|set| set.training_and_validation_samples()[1] > 0);
@@ -84,13 +90,14 @@ impl<'a> TaskBuilder<'a> {
             let mut dataset = dataset.context("the spec has no data")?;
             dataset.settle_goal(None)?;
             let outlier = self.check_outliers(spec, &dataset)?;
+            self.normalize_as_published(&mut dataset)?;
             let described = dataset.describe();
             let (baseline, target) = (Some(dataset.baseline()), dataset.encode_labels()?);
             let mut preprocessing =
                 Preprocessing { target, baseline, outlier, input: dataset.input };
-            preprocessing.input.bins =
-                self.bins(spec, &dataset.data, &preprocessing.input.shape)?;
-            let network = self.network(spec, device, dataset.data, &mut preprocessing)?;
+            preprocessing.input.bins = self.bins(spec, &dataset.data, &preprocessing.input)?;
+            let mut network = self.network(spec, device, dataset.data, &mut preprocessing)?;
+            network.keep_frozen_outputs();
             let form = preprocessing.input.describe_form().map(|line| format!("\n  {line}"));
             overview = described.map(|described| described + &form.unwrap_or_default());
             spec.micro_batch = Some(network.micro_batch);
@@ -125,11 +132,11 @@ impl<'a> TaskBuilder<'a> {
         Ok(dataset.outliers().into_iter().flatten().last().map(|outlier| outlier.place.clone()))
     }
 
-    fn bins(&self, spec: &Spec, data: &Data, shape: &[usize]) -> Result<Option<Bins>> {
+    fn bins(&self, spec: &Spec, data: &Data, input: &Input) -> Result<Option<Bins>> {
         let Some(count @ 1..) = spec.bins else { return Ok(None) };
-        let fitted = match (data, shape) {
+        let fitted = match (data, &input.shape[..]) {
             (Data::Table(splits), [_]) if self.model.as_ref().is_some_and(Model::takes_bins) => {
-                Bins::fit(&splits.train, count)
+                Bins::fit(&splits.train, count, input.form.terms())
             }
             (Data::Table(_), [_]) => Err(anyhow!("is not for tokens or TorchScript. Remove it")),
             _ => Err(anyhow!("is for rows of numbers, and the data has none. Remove it")),
@@ -144,7 +151,10 @@ impl<'a> TaskBuilder<'a> {
         data: Data,
         preprocessing: &mut Preprocessing,
     ) -> Result<Supervised> {
-        let model = self.model.as_ref().context("the spec has no model")?;
+        let model = self.model.as_mut().context("the spec has no model")?;
+        if model.published.is_none() {
+            model.fetch(self.folder, Fetch::from_environment(), &Communicator::default(), false)?;
+        }
         let read = |path| Attachment::read(attachment::SCRIPT, path, self.folder);
         let fault = |error| self.document.error_at("model.torchscript", error);
         let script = model.torchscript().map(read).transpose().map_err(fault)?;
@@ -180,57 +190,8 @@ impl<'a> TaskBuilder<'a> {
             false => error,
         })?;
         network.may_augment = spec.augments_on_demand();
+        network.resize_crops(spec.data.as_ref().and_then(DataSpec::crop_scale));
         self.attachments.extend(script);
         Ok(network)
-    }
-
-    /// The first point, and the weights in it that came from a file, if all others were drawn here.
-    pub fn start(
-        &mut self,
-        spec: &Spec,
-        task: &mut dyn Task,
-    ) -> Result<(Tensor, Option<Vec<String>>)> {
-        let (x, loaded) = self.load_start(spec, task)?;
-        let has_own_weights =
-            self.model.as_ref().is_some_and(|model| model.torchscript().is_some());
-        Ok((x, (!has_own_weights).then_some(loaded)))
-    }
-
-    /// The task's own first point, or the spec's `init` and the names that it gave.
-    fn load_start(&mut self, spec: &Spec, task: &mut dyn Task) -> Result<(Tensor, Vec<String>)> {
-        const STRICT: Misfits = Misfits::Refuse(
-            "To load the rest, name these in init.skip, or set init.strict to false",
-        );
-        if spec.linear_start == Some(true) {
-            let message = "can't go with `init` or `freeze`. Remove one";
-            self.document.refuse_if(
-                spec.init.is_some() || !spec.freeze.is_empty(),
-                "linear_start",
-                message,
-            )?;
-            let message =
-                "is for linear layers with relu, silu or gelu between them, as mlp has. Remove it";
-            self.document.refuse_if(
-                self.model.as_ref().is_some_and(|model| !model.is_mlp()),
-                "linear_start",
-                message,
-            )?;
-            return task
-                .linear_start()
-                .map(|x| (x, Vec::new()))
-                .map_err(|error| self.document.error_at("linear_start", error));
-        }
-        let Some(init) = &spec.init else {
-            return Ok((task.start().to_kind(spec.kind()), Vec::new()));
-        };
-        let fault = |error| self.document.error_at("init", error);
-        let mut file =
-            Attachment::read(attachment::INIT, &init.path, self.folder).map_err(fault)?;
-        file.bytes = weights::as_safetensors(&init.path, file.bytes).map_err(fault)?;
-        let misfits = if init.strict { STRICT } else { Misfits::Note };
-        let start =
-            weights::load(task, spec.kind(), &init.path, &file.bytes, (&init.skip, misfits));
-        self.attachments.push(file);
-        start.map_err(fault)
     }
 }
