@@ -1,18 +1,23 @@
 //! Turns a spec with `model: auto` into an ordinary one, by setting the keys that it leaves unset.
 
+mod free_text;
+mod photos;
 mod recipe;
 
 use anyhow::{Context, Result};
 use serde_json::{Value as Json, json};
 
+use self::photos::Photos;
 use self::recipe::Recipe;
-use crate::data::{DataSpec, Loader};
+use crate::data::{DataSpec, Dataset, Fetch, Loader};
 use crate::distributed::{Communicator, Shard};
 use crate::io::console;
+use crate::io::message::quote;
 use crate::model::Model;
+use crate::model::published::Preparation;
 use crate::spec::{BatchSize, Keep, Spec, Stop};
-use crate::yaml::node::{Origin, Source};
-use crate::yaml::{self, Change, Document};
+use crate::yaml::Document;
+use crate::yaml::node::Source;
 
 /// The most scores in a run, where scoring as often as the recipe allows would take long.
 const MAX_SCORES: f64 = 100.0;
@@ -22,6 +27,7 @@ pub(crate) struct Choices {
     pub document: Document,
     /// As one would write them.
     made: Vec<String>,
+    remark: Option<String>,
 }
 
 impl Choices {
@@ -35,16 +41,32 @@ impl Choices {
         let Some(data) = spec.data.as_ref().filter(|_| is_asked_for(written)) else {
             return Ok(None);
         };
-        let mut choices = Self { document: written.with([])?, made: Vec::new() };
+        let mut choices = Self { document: written.with([])?, made: Vec::new(), remark: None };
         choices.choose_reading(data)?;
+        let photos = choices.choose_photos(&spec, loader.fetch, ranks)?;
 
-        let data = Spec::read(&choices.document)?.data.context("the spec has no data")?;
-        let mut dataset = loader.load_on_ranks(&data, Shard::WHOLE, ranks)?;
-        dataset.settle_goal(None)?;
+        let mut load = |document: &Document| {
+            let data = Spec::read(document)?.data.context("the spec has no data")?;
+            let mut dataset = loader.load_on_ranks(&data, Shard::WHOLE, ranks)?;
+            dataset.settle_goal(None).map(|()| dataset)
+        };
+        let mut dataset = load(&choices.document)?;
+        if choices.leave_out_useless_text(data, &dataset)? {
+            dataset = console::unheard(|| load(&choices.document))?;
+        }
         let message = "ratings need a `problem`, such as matrix_factorization, and no model";
-        let recipe = Recipe::of(&dataset).ok_or_else(|| written.error_at("data", message))?;
         let [samples, held] = dataset.training_and_validation_samples();
+        let augment = written.sets("data.augment").then(|| spec.may_augment());
+        let recipe = photos
+            .as_ref()
+            .map(|photos| photos.recipe(samples, augment))
+            .or_else(|| Recipe::of(&dataset));
+        let recipe = recipe.ok_or_else(|| written.error_at("data", message))?;
         choices.choose_training(&spec, recipe, samples, held > 0)?;
+        if photos.is_some_and(|photos| photos.awaits_weights) {
+            // The check ends at the model, before it would say these.
+            dataset.describe().into_iter().chain([choices.describe()]).for_each(console::note);
+        }
         loader.hand_back(dataset);
         Ok(Some(choices))
     }
@@ -64,6 +86,45 @@ impl Choices {
         }
     }
 
+    /// Gives whether there was any.
+    fn leave_out_useless_text(&mut self, data: &DataSpec, dataset: &Dataset) -> Result<bool> {
+        let (DataSpec::Table(table) | DataSpec::Csv(table), false) = (data, self.has("data.text"))
+        else {
+            return Ok(false);
+        };
+        let useless = free_text::useless_columns(dataset);
+        if useless.is_empty() {
+            return Ok(false);
+        }
+        let names = Vec::from_iter(useless.iter().map(|name| quote(name))).join(", ");
+        self.remark = Some(format!(
+            "the text in {names} tells little of the target that the other columns don't (data.text keeps it)"
+        ));
+        self.set("data.ignore", json!([&table.ignore[..], &useless].concat())).map(|()| true)
+    }
+
+    /// If the data is photos, and there are published weights to start from.
+    fn choose_photos(
+        &mut self,
+        spec: &Spec,
+        fetch: Fetch,
+        ranks: &Communicator,
+    ) -> Result<Option<Photos>> {
+        // Such a file holds the weights of a network that was trained from scratch.
+        let (Some(DataSpec::ImageFolder(folder)), None) = (&spec.data, &spec.init) else {
+            return Ok(None);
+        };
+        let size = folder.size.iter().copied().min().filter(|_| self.document.sets("data.size"));
+        let Some(mut photos) = Photos::of(folder.survey()?, size) else { return Ok(None) };
+        let Some(settings) = photos.reading(fetch, ranks)? else { return Ok(None) };
+        let settings = Vec::from_iter(
+            settings.into_iter().filter(|(key, _)| Preparation::is_open(&self.document, key)),
+        );
+        settings.into_iter().try_for_each(|(key, value)| self.set(key, value))?;
+        self.remark = Some(photos::CREDIT.into());
+        Ok(Some(photos))
+    }
+
     fn choose_training(
         &mut self,
         spec: &Spec,
@@ -79,6 +140,7 @@ impl Choices {
                 "data.augment" => {
                     keeps_best && spec.data.as_ref().is_some_and(|data| data.augment().is_some())
                 }
+                "linear_start" if self.has("model.pretrained") => spec.ensemble.unwrap_or(1) == 1,
                 "linear_start" => spec.init.is_none() && spec.freeze.is_empty(),
                 _ => true,
             };
@@ -108,7 +170,7 @@ impl Choices {
     }
 
     fn has(&self, key: &str) -> bool {
-        key.split('.').try_fold(&self.document.root, |node, part| node.get(part)).is_some()
+        self.document.get(key).is_some()
     }
 
     fn fill(&mut self, key: &str, value: Json) -> Result<()> {
@@ -116,10 +178,12 @@ impl Choices {
     }
 
     fn set(&mut self, key: &str, value: Json) -> Result<()> {
-        let (text, origin) = (value.to_string(), Origin::new(Source::BuiltIn("model auto".into())));
-        let change = Change { key: key.into(), value: yaml::parse(&text, &origin)? };
-        self.document = self.document.with([&change])?;
-        let spaced = text.replace('"', "").replace(':', ": ").replace(',', ", ");
+        self.document =
+            self.document.with_value(key, &value, Source::BuiltIn("model auto".into()))?;
+        let text = value.to_string();
+        // YAML takes a bare `!` for a tag.
+        let text = if text.contains('!') { text } else { text.replace('"', "") };
+        let spaced = text.replace(':', ": ").replace(',', ", ");
         self.made.push(format!("{key}: {}", spaced.replace("name: auto, ", "")));
         Ok(())
     }
@@ -129,9 +193,11 @@ impl Choices {
             self.made.iter().map(String::as_str).partition(|line| line.starts_with("model"));
         let lines =
             model.into_iter().map(String::from).chain(others.chunks(5).map(|keys| keys.join(", ")));
-        lines.fold("model auto picked these, and config.yaml records them:".into(), |text, line| {
-            format!("{text}\n  {line}")
-        })
+        lines
+            .chain(self.remark.clone())
+            .fold("model auto picked these, and config.yaml records them:".into(), |text, line| {
+                format!("{text}\n  {line}")
+            })
     }
 }
 

@@ -3,7 +3,7 @@
 
 use serde_json::{Value as Json, json};
 
-use crate::data::{Bins, Data, Dataset, Goal, Labels, Samples, Table};
+use crate::data::{Bins, Data, Dataset, Samples, Table};
 use crate::model::catalogue::AUTO_FOR_TEXT;
 use crate::model::lookup;
 
@@ -23,6 +23,7 @@ const MAX_EPOCHS: f64 = 200.0;
 const FEW_ROWS: usize = 2000;
 /// So many get larger batches, and in a table more bins.
 const MANY_SAMPLES: usize = 5000;
+const MANY_TEXTS: usize = 20_000;
 const MANY_CLASSES: usize = 256;
 /// With fewer rows for each feature or class, their weights are poorly known.
 const AMPLE_ROWS: usize = 40;
@@ -48,10 +49,7 @@ pub(super) struct Recipe {
 impl Recipe {
     /// `None` for data that no network takes.
     pub fn of(dataset: &Dataset) -> Option<Self> {
-        let classes = match dataset.labels {
-            Labels::Numbers { goal: Some(Goal::Regression), .. } => None,
-            _ => Some(dataset.classes().len()),
-        };
+        let classes = (!dataset.is_regression()).then(|| dataset.classes().len());
         Some(match (&dataset.data, &dataset.input.shape[..]) {
             (Data::Images { splits, .. }, _) => {
                 Self::for_images(splits.train.count(), splits.train.shape)
@@ -59,7 +57,9 @@ impl Recipe {
             (Data::Table(splits), &[steps, features]) => {
                 Self::for_sequences(splits.train.count(), steps, features)
             }
-            (Data::Table(splits), _) => Self::for_rows(&splits.train, classes),
+            (Data::Table(splits), _) => {
+                Self::for_rows(&splits.train, classes, dataset.input.form.terms())
+            }
             (Data::Text { splits, .. }, _) => {
                 Self::for_text(splits.train.count(), splits.train.context)
             }
@@ -67,9 +67,9 @@ impl Recipe {
         })
     }
 
-    fn for_rows(train: &Table, classes: Option<usize>) -> Self {
+    fn for_rows(train: &Table, classes: Option<usize>, is_term: impl Fn(usize) -> bool) -> Self {
         let (rows, features, outputs) = (train.count(), train.width, classes.unwrap_or(1));
-        let (has_many, numbers) = (rows >= MANY_SAMPLES, Bins::numbers_in(train));
+        let (has_many, numbers) = (rows >= MANY_SAMPLES, Bins::numbers_in(train, &is_term));
         let is_looked_up = lookup::suits(train);
         let bins = MAX_BINS.checked_div(numbers).unwrap_or(0).min(match has_many {
             // Beside rare categories, fine bins would help to learn the rows by heart.
@@ -79,7 +79,11 @@ impl Recipe {
         });
         let is_wide = rows >= (AMPLE_ROWS * (features + outputs)).max(100_000);
         let (width, mut layers) = (if is_wide { 128 } else { 64 }, Vec::new());
-        if features <= MAX_FEATURES || outputs > width {
+        let terms = (0..features).filter(|&feature| is_term(feature)).count();
+        if terms == features {
+            // Words mostly add up, and each is seen in few rows.
+            layers.extend([json!({"linear": width}), json!("silu"), json!({"dropout": 0.5})]);
+        } else if features - terms <= MAX_FEATURES || outputs > width {
             layers.extend([json!({"linear": width}), json!("silu")]);
             // Dropout biases a value, which shows once there are rows enough to fit it closely.
             let drops = classes.is_some() || rows < FEW_ROWS;
@@ -91,6 +95,7 @@ impl Recipe {
         let has_rare_classes = outputs >= MANY_CLASSES && rows < AMPLE_ROWS * outputs;
         let batch_size = match rows {
             ..MANY_SAMPLES => 128,
+            ..MANY_TEXTS if terms > 0 => 128,
             // A small batch would meet few of the categories or classes, and yet move all their weights.
             _ if is_looked_up || has_rare_classes => 1 << (rows / 80).clamp(256, 1024).ilog2(),
             _ => 256,
@@ -119,7 +124,13 @@ impl Recipe {
             settings: settings.into_iter().flatten().collect(),
             batch_size,
             epochs: (epochs / members).max(8.0),
-            steps_a_score: if has_many { 60 } else { 10 },
+            steps_a_score: if !has_many {
+                10
+            } else if terms > 0 {
+                25
+            } else {
+                60
+            },
             patience: if has_many { 6 } else { 12 },
         }
     }
