@@ -3,6 +3,7 @@
 use crate::sandbox::{Run, Sandbox, noise};
 
 const DATA: &str = "data: {name: table, path: rows.csv, target: mood}";
+const BRIEFLY: &[&str] = &["ensemble=2", "stop.steps=120"];
 const ENGLISH: [&str; 10] =
     ["Awful", "great", "the ", "a ", "parcel ", "Door, ", "went ", "late! ", "café ", "shop's "];
 
@@ -49,7 +50,7 @@ fn model_auto_learns_from_them_in_any_script_and_beside_other_columns() {
     let sandbox = Sandbox::new();
     let chinese = ["难吃", "好吃", "今天", "送餐", "米饭", "这家", "我们", "，", "晚上", "觉得"];
     write_rows(&sandbox, chinese, "", |_| String::new());
-    sandbox.try_run("alone", DATA, &[]).expect(0, &["free text: `message`"]);
+    sandbox.try_run("alone", DATA, BRIEFLY).expect(0, &["free text: `message`"]);
     assert_eq!(Run(sandbox.path("alone")).result("test_accuracy"), 1.0);
     sandbox.write("new.csv", "message\n这个真难吃\nhello\n");
     let said = sandbox
@@ -66,7 +67,7 @@ fn model_auto_learns_from_them_in_any_script_and_beside_other_columns() {
         "(data.text keeps its words): `name`",
         "bins: 24",
     ];
-    sandbox.try_run("beside", DATA, &["ensemble=2"]).expect(0, &said);
+    sandbox.try_run("beside", DATA, BRIEFLY).expect(0, &said);
     let run = Run(sandbox.path("beside"));
     let input = &run.json("preprocessing.json")["input"];
     let inputs = input["bins"]["feature"].as_array().unwrap().len() as u64;
