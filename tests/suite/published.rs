@@ -33,7 +33,7 @@ fn assert_agree(gaps: &Json, models: usize) {
 fn each_family_gives_transformers_outputs_and_gradients() {
     let sandbox = Sandbox::with_copy_of("tests/fixtures/published");
     let arguments = [TRAIN, "resnet_basic", "resnet_bottleneck", "vit", "dinov2"];
-    assert_agree(&sandbox.python("published.py", &arguments), 4);
+    assert_agree(&sandbox.python("check_published.py", &arguments), 4);
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn real_weights_from_the_hub_give_timms_outputs() {
     }
     fetched.expect(0, &["downloading"]);
     // timm too must find it in the cache that we filled.
-    let mut compare = sandbox.python_command("published.py", &[TRAIN, MODEL]);
+    let mut compare = sandbox.python_command("check_published.py", &[TRAIN, MODEL]);
     let compared = Exit::from(
         compare
             .env("HF_HUB_CACHE", sandbox.path("hub"))

@@ -1,6 +1,6 @@
 """Holds `train` on published models to timm and transformers, and prints the differences as JSON.
 
-Usage: published.py TRAIN MODEL..., with each model's name on the hub, or its folder. It writes to
+Usage: check_published.py TRAIN MODEL..., with each model's name on the hub, or its folder. It writes to
 the working directory.
 """
 
