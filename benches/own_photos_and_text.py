@@ -72,7 +72,6 @@ def sentences(options: argparse.Namespace) -> None:
         print(f"| {file.name.split('_train')[0]} | {' | '.join(cells)} |", flush=True)
 
 
-@torch.no_grad()
 def head_on_features(folder: Path, name: str) -> str:
     """A logistic regression on a published network's features, at its own size."""
     started = time.perf_counter()
@@ -97,6 +96,7 @@ def head_on_features(folder: Path, name: str) -> str:
 
 
 def photos(options: argparse.Namespace) -> None:
+    torch.set_grad_enabled(False)
     print("| Set | A head on ResNet-18 | A head on DINOv2 | `auto` |\n|---|---|---|---|")
     for folder in options.folders:
         cells = [head_on_features(folder, name) for name in (RESNET, DINO)]

@@ -55,7 +55,7 @@ def train(out: str, **spec: Any) -> dict[str, Tensor]:
     subprocess.run(
         [TRAIN, "-q", "--config", "spec.yaml", "--out", out], check=True, stdout=subprocess.DEVNULL
     )
-    return load_file(f"{out}/model.safetensors")
+    return dict(load_file(f"{out}/model.safetensors"))
 
 
 def gap(run: str, source: str, wanted: Tensor) -> float:
