@@ -4,6 +4,8 @@ pub(crate) mod console;
 pub(crate) mod environment;
 pub(crate) mod failure;
 #[cfg(feature = "harness")]
+pub(crate) mod lock;
+#[cfg(feature = "harness")]
 pub(crate) mod long_work;
 pub(crate) mod message;
 #[cfg(feature = "harness")]

@@ -1,7 +1,7 @@
 //! Files of the Hugging Face hub, in the cache that its own client keeps. What is there is used
 //! without asking the hub.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -13,7 +13,7 @@ use super::download::transfer::{self, Refused};
 use super::install::{Fetch, Missing, OFFLINE};
 use super::sources::{Check, Download};
 use crate::io::failure::{Outage, cannot_write};
-use crate::io::{console, environment};
+use crate::io::{environment, lock};
 use crate::yaml::de::parse_flag;
 use crate::yaml::path::expand_home;
 
@@ -192,10 +192,7 @@ impl Repository {
         let file = fs::create_dir_all(&folder)
             .and_then(|()| File::create(folder.join(format!("{etag}.lock"))));
         let file = file.map_err(cannot_write(&folder))?;
-        if let Err(TryLockError::WouldBlock) = file.try_lock() {
-            console::note(format!("waiting for the process that is fetching {}", self.name));
-        }
-        Ok(file.lock().is_ok().then_some(file))
+        Ok(lock::wait_for(&file, &format!("fetching {}", self.name)).then_some(file))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Keeps a large set's decoded images in a file, and maps that, so that the system may take their
 //! memory back at any time. A file gets its name only once it is whole, and never changes after.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -14,8 +14,8 @@ use tch::Kind;
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::set::{Decoded, Failures, Request};
-use crate::io::console;
 use crate::io::failure::{Outage, cannot_write};
+use crate::io::{console, lock};
 
 /// A set is large from so many bytes, in its files or in its pixels.
 const LARGE: u64 = 128 << 20;
@@ -134,11 +134,8 @@ impl Entry<'_> {
     }
 
     fn fill(&self, lock: &File) -> Result<Decoded> {
-        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
-            console::note("waiting for the process that is decoding these images");
-        }
         // Some cluster file systems have no locks. Then each process decodes for itself.
-        let is_alone = lock.lock().is_ok();
+        let is_alone = lock::wait_for(lock, "decoding these images");
         if let Some(found) = self.find() {
             return Ok(found);
         }

@@ -5,7 +5,7 @@ mod archive;
 pub(super) mod network;
 pub(super) mod transfer;
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -13,8 +13,8 @@ use anyhow::Result;
 use self::network::Route;
 pub(crate) use self::network::routes;
 use super::sources::{Download, Source};
-use crate::io::console;
 use crate::io::failure::cannot_write;
+use crate::io::lock;
 
 /// One process's turn at installing a set.
 pub(crate) struct Installer<'a> {
@@ -32,10 +32,7 @@ impl<'a> Installer<'a> {
         let beside = |end: &str| parent.join(format!(".{name}.{end}"));
         let file = fs::create_dir_all(parent).and_then(|()| File::create(beside("lock")));
         let file = file.map_err(cannot_write(parent))?;
-        if let Err(TryLockError::WouldBlock) = file.try_lock() {
-            console::note(format!("waiting for the process that is fetching {name}"));
-        }
-        let lock = file.lock().is_ok().then_some(file);
+        let lock = lock::wait_for(&file, &format!("fetching {name}")).then_some(file);
         let owner = if lock.is_some() { 0 } else { std::process::id() };
         let staging = beside(&format!("{owner}.partial"));
         fs::create_dir_all(&staging).map_err(cannot_write(&staging))?;
