@@ -58,7 +58,7 @@ impl Builder {
             Layer::AvgPool(pool) => Op::AvgPool(self.pool(pool)?),
             Layer::GlobalAvgPool => {
                 self.shape = vec![self.image()?[0], 1, 1];
-                Op::Plain(|x| x.adaptive_avg_pool2d([1, 1]))
+                Op::GlobalAvgPool
             }
             Layer::Flatten => {
                 self.shape = vec![self.size()];
@@ -72,12 +72,12 @@ impl Builder {
                 self.graph.dropouts.len() - 1
             })),
             Layer::Relu => Op::Relu,
-            Layer::LeakyRelu => Op::Plain(|x| x.leaky_relu()),
-            Layer::Elu => Op::Plain(|x| x.elu()),
+            Layer::LeakyRelu => Op::LeakyRelu,
+            Layer::Elu => Op::Elu,
             Layer::Gelu => Op::Gelu,
             Layer::Silu => Op::Silu,
-            Layer::Sigmoid => Op::Plain(|x| x.sigmoid()),
-            Layer::Tanh => Op::Plain(|x| x.tanh()),
+            Layer::Sigmoid => Op::Sigmoid,
+            Layer::Tanh => Op::Tanh,
         };
         self.push(op)
     }

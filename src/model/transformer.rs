@@ -49,7 +49,7 @@ pub(super) fn build(builder: &mut Builder, options: &Transformer) -> Result<()> 
     }
     builder.add("encoder.norm", Layer::LayerNorm)?;
     if !is_causal {
-        builder.reshaping(Op::Plain(|x| x.mean_dim(1, false, None)), &[width])?;
+        builder.reshaping(Op::MeanOfSteps, &[width])?;
     }
     builder.add("head", CLASSIFIER)
 }
@@ -71,8 +71,7 @@ fn embed(
             let conv =
                 Conv { channels: features, kernel: side, stride: side, padding: 0, bias: true };
             builder.add("embedding", Layer::Conv(conv))?;
-            let in_a_row = Op::Plain(|x| x.flatten(2, -1).transpose(1, 2));
-            builder.reshaping(in_a_row, &[height / side * (width / side), features])
+            builder.reshaping(Op::PixelsInARow, &[height / side * (width / side), features])
         }
         (_, Some(_)) => bail!("`patch` is for images. Remove it"),
         ([_, _], _) => builder.add("embedding", linear(features)),

@@ -135,13 +135,24 @@ pub(crate) enum Op {
     },
     MaxPool(Window),
     AvgPool(Window),
+    GlobalAvgPool,
+    /// From an image to the sequence of its pixels, row by row.
+    PixelsInARow,
+    MeanOfSteps,
+    /// A sequence's first step, and beside it perhaps the mean of the others.
+    ClassToken {
+        with_mean: bool,
+    },
     /// Its place in [`Graph::dropouts`].
     Dropout(Option<usize>),
     Relu,
+    LeakyRelu,
+    Elu,
     Gelu,
     Silu,
+    Sigmoid,
+    Tanh,
     Flatten,
-    Plain(fn(&Tensor) -> Tensor),
     Residual {
         body: Vec<Op>,
         shortcut: Vec<Op>,

@@ -117,6 +117,13 @@ impl Pass<'_> {
             Op::AvgPool(Window { kernel, stride, padding }) => {
                 x.avg_pool2d(kernel, stride, padding, false, true, None)
             }
+            Op::GlobalAvgPool => x.adaptive_avg_pool2d([1, 1]),
+            Op::PixelsInARow => x.flatten(2, -1).transpose(1, 2),
+            Op::MeanOfSteps => x.mean_dim(1, false, None),
+            Op::ClassToken { with_mean: false } => x.select(1, 0),
+            Op::ClassToken { with_mean: true } => {
+                Tensor::cat(&[x.select(1, 0), x.slice(1, 1, None, 1).mean_dim(1, false, None)], 1)
+            }
             Op::Dropout(index) => match (self.mode, index) {
                 (Mode::Train { masks, .. }, Some(index)) => {
                     (&x * masks[index].view_as(&x)).to_kind(x.kind())
@@ -124,10 +131,13 @@ impl Pass<'_> {
                 _ => x,
             },
             Op::Relu => x.relu(),
+            Op::LeakyRelu => x.leaky_relu(),
+            Op::Elu => x.elu(),
             Op::Gelu => x.gelu("none"),
             Op::Silu => x.silu(),
+            Op::Sigmoid => x.sigmoid(),
+            Op::Tanh => x.tanh(),
             Op::Flatten => x.flatten(1, -1),
-            Op::Plain(function) => function(&x),
             Op::Residual { ref body, ref shortcut } => {
                 self.forward(body, &x) + self.forward(shortcut, &x)
             }

@@ -2,7 +2,6 @@
 //! Supervision", as transformers' `Dinov2ForImageClassification`.
 
 use anyhow::Result;
-use tch::Tensor;
 
 use super::config::Config;
 use super::encoder::{BlockNames, Encoder};
@@ -31,15 +30,10 @@ impl Dinov2 {
     }
 }
 
-/// The class token, and beside it the mean of the patches' tokens.
-fn pool(tokens: &Tensor) -> Tensor {
-    Tensor::cat(&[tokens.select(1, 0), tokens.slice(1, 1, None, 1).mean_dim(1, false, None)], 1)
-}
-
 impl Family for Dinov2 {
     fn build(&self, builder: &mut Builder) -> Result<()> {
         self.0.build(builder, NAMES.prefix, &BLOCK)?;
-        builder.reshaping(Op::Plain(pool), &[2 * self.0.width])?;
+        builder.reshaping(Op::ClassToken { with_mean: true }, &[2 * self.0.width])?;
         builder.add(NAMES.head, CLASSIFIER)
     }
 

@@ -33,7 +33,7 @@ impl Vit {
 impl Family for Vit {
     fn build(&self, builder: &mut Builder) -> Result<()> {
         self.0.build(builder, NAMES.prefix, &BLOCK)?;
-        builder.reshaping(Op::Plain(|tokens| tokens.select(1, 0)), &[self.0.width])?;
+        builder.reshaping(Op::ClassToken { with_mean: false }, &[self.0.width])?;
         builder.add(NAMES.head, CLASSIFIER)
     }
 
