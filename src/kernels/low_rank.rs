@@ -16,7 +16,7 @@ use super::loss;
 use super::matmul::dots::gram;
 use super::tape::Recorder;
 use crate::math::vector_loops::{SAFE_SQUARES, inner_product, plus, squared_distance};
-use crate::nn::graph::{Graph, Op, Statistics};
+use crate::nn::graph::{Graph, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
 use crate::nn::{MicroBatch, Shortcut};
 use crate::objective::Batch;
@@ -34,8 +34,7 @@ impl FirstLayer {
     /// `None` unless the products with K cost clearly less than one with the weights.
     pub fn if_wide(graph: &Graph, batch: &Tensor) -> Option<Self> {
         (batch.dim() != 3 && !graph.has_frozen()).then_some(())?;
-        let first = graph.ops.iter().position(|op| !matches!(op, Op::Flatten))?;
-        let Op::Linear { weight, bias } = graph.ops[first] else { return None };
+        let (first, weight, bias) = graph.first_linear()?;
         let [outputs, inputs] = graph.parameters[weight].shape[..] else { return None };
         let entries = outputs * (inputs + i64::from(bias.is_some()));
         let layer = Self { ops: first + 1, entries, parameters: 1 + usize::from(bias.is_some()) };

@@ -9,6 +9,7 @@ use super::module::{Module, ModuleInfo, Sum};
 use crate::io::state::State;
 use crate::math::deferred::Deferred;
 use crate::math::layout::NamedParameter;
+use crate::nn::graph::Network;
 use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// The members' parameters lie one after another, and have the names of an `nn.ModuleList`.
@@ -97,6 +98,11 @@ impl Module for Ensemble {
             self.members[index].infer(x, micro_batches.over(&own), each)?;
         }
         Ok(())
+    }
+
+    fn networks(&self, x: &Tensor) -> Option<Vec<Network>> {
+        let own = self.members.iter().zip(self.parts(x)).map(|(member, x)| member.networks(&x));
+        Some(own.collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
     fn refresh_statistics(&mut self, x: &Tensor, micro_batches: MicroBatches) -> Result<()> {

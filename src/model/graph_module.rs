@@ -15,7 +15,7 @@ use crate::kernels;
 use crate::math::hvp;
 use crate::math::layout::{NamedParameter, Role};
 use crate::math::random::{Purpose, Random};
-use crate::nn::graph::{Graph, Norm, Op, Parameter, Statistics};
+use crate::nn::graph::{Graph, Network, Norm, Op, Parameter, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
 use crate::nn::{Backend, ChannelsLast, Libtorch, MicroBatch};
 use crate::task::{EvalOptions, Evaluation, Weights};
@@ -101,10 +101,9 @@ impl Module for GraphModule {
             .ops
             .iter()
             .any(|op| matches!(op, Op::Positions { .. } | Op::PatchTokens { .. }));
-        let first = self.graph.ops.iter().find(|op| !matches!(op, Op::Flatten));
         ModuleInfo {
             activations,
-            starts_linear: matches!(first, Some(Op::Linear { .. })),
+            starts_linear: self.graph.first_linear().is_some(),
             is_transformer,
             is_pretrained: self.graph.is_pretrained,
             has_dropout: !dropouts.is_empty(),
@@ -203,6 +202,11 @@ impl Module for GraphModule {
             each(self.forward(&weights, &micro_batch, Mode::Evaluate, head), &micro_batch.targets);
         }
         Ok(())
+    }
+
+    fn networks(&self, x: &Tensor) -> Option<Vec<Network>> {
+        let statistics = self.statistics.iter().map(Statistics::shallow_clone).collect();
+        Some(vec![Network { graph: self.graph.clone(), weights: self.graph.views(x), statistics }])
     }
 
     fn frozen_start(&self) -> Option<FrozenStart> {

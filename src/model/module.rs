@@ -10,6 +10,7 @@ use crate::device::cuda_driver::Gpu;
 use crate::device::precision::Precision;
 use crate::math::deferred::Deferred;
 use crate::math::patterns::Patterns;
+use crate::nn::graph::Network;
 use crate::task::{EvalOptions, Evaluation, Weights};
 
 /// The bytes that a micro-batch's activations may take by default, in float32, and its most samples.
@@ -163,6 +164,11 @@ pub(super) trait Module: Weights {
         _each: &mut dyn FnMut(Tensor, &Tensor),
     ) -> Result<()> {
         bail!("is for one network, and no ensemble. Remove it")
+    }
+
+    /// Those whose outputs it averages, at `x`. `None` unless they are built from layers.
+    fn networks(&self, _x: &Tensor) -> Option<Vec<Network>> {
+        None
     }
 
     fn frozen_start(&self) -> Option<FrozenStart> {

@@ -1,5 +1,7 @@
 //! A network as a pure function of its parameters, which are views into one flat vector.
 
+use std::rc::Rc;
+
 use tch::{Device, Kind, Tensor};
 
 use super::dropout::Dropout;
@@ -27,6 +29,14 @@ pub(crate) struct Graph {
     pub label_smoothing: f64,
     /// Its weights are about to be loaded, and its images are large.
     pub is_pretrained: bool,
+}
+
+/// A graph with its values.
+pub(crate) struct Network {
+    pub graph: Rc<Graph>,
+    /// One for each parameter.
+    pub weights: Vec<Tensor>,
+    pub statistics: Vec<Statistics>,
 }
 
 pub(crate) struct Parameter {
@@ -198,6 +208,21 @@ impl Op {
     }
 }
 
+impl Network {
+    /// Of one layer, on flattened samples.
+    pub fn linear(weight: Tensor, bias: Tensor) -> Self {
+        let parameters = [("weight", &weight), ("bias", &bias)].map(|(name, value)| Parameter {
+            name: name.into(),
+            shape: value.size(),
+            init: Init::Constant(0.0),
+            frozen: None,
+        });
+        let ops = vec![Op::Flatten, Op::Linear { weight: 0, bias: Some(1) }];
+        let graph = Graph { ops, parameters: parameters.into(), ..Graph::default() };
+        Self { graph: graph.into(), weights: vec![weight, bias], statistics: Vec::new() }
+    }
+}
+
 impl Parameter {
     /// Flat, and on the host, so that a seed gives the same start on every device.
     fn draw(&self, mut random: Random, kind: Kind) -> Tensor {
@@ -253,6 +278,13 @@ impl Graph {
     pub fn constant_ops(&self) -> usize {
         let drops = |op: &Op| matches!(op, Op::Dropout(Some(_)));
         self.ops.iter().take_while(|op| !self.trains(op) && !op.contains(&drops)).count()
+    }
+
+    /// If the first layer, after any flattening, is linear: its place, its weight and its bias.
+    pub fn first_linear(&self) -> Option<(usize, usize, Option<usize>)> {
+        let first = self.ops.iter().position(|op| !matches!(op, Op::Flatten))?;
+        let Op::Linear { weight, bias } = self.ops[first] else { return None };
+        Some((first, weight, bias))
     }
 
     /// Whether its images are best laid channels-last, and not flattened at once.

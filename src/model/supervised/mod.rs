@@ -19,6 +19,7 @@ use crate::io::console;
 use crate::io::long_work::{self, LongWork};
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::to_host;
+use crate::nn::graph::Network;
 use crate::nn::images::ResizedCrops;
 use crate::nn::{MicroBatch, loss};
 use crate::objective::Batch;
@@ -104,6 +105,11 @@ impl Supervised {
         if let Batcher::Images { images, .. } = &mut self.batchers.train {
             images.resized_crops = scale.map(|scale| ResizedCrops { scale });
         }
+    }
+
+    /// Its one network, or an ensemble's. `None` unless they are built from layers.
+    pub fn networks(&self, x: &Tensor) -> Option<Vec<Network>> {
+        self.module.networks(x)
     }
 
     /// Calls `each` with the network's outputs for some training samples after others.
