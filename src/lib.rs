@@ -36,6 +36,8 @@ mod data;
 #[cfg(feature = "harness")]
 mod distributed;
 #[cfg(feature = "harness")]
+mod export;
+#[cfg(feature = "harness")]
 mod inference;
 #[cfg(feature = "harness")]
 mod kernels;

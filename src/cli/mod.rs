@@ -34,6 +34,7 @@ Examples:
   train sweep --config configs/quickstart.yaml --grid rule.gamma=1,0.1,0.02 --seeds 3
   train report runs/quickstart --plot test/accuracy:train/loss
   train predict runs/mine/default --input new.csv
+  train export runs/mine/default --out model.onnx
 
 Exit status: 0 finished or converged, 2 bad spec or data, 3 diverged, 130 or 143 stopped by a
 signal (resumable), 1 anything else.";
@@ -69,6 +70,8 @@ enum Command {
     Eval(trained::Eval),
     /// Writes a run's labels and probabilities for new files as CSV, or continues a prompt
     Predict(trained::Predict),
+    /// Writes a run's model as one ONNX file, from raw columns or pixels to the answer
+    Export(trained::Export),
     /// Writes a commented spec to start from
     Init {
         /// It becomes NAME.yaml; a name from `train list configs` gives that config
@@ -157,6 +160,7 @@ impl Cli {
             }
             Some(Command::Eval(eval)) => eval.run(registry).map(|()| 0),
             Some(Command::Predict(predict)) => predict.run(registry),
+            Some(Command::Export(export)) => export.run(registry).map(|()| 0),
             Some(Command::Init { name }) => print(&init::write(&expand_home(&name))?).map(|()| 0),
             Some(Command::Doctor) => {
                 let (findings, works) = doctor::examine();

@@ -1,4 +1,4 @@
-//! `train eval` and `train predict`.
+//! `train eval`, `train predict` and `train export`.
 
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -10,6 +10,7 @@ use super::common::Common;
 use super::outcome::quoted;
 use super::scores;
 use crate::data::plain_text;
+use crate::export::Exported;
 use crate::inference::{Format, Generation, Trained};
 use crate::io::console::{self, print};
 use crate::io::failure::{Outage, blame_input};
@@ -51,6 +52,18 @@ pub(super) struct Predict {
     text: TextFlags,
 }
 
+#[derive(Args)]
+pub(super) struct Export {
+    /// The run folder, or one of its snapshots
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    /// The file to write
+    #[arg(long, value_name = "FILE.onnx", default_value = "model.onnx")]
+    out: PathBuf,
+    #[command(flatten)]
+    common: Common,
+}
+
 #[derive(Args, Default, PartialEq)]
 #[command(next_help_heading = "For a model of text")]
 struct TextFlags {
@@ -77,6 +90,26 @@ impl Eval {
         };
         let scores = scores.map_err(blame_input)?;
         print(&if self.json { scores::as_json(&scores)? } else { scores::as_text(&scores) })
+    }
+}
+
+impl Export {
+    pub fn run(self, registry: &Registry) -> Result<()> {
+        let (request, out) = (self.common.request(registry), &expand_home(&self.out));
+        let export = || {
+            ensure!(
+                out.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("onnx")),
+                "--out: {} would hold an ONNX model. End its name in .onnx",
+                out.display()
+            );
+            own_file::check(out)?;
+            request.open(&expand_home(&self.folder))?.export(out)
+        };
+        let Exported { bytes, python } = export().map_err(blame_input)?;
+        write_to(Some(out), |to| Ok(to.write_all(&bytes)?))?;
+        let megabytes = console::hundredths(bytes.len() as f64 / 1e6).max(0.01);
+        console::note(format!("wrote {} ({megabytes} MB). This Python runs it:", quoted(out)));
+        print(&python)
     }
 }
 

@@ -20,8 +20,46 @@ use super::prepare::preprocessing::{Form, Input};
 use super::prepare::spelling::class_name;
 use super::prepare::targets;
 use super::prepare::wild_features;
-use super::{Data, DataSpec, Images, ReaderVersion, Samples, Splits, Table};
+use super::{Data, DataSpec, Images, ReaderVersion, Samples, Splits, Table, Text};
 use crate::io::console;
+
+/// A run's own `data`, which says how its files were read.
+pub(crate) struct Training {
+    spec: Option<DataSpec>,
+    pub version: ReaderVersion,
+}
+
+impl Training {
+    pub fn of(mut spec: Option<DataSpec>) -> Self {
+        let recorded = spec.as_mut().and_then(|data| *data.reader_version()?);
+        Self { spec, version: recorded.unwrap_or_default() }
+    }
+
+    /// For a model that takes samples of this `shape`.
+    pub fn resizing(&self, shape: &[usize]) -> Result<Resizing> {
+        let [channels @ (1 | 3), height, width] = *shape else {
+            bail!("the model takes samples of shape {shape:?}, which no image has")
+        };
+        let shape = [channels, height, width];
+        Ok(match &self.spec {
+            Some(DataSpec::ImageFolder(options)) => Resizing { shape, ..options.resizing()? },
+            _ => Resizing::stretching_to(shape),
+        })
+    }
+
+    pub fn says_channels_last(&self) -> bool {
+        matches!(&self.spec, Some(DataSpec::Npz(options)) if options.says_channels_last())
+    }
+
+    /// One sample's in the training arrays.
+    pub fn array_shape(&self, input: &Input) -> Vec<usize> {
+        match (&input.form, &self.spec) {
+            (Form::Arrays { array_shape: Some(recorded), .. }, _) => recorded.clone(),
+            (_, Some(DataSpec::Npz(options))) => options.likely_array_shape(&input.shape),
+            _ => input.shape.clone(),
+        }
+    }
+}
 
 pub(crate) struct Unseen {
     /// All in its training split, with labels that mean nothing.
@@ -34,18 +72,27 @@ pub(crate) struct Unseen {
 }
 
 impl Unseen {
-    /// `training` is the run's own `data`, which says how its files were read. The labels are read
-    /// if the model's `classes` are given, of which a regression has none.
+    /// One sample of zeros, for building a network with no data at hand.
+    pub fn blank(input: &Input) -> Result<Data> {
+        if let Form::Text = input.form {
+            let splits = Splits::training_only(Text::repeating(b" ", input.shape[0], 1));
+            return Ok(Data::Text { splits, augment: false });
+        }
+        let mut table = Table::empty(Path::new("")).with_width(input.shape.iter().product());
+        table.push(0.0, std::iter::empty(), 0);
+        console::unheard(|| rows(table, input))
+    }
+
+    /// The labels are read if the model's `classes` are given, of which a regression has none.
     pub fn read(
         path: &Path,
-        mut training: Option<DataSpec>,
+        training: &Training,
         input: &Input,
         classes: Option<&[String]>,
     ) -> Result<Self> {
         let (shown, with_labels) = (path.display(), classes.is_some());
         ensure!(path.exists(), "there is no file or folder {shown}. Check the path");
-        let recorded = training.as_mut().and_then(|data| *data.reader_version()?);
-        let version = recorded.unwrap_or_default();
+        let version = training.version;
         let of_rows = |table: Table, labels| {
             let ids = (0..table.count()).map(|row| table.line(row).to_string()).collect();
             let id_kind = table.unit;
@@ -53,7 +100,7 @@ impl Unseen {
         };
         match (&input.form, npy::is_numpy(path)) {
             (Form::Csv { target, target_unit, columns, decimal, width }, false) => {
-                let dialect = match &training {
+                let dialect = match &training.spec {
                     Some(DataSpec::Table(options) | DataSpec::Csv(options)) => options.dialect()?,
                     _ => Dialect::default(),
                 };
@@ -81,30 +128,24 @@ impl Unseen {
                 let labels = table.labels.iter().map(|&label| Some(class_name(label))).collect();
                 of_rows(table, labels)
             }
-            (Form::Images { white }, false) => {
-                let [channels @ (1 | 3), height, width] = input.shape[..] else {
-                    bail!("the model takes samples of shape {:?}, which no image has", input.shape)
-                };
-                let shape = [channels, height, width];
-                let (target, resizing) = match &training {
-                    Some(DataSpec::ImageFolder(options)) => {
-                        (options.target.as_deref(), Resizing { shape, ..options.resizing()? })
-                    }
-                    _ => (None, Resizing::stretching_to(shape)),
+            (Form::Images { white, .. }, false) => {
+                let target = match &training.spec {
+                    Some(DataSpec::ImageFolder(options)) => options.target.as_deref(),
+                    _ => None,
                 };
                 Self::of_pictures(
                     path,
-                    resizing,
+                    training.resizing(&input.shape)?,
                     (*white, version),
                     classes.map(|classes| (target, classes)),
                 )
             }
-            (Form::Arrays { inputs, targets }, true) => {
+            (Form::Arrays { inputs, targets, .. }, true) => {
                 let targets = with_labels.then_some(targets.as_deref());
-                Self::of_arrays(path, input, inputs.as_deref(), targets)
+                Self::of_arrays(path, (input, training), inputs.as_deref(), targets)
             }
             (Form::Images { .. } | Form::Libsvm { .. }, true) => {
-                Self::of_arrays(path, input, None, with_labels.then_some(None))
+                Self::of_arrays(path, (input, training), None, with_labels.then_some(None))
             }
             (Form::Text, _) => {
                 let splits = Splits::training_only(plain_text::read(path, input.shape[0])?);
@@ -125,11 +166,12 @@ impl Unseen {
 
     fn of_arrays(
         path: &Path,
-        input: &Input,
+        (input, training): (&Input, &Training),
         inputs: Option<&str>,
         targets: Option<Option<&str>>,
     ) -> Result<Self> {
-        let (inputs, labels) = arrays::read_unseen(path, &input.shape, inputs, targets)?;
+        let layout = (&input.shape[..], training.says_channels_last());
+        let (inputs, labels) = arrays::read_unseen(path, layout, inputs, targets)?;
         let blanks = vec![0.0; inputs.size()[0] as usize];
         let data = match inputs.dim() {
             4 => images(arrays::images_of(&inputs, &blanks)),

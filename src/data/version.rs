@@ -63,6 +63,8 @@ pub(crate) enum ReaderFeature {
     HashesOfImages,
     /// A column of free text becomes its words and their parts.
     Sentences,
+    /// `preprocessing.json` says how an array's samples were laid out, and how deep pixels were.
+    RecordedLayout,
 }
 
 impl ReaderVersion {
@@ -84,7 +86,8 @@ impl ReaderVersion {
             | CopiesTogether
             | MasksSkipped
             | HashesOfImages
-            | Sentences => Self::V3,
+            | Sentences
+            | RecordedLayout => Self::V3,
         };
         self >= since
     }

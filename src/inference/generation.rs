@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::trained::Trained;
-use crate::data::{Data, Splits, Text};
+use crate::data::Unseen;
 use crate::math::random::{Purpose, Random};
 
 #[derive(Clone, Copy)]
@@ -23,9 +23,7 @@ impl Trained {
         let unseen = usize::from(prompt.is_empty());
         let mut text = if prompt.is_empty() { b"\n".into() } else { prompt };
         let context = self.preprocessing.input.shape[0];
-        let example = Text::repeating(&text, context, 1);
-        let (mut network, x) =
-            self.network(Data::Text { splits: Splits::training_only(example), augment: false })?;
+        let (mut network, x) = self.network(Unseen::blank(&self.preprocessing.input)?)?;
         let mut random =
             Random::new(generation.seed.unwrap_or(self.spec.seed), Purpose::Generation);
         for _ in 0..generation.length {

@@ -1,4 +1,4 @@
-//! Using a trained model: scoring it again, predicting with it, and continuing a prompt.
+//! Using a trained model: scoring it again, predicting with it, continuing a prompt, and exporting it.
 
 mod formats;
 mod generation;

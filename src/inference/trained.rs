@@ -2,17 +2,22 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use serde_json::Value as Json;
 use tch::{Device, Tensor};
 
 use super::predictions::{Outputs, Predictions, Scores};
-use crate::data::{Data, Fetch, Loader, Preprocessing, Samples, Split, Target, Unseen};
+use crate::data::{
+    Data, Fetch, Loader, Preprocessing, Samples, Split, Splits, Target, Training, Unseen,
+};
 use crate::device::{DeviceChoice, threads};
 use crate::distributed::Shard;
+use crate::export::{Export, Exported};
 use crate::io::console;
 use crate::io::text::read_whole;
 use crate::math::vector::to_host;
 use crate::model::Supervised;
+use crate::nn::graph::Network;
 use crate::quality::{Quality, key_for};
 use crate::run::task_builder::TaskBuilder;
 use crate::run::tensor_file::TensorFile;
@@ -31,6 +36,9 @@ pub(crate) struct Trained {
     document: Document,
     pub(super) spec: Spec,
     pub(super) preprocessing: Preprocessing,
+    training: Training,
+    /// The run's scores, if they are those of these weights.
+    scores: Vec<(String, f64)>,
     /// `None` for a `problem`.
     device: Option<Device>,
     weights_path: PathBuf,
@@ -87,16 +95,31 @@ impl Request<'_> {
         let (ref folder, weights_path) = snapshot::locate(run_or_snapshot)?;
         let weights = read_whole(&weights_path)?;
         let document = upgrade::load(folder, &self.overrides)?;
-        let (spec, mut preprocessing) = (Spec::read(&document)?, preprocessing_file::read(folder)?);
-        let answer =
-            stored::summary(folder).and_then(|summary| summary["baseline_answer"].as_f64());
+        let (mut spec, mut preprocessing) =
+            (Spec::read(&document)?, preprocessing_file::read(folder)?);
+        let summary = stored::summary(folder).unwrap_or_default();
+        let answer = summary["baseline_answer"].as_f64();
         preprocessing.baseline = answer.filter(|&answer| preprocessing.target.can_be(answer));
         // Where it was trained says nothing of this machine.
         let choice = if self.names_device() { spec.device } else { DeviceChoice::Auto };
         let device = spec.model.as_ref().map(|_| choice.resolve()).transpose()?;
         threads::set_count(threads::default_count());
         let (folder, device) = (folder.into(), device.map(|(device, _)| device));
-        Ok(Trained { folder, document, spec, preprocessing, device, weights_path, weights })
+        let is_as_scored = !snapshot::is_one(&weights_path)
+            && self.overrides.iter().all(|change| change.key == "device");
+        let scores = if is_as_scored { held_out_scores(&summary) } else { Vec::new() };
+        let training = Training::of(spec.data.take());
+        Ok(Trained {
+            folder,
+            document,
+            spec,
+            preprocessing,
+            training,
+            scores,
+            device,
+            weights_path,
+            weights,
+        })
     }
 }
 
@@ -107,7 +130,8 @@ impl Trained {
 
     /// The network over these samples, and its weights.
     pub(super) fn network(&mut self, data: Data) -> Result<(Supervised, Tensor)> {
-        let Self { folder, document, spec, preprocessing, device, weights_path, weights } = self;
+        let Self { folder, document, spec, preprocessing, device, weights_path, weights, .. } =
+            self;
         let device = device.context("the spec has no model")?;
         let mut task =
             TaskBuilder::new(document, Some(folder))?.network(spec, device, data, preprocessing)?;
@@ -121,8 +145,8 @@ impl Trained {
         if !self.is_of_text() {
             return self.predict(input, true)?.scores();
         }
-        let (mut task, x) =
-            self.network(Unseen::read(input, None, &self.preprocessing.input, None)?.data)?;
+        let (mut task, x) = self
+            .network(Unseen::read(input, &self.training, &self.preprocessing.input, None)?.data)?;
         let mut answers = Answers::default();
         let metrics = task.metrics(&x, (Split::Train, Shard::WHOLE), Some(&mut answers))?;
         Ok(Scores::of_file(metrics, Quality::of(&answers, &self.preprocessing)))
@@ -131,18 +155,13 @@ impl Trained {
     pub fn predict(mut self, input: &Path, with_labels: bool) -> Result<Predictions> {
         let classes = with_labels.then_some(self.preprocessing.target.classes());
         let Unseen { data, id_kind, ids, labels } =
-            Unseen::read(input, self.spec.data.take(), &self.preprocessing.input, classes)?;
+            Unseen::read(input, &self.training, &self.preprocessing.input, classes)?;
         let outputs: Outputs = if self.device.is_some() {
             let (mut task, x) = self.network(data)?;
             Box::new(move |each| task.outputs(&x, each))
         } else {
             let all =
-                linear_outputs(&self.weights, &data, &self.preprocessing).with_context(|| {
-                    format!(
-                        "{} is damaged. Write it again with --resume",
-                        self.weights_path.display()
-                    )
-                })?;
+                linear_outputs(&self.linear_weights()?, &data, self.preprocessing.target.outputs());
             Box::new(move |each| each(&all))
         };
         Ok(Predictions {
@@ -154,16 +173,61 @@ impl Trained {
             outputs,
         })
     }
+
+    /// A `problem`'s x: a weight for each feature, and perhaps an intercept.
+    fn linear_weights(&self) -> Result<Vec<f64>> {
+        let width = self.preprocessing.input.shape.iter().product();
+        let read = || TensorFile::decode(&self.weights).ok()?.tensors.get("x")?.to_tensor().ok();
+        let x = read().map(|x| to_host(&x)).filter(|x| (width..=width + 1).contains(&x.len()));
+        x.with_context(|| {
+            format!("{} is damaged. Write it again with --resume", self.weights_path.display())
+        })
+    }
+
+    /// Its one network, or an ensemble's, as layers.
+    fn networks(&mut self) -> Result<Vec<Network>> {
+        if self.device.is_none() {
+            let Preprocessing { input, target, .. } = &self.preprocessing;
+            let (mut x, width) = (self.linear_weights()?, input.shape.iter().product::<usize>());
+            x.resize(width + 1, 0.0);
+            let zeros = target.outputs() as i64 - 1;
+            let rows = Tensor::from_slice(&x).unsqueeze(0).constant_pad_nd([0, 0, zeros, 0]);
+            return Ok(vec![Network::linear(rows.slice(1, 0, -1, 1), rows.select(1, -1))]);
+        }
+        let refusal = || {
+            anyhow!(
+                "its model is TorchScript, whose layers can't be exported. Load model.safetensors \
+                 into your PyTorch module and use torch.onnx.export, or use train predict"
+            )
+        };
+        // Before it is tried on samples that it may not take.
+        let model = TaskBuilder::new(&self.document, Some(&self.folder))?.model;
+        ensure!(model.is_none_or(|model| model.torchscript().is_none()), refusal());
+        self.device = Some(Device::Cpu);
+        let (task, x) = self.network(Unseen::blank(&self.preprocessing.input)?)?;
+        task.networks(&x).ok_or_else(refusal)
+    }
+
+    /// As an ONNX file that will be at this `path`.
+    pub fn export(mut self, path: &Path) -> Result<Exported> {
+        let shown = self.folder.display().to_string();
+        let members = self.networks().context(shown.clone())?;
+        let Self { preprocessing, training, scores, .. } = &self;
+        Export { preprocessing, training, members, scores }.encode(path).context(shown)
+    }
 }
 
-/// A `problem`'s x, as a network's outputs. Against a logit of 0, its one output is the other logit.
-fn linear_outputs(weights: &[u8], data: &Data, preprocessing: &Preprocessing) -> Option<Vec<f64>> {
-    let x = to_host(&TensorFile::decode(weights).ok()?.tensors.get("x")?.to_tensor().ok()?);
-    let Data::Table(tables) = data else { return None };
-    let (table, zeros) = (&tables.train, preprocessing.target.outputs() - 1);
+fn held_out_scores(summary: &Json) -> Vec<(String, f64)> {
+    let scores = ["accuracy", "rmse", "bits_per_byte"];
+    let keys = ["test", "validation"].map(|split| scores.map(|score| key_for(split, score)));
+    let known = |key: String| summary[&key].as_f64().map(|value| (key, value));
+    keys.into_iter().flatten().filter_map(known).collect()
+}
+
+/// A `problem`'s answers, as a network's `outputs`. Against a logit of 0, its own is the other logit.
+fn linear_outputs(x: &[f64], data: &Data, outputs: usize) -> Vec<f64> {
+    let Data::Table(Splits { train: table, .. }) = data else { return Vec::new() };
     let of_row =
-        |row| std::iter::repeat_n(0.0, zeros).chain([crate::problem::predict(table, row, &x)]);
-    (table.width..=table.width + 1)
-        .contains(&x.len())
-        .then(|| (0..table.count()).flat_map(of_row).collect())
+        |row| std::iter::repeat_n(0.0, outputs - 1).chain([crate::problem::predict(table, row, x)]);
+    (0..table.count()).flat_map(of_row).collect()
 }

@@ -56,6 +56,10 @@ pub(super) fn check_none_in(folder: &Path) -> Result<()> {
     }
 }
 
+pub(crate) fn is_one(weights: &Path) -> bool {
+    !weights.ends_with(MODEL)
+}
+
 /// The run folder and its file of weights, from the `path` of either.
 pub(crate) fn locate(path: &Path) -> Result<(PathBuf, PathBuf)> {
     let name = path.file_name().unwrap_or_default().to_string_lossy();

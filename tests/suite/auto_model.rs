@@ -2,9 +2,10 @@
 
 use serde_json::{Value as Json, json};
 
+use crate::export::assert_exported_alike;
 use crate::flats::{DATA, coin, is_dear, price, with_flats};
 use crate::own_model::with_exports;
-use crate::sandbox::{Run, Sandbox, repository, tiny_data};
+use crate::sandbox::{Run, Sandbox, tiny_data};
 use crate::sweep::sweep;
 use crate::torchscript::Scripts;
 
@@ -12,27 +13,8 @@ fn config(run: &Run) -> Json {
     serde_yaml::from_slice(&run.bytes("config.yaml")).unwrap()
 }
 
-fn in_pytorch(sandbox: &Sandbox, samples: &str) -> Vec<Json> {
-    let example = repository("examples/load_in_pytorch.py");
-    let answers = sandbox.python(example.to_str().unwrap(), &["run", samples]);
-    answers.as_array().unwrap().clone()
-}
-
-#[track_caller]
-fn assert_predicts(predicted: &[Vec<String>], column: usize, wanted: &[Json]) {
-    assert_eq!(predicted.len(), 1 + wanted.len());
-    for (row, wanted) in predicted[1..].iter().zip(wanted) {
-        match wanted.as_f64() {
-            Some(wanted) => assert!(
-                (row[column].parse::<f64>().unwrap() - wanted).abs() < 1e-4 * wanted.max(1.0)
-            ),
-            None => assert_eq!(row[column], *wanted),
-        }
-    }
-}
-
 #[test]
-fn a_table_alone_gives_a_good_model_that_its_config_repeats_and_pytorch_can_use() {
+fn a_table_alone_gives_a_good_model_that_its_config_repeats_and_that_exports() {
     let sandbox = with_flats(400, price);
     sandbox
         .try_run("run", DATA, &[])
@@ -42,7 +24,7 @@ fn a_table_alone_gives_a_good_model_that_its_config_repeats_and_pytorch_can_use(
     assert_eq!([&picked["keep"], &picked["data"]["validation"]], [&json!("best"), &json!(0.1)]);
     // The noise in the price has a deviation of 9.2, and a linear model is left with over 20.
     assert!(run.result("test_rmse") < 11.5, "{}", run.summary());
-    assert_predicts(&sandbox.predict("run", "test.csv"), 1, &in_pytorch(&sandbox, "test.csv"));
+    assert_exported_alike(&sandbox, &["run"]);
 
     let again =
         sandbox.train(&["--config", "run/config.yaml", "--out", "again", "--set", "stop.steps=9"]);
@@ -52,11 +34,11 @@ fn a_table_alone_gives_a_good_model_that_its_config_repeats_and_pytorch_can_use(
 
     let sandbox = with_flats(200, is_dear);
     sandbox.run("run", DATA, &["stop.steps=20", "model=auto", "ensemble=1"]);
-    assert_predicts(&sandbox.predict("run", "test.csv"), 1, &in_pytorch(&sandbox, "test.csv"));
+    assert_exported_alike(&sandbox, &["run"]);
 }
 
 #[test]
-fn images_of_any_size_get_a_resnet_that_pytorch_can_use() {
+fn images_of_any_size_get_a_resnet_that_exports() {
     for (side, stem, stages) in [("6", "cifar", 3), ("21", "pooled", 3), ("100", "imagenet", 4)] {
         let sandbox = Sandbox::new();
         sandbox.python("write_arrows.py", &[side, "20"]);
@@ -66,10 +48,8 @@ fn images_of_any_size_get_a_resnet_that_pytorch_can_use() {
             &[],
         ));
         assert_eq!([&picked["model"]["stem"], &picked["data"]["augment"]], [stem, "auto"]);
-        let theirs =
-            Vec::from_iter(in_pytorch(&sandbox, "arrows.npz").iter().map(|row| row[1].clone()));
         assert_eq!(picked["model"]["blocks"].as_array().unwrap().len(), stages);
-        assert_predicts(&sandbox.predict("run", "arrows.npz"), 3, &theirs);
+        assert_exported_alike(&sandbox, &["run"]);
     }
 }
 

@@ -3,6 +3,7 @@
 mod auto_model;
 mod command_line;
 mod configs;
+mod export;
 mod failures;
 mod fine_tuning;
 mod flats;

@@ -146,10 +146,16 @@ pub(crate) fn images_of(inputs: &Tensor, labels: &[f64]) -> Images {
     Images::new([channels, height, width], kind, pixels, labels.into())
 }
 
+/// Whether samples that were `saved` in one shape, and are taken in another, have their channels last.
+/// Where the two are alike, only the spec `says` so.
+pub(crate) fn has_channels_last<T: PartialEq>(saved: &[T], shape: &[T], says: bool) -> bool {
+    saved.len() == 3 && (saved != shape || (says && shape.iter().all(|side| *side == shape[0])))
+}
+
 /// New samples of this `shape`, and their labels if the name of `targets` is given at all.
 pub(crate) fn read_unseen(
     path: &Path,
-    shape: &[usize],
+    (shape, says_channels_last): (&[usize], bool),
     inputs: Option<&str>,
     targets: Option<Option<&str>>,
 ) -> Result<(Tensor, Vec<Option<String>>)> {
@@ -158,7 +164,8 @@ pub(crate) fn read_unseen(
     let mut archive = Archive::open(path)?;
     let array = read_role((&mut archive, path), ("inputs", inputs), &SPLITS)?;
     let axis = |found: &[i64]| {
-        Some(if found[1..] == shape { ChannelAxis::First } else { ChannelAxis::Last })
+        let is_last = has_channels_last(&found[1..], &shape, says_channels_last);
+        Some(if is_last { ChannelAxis::Last } else { ChannelAxis::First })
     };
     let (inputs, source) = inputs_of(array, axis)?;
     let inputs = if shape.len() == 2 && inputs.dim() == 4 { inputs.squeeze_dim(1) } else { inputs };

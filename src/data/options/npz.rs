@@ -186,19 +186,40 @@ impl NpzOptions {
         }
     }
 
+    pub(crate) fn says_channels_last(&self) -> bool {
+        self.channels == Some(ChannelAxis::Last)
+    }
+
+    /// For a run that didn't record it, the likeliest shape in the file of samples of this `shape`.
+    pub(crate) fn likely_array_shape(&self, shape: &[usize]) -> Vec<usize> {
+        match *shape {
+            _ if self.shape.is_some() => vec![shape.iter().product()],
+            [channels, height, width] if self.says_channels_last() => vec![height, width, channels],
+            [1, height, width] if self.channels.is_none() => vec![height, width],
+            _ => shape.into(),
+        }
+    }
+
     pub(crate) fn load(&self) -> Result<Dataset> {
         let parts = self.read_parts()?;
         let (labels, values) = self.labels(&parts)?;
         let (train, test) = (&parts[0].inputs, parts.get(1).map(|part| &part.inputs));
         let (train_labels, test_labels) = values.split_at(train.size()[0] as usize);
-        let form = Form::Arrays { inputs: self.inputs.clone(), targets: self.targets.clone() };
+        let file_shape = parts[0].file_shape.clone();
+        let form = Form::Arrays {
+            inputs: self.inputs.clone(),
+            targets: self.targets.clone(),
+            array_shape: self
+                .version()
+                .has(ReaderFeature::RecordedLayout)
+                .then(|| file_shape.clone()),
+        };
         let file = || self.path.display().to_string();
         let settings = ImageSettings {
             augment: self.augment == Augment::Always,
             standardize: self.standardize,
             scale: None,
         };
-        let file_shape = parts[0].file_shape.clone();
         let sequence = (self.sequences == Some(true)).then(|| self.sequence_shape(&file_shape));
         let mut dataset = if train.dim() == 4 && sequence.is_none() {
             ensure!(

@@ -194,7 +194,8 @@ impl ImageOptions {
         let splits = selection.apply(train, Some(test))?;
         let settings =
             ImageSettings { augment: augment == Augment::Always, standardize: true, scale };
-        let dataset = Dataset::of_images(splits, settings, Form::Images { white }, labels);
+        let dataset =
+            Dataset::of_images(splits, settings, Form::Images { white, deep: false }, labels);
         dataset.normalized(self.mean.as_deref(), self.std.as_deref(), scale)
     }
 }

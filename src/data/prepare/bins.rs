@@ -17,11 +17,11 @@ const MAX_DEVIATIONS: f64 = 20.0;
 /// Input i of the network is (clamp(x\[`feature`\], `low`, `high`) − `mean`)·`factor`, each at i.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub(crate) struct Bins {
-    feature: Vec<usize>,
-    low: Vec<f64>,
-    high: Vec<f64>,
-    mean: Vec<f64>,
-    factor: Vec<f64>,
+    pub feature: Vec<usize>,
+    pub low: Vec<f64>,
+    pub high: Vec<f64>,
+    pub mean: Vec<f64>,
+    pub factor: Vec<f64>,
 }
 
 /// A feature's distinct values in rising order, each with its number of rows.

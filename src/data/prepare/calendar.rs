@@ -4,9 +4,11 @@ use std::f64::consts::TAU;
 
 use serde::{Deserialize, Serialize};
 
-use crate::data::formats::tabular::dates::DAY;
+pub(crate) use crate::data::formats::tabular::dates::DAY;
 
-const YEAR: f64 = 365.2425 * DAY;
+pub(crate) const YEAR: f64 = 365.2425 * DAY;
+/// 1970 began on a Thursday.
+pub(crate) const FIRST_WEEKDAY: i64 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -21,8 +23,7 @@ pub(crate) enum Part {
 }
 
 fn weekday(seconds: f64) -> usize {
-    // 1970 began on a Thursday.
-    ((seconds / DAY).floor() as i64 + 3).rem_euclid(7) as usize
+    ((seconds / DAY).floor() as i64 + FIRST_WEEKDAY).rem_euclid(7) as usize
 }
 
 /// How far through its `period` a time is, from 0 to 1.

@@ -141,7 +141,7 @@ impl Dataset {
 
     fn white(&self, images: &Images) -> f64 {
         match self.input.form {
-            Form::Images { white } => white.into(),
+            Form::Images { white, .. } => white.into(),
             _ if images.kind == Kind::Uint8 => 255.0,
             _ => 1.0,
         }
@@ -180,7 +180,7 @@ impl Dataset {
     }
 
     pub(crate) fn of_ratings(table: Table) -> Self {
-        let form = Form::Arrays { inputs: None, targets: None };
+        let form = Form::Arrays { inputs: None, targets: None, array_shape: None };
         let input = Input::new(vec![table.width], Scaling::none(), form);
         let labels =
             Labels::numbers(None, table.path().display().to_string(), &[], Default::default());

@@ -42,6 +42,11 @@ impl Preprocessing {
                     && shape.iter().product::<usize>()
                         == columns.iter().map(Column::features).sum::<usize>()
             }
+            Form::Arrays { array_shape: Some(saved), .. } => {
+                let size =
+                    |sides: &[usize]| sides.iter().try_fold(1usize, |a, &b| a.checked_mul(b));
+                size(saved) == size(shape)
+            }
             Form::Text => matches!(shape[..], [1..=1_000_000]),
             _ => true,
         };
@@ -166,10 +171,16 @@ pub(crate) enum Form {
     /// Pixels from 0 to `white`.
     Images {
         white: u8,
+        /// The files had more than 8 bits a value.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        deep: bool,
     },
     Arrays {
         inputs: Option<String>,
         targets: Option<String>,
+        /// One sample's in the training file.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        array_shape: Option<Vec<usize>>,
     },
     Libsvm {
         first_index: usize,

@@ -50,17 +50,22 @@ pub(crate) fn by_value(cell: &str) -> String {
     read(Decimal::Point).or_else(|| read(Decimal::Comma)).map_or_else(|| cell.into(), class_name)
 }
 
+/// Without padding, quotes or a full stop.
+pub(crate) fn unwrapped(name: &str) -> &str {
+    name.trim().trim_matches(['"', '\'']).trim_end_matches('.').trim()
+}
+
+pub(crate) fn joins_words(letters: &[char], at: usize) -> bool {
+    let is_letter = |at: usize| letters.get(at).is_some_and(|c| c.is_alphabetic());
+    " _-".contains(letters[at]) && is_letter(at.wrapping_sub(1)) && is_letter(at + 1)
+}
+
 /// Without what can't carry meaning: case, quotes, a full stop, and how words are joined. Signs
-/// stay, as in `A-` or `<=50K`.
-fn bare(name: &str) -> String {
-    let name = name.trim().trim_matches(['"', '\'']).trim_end_matches('.').trim();
-    let letters = Vec::from_iter(by_value(name).nfkc().flat_map(char::to_lowercase));
-    let joins_words = |at: usize| {
-        let is_letter = |at: usize| letters.get(at).is_some_and(|c| c.is_alphabetic());
-        " _-".contains(letters[at]) && is_letter(at.wrapping_sub(1)) && is_letter(at + 1)
-    };
+/// stay, as in `A-` or `<=50K`. `export/categories.rs` must accept the same spellings.
+pub(crate) fn bare(name: &str) -> String {
+    let letters = Vec::from_iter(by_value(unwrapped(name)).nfkc().flat_map(char::to_lowercase));
     let plain = |at| match letters[at] {
-        _ if joins_words(at) => ' ',
+        _ if joins_words(&letters, at) => ' ',
         '’' => '\'',
         letter => letter,
     };

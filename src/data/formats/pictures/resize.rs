@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 /// Before an image is cropped, its longer side is cut to so many times the shorter. Resized whole, a
 /// thin strip would fill the memory.
 const MAX_ASPECT: u32 = 8;
+/// The shares of red, green and blue in grey: ITU-R BT.601, as in Pillow and torchvision.
+pub(crate) const GREY_THOUSANDTHS: [u16; 3] = [299, 587, 114];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -40,22 +42,29 @@ impl Resizing {
         Self { shape, crop_pct: None, interpolation: Interpolation::Bilinear }
     }
 
+    /// For a centre crop: the least height and width that an image is resized to, and the most
+    /// times that its longer side may hold the shorter before that.
+    pub fn before_crop(self) -> Option<([u32; 2], u32)> {
+        let (share, [_, height, width]) = (self.crop_pct?, self.shape.map(|side| side as u32));
+        // Rounded down, as timm and transformers do. 224/0.875 must still be 256.
+        let least = [height, width].map(|side| (f64::from(side) / share + 1e-6) as u32);
+        Some((least, MAX_ASPECT * width.max(height).div_ceil(width.min(height))))
+    }
+
     fn apply<P: Pixel + 'static>(self, mut image: Buffer<P>) -> Buffer<P> {
         let [_, height, width] = self.shape.map(|side| side as u32);
         let filter = match self.interpolation {
             Interpolation::Bilinear => FilterType::Triangle,
             Interpolation::Bicubic => FilterType::CatmullRom,
         };
-        let Some(share) = self.crop_pct else {
+        let Some((least, max_aspect)) = self.before_crop() else {
             return imageops::resize(&image, width, height, filter);
         };
-        let longest = MAX_ASPECT * width.max(height).div_ceil(width.min(height));
-        let longest = longest.saturating_mul(image.width().min(image.height()));
+        let longest = max_aspect.saturating_mul(image.width().min(image.height()));
         if image.width().max(image.height()) > longest {
             image = centre(&image, image.width().min(longest), image.height().min(longest));
         }
-        // Rounded down, as timm and transformers do. 224/0.875 must still be 256.
-        let [across, down] = [width, height].map(|side| (f64::from(side) / share + 1e-6) as u64);
+        let [down, across] = least.map(u64::from);
         let [own_width, own_height] = [image.width(), image.height()].map(u64::from);
         let across_down =
             [across.max(down * own_width / own_height), down.max(across * own_height / own_width)];
@@ -74,13 +83,12 @@ impl Resizing {
                 .map(|value| ((u32::from(value) * cover + 255 * (255 - cover) + 127) / 255) as u8);
         }
         let small = self.apply(rgba);
-        let value = |[red, green, blue, _]: [u8; 4], channel: usize| match channels {
-            // ITU-R BT.601, as in Pillow and torchvision.
+        let value = |pixel: [u8; 4], channel: usize| match channels {
             1 => {
-                ((299 * u32::from(red) + 587 * u32::from(green) + 114 * u32::from(blue) + 500)
-                    / 1000) as u8
+                let parts = (0..3).map(|at| u32::from(GREY_THOUSANDTHS[at]) * u32::from(pixel[at]));
+                ((parts.sum::<u32>() + 500) / 1000) as u8
             }
-            _ => [red, green, blue][channel],
+            _ => pixel[channel],
         };
         let plane = |channel| small.pixels().map(move |pixel| value(pixel.0, channel));
         (0..channels).flat_map(plane).collect()
@@ -97,9 +105,9 @@ impl Resizing {
             rgba.iter().fold((0f32, 1f32), |(low, high), &value| (low.min(value), high.max(value)));
         rgba.iter_mut().for_each(|value| *value = (*value - low) / (high - low));
         let small = self.apply(rgba);
-        let value = |[red, green, blue, _]: [f32; 4], channel: usize| match channels {
-            1 => 0.299 * red + 0.587 * green + 0.114 * blue,
-            _ => [red, green, blue][channel],
+        let value = |pixel: [f32; 4], channel: usize| match channels {
+            1 => (0..3).map(|at| f32::from(GREY_THOUSANDTHS[at]) / 1000.0 * pixel[at]).sum(),
+            _ => pixel[channel],
         };
         let plane = |channel| {
             small.pixels().map(move |pixel| 255.0 * (value(pixel.0, channel) * (high - low) + low))

@@ -118,7 +118,10 @@ impl FolderOptions {
             standardize: true,
             scale: None,
         };
-        let dataset = Dataset::of_images(splits, settings, Form::Images { white: 255 }, labels);
+        let deep =
+            splits.train.kind == Kind::Float && self.version().has(ReaderFeature::RecordedLayout);
+        let dataset =
+            Dataset::of_images(splits, settings, Form::Images { white: 255, deep }, labels);
         Dataset { overview: Some(overview), ..dataset }.normalized(
             self.mean.as_deref(),
             self.std.as_deref(),
