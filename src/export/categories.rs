@@ -177,7 +177,7 @@ fn the_one_match<'w>(
             Ok(matches.unsqueeze(1))
         });
         let matches = Value::cat(&matches.collect::<Result<Vec<_>>>()?, 1).to(Dtype::Float32);
-        anyhow::Ok((matches.reduce("ReduceSum", &[1], false), matches.argmax()))
+        anyhow::Ok((matches.reduce("ReduceSum", &[1], false), matches.argmax(1)))
     };
     let all = Vec::from_iter(patterns.iter().map(|(pattern, _)| &pattern[..]));
     let column = |first| all[first..].iter().step_by(side).copied().collect();

@@ -92,14 +92,14 @@ fn answer(outputs: Value, target: &Target, form: &Form) {
         Target::Classification { classes } => {
             let probabilities = outputs.unary("Softmax").to(Dtype::Float32);
             let has_none = probabilities.reduce("ReduceSum", &[1], false).is_nan();
-            let class = outputs.argmax().masked_fill(has_none, classes.len() as f64);
+            let class = outputs.argmax(1).masked_fill(has_none, classes.len() as f64);
             let names = writer.texts([classes, &[String::new()][..]].concat());
             let holds = format!("the likeliest class of {named}");
             writer.output("label", names.index_select(0, class), &[], holds);
             writer.output("probabilities", probabilities, &[count], "in the order of `classes`");
         }
         Target::NextByte => {
-            let (sides, likeliest) = ([Named("length"), count], outputs.argmax().to(Dtype::Uint8));
+            let (sides, likeliest) = ([Named("length"), count], outputs.argmax(2).to(Dtype::Uint8));
             writer.output("next_byte", likeliest, &sides[..1], "the likeliest byte after each");
             let probabilities = outputs.unary("Softmax").to(Dtype::Float32);
             writer.output("probabilities", probabilities, &sides, "of the byte after each");

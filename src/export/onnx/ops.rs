@@ -94,9 +94,9 @@ impl<'w> Value<'w> {
         self.op(op, &[self.writer.ints(axes)], &[("keepdims", Int(keepdim.into()))])
     }
 
-    /// The first of the largest, along the last axis.
-    pub fn argmax(self) -> Self {
-        let attributes = [("axis", Int(-1)), ("keepdims", Int(0))];
+    /// The first of the largest. For an empty batch, older runtimes miscount an `axis` under 0.
+    pub fn argmax(self, axis: i64) -> Self {
+        let attributes = [("axis", Int(axis)), ("keepdims", Int(0))];
         Self { dtype: Dtype::Int64, ..self.op("ArgMax", &[], &attributes) }
     }
 
