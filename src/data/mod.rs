@@ -15,6 +15,7 @@ mod version;
 pub(crate) use self::formats::pickle::state_dict;
 pub(crate) use self::formats::pictures::resize::{GREY_THOUSANDTHS, Interpolation, Resizing};
 pub(crate) use self::formats::plain_text;
+pub(crate) use self::formats::tabular::numbers::MISSING;
 pub(crate) use self::loader::{Loader, on_all_ranks};
 pub(crate) use self::named::hub;
 pub(crate) use self::named::install::{Fetch, Missing};

@@ -65,6 +65,8 @@ pub(crate) enum ReaderFeature {
     Sentences,
     /// `preprocessing.json` says how an array's samples were laid out, and how deep pixels were.
     RecordedLayout,
+    /// `NA` and its kin are the empty category, unless they are one themselves.
+    MarksAsEmpty,
 }
 
 impl ReaderVersion {
@@ -87,7 +89,8 @@ impl ReaderVersion {
             | MasksSkipped
             | HashesOfImages
             | Sentences
-            | RecordedLayout => Self::V3,
+            | RecordedLayout
+            | MarksAsEmpty => Self::V3,
         };
         self >= since
     }

@@ -10,7 +10,7 @@ use unicode_normalization::UnicodeNormalization;
 use super::onnx::Attribute::{Int, Ints, Text, Texts};
 use super::onnx::{Dtype, Value};
 use crate::data::spelling::{self, Respellings};
-use crate::data::{ReaderFeature, ReaderVersion};
+use crate::data::{MISSING, ReaderFeature, ReaderVersion};
 
 /// What a cell may be padded with.
 const PAD: &str = r"[\t-\r\x{85}\p{Z}\x{200b}\x{feff}]*";
@@ -48,8 +48,8 @@ pub(super) fn indices<'w>(
 /// What goes before and after some patterns, and each with its category.
 type Spellings = ([String; 2], Vec<(String, i64)>);
 
-/// The nearest first: padded, in another case, and as [`Respellings`] finds them.
-fn spellings(categories: &[String], version: ReaderVersion) -> [Spellings; 3] {
+/// The nearest first: padded, in another case, as [`Respellings`] finds them, and marks of no value.
+fn spellings(categories: &[String], version: ReaderVersion) -> [Spellings; 4] {
     let respellings =
         version.has(ReaderFeature::RespelledCategories).then(|| Respellings::of(categories));
     let (mut respelled, mut by_lower_case) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
@@ -68,10 +68,14 @@ fn spellings(categories: &[String], version: ReaderVersion) -> [Spellings; 3] {
     };
     let quoted = |flags| [format!(r#"{flags}{PAD}(?:=?"{PAD})?"#), format!(r#"(?:{PAD}")?{PAD}"#)];
     let bare = [format!(r#"(?i){PAD}(?:="|["']*){PAD}"#), format!(r#"{PAD}\.*["']*{PAD}"#)];
+    let empty = categories.iter().position(String::is_empty);
+    let empty = empty.filter(|_| version.has(ReaderFeature::MarksAsEmpty));
+    let marks = empty.map(|index| (MISSING.map(literal).join("|"), index as i64));
     [
         (quoted(""), padded.collect()),
         (quoted("(?i)"), by_lower_case.iter().filter_map(preferred).collect()),
         (bare, respelled),
+        (quoted("(?i)"), Vec::from_iter(marks)),
     ]
 }
 

@@ -57,7 +57,7 @@ def train(*arguments: str | Path) -> str:
 def column_values(column: dict[str, Any], respell: Callable[[str], str]) -> tuple[Any, list[str]]:
     """As an array, and as a file's cells."""
     if "categories" in column:
-        names = [*column["categories"], "never seen", ""]
+        names = [*column["categories"], "never seen", "", "nan", "None"]
         picks = np.resize(random.permutation(len(names)), ROWS)
         cells = [names[pick] and respell(names[pick]) for pick in picks]
         return np.array(cells), cells
@@ -164,7 +164,19 @@ def compare_text(run: str, session: Any, folder: Path, context: int) -> tuple[fl
     return float(abs(own_loss - loss)), int(shown + "\n" != wanted)
 
 
+def check_bad_samples(session: Any, port: dict[str, Any]) -> None:
+    """What `train predict` refuses must get no answer."""
+    x = np.zeros([2, *port["shape"][1:]], port["dtype"])
+    x.flat[0] = -1 if port["dtype"] == "int64" else np.nan
+    try:
+        bad, good = session.run(None, {"x": x})[0]
+        assert (bad == "" and good != "") or (np.isnan(bad) and np.isfinite(good))
+    except onnxruntime.capi.onnxruntime_pybind11_state.InvalidArgument:
+        assert port["dtype"] == "int64"
+
+
 def check(run: str, folder: Path) -> dict[str, Any]:
+    onnxruntime.set_default_logger_severity(4)
     lines = train("export", run, "--out", folder / "model.onnx")
     onnx.checker.check_model(folder / "model.onnx", full_check=True)
     names: dict[str, Any] = {}
@@ -178,6 +190,8 @@ def check(run: str, folder: Path) -> dict[str, Any]:
     kept = json.loads(Path(run, "preprocessing.json").read_text())
     given, target = kept["input"], kept["target"]
     assert metadata.get("classes") == target.get("classes")
+    if given["form"] in ("arrays", "libsvm"):
+        check_bad_samples(session, metadata["inputs"][0])
     if given["form"] == "text":
         found = [compare_text(run, session, folder, given["shape"][0])]
     else:

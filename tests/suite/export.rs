@@ -99,6 +99,22 @@ fn tables_with_empty_cells_and_unseen_or_respelled_categories() {
     }
 }
 
+/// pandas hands ONNX Runtime an empty cell as `nan`.
+#[test]
+fn a_mark_of_no_value_is_the_empty_category_unless_it_is_one_itself() {
+    let sandbox = Sandbox::new();
+    sandbox.write("rows.csv", format!("pool,y\n{}", ",1.5\nNA,2.5\nyes,3.5\n".repeat(9)));
+    sandbox.write("new.csv", "pool,y\n,0\nnan,0\nNone,0\nNA,0\nno,0\n");
+    let spec =
+        format!("data: {{name: table, path: rows.csv, target: y}}\nmodel: linear\n{BRIEFLY}");
+    for (version, wanted) in [("2", [0, 1, 1, 3, 1]), ("3", [0, 0, 0, 3, 4])] {
+        sandbox.run(version, &spec, &[&format!("data.reader_version={version}")]);
+        let rows = &sandbox.predict(version, "new.csv")[1..];
+        let first_alike = |row: &Vec<String>| rows.iter().position(|other| other[1] == row[1]);
+        assert_eq!(Vec::from_iter(rows.iter().filter_map(first_alike)), wanted);
+    }
+}
+
 #[test]
 fn arrays_in_their_files_layout_tokens_and_text() {
     let sandbox = with_files();
@@ -213,7 +229,7 @@ fn stored_runs_export_or_are_refused_by_name() {
         ["/gd", "/network_auto", "-added/network_muon", "-best/images", "-best/table", "-bf16/run"];
     let path = |run| repository(&format!("tests/fixtures/format-1{run}")).display().to_string();
     runs.extend(others.map(path));
-    assert!(runs.len() >= 31);
+    assert!(runs.len() >= 33);
     assert_exported_alike(&sandbox, &runs);
 }
 

@@ -11,6 +11,7 @@ use super::calendar::Part;
 use super::sentences::{Features, Vocabulary};
 use super::spelling::{Respellings, by_value, category_names};
 use crate::data::formats::tabular::dates::DateOrder;
+use crate::data::formats::tabular::numbers::is_missing;
 use crate::data::formats::tabular::sheet::Sheet;
 use crate::data::formats::tabular::units::Unit;
 use crate::data::{ReaderFeature, Table};
@@ -106,8 +107,12 @@ impl Column {
                         let index = respellings.find(name).filter(|index| !is_another(index));
                         index.filter(|_| sheet.has(ReaderFeature::RespelledCategories))
                     };
+                    let is_empty = is_missing(cell) && sheet.has(ReaderFeature::MarksAsEmpty);
                     let index = indices.get(&**cell).or_else(|| indices.get(name));
-                    index.or_else(|| indices.get(&name.to_lowercase())).copied().or_else(respelled)
+                    let index = index.or_else(|| indices.get(&name.to_lowercase())).copied();
+                    index
+                        .or_else(respelled)
+                        .or_else(|| indices.get("").copied().filter(|_| is_empty))
                 };
                 let indices = levels.distinct.iter().zip(&names).map(index).collect();
                 Values::Categories(levels.codes, indices)

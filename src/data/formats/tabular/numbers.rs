@@ -4,7 +4,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// What stands for no value among numbers. Among text these are values like any other.
-const MISSING: [&str; 10] = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-"];
+pub(crate) const MISSING: [&str; 10] =
+    ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-"];
 const CURRENCIES: [char; 4] = ['$', '€', '£', '¥'];
 /// Marks between thousands that are never a decimal mark.
 pub(super) const SPACERS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
