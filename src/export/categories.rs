@@ -14,8 +14,10 @@ use crate::data::{MISSING, ReaderFeature, ReaderVersion};
 
 /// What a cell may be padded with.
 const PAD: &str = r"[\t-\r\x{85}\p{Z}\x{200b}\x{feff}]*";
-/// RE2, in ONNX Runtime, has room for this many bytes of such a pattern.
-const MAX_PATTERN: usize = 400_000;
+/// With a pattern of many more bytes, ONNX Runtime's RE2 is slow and complains.
+const USUAL_PATTERN: usize = 12_000;
+/// And then it refuses.
+const MAX_PATTERN: usize = 100_000;
 
 /// The full-width and half-width letters, by their usual form.
 static OTHER_WIDTHS: LazyLock<HashMap<String, char>> = LazyLock::new(|| {
@@ -159,27 +161,17 @@ fn respelling(name: &str) -> String {
 }
 
 /// The patterns lie in a square, with one expression for each row and each column. So few of them
-/// tell many categories apart, and none is long.
+/// tell many categories apart.
 fn the_one_match<'w>(
     cells: Value<'w>,
-    [before, after]: &[String; 2],
+    frame: &[String; 2],
     patterns: &[(String, i64)],
     none: i64,
 ) -> Result<Value<'w>> {
     let (writer, side) = (cells.writer, patterns.len().isqrt());
     // How many of the groups match each cell, and the first that does.
     let search = |groups: Vec<Vec<&str>>| {
-        let matches = groups.iter().map(|group| {
-            let pattern = format!("{before}(?:{}){after}", group.join("|"));
-            ensure!(pattern.len() <= MAX_PATTERN, "has categories that are too long to export");
-            let matches = writer.node(
-                "RegexFullMatch",
-                &[cells],
-                &[("pattern", Text(&pattern))],
-                Dtype::Bool,
-            );
-            Ok(matches.unsqueeze(1))
-        });
+        let matches = groups.iter().map(|group| Ok(any_matches(cells, frame, group)?.unsqueeze(1)));
         let matches = Value::cat(&matches.collect::<Result<Vec<_>>>()?, 1).to(Dtype::Float32);
         anyhow::Ok((matches.reduce("ReduceSum", &[1], false), matches.argmax(1)))
     };
@@ -191,4 +183,23 @@ fn the_one_match<'w>(
     let place = (row * side as f64 + column).masked_fill(is_unclear, all.len() as f64);
     let indices = Vec::from_iter(patterns.iter().map(|&(_, index)| index).chain([none]));
     Ok(writer.ints(&indices).index_select(0, place))
+}
+
+fn any_matches<'w>(
+    cells: Value<'w>,
+    frame @ [before, after]: &[String; 2],
+    patterns: &[&str],
+) -> Result<Value<'w>> {
+    let either = patterns.join("|");
+    if either.len() > USUAL_PATTERN && patterns.len() > 1 {
+        let (some, others) = patterns.split_at(patterns.len() / 2);
+        let of = |half| any_matches(cells, frame, half);
+        return Ok(of(some)?.binary("Or", of(others)?));
+    }
+    ensure!(
+        either.len() <= MAX_PATTERN,
+        "has a category of thousands of letters, which is too long"
+    );
+    let pattern = format!("{before}(?:{either}){after}");
+    Ok(cells.writer.node("RegexFullMatch", &[cells], &[("pattern", Text(&pattern))], Dtype::Bool))
 }

@@ -11,6 +11,8 @@ random = np.random.default_rng(0)
 ROWS = 400
 WORDS = ["Bern", "Köln", "Iris-setosa", "New York", "shop's", "<=50K", "a.b*(c)", "m²", "İzmir"]
 WORDS += ["ΟΔΟΣ", "バス", "true", "Mr", "MR", "mr.", "NA", "", "two\nlines", "-", "A", "A-"]
+# Together, these are too long for one regular expression.
+WORDS += [f"{letter} " * 300 + "end" for letter in "uvwxyz"]
 CODES = ["7", "70", "7000", "-7", "0", "0.5", "1.234", "12.25", "1234.5", "1.1", "1.10", "x"]
 
 
