@@ -9,6 +9,7 @@ mod prepare;
 mod samples;
 #[cfg(test)]
 mod tests;
+mod training;
 mod unseen;
 mod version;
 
@@ -34,5 +35,6 @@ pub(crate) use self::samples::images::Images;
 pub(crate) use self::samples::splits::{Samples, Split, Splits};
 pub(crate) use self::samples::table::Table;
 pub(crate) use self::samples::text::{BYTE_VALUES, Text};
-pub(crate) use self::unseen::{Training, Unseen};
+pub(crate) use self::training::Training;
+pub(crate) use self::unseen::Unseen;
 pub(crate) use self::version::{ReaderFeature, ReaderVersion};

@@ -6,6 +6,7 @@ mod inputs;
 mod network;
 mod onnx;
 mod pixels;
+mod spellings;
 mod usage;
 
 use std::path::Path;

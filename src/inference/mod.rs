@@ -1,5 +1,6 @@
 //! Using a trained model: scoring it again, predicting with it, continuing a prompt, and exporting it.
 
+mod export;
 mod formats;
 mod generation;
 mod predictions;

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value as Json;
 use tch::{Device, Tensor};
 
@@ -12,12 +12,10 @@ use crate::data::{
 };
 use crate::device::{DeviceChoice, threads};
 use crate::distributed::Shard;
-use crate::export::{Export, Exported};
 use crate::io::console;
 use crate::io::text::read_whole;
 use crate::math::vector::to_host;
 use crate::model::Supervised;
-use crate::nn::graph::Network;
 use crate::quality::{Quality, key_for};
 use crate::run::task_builder::TaskBuilder;
 use crate::run::tensor_file::TensorFile;
@@ -32,15 +30,15 @@ const WHOLE: (&[String], Misfits) =
 
 /// A run's model, ready for new files.
 pub(crate) struct Trained {
-    folder: PathBuf,
-    document: Document,
+    pub(super) folder: PathBuf,
+    pub(super) document: Document,
     pub(super) spec: Spec,
     pub(super) preprocessing: Preprocessing,
-    training: Training,
+    pub(super) training: Training,
     /// The run's scores, if they are those of these weights.
-    scores: Vec<(String, f64)>,
+    pub(super) scores: Vec<(String, f64)>,
     /// `None` for a `problem`.
-    device: Option<Device>,
+    pub(super) device: Option<Device>,
     weights_path: PathBuf,
     weights: Vec<u8>,
 }
@@ -175,45 +173,13 @@ impl Trained {
     }
 
     /// A `problem`'s x: a weight for each feature, and perhaps an intercept.
-    fn linear_weights(&self) -> Result<Vec<f64>> {
+    pub(super) fn linear_weights(&self) -> Result<Vec<f64>> {
         let width = self.preprocessing.input.shape.iter().product();
         let read = || TensorFile::decode(&self.weights).ok()?.tensors.get("x")?.to_tensor().ok();
         let x = read().map(|x| to_host(&x)).filter(|x| (width..=width + 1).contains(&x.len()));
         x.with_context(|| {
             format!("{} is damaged. Write it again with --resume", self.weights_path.display())
         })
-    }
-
-    /// Its one network, or an ensemble's, as layers.
-    fn networks(&mut self) -> Result<Vec<Network>> {
-        if self.device.is_none() {
-            let Preprocessing { input, target, .. } = &self.preprocessing;
-            let (mut x, width) = (self.linear_weights()?, input.shape.iter().product::<usize>());
-            x.resize(width + 1, 0.0);
-            let zeros = target.outputs() as i64 - 1;
-            let rows = Tensor::from_slice(&x).unsqueeze(0).constant_pad_nd([0, 0, zeros, 0]);
-            return Ok(vec![Network::linear(rows.slice(1, 0, -1, 1), rows.select(1, -1))]);
-        }
-        let refusal = || {
-            anyhow!(
-                "its model is TorchScript, whose layers can't be exported. Load model.safetensors \
-                 into your PyTorch module and use torch.onnx.export, or use train predict"
-            )
-        };
-        // Before it is tried on samples that it may not take.
-        let model = TaskBuilder::new(&self.document, Some(&self.folder))?.model;
-        ensure!(model.is_none_or(|model| model.torchscript().is_none()), refusal());
-        self.device = Some(Device::Cpu);
-        let (task, x) = self.network(Unseen::blank(&self.preprocessing.input)?)?;
-        task.networks(&x).ok_or_else(refusal)
-    }
-
-    /// As an ONNX file that will be at this `path`.
-    pub fn export(mut self, path: &Path) -> Result<Exported> {
-        let shown = self.folder.display().to_string();
-        let members = self.networks().context(shown.clone())?;
-        let Self { preprocessing, training, scores, .. } = &self;
-        Export { preprocessing, training, members, scores }.encode(path).context(shown)
     }
 }
 

@@ -11,6 +11,7 @@ import csv
 import io
 import json
 import re
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -49,7 +50,7 @@ RESPELLINGS: list[Callable[[str], str]] = [
 
 
 def train(*arguments: str | Path) -> str:
-    done = subprocess.run([sys.argv[1], *map(str, arguments)], capture_output=True)
+    done = subprocess.run([sys.argv[1], *arguments], check=False, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     return done.stdout.decode()
 
@@ -158,7 +159,9 @@ def compare_text(run: str, session: Any, folder: Path, context: int) -> tuple[fl
     for _ in range(context + 3):
         next_byte = session.run(None, {"bytes": np.uint8([written[-context:]])})[0]
         written.append(next_byte[0, -1])
-    wanted = train("predict", run, "--prompt", "T", "--temperature", "0", "--length", f"{context + 3}")
+    wanted = train(
+        "predict", run, "--prompt", "T", "--temperature", "0", "--length", f"{context + 3}"
+    )
     shown = bytes(written).decode(errors="replace")
     shown = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]", "\ufffd", shown)
     return float(abs(own_loss - loss)), int(shown + "\n" != wanted)
@@ -179,11 +182,10 @@ def check(run: str, folder: Path) -> dict[str, Any]:
     onnxruntime.set_default_logger_severity(4)
     lines = train("export", run, "--out", folder / "model.onnx")
     onnx.checker.check_model(folder / "model.onnx", full_check=True)
-    names: dict[str, Any] = {}
+    (folder / "use.py").write_text(lines)
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        exec(lines, names)
+        session = runpy.run_path(str(folder / "use.py"))["session"]
     assert "nan" not in printed.getvalue() and len(lines.splitlines()) < 30, lines
-    session = names["session"]
     metadata = {k: json.loads(v) for k, v in session.get_modelmeta().custom_metadata_map.items()}
     assert [port["name"] for port in metadata["inputs"]] == [i.name for i in session.get_inputs()]
 

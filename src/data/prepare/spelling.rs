@@ -61,7 +61,7 @@ pub(crate) fn joins_words(letters: &[char], at: usize) -> bool {
 }
 
 /// Without what can't carry meaning: case, quotes, a full stop, and how words are joined. Signs
-/// stay, as in `A-` or `<=50K`. `export/categories.rs` must accept the same spellings.
+/// stay, as in `A-` or `<=50K`. `export/spellings.rs` must accept the same spellings.
 pub(crate) fn bare(name: &str) -> String {
     let letters = Vec::from_iter(by_value(unwrapped(name)).nfkc().flat_map(char::to_lowercase));
     let plain = |at| match letters[at] {

@@ -19,7 +19,7 @@ const ML_OPSET: (&str, i64) = ("ai.onnx.ml", 2);
 /// With ONNX's numbers, and NumPy's names.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Dtype {
+pub(crate) enum Dtype {
     Float32 = 1,
     Uint8 = 2,
     Int64 = 7,
@@ -30,7 +30,7 @@ pub(super) enum Dtype {
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(untagged)]
-pub(super) enum Side {
+pub(crate) enum Side {
     Fixed(usize),
     /// The caller chooses it.
     Named(&'static str),
@@ -38,14 +38,14 @@ pub(super) enum Side {
 
 /// An input or an output.
 #[derive(Clone, Serialize)]
-pub(super) struct Port {
+pub(crate) struct Port {
     pub name: String,
     pub dtype: Dtype,
     pub shape: Vec<Side>,
     pub holds: String,
 }
 
-pub(super) enum Attribute<'a> {
+pub(crate) enum Attribute<'a> {
     Float(f64),
     Int(i64),
     Text(&'a str),
@@ -54,7 +54,7 @@ pub(super) enum Attribute<'a> {
 }
 
 #[derive(Default)]
-pub(super) struct Writer(RefCell<Written>);
+pub(crate) struct Writer(RefCell<Written>);
 
 #[derive(Default)]
 struct Written {
@@ -68,7 +68,7 @@ struct Written {
 
 /// A tensor in the graph. Calling an operator on it adds that to the graph.
 #[derive(Clone, Copy)]
-pub(super) struct Value<'w> {
+pub(crate) struct Value<'w> {
     pub writer: &'w Writer,
     number: usize,
     pub dtype: Dtype,

@@ -8,7 +8,7 @@ use super::Attribute::{self, Int, Ints};
 use super::{Dtype, Value};
 
 /// A value, or a constant that takes the dtype of the value beside it.
-pub(in crate::export) trait Operand<'w> {
+pub(crate) trait Operand<'w> {
     fn beside(self, other: Value<'w>) -> Value<'w>;
 }
 
