@@ -18,7 +18,8 @@ fn string(text: &str) -> String {
 pub(super) fn python(path: &str, form: &Form, [inputs, outputs]: &[Vec<Port>; 2]) -> String {
     let (mut imports, input) = ("", &inputs[0]);
     let names = Vec::from_iter(outputs.iter().map(|port| port.name.trim_end_matches('_')));
-    let mut answer = format!("{0} = session.run(None, inputs)\nprint({0})", names.join(", "));
+    let names = names.join(", ");
+    let mut answer = format!("[{names}] = session.run(None, inputs)\nprint({names})");
     let feed = match form {
         Form::Csv { columns, .. } if columns.len() <= MAX_LISTED => {
             let line = |(port, column): (&Port, &Column)| {
@@ -35,7 +36,8 @@ pub(super) fn python(path: &str, form: &Form, [inputs, outputs]: &[Vec<Port>; 2]
         ),
         Form::Images { deep: true, .. } => {
             imports = "from PIL import Image\n";
-            "image = Image.new(\"I;16\", (640, 480))  # or Image.open(\"scan.png\"), in 16-bit grey\n\
+            "image = Image.new(\"I;16\", (640, 480))  # or Image.open(\"scan.png\")\n\
+             assert image.mode.startswith(\"I;16\"), \"this scale is that of 16-bit grey\"\n\
              inputs = {\"image\": np.float32(image)[None, :, :, None] / 65535}"
                 .into()
         }
@@ -47,7 +49,7 @@ pub(super) fn python(path: &str, form: &Form, [inputs, outputs]: &[Vec<Port>; 2]
                 .into()
         }
         Form::Text => {
-            answer = "next_byte, probabilities = session.run(None, inputs)\n\
+            answer = "[next_byte, probabilities] = session.run(None, inputs)\n\
                       print(bytes(next_byte[0, -1:]))"
                 .into();
             format!("inputs = {{\"bytes\": np.array([list(b\"T\")], np.uint8)}}  # {}", input.holds)

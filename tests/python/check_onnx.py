@@ -33,6 +33,7 @@ Samples = tuple[Path, list[dict[str, Any]]]
 random = np.random.default_rng(0)
 
 RESPELLINGS: list[Callable[[str], str]] = [
+    lambda name: name,
     str.upper,
     str.lower,
     lambda name: f" {name}\u00a0",
@@ -59,7 +60,7 @@ def column_values(column: dict[str, Any], respell: Callable[[str], str]) -> tupl
     """As an array, and as a file's cells."""
     if "categories" in column:
         names = [*column["categories"], "never seen", "", "nan", "None"]
-        picks = np.resize(random.permutation(len(names)), ROWS)
+        picks = random.permutation(max(len(names), ROWS))[:ROWS] % len(names)
         cells = [names[pick] and respell(names[pick]) for pick in picks]
         return np.array(cells), cells
     is_empty = random.random(ROWS) < 0.2
@@ -82,7 +83,8 @@ def column_values(column: dict[str, Any], respell: Callable[[str], str]) -> tupl
 
 def tables(folder: Path, given: dict[str, Any], data: dict[str, Any]) -> Iterator[Samples]:
     columns = given["columns"]
-    for respell in [str, *(RESPELLINGS if given["target"] == "respelled" else [])]:
+    # Only one target asks for them all, since each takes a call of `train`.
+    for respell in RESPELLINGS if given["target"] == "respelled" else RESPELLINGS[:1]:
         values, cells = zip(*(column_values(column, respell) for column in columns), strict=True)
         names = [column["name"] for column in columns]
         rows = [names, *zip(*cells, strict=True)]
@@ -100,21 +102,20 @@ def tables(folder: Path, given: dict[str, Any], data: dict[str, Any]) -> Iterato
 
 def pictures(folder: Path, given: dict[str, Any]) -> Iterator[Samples]:
     """First in the model's own size, and then in others."""
-    own = tuple(given["shape"][1:])
+    own, deep = tuple(given["shape"][1:]), given.get("deep")
     others = [(97, 131), (200, 61), (5, 7), (9, 300), (1, 1), (333, 251), (own[0], 45), (64, 64)]
     for kind, sizes in [("own", [own] * 4), ("resized", others)]:
         (folder / kind).mkdir()
         batches = []
         for index, size in enumerate(sizes):
-            channels = 1 if given.get("deep") else [3, 1, 4, 2][index % 4]
+            channels = 1 if deep else [3, 1, 4, 2][index % 4]
             coarse = random.random((size[0] // 8 + 1, size[1] // 8 + 1, channels))
             blocks = coarse.repeat(8, 0).repeat(8, 1)[: size[0], : size[1]]
             shares = 0.8 * blocks + 0.2 * random.random(blocks.shape)
-            pixels = np.uint16(shares * 4095) if given.get("deep") else np.uint8(shares * 255)
+            pixels = (shares * 4095).astype("u2") if deep else (shares * 255).astype("u1")
             image = Image.fromarray(pixels[:, :, 0] if channels == 1 else pixels)
             image.save(folder / kind / f"{index}.png")
-            batch = np.float32(pixels[None]) / 65535 if given.get("deep") else pixels[None]
-            batches.append({"image": batch})
+            batches.append({"image": (pixels.astype("f4") / 65535 if deep else pixels)[None]})
         yield folder / kind, batches
 
 
