@@ -73,7 +73,7 @@ impl Export<'_> {
                 size as f64 / 1e9
             )
         })?;
-        Ok(Exported { bytes, python: usage::python(&path.to_string_lossy(), &input.form, &ports) })
+        Ok(Exported { bytes, python: usage::python(&path.to_string_lossy(), input, &ports) })
     }
 }
 

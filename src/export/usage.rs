@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::onnx::{Dtype, Port, Side};
 use crate::data::calendar::Part;
-use crate::data::{Column, Form};
+use crate::data::{Column, Form, Input};
 
 /// More columns than this are not listed.
 const MAX_LISTED: usize = 20;
@@ -15,23 +15,24 @@ fn string(text: &str) -> String {
 }
 
 /// They run as they are, on a made-up sample.
-pub(super) fn python(path: &str, form: &Form, [inputs, outputs]: &[Vec<Port>; 2]) -> String {
+pub(super) fn python(path: &str, trained_on: &Input, [inputs, outputs]: &[Vec<Port>; 2]) -> String {
     let (mut imports, input) = ("", &inputs[0]);
     let names = Vec::from_iter(outputs.iter().map(|port| port.name.trim_end_matches('_')));
     let names = names.join(", ");
     let mut answer = format!("[{names}] = session.run(None, inputs)\nprint({names})");
-    let feed = match form {
+    let feed = match &trained_on.form {
         Form::Csv { columns, .. } if columns.len() <= MAX_LISTED => {
             let line = |(port, column): (&Port, &Column)| {
                 let (name, holds) = (string(&port.name), port.holds.replace(char::is_control, " "));
-                format!("    {name}: np.array([{}]),  # {holds}\n", example(column))
+                let cell = example(column, trained_on.tokens.is_some());
+                format!("    {name}: np.array([{cell}]),  # {holds}\n")
             };
             format!("inputs = {{\n{}}}", String::from_iter(inputs.iter().zip(columns).map(line)))
         }
         Form::Csv { .. } => format!(
-            "# Each of the {} columns, under its name. Here all the cells are empty.\n\
-             empty = {{\"tensor(double)\": np.nan, \"tensor(string)\": \"\"}}\n\
-             inputs = {{column.name: np.array([empty[column.type]]) for column in session.get_inputs()}}",
+            "# Each of the {} columns, under its name. An empty cell is NaN or \"\".\n\
+             cell = {{\"tensor(double)\": 0.0, \"tensor(string)\": \"\"}}\n\
+             inputs = {{column.name: np.array([cell[column.type]]) for column in session.get_inputs()}}",
             inputs.len()
         ),
         Form::Images { deep: true, .. } => {
@@ -72,11 +73,11 @@ pub(super) fn python(path: &str, form: &Form, [inputs, outputs]: &[Vec<Port>; 2]
     )
 }
 
-fn example(column: &Column) -> String {
+fn example(column: &Column, is_token: bool) -> String {
     // Short, and with a point, so that NumPy makes it a float.
     let float = |value: f64| format!("{:?}", format!("{value:.2e}").parse().unwrap_or(value));
     match column {
-        Column::Number { fill, .. } => float(*fill),
+        Column::Number { fill, .. } => float(if is_token { 0.0 } else { *fill }),
         Column::Time { parts, origin, .. } if parts.contains(&Part::Time) => {
             format!("{:.1}", origin.round())
         }

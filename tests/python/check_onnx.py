@@ -63,6 +63,9 @@ def column_values(column: dict[str, Any], respell: Callable[[str], str]) -> tupl
         picks = random.permutation(max(len(names), ROWS))[:ROWS] % len(names)
         cells = [names[pick] and respell(names[pick]) for pick in picks]
         return np.array(cells), cells
+    if column["tokens"]:
+        tokens = random.integers(0, column["tokens"], ROWS)
+        return tokens.astype(float), list(tokens.astype(str))
     is_empty = random.random(ROWS) < 0.2
     if "parts" in column:
         # Before 1970 too, and at midnight, where one weekday ends.
@@ -82,7 +85,7 @@ def column_values(column: dict[str, Any], respell: Callable[[str], str]) -> tupl
 
 
 def tables(folder: Path, given: dict[str, Any], data: dict[str, Any]) -> Iterator[Samples]:
-    columns = given["columns"]
+    columns = [column | {"tokens": given.get("tokens")} for column in given["columns"]]
     # Only one target asks for them all, since each takes a call of `train`.
     for respell in RESPELLINGS if given["target"] == "respelled" else RESPELLINGS[:1]:
         values, cells = zip(*(column_values(column, respell) for column in columns), strict=True)

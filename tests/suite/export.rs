@@ -73,6 +73,11 @@ fn tables_with_empty_cells_and_unseen_or_respelled_categories() {
                 &format!("{{name: table, path: table.csv, target: price, {alone}}}"),
                 mlp,
             ),
+            (
+                "tokens",
+                "{name: table, path: pixels.csv, target: y}",
+                "model: [{embedding: 2}, flatten, linear]",
+            ),
             ("logistic", &table("label", ""), "problem: logistic"),
             ("least_squares", &table("price", ""), "problem: least_squares"),
             (
