@@ -2,13 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value as Json;
 use tch::{Device, Tensor};
 
 use super::predictions::{Outputs, Predictions, Scores};
 use crate::data::{
-    Data, Fetch, Loader, Preprocessing, Samples, Split, Splits, Target, Training, Unseen,
+    Data, Fetch, Loader, Preprocessing, Samples, Split, Table, Target, Training, Unseen,
 };
 use crate::device::{DeviceChoice, threads};
 use crate::distributed::Shard;
@@ -158,8 +158,9 @@ impl Trained {
             let (mut task, x) = self.network(data)?;
             Box::new(move |each| task.outputs(&x, each))
         } else {
-            let all =
-                linear_outputs(&self.linear_weights()?, &data, self.preprocessing.target.outputs());
+            let Data::Table(tables) = data else { bail!(self.damaged()) };
+            let outputs = self.preprocessing.target.outputs();
+            let all = linear_outputs(&self.linear_weights()?, &tables.train, outputs);
             Box::new(move |each| each(&all))
         };
         Ok(Predictions {
@@ -177,9 +178,11 @@ impl Trained {
         let width = self.preprocessing.input.shape.iter().product();
         let read = || TensorFile::decode(&self.weights).ok()?.tensors.get("x")?.to_tensor().ok();
         let x = read().map(|x| to_host(&x)).filter(|x| (width..=width + 1).contains(&x.len()));
-        x.with_context(|| {
-            format!("{} is damaged. Write it again with --resume", self.weights_path.display())
-        })
+        x.with_context(|| self.damaged())
+    }
+
+    fn damaged(&self) -> String {
+        format!("{} is damaged. Write it again with --resume", self.weights_path.display())
     }
 }
 
@@ -191,8 +194,7 @@ fn held_out_scores(summary: &Json) -> Vec<(String, f64)> {
 }
 
 /// A `problem`'s answers, as a network's `outputs`. Against a logit of 0, its own is the other logit.
-fn linear_outputs(x: &[f64], data: &Data, outputs: usize) -> Vec<f64> {
-    let Data::Table(Splits { train: table, .. }) = data else { return Vec::new() };
+fn linear_outputs(x: &[f64], table: &Table, outputs: usize) -> Vec<f64> {
     let of_row =
         |row| std::iter::repeat_n(0.0, outputs - 1).chain([crate::problem::predict(table, row, x)]);
     (0..table.count()).flat_map(of_row).collect()
