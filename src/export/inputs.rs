@@ -79,7 +79,8 @@ impl<'w> Preparation<'w, '_> {
             }
             _ if tokens.is_some() => {
                 // The embedding refuses a negative token, and so a fraction too.
-                let (numbers, whole) = (reshaped(shape), reshaped(shape).to(Dtype::Int64));
+                let numbers = reshaped(shape);
+                let whole = numbers.to(Dtype::Int64);
                 let is_fraction = whole.to(numbers.dtype).is("Equal", numbers).unary("Not");
                 Inputs::Whole(whole.masked_fill(is_fraction, -1.0))
             }

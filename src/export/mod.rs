@@ -66,7 +66,7 @@ impl Export<'_> {
         let metadata = described
             .chain(scores.iter().map(|(key, value)| (&key[..], json!(value))))
             .map(|(key, value): (&str, Json)| (key.into(), value.to_string()));
-        let bytes = writer.finish("model", metadata.collect()).map_err(|size| {
+        let bytes = writer.finish(metadata.collect()).map_err(|size| {
             anyhow!(
                 "the model takes {:.1} GB, and an ONNX file holds 2.1. Use train predict, or train a \
                  smaller network or `ensemble`",

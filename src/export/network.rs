@@ -56,7 +56,7 @@ pub(super) fn outputs<'w>(
         Layers { writer, network, prefix, dtype: dtype(network) }.all(inputs, &shape)
     };
     let all = Vec::from_iter(members.iter().enumerate().map(of_member));
-    let sum = all[1..].iter().fold(all[0], |sum, &one| sum + one);
+    let sum = Value::sum(&all);
     if all.len() > 1 { sum / all.len() as f64 } else { sum }
 }
 
@@ -83,9 +83,9 @@ impl<'w> Layers<'w, '_> {
                     unreachable!("only a linear layer is given parts")
                 };
                 let terms = parts.iter().map(|part| self.part(part, weight));
-                let sum = terms.chain(bias.map(|bias| self.weight(bias))).reduce(|a, b| a + b);
+                let terms = Vec::from_iter(terms.chain(bias.map(|bias| self.weight(bias))));
                 let zeros = self.pass().forward(&graph.ops[..=at], &zeros);
-                self.chain(&graph.ops[at + 1..], &Traced(sum.unwrap_or(parts[0].given), zeros)).0
+                self.chain(&graph.ops[at + 1..], &Traced(Value::sum(&terms), zeros)).0
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::onnx::{Dtype, Port, Side};
+use super::onnx::{Port, Side};
 use crate::data::calendar::Part;
 use crate::data::{Column, Form, Input};
 
@@ -19,7 +19,8 @@ pub(super) fn python(path: &str, trained_on: &Input, [inputs, outputs]: &[Vec<Po
     let (mut imports, input) = ("", &inputs[0]);
     let names = Vec::from_iter(outputs.iter().map(|port| port.name.trim_end_matches('_')));
     let names = names.join(", ");
-    let mut answer = format!("[{names}] = session.run(None, inputs)\nprint({names})");
+    let is_text = matches!(trained_on.form, Form::Text);
+    let shown = if is_text { "bytes(next_byte[0, -1:])" } else { &names };
     let feed = match &trained_on.form {
         Form::Csv { columns, .. } if columns.len() <= MAX_LISTED => {
             let line = |(port, column): (&Port, &Column)| {
@@ -50,25 +51,19 @@ pub(super) fn python(path: &str, trained_on: &Input, [inputs, outputs]: &[Vec<Po
                 .into()
         }
         Form::Text => {
-            answer = "[next_byte, probabilities] = session.run(None, inputs)\n\
-                      print(bytes(next_byte[0, -1:]))"
-                .into();
             format!("inputs = {{\"bytes\": np.array([list(b\"T\")], np.uint8)}}  # {}", input.holds)
         }
         Form::Arrays { .. } | Form::Libsvm { .. } => {
             let side = |side: &Side| if let Side::Fixed(size) = side { *size } else { 1 };
-            let dtype = match input.dtype {
-                Dtype::Int64 => "int64",
-                Dtype::Float32 => "float32",
-                _ => "float64",
-            };
             let shape = Vec::from_iter(input.shape.iter().map(side));
-            format!("inputs = {{\"x\": np.zeros({shape:?}, np.{dtype})}}  # {}", input.holds)
+            let dtype = json!(input.dtype);
+            format!("inputs = {{\"x\": np.zeros({shape:?}, {dtype})}}  # {}", input.holds)
         }
     };
     format!(
         "import numpy as np\nimport onnxruntime\n{imports}\n\
-         session = onnxruntime.InferenceSession({})\n{feed}\n{answer}\n",
+         session = onnxruntime.InferenceSession({})\n{feed}\n\
+         [{names}] = session.run(None, inputs)\nprint({shown})\n",
         string(path)
     )
 }

@@ -56,6 +56,7 @@ pub(super) fn check_none_in(folder: &Path) -> Result<()> {
     }
 }
 
+/// For a file of `weights` that [`locate`] found.
 pub(crate) fn is_one(weights: &Path) -> bool {
     !weights.ends_with(MODEL)
 }

@@ -210,9 +210,9 @@ impl Writer {
     }
 
     /// The file, or its size if that is more than protobuf can hold.
-    pub fn finish(self, name: &str, metadata: Vec<(String, String)>) -> Result<Vec<u8>, usize> {
+    pub fn finish(self, metadata: Vec<(String, String)>) -> Result<Vec<u8>, usize> {
         let Written { mut graph, inputs, outputs, .. } = self.0.into_inner();
-        graph.name = name.into();
+        graph.name = "model".into();
         [graph.input, graph.output] =
             [inputs, outputs].map(|ports| ports.iter().map(Port::encoded).collect());
         let is_used = |&(domain, _): &(&str, _)| graph.node.iter().any(|op| op.domain == domain);

@@ -152,6 +152,11 @@ impl<'w> Value<'w> {
         self.op("Slice", &[range.start, range.end, axis].map(|one| self.writer.ints(&[one])), &[])
     }
 
+    /// Of one or more `terms`.
+    pub fn sum(terms: &[Self]) -> Self {
+        terms[1..].iter().fold(terms[0], |sum, &term| sum + term)
+    }
+
     /// Of one or more `parts`.
     pub fn cat(parts: &[Self], axis: i64) -> Self {
         parts[0].op("Concat", &parts[1..], &[("axis", Int(axis))])

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// What stands for no value among numbers. Among text these are values like any other.
+/// What stands for no value among numbers. In training, text may have them as categories.
 pub(crate) const MISSING: [&str; 10] =
     ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-"];
 const CURRENCIES: [char; 4] = ['$', '€', '£', '¥'];
