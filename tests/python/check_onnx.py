@@ -146,7 +146,9 @@ def compare(run: str, session: Any, samples: Samples, target: dict[str, Any]) ->
         np.testing.assert_allclose(some[-1], answers[0][-1][:count], rtol=1e-4, atol=1e-4)
     if not rest:
         wanted = np.array([row[1] for row in rows], float)
-        return float(abs(first - wanted).max() / max(target["deviation"], wanted.std())), 0
+        # A `problem` takes its targets as they are, and so records no deviation.
+        deviation = wanted.std() if target["deviation"] == 1 else target["deviation"]
+        return float(abs(first - wanted).max() / deviation), 0
     wanted = np.array([row[2:] for row in rows], float)
     labels = [row[1].removeprefix("'") for row in rows]
     return float(abs(rest[0] - wanted).max()), int((first != np.array(labels)).sum())
