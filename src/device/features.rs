@@ -27,10 +27,10 @@ mod detected {
         fearless_simd::Level::new().as_avx512().is_some()
     }
 
-    /// Whether libtorch's sgemm uses AVX-512, which MKL does only on Intel's processors.
-    pub(crate) fn has_wide_sgemm() -> bool {
+    /// Only on those does libtorch's sgemm, which is MKL's, use AVX-512.
+    pub(crate) fn is_intel() -> bool {
         static IS_INTEL: LazyLock<bool> = LazyLock::new(|| cpuid(0).ebx.to_le_bytes() == *b"Genu");
-        has_avx512() && *IS_INTEL
+        *IS_INTEL
     }
 
     pub(crate) fn bf16_instructions() -> Option<&'static str> {
@@ -52,7 +52,7 @@ mod detected {
     pub(crate) use has_avx2 as has_avx512;
     pub(crate) use has_avx2 as has_amx;
     pub(crate) use has_avx2 as has_wide_loops;
-    pub(crate) use has_avx2 as has_wide_sgemm;
+    pub(crate) use has_avx2 as is_intel;
 
     pub(crate) fn bf16_instructions() -> Option<&'static str> {
         #[cfg(target_arch = "aarch64")]

@@ -9,6 +9,7 @@ pub(super) struct OpenMp {
     /// Calls the function with the pointer on each of so many threads, and waits for them all.
     parallel: unsafe extern "C" fn(extern "C" fn(*mut c_void), *mut c_void, c_uint, c_uint),
     pub get_thread_num: extern "C" fn() -> c_int,
+    pub in_parallel: extern "C" fn() -> c_int,
     pub get_num_procs: extern "C" fn() -> c_int,
     pub get_proc_bind: extern "C" fn() -> c_int,
     pub set_dynamic: extern "C" fn(c_int),
@@ -29,6 +30,7 @@ fn find() -> Option<OpenMp> {
         Some(OpenMp {
             parallel: *process.get(b"GOMP_parallel").ok()?,
             get_thread_num: *process.get(b"omp_get_thread_num").ok()?,
+            in_parallel: *process.get(b"omp_in_parallel").ok()?,
             get_num_procs: *process.get(b"omp_get_num_procs").ok()?,
             get_proc_bind: *process.get(b"omp_get_proc_bind").ok()?,
             set_dynamic: *process.get(b"omp_set_dynamic").ok()?,

@@ -1,8 +1,9 @@
 //! Runs jobs on libtorch's own OpenMP threads. Those spin between its operations, so a second
 //! pool, such as rayon's, would fight them for the cores. Where there is no OpenMP, jobs run in
-//! turn. A libtorch operation inside a job stays on that job's thread.
+//! turn. A libtorch operation inside a job stays on that job's thread, and must not be LAPACK's.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -11,6 +12,14 @@ use crate::io::console;
 
 pub(crate) fn count() -> usize {
     tch::get_num_threads().max(1) as usize
+}
+
+/// Those that jobs from here would get: within a job, only its own.
+pub(crate) fn available() -> usize {
+    match openmp::runtime() {
+        Some(open_mp) if (open_mp.in_parallel)() == 0 => count(),
+        _ => 1,
+    }
 }
 
 pub(crate) fn has_openmp() -> bool {
@@ -60,6 +69,12 @@ pub(crate) fn set_count(wanted: usize) -> usize {
     threads
 }
 
+/// `0..length` in steps.
+#[inline(always)]
+pub(crate) fn spans(length: usize, step: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..length).step_by(step).map(move |start| start..length.min(start + step))
+}
+
 fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
     shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -70,8 +85,9 @@ struct Queue<J>(Mutex<VecDeque<J>>);
 
 pub(crate) fn for_each<J: Send>(jobs: impl IntoIterator<Item = J>, work: impl Fn(J) + Sync) {
     let jobs = Vec::from_iter(jobs);
-    let (total, threads) = (jobs.len(), count());
-    let Some(open_mp) = openmp::runtime().filter(|_| total > 1 && threads > 1) else {
+    let total = jobs.len();
+    let threads = if total > 1 { available() } else { 1 };
+    let Some(open_mp) = openmp::runtime().filter(|_| threads > 1) else {
         return jobs.into_iter().for_each(work);
     };
     // A thread starts on the same share each time, which its cache may still hold, and then helps

@@ -264,23 +264,44 @@ fn multiply<S: Simd>(
     result: &mut [f32],
     columns: usize,
 ) {
-    let lanes = S::f32s::LEN;
-    for first in (0..columns).step_by(2 * lanes) {
-        let mut sums = [[S::f32s::splat(simd, 0.0); 2]; ROWS];
-        for at in inner.clone() {
-            let (low, high) =
-                right.values[at * right.columns + first..][..2 * lanes].split_at(lanes);
-            let (low, high) = (S::f32s::from_slice(simd, low), S::f32s::from_slice(simd, high));
-            for (sums, factor) in sums.iter_mut().zip(left(at)) {
-                let factor = S::f32s::splat(simd, factor);
-                *sums = [low.mul_add(factor, sums[0]), high.mul_add(factor, sums[1])];
+    let (lanes, mut first) = (S::f32s::LEN, 0);
+    while first < columns {
+        // AVX-512 has the registers for a tile that is twice as wide.
+        first += match lanes == 16 && columns - first > 2 * lanes {
+            true => tile::<S, 4>(simd, &left, right, inner.clone(), result, first),
+            false => tile::<S, 2>(simd, &left, right, inner.clone(), result, first),
+        };
+    }
+}
+
+/// The columns of `V` vectors from `first` on, and their number.
+#[inline(always)]
+fn tile<S: Simd, const V: usize>(
+    simd: S,
+    left: &impl Fn(usize) -> [f32; ROWS],
+    right: &Padded,
+    inner: Range<usize>,
+    result: &mut [f32],
+    first: usize,
+) -> usize {
+    let (lanes, zeros) = (S::f32s::LEN, [S::f32s::splat(simd, 0.0); V]);
+    let mut sums = [zeros; ROWS];
+    for at in inner {
+        let (line, mut vectors) = (&right.values[at * right.columns + first..][..V * lanes], zeros);
+        for (vector, values) in vectors.iter_mut().zip(line.chunks_exact(lanes)) {
+            *vector = S::f32s::from_slice(simd, values);
+        }
+        for (sums, factor) in sums.iter_mut().zip(left(at)) {
+            for (sum, vector) in sums.iter_mut().zip(vectors) {
+                *sum = vector.mul_add(factor, *sum);
             }
         }
-        for (row, sums) in sums.iter().enumerate() {
-            let (low, high) =
-                result[row * right.columns + first..][..2 * lanes].split_at_mut(lanes);
-            sums[0].store_slice(low);
-            sums[1].store_slice(high);
+    }
+    for (row, sums) in sums.iter().enumerate() {
+        let line = &mut result[row * right.columns + first..][..V * lanes];
+        for (sum, target) in sums.iter().zip(line.chunks_exact_mut(lanes)) {
+            sum.store_slice(target);
         }
     }
+    V * lanes
 }

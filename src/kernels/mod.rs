@@ -27,6 +27,7 @@ mod linear;
 mod loss;
 mod low_rank;
 mod matmul;
+mod max_pool;
 mod pooled_conv;
 mod relu;
 mod softmax;

@@ -6,8 +6,8 @@
 use tch::Tensor;
 
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
-use super::{attention, batch_norm, layer_norm, linear, pooled_conv, relu, winograd};
-use crate::nn::graph::Op;
+use super::{attention, batch_norm, layer_norm, linear, max_pool, pooled_conv, relu, winograd};
+use crate::nn::graph::{NORM_EPSILON, Op};
 use crate::nn::pass::{Mode, Pass, Products};
 
 pub(super) struct Recorder<'a> {
@@ -58,7 +58,11 @@ impl<'a> Recorder<'a> {
             Affine { weight, bias, grads: self.gradient.map(of).map(grads) }
         };
         match ops[0] {
-            Op::Linear { .. } | Op::Conv { .. } | Op::LayerNorm { .. } | Op::Attention { .. }
+            Op::Linear { .. }
+            | Op::Linears(_)
+            | Op::Conv { .. }
+            | Op::LayerNorm { .. }
+            | Op::Attention { .. }
                 if self.pass.products != Products::Full =>
             {
                 (1, self.in_libtorch(&ops[0], &channels_first(&channels_last(x)), needs_input_grad))
@@ -68,7 +72,11 @@ impl<'a> Recorder<'a> {
             }
             Op::Linear { weight, bias } => {
                 let layer = affine(weight, bias);
-                (with_relu, linear::linear(x, layer, relu))
+                (with_relu, linear::linear(x, vec![layer], relu))
+            }
+            Op::Linears(ref parts) => {
+                let layers = parts.iter().map(|&(weight, bias)| affine(weight, bias));
+                (1, linear::linear(x, layers.collect(), false))
             }
             Op::Conv { weight, bias, window } => {
                 let layer = affine(weight, bias);
@@ -77,7 +85,7 @@ impl<'a> Recorder<'a> {
                 } else if winograd::suits(x, layer.weight, window) {
                     (1, winograd::forward(x, layer))
                 } else if window.is_pointwise() && linear::beats_libtorchs_conv(layer.weight) {
-                    (with_relu, linear::pointwise_conv(x, layer, relu))
+                    self.pointwise_conv(x, layer, &ops[1..])
                 } else {
                     let x = channels_first(&channels_last(x));
                     (1, self.in_libtorch(&ops[0], &x, needs_input_grad))
@@ -113,6 +121,9 @@ impl<'a> Recorder<'a> {
                 let result = channels_first(&output);
                 (1, self.layer(result, move |grad| Some(relu_backward(&grad, &output))))
             }
+            Op::MaxPool(window) if max_pool::suits(x, window) => {
+                (1, max_pool::forward(x, window, self.gradient.is_some()))
+            }
             Op::Flatten => {
                 let shape = x.size();
                 (1, self.layer(x.flatten(1, -1), move |grad| Some(grad.reshape(shape))))
@@ -122,6 +133,33 @@ impl<'a> Recorder<'a> {
             }
             Op::Concatenated(ref body) => (1, self.concatenated(body, x)),
             _ => (1, self.in_libtorch(&ops[0], x, needs_input_grad)),
+        }
+    }
+
+    /// In evaluation, a BatchNorm is cheaper to apply to few weights than to many pixels.
+    fn pointwise_conv(
+        &self,
+        x: &Tensor,
+        layer: Affine<'a>,
+        following: &[Op],
+    ) -> (usize, Output<'a>) {
+        let has_relu = |at: usize| matches!(following.get(at), Some(Op::Relu));
+        match (following.first(), self.pass.mode, self.gradient) {
+            (Some(&Op::BatchNorm { weight, bias, norm }), Mode::Evaluate, None)
+                if x.numel() >= 4 * x.size()[1].pow(2) as usize =>
+            {
+                let (weights, kept) = (self.pass.weights, &self.pass.statistics[norm]);
+                let scale = &weights[weight] * (&kept.variance + NORM_EPSILON).rsqrt();
+                let shift = layer.bias.map_or_else(|| -&kept.mean, |bias| bias - &kept.mean);
+                let (weight, bias) =
+                    (layer.weight * scale.view([-1, 1, 1, 1]), shift * scale + &weights[bias]);
+                let folded = Affine { weight: &weight, bias: Some(&bias), grads: None };
+                (
+                    2 + usize::from(has_relu(1)),
+                    (linear::pointwise_conv(x, folded, has_relu(1)).0, None),
+                )
+            }
+            _ => (1 + usize::from(has_relu(0)), linear::pointwise_conv(x, layer, has_relu(0))),
         }
     }
 

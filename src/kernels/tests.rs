@@ -4,11 +4,12 @@ use tch::kind::{DOUBLE_CPU, FLOAT_CPU};
 use tch::{Kind, Tensor};
 
 use super::activation::{Activation, Bf16};
-use super::matmul::matrix::{Finish, Matrix};
+use super::matmul::matrix::Matrix;
 use super::matmul::{dots, sparse};
 use super::tape::Recorder;
 use super::{attention, dropout, images};
 use crate::device::slices::{values, values_mut};
+use crate::math::matmul::Finish;
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::FlatVector;
 use crate::model::{Model, Signature};
@@ -101,6 +102,11 @@ fn compare(model: &str, [samples, channels, height, width]: [usize; 4]) {
 #[test]
 fn a_wide_pointwise_convolution_matches_whoever_takes_it() {
     compare("[{conv: {channels: 70, kernel: 1}}, relu, batch_norm, linear]", [3, 64, 4, 5]);
+    // In scoring, these BatchNorms are folded into the weights.
+    compare(
+        "[{conv: {channels: 7, kernel: 1, bias: no}}, batch_norm, relu, {conv: {channels: 5, kernel: 1, bias: no}}, batch_norm, linear]",
+        [3, 6, 4, 5],
+    );
 }
 
 #[test]
@@ -135,8 +141,20 @@ fn pooled_convolutions_match() {
 fn winograd_matches_on_whole_and_clipped_tiles_and_in_chunks() {
     let model =
         "[{conv: {channels: 128, padding: 1}}, tanh, {conv: {channels: 24, padding: 1}}, linear]";
-    for shape in [[5, 16, 4, 4], [3, 16, 9, 7], [70, 16, 12, 12]] {
+    for shape in [[5, 16, 4, 4], [3, 16, 9, 7], [70, 16, 12, 12], [9, 40, 3, 3]] {
         compare(model, shape);
+    }
+}
+
+#[test]
+fn max_pools_match_where_they_overlap_and_are_clipped() {
+    for pool in [
+        "2",
+        "{kernel: 3, stride: 2, padding: 1}",
+        "{kernel: 3, stride: 1}",
+        "{kernel: 2, stride: 3, padding: 1}",
+    ] {
+        compare(&format!("[{{max_pool: {pool}}}, linear]"), [3, 21, 7, 10]);
     }
 }
 
@@ -209,9 +227,12 @@ fn batch_norm_keeps_the_variance_under_a_large_mean() {
 
 #[test]
 fn a_nan_weight_reaches_the_output() {
-    for (model, input) in
-        [("small_cnn", [3, 32, 32]), ("mlp", [1, 8, 8]), ("[batch_norm, relu, linear]", [2, 3, 3])]
-    {
+    for (model, input) in [
+        ("small_cnn", [3, 32, 32]),
+        ("mlp", [1, 8, 8]),
+        ("[batch_norm, relu, linear]", [2, 3, 3]),
+        ("[batch_norm, max_pool, linear]", [16, 2, 2]),
+    ] {
         let graph = graph(model, input);
         let x = graph.initial_point(Random::new(1, Purpose::Start), FLOAT_CPU);
         _ = x.get(0).fill_(f64::NAN);
@@ -249,7 +270,8 @@ fn our_products_match_for_any_shape_layout_and_background() {
         } else {
             Matrix::plain(&right)
         };
-        let (a, b, finish) = (a.grid(), b.grid(), Finish { bias: Some(values(&bias)), relu });
+        let (a, b, finish) =
+            (a.grid(), b.grid(), Finish { bias: Some(values(&bias)), relu, adds: false });
         let exact = left.to_kind(Kind::Double).mm(&right.to_kind(Kind::Double)) + &bias;
         let exact = if relu { exact.relu() } else { exact };
         let mut result = Tensor::full([rows, columns], f64::NAN, FLOAT_CPU);

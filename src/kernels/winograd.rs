@@ -5,16 +5,17 @@
 //! V = Bᵀ d B     U = G w Gᵀ     M = Σ over input channels of U ⊙ V     4×4 outputs = Aᵀ M A
 //! ```
 //!
-//! The sum is 36 matrix products, which libtorch takes. The backward pass transposes each stage.
+//! The sum is 36 matrix products. The backward pass transposes each stage.
 
-use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
+use fearless_simd::{f32x8, f32x16};
 use tch::Tensor;
 
 use super::layer::{Affine, Output, channels_first, channels_last};
 use crate::device::simd::vectorised;
 use crate::device::slices::{dims, empty, values, values_mut};
 use crate::device::threads;
+use crate::math::matmul::{Finish, multiply};
 use crate::nn::graph::Window;
 
 /// The interpolation points are 0, ±P, ±Q and ∞. These round better than the paper's ±1 and ±2.
@@ -62,7 +63,7 @@ pub(super) fn suits(x: &Tensor, weight: &Tensor, window: Window) -> bool {
     let ([samples, inputs, height, width], [outputs, ..]) = (dims(x), dims::<4>(weight));
     (window.kernel, window.stride, window.padding) == ([3; 2], [1; 2], [1; 2])
         && [inputs, outputs].iter().all(|channels| channels.is_multiple_of(8) && *channels >= 16)
-        && height.min(width) >= 4
+        && height.min(width) >= 3
         && samples * height * width >= 2 * inputs.min(outputs)
 }
 
@@ -73,12 +74,12 @@ pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>) -> Output<'a> {
     let fitting = (FLOATS_A_THREAD / (36 * tiles * (inputs + outputs))).max(1) * threads::count();
     let chunk = fitting.max(MIN_TILES.div_ceil(tiles)).min(samples) as i64;
 
-    let filters = Spectra::of::<Filters, 3>(&channels_last(layer.weight));
+    let u = Spectra::of::<Filters, 3>(&channels_last(layer.weight)).matrices();
     let mut output = empty(&[samples, height, width, outputs]);
     for (x, mut output) in x.split(chunk, 0).iter().zip(output.split(chunk, 0)) {
         let v = Spectra::of::<Inputs, 6>(x);
         let m = Spectra::empty(v.tiles, outputs);
-        at_each_point([&m, &v, &filters], |[m, v, u]| _ = v.mm_out(&m, &u.tr()));
+        multiply(&mut m.matrices(), [&v.matrices(), &u.mt()], Finish::SET);
         m.restore::<Outputs, 4>(&mut output);
     }
     layer.bias.inspect(|&bias| output += bias);
@@ -93,18 +94,10 @@ pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>) -> Output<'a> {
             chunks.zip(result.split(chunk, 0)).enumerate()
         {
             let (v, m) = (Spectra::of::<Inputs, 6>(&x), Spectra::of::<Outputs, 4>(&grad_output));
-            let needs_input_grad = grads.needs_input_grad;
-            at_each_point([&m, &v, &filters, &grad_filters], |[m, v, u, mut grad_u]| {
-                _ = if index == 0 {
-                    m.tr().mm_out(&grad_u, &v)
-                } else {
-                    grad_u.addmm_(&m.tr(), &v)
-                };
-                if needs_input_grad {
-                    _ = m.mm_out(&v, &u);
-                }
-            });
-            if needs_input_grad {
+            let finish = Finish { adds: index > 0, ..Finish::SET };
+            multiply(&mut grad_filters.matrices(), [&m.matrices().mt(), &v.matrices()], finish);
+            if grads.needs_input_grad {
+                multiply(&mut v.matrices(), [&m.matrices(), &u], Finish::SET);
                 v.restore::<Inputs, 6>(&mut result);
             }
         }
@@ -117,13 +110,6 @@ pub(super) fn forward<'a>(x: &Tensor, layer: Affine<'a>) -> Output<'a> {
         grads.needs_input_grad.then(|| channels_first(&result))
     };
     (channels_first(&output), Some(Box::new(backward)))
-}
-
-/// Calls `work` for each of the 36 points, with each one's matrix of tiles by channels.
-fn at_each_point<const N: usize>(all: [&Spectra; N], work: impl Fn([Tensor; N]) + Sync) {
-    let matrices =
-        |point| all.map(|all| all.stored.select(1, point).narrow(1, 0, all.channels as i64));
-    threads::for_each((0..36).map(matrices), work);
 }
 
 /// How tiles of side `N` are laid on an image, and taken to the 6×6 points.
@@ -174,6 +160,11 @@ impl Spectra {
         Self { stored: empty(&[tiles, 36, pitch]), tiles, channels, pitch }
     }
 
+    /// For each point, tiles by channels.
+    fn matrices(&self) -> Tensor {
+        self.stored.transpose(0, 1).narrow(2, 0, self.channels as i64)
+    }
+
     fn of<T: Tiling<N>, const N: usize>(images: &Tensor) -> Self {
         let [count, height, width, channels] = dims(images);
         let (image, each) = ([height, width, channels], height.div_ceil(4) * width.div_ceil(4));
@@ -183,7 +174,11 @@ impl Spectra {
         let jobs = jobs.zip(values::<f32>(images).chunks(height * width * channels));
         threads::for_each(jobs, |(tiles, pixels)| {
             vectorised!(simd => for (index, tile) in tiles.chunks_mut(36 * pitch).enumerate() {
-                to_points::<_, T, N>(simd, pixels, &places(index, T::MARGIN, image), channels, tile);
+                let places = &places(index, T::MARGIN, image);
+                match is_wide(simd, channels) {
+                    true => to_points::<_, f32x16<_>, T, N>(simd, pixels, places, channels, tile),
+                    false => to_points::<_, f32x8<_>, T, N>(simd, pixels, places, channels, tile),
+                }
             })
         });
         spectra
@@ -196,9 +191,15 @@ impl Spectra {
         let jobs = values::<f32>(&self.stored).chunks(self.tiles / count * 36 * pitch);
         let jobs = jobs.zip(values_mut::<f32>(images).chunks_mut(height * width * channels));
         threads::for_each(jobs, |(tiles, pixels)| {
-            pixels.fill(0.0);
+            if T::MARGIN > 0 {
+                pixels.fill(0.0);
+            }
             vectorised!(simd => for (index, tile) in tiles.chunks(36 * pitch).enumerate() {
-                from_points::<_, T, N>(simd, tile, &places(index, T::MARGIN, image), channels, pixels);
+                let places = &places(index, T::MARGIN, image);
+                match is_wide(simd, channels) {
+                    true => from_points::<_, f32x16<_>, T, N>(simd, tile, places, channels, pixels),
+                    false => from_points::<_, f32x8<_>, T, N>(simd, tile, places, channels, pixels),
+                }
             })
         });
     }
@@ -221,12 +222,18 @@ fn places<const N: usize>(tile: usize, margin: usize, image: [usize; 3]) -> Plac
     places
 }
 
+/// Whether to take 16 channels at a time, and not 8.
+#[inline(always)]
+fn is_wide<S: Simd>(_: S, channels: usize) -> bool {
+    S::f32s::LEN == 16 && channels.is_multiple_of(16)
+}
+
 /// matrix·column. The matrix is a constant, so its zeros and ones cost nothing.
 #[inline(always)]
-fn times<S: Simd, const R: usize, const C: usize>(
+fn times<S: Simd, V: SimdFloat<S, Element = f32>, const R: usize, const C: usize>(
     matrix: &[[f32; C]; R],
-    column: [f32x8<S>; C],
-) -> [f32x8<S>; R] {
+    column: [V; C],
+) -> [V; R] {
     let mut result = [column[0]; R];
     for (result, factors) in result.iter_mut().zip(matrix) {
         let mut is_first = true;
@@ -241,21 +248,21 @@ fn times<S: Simd, const R: usize, const C: usize>(
 }
 
 #[inline(always)]
-fn to_points<S: Simd, T: Tiling<N>, const N: usize>(
+fn to_points<S: Simd, V: SimdFloat<S, Element = f32>, T: Tiling<N>, const N: usize>(
     simd: S,
     pixels: &[f32],
     places: &Places<N>,
     channels: usize,
     tile: &mut [f32],
 ) {
-    let (pitch, zero) = (tile.len() / 36, f32x8::splat(simd, 0.0));
+    let (pitch, zero) = (tile.len() / 36, V::splat(simd, 0.0));
     let mut halfway = [[zero; N]; 6];
-    for channel in (0..channels).step_by(8) {
+    for channel in (0..channels).step_by(V::LEN) {
         for (y, places) in places.iter().enumerate() {
             let mut row = [zero; N];
             for (value, place) in row.iter_mut().zip(places) {
                 if let Some(place) = place {
-                    *value = f32x8::from_slice(simd, &pixels[place + channel..][..8]);
+                    *value = V::from_slice(simd, &pixels[place + channel..][..V::LEN]);
                 }
             }
             for (column, value) in halfway.iter_mut().zip(times(&T::TO_POINTS, row)) {
@@ -264,14 +271,14 @@ fn to_points<S: Simd, T: Tiling<N>, const N: usize>(
         }
         for (x, &column) in halfway.iter().enumerate() {
             for (y, value) in times(&T::TO_POINTS, column).into_iter().enumerate() {
-                value.store_slice(&mut tile[(6 * x + y) * pitch + channel..][..8]);
+                value.store_slice(&mut tile[(6 * x + y) * pitch + channel..][..V::LEN]);
             }
         }
     }
 }
 
 #[inline(always)]
-fn from_points<S: Simd, T: Tiling<N>, const N: usize>(
+fn from_points<S: Simd, V: SimdFloat<S, Element = f32>, T: Tiling<N>, const N: usize>(
     simd: S,
     tile: &[f32],
     places: &Places<N>,
@@ -279,13 +286,13 @@ fn from_points<S: Simd, T: Tiling<N>, const N: usize>(
     pixels: &mut [f32],
 ) {
     let matrix = &const { transposed(T::TO_POINTS) };
-    let (pitch, zero) = (tile.len() / 36, f32x8::splat(simd, 0.0));
+    let (pitch, zero) = (tile.len() / 36, V::splat(simd, 0.0));
     let mut halfway = [[zero; 6]; N];
-    for channel in (0..channels).step_by(8) {
+    for channel in (0..channels).step_by(V::LEN) {
         for x in 0..6 {
             let mut column = [zero; 6];
             for (y, value) in column.iter_mut().enumerate() {
-                *value = f32x8::from_slice(simd, &tile[(6 * x + y) * pitch + channel..][..8]);
+                *value = V::from_slice(simd, &tile[(6 * x + y) * pitch + channel..][..V::LEN]);
             }
             for (row, value) in halfway.iter_mut().zip(times(matrix, column)) {
                 row[x] = value;
@@ -294,8 +301,10 @@ fn from_points<S: Simd, T: Tiling<N>, const N: usize>(
         for (&row, places) in halfway.iter().zip(places) {
             for (value, place) in times(matrix, row).into_iter().zip(places) {
                 if let Some(place) = place {
-                    let pixel = &mut pixels[place + channel..][..8];
-                    (value + f32x8::from_slice(simd, pixel)).store_slice(pixel);
+                    let pixel = &mut pixels[place + channel..][..V::LEN];
+                    let value =
+                        if T::MARGIN > 0 { value + V::from_slice(simd, pixel) } else { value };
+                    value.store_slice(pixel);
                 }
             }
         }

@@ -8,6 +8,7 @@ pub(crate) mod host;
 pub(crate) mod hvp;
 pub(crate) mod lanes;
 pub(crate) mod layout;
+pub(crate) mod matmul;
 pub(crate) mod patterns;
 pub(crate) mod random;
 pub(crate) mod vector;

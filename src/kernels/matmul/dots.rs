@@ -5,11 +5,12 @@ use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
 use tch::Tensor;
 
-use super::matrix::{Finish, Grid, Matrix, Patch, patches};
+use super::matrix::{Grid, Matrix, Patch, patches};
 use crate::device::simd::vectorised;
 use crate::device::slices::{empty, values_mut};
 use crate::device::threads;
 use crate::kernels::relu::rectified;
+use crate::math::matmul::Finish;
 
 /// The rows of A and of B that are taken together: their twelve sums fill the registers.
 const SAMPLES: usize = 4;
@@ -42,7 +43,7 @@ pub(crate) fn gram(rows: &Tensor, constant: f32) -> Tensor {
             .rows
             .iter_mut()
             .for_each(|row| *row = &mut std::mem::take(row)[..patch.columns.len()]);
-        vectorised!(simd => fill(simd, patch, left, right, Finish { bias: Some(&bias), relu: false }))
+        vectorised!(simd => fill(simd, patch, left, right, Finish { bias: Some(&bias), ..Finish::SET }))
     });
     for row in 0..side {
         (0..row).for_each(|column| entries[column * side + row] = entries[row * side + column]);

@@ -5,6 +5,7 @@ use std::ops::Range;
 use tch::Tensor;
 
 use crate::device::slices::{dims, values};
+use crate::device::threads::spans;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Matrix<'a> {
@@ -39,18 +40,6 @@ pub(crate) struct Grid<'a> {
     pub rows: usize,
     pub columns: usize,
     pub is_transposed: bool,
-}
-
-/// What is done to a product on its way out.
-#[derive(Clone, Copy)]
-pub(crate) struct Finish<'a> {
-    pub bias: Option<&'a [f32]>,
-    pub relu: bool,
-}
-
-/// `0..length` in steps.
-pub(crate) fn spans(length: usize, step: usize) -> impl Iterator<Item = Range<usize>> {
-    (0..length).step_by(step).map(move |start| start..length.min(start + step))
 }
 
 /// A rectangle of the result, for one job to fill.

@@ -6,9 +6,10 @@ pub(super) mod sparse;
 
 use tch::Tensor;
 
-use self::matrix::{Finish, Matrix};
-use crate::device::features::{has_wide_loops, has_wide_sgemm};
+use self::matrix::Matrix;
+use crate::device::features::{has_avx512, has_wide_loops, is_intel};
 use crate::device::slices::{values, values_mut};
+use crate::math::matmul::{self, Finish};
 
 /// The entries of the left matrix that are looked at to judge it.
 const PROBES: usize = 128;
@@ -20,40 +21,36 @@ pub(super) fn matmul(
     relu: bool,
     result: &mut Tensor,
 ) {
-    let (a, b, finish) = (left.grid(), right.grid(), Finish { bias: bias.map(values), relu });
+    let (a, b) = (left.grid(), right.grid());
+    let finish = Finish { bias: bias.map(values), relu, adds: false };
     let (background, density) = judge(a.values);
     // Rough costs, in cycles for each column of the left matrix.
     let (rows, columns) = (a.rows as f64, b.columns as f64);
     let copying = if b.is_transposed { 1.0 } else { 0.3 } * columns;
     let [dense_rate, skipping_rate] = rates();
-    let in_libtorch = rows * columns.max(32.0) / dense_rate
+    let dense = rows * columns.max(32.0) / dense_rate
         + 1.5 * copying
         + 2.0 * rows * columns / a.columns as f64;
     let skipping =
         rows * (2.0 + sparse::padded(b.columns) as f64 * (0.1 + density) / skipping_rate) + copying;
     let by_dots = rows * columns * (1.0 / 13.0 + 4.0 / a.columns as f64);
-    if dots::suits(a, b) && by_dots < skipping.min(in_libtorch) {
+    if dots::suits(a, b) && by_dots < skipping.min(dense) {
         dots::product(a, b, finish, values_mut(result));
-    } else if skipping < in_libtorch && sparse::suits(a) {
+    } else if skipping < dense && sparse::suits(a) {
         sparse::product(a, b, background, finish, values_mut(result));
     } else {
-        _ = match bias {
-            Some(bias) => bias.addmm_out(result, &left.tensor(), &right.tensor()),
-            None => left.tensor().mm_out(result, &right.tensor()),
-        };
-        if relu {
-            _ = result.relu_();
-        }
+        matmul::multiply(result, [&left.tensor(), &right.tensor()], finish);
     }
 }
 
-/// The multiplications a cycle of sgemm, and of the product that skips. Those with a wide sgemm
-/// follow from the vector units, and were not measured.
+/// The multiplications a cycle of a dense product, and of the one that skips. Intel's follow from
+/// the vector units, and were not measured.
 fn rates() -> [f64; 2] {
-    match (has_wide_sgemm(), has_wide_loops()) {
-        (false, _) => [14.0, 12.0],
+    match (is_intel() && has_avx512(), has_wide_loops()) {
+        (false, false) => [14.0, 12.0],
         (true, false) => [26.0, 12.0],
         (true, true) => [26.0, 18.0],
+        (false, true) => [36.0, 9.0],
     }
 }
 

@@ -13,9 +13,10 @@ use std::ops::Range;
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x4, f32x8, f32x16};
 
-use super::matrix::{Finish, Grid, Patch, patches, spans};
+use super::matrix::{Grid, Patch, patches};
 use crate::device::simd::{prefetch, vectorised};
-use crate::device::threads;
+use crate::device::threads::{self, spans};
+use crate::math::matmul::Finish;
 
 /// A panel's columns, in vectors and in floats, and its most rows, which are a mask's bits.
 const VECTORS: usize = 6;
