@@ -8,8 +8,11 @@
 //! AdamW takes the other tensors.
 
 use anyhow::Context;
+use tch::Kind;
 
+use crate::device::precision::Bf16Support;
 use crate::math::layout::{NamedParameter, Role};
+use crate::math::matmul::{Finish, multiply, product};
 use crate::math::patterns::Patterns;
 use crate::rule::parts::clipping::Clipping;
 use crate::rule::parts::moments::AdamMoments;
@@ -18,6 +21,8 @@ use crate::rule::prelude::*;
 
 /// a, b and c in X ← aX + (bXXᵀ + c(XXᵀ)²)X. They lift small singular values as fast as may be.
 const NEWTON_SCHULZ: [f64; 3] = [3.4445, -4.775, 2.0315];
+/// The multiplications in XXᵀ from which bfloat16 is faster, on a Zen 5.
+const BF16_WORK: i64 = 1 << 23;
 const ADAMW_EPS: f64 = 1e-8;
 
 pub(super) fn rule() -> Rule {
@@ -92,15 +97,31 @@ fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn StepRule>> 
 fn orthogonalise(matrix: &Tensor, options: &Options) -> Tensor {
     // XXᵀ is smaller for the wide one of a matrix and its transpose.
     if matrix.size()[0] > matrix.size()[1] {
-        return orthogonalise(&matrix.tr(), options).tr();
+        return orthogonalise(&matrix.tr().contiguous(), options).tr();
     }
     let [a, b, c] = NEWTON_SCHULZ;
-    let mut x = matrix / matrix.norm().clamp_min(options.eps);
+    let mut x = matrix.to_kind(quickest_dtype(matrix));
+    x = &x / x.norm().clamp_min(options.eps);
     for _ in 0..options.ns_steps {
-        let gram = x.mm(&x.tr());
-        x = (&x * a).addmm_(&(&gram * b).addmm_(&(&gram * c), &gram), &x);
+        let gram = product(&x, &x.tr());
+        let (mut factor, mut next) = (&gram * b, &x * a);
+        multiply(&mut factor, [&(&gram * c), &gram], Finish::ADD);
+        multiply(&mut next, [&factor, &x], Finish::ADD);
+        x = next;
     }
-    x
+    x.to_kind(matrix.kind())
+}
+
+/// PyTorch always iterates in bfloat16, which the iteration forgives. float64 is asked for to be exact.
+fn quickest_dtype(matrix: &Tensor) -> Kind {
+    let is_large = matrix.size()[0] * matrix.numel() as i64 >= BF16_WORK;
+    let has_bf16 =
+        matches!(Bf16Support::of(matrix.device()), Bf16Support::Fast(_) | Bf16Support::Modest(_));
+    if matrix.kind() == Kind::Float && is_large && has_bf16 {
+        Kind::BFloat16
+    } else {
+        matrix.kind()
+    }
 }
 
 struct Muon {
@@ -156,5 +177,22 @@ impl StepRule for Muon {
         }
         self.adam.state(state);
         self.step_sizes.state(state);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_matrix_comes_out_as_in_float64_up_to_bfloat16s_rounding() {
+        let matrix =
+            Tensor::arange(512 * 128, tch::kind::DOUBLE_CPU).square().sin().view([512, 128]);
+        let [narrow, exact] = [Kind::Float, Kind::Double]
+            .map(|kind| orthogonalise(&matrix.to_kind(kind), &Options::default()));
+        let error = ((&narrow - &exact).norm() / exact.norm()).double_value(&[]);
+        let has_bf16 = Bf16Support::of(matrix.device()) != Bf16Support::None;
+        assert!(narrow.kind() == Kind::Float && error < 0.03, "{error}");
+        assert_eq!(error > 1e-4, has_bf16, "{error}");
     }
 }
