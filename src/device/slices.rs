@@ -43,3 +43,14 @@ pub(crate) fn dims<const N: usize>(tensor: &Tensor) -> [usize; N] {
     assert_eq!(shape.len(), N, "a kernel was given a tensor of the wrong rank");
     std::array::from_fn(|axis| shape[axis] as usize)
 }
+
+/// The entries of `tensor`, in row-major order.
+pub(crate) fn to_host(tensor: &Tensor) -> Vec<f64> {
+    if is_plain::<f64>(tensor) {
+        return self::values(tensor).to_vec();
+    }
+    let count = tensor.numel();
+    let mut values = vec![0.0; count];
+    tensor.to_device(Device::Cpu).to_kind(Kind::Double).copy_data(&mut values, count);
+    values
+}

@@ -33,7 +33,7 @@ impl State {
 
     /// As [`Self::field`], for a tensor that others share.
     pub(crate) fn in_place(&mut self, name: &str, tensor: &Tensor) {
-        let mut stored = tensor.shallow_clone();
+        let mut stored = tensor.contiguous();
         self.field(name, &mut stored);
         tensor.shallow_clone().copy_(&stored);
     }

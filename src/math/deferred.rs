@@ -7,6 +7,8 @@ use std::rc::{Rc, Weak};
 
 use tch::{Device, Kind, Tensor};
 
+use crate::device::slices::to_host;
+
 // `pub` only so that a hidden method of `Objective` may name it.
 #[derive(Clone)]
 pub struct Deferred(Place);
@@ -19,32 +21,58 @@ enum Place {
 
 struct OnDevice {
     tensor: Tensor,
-    value: OnceCell<f64>,
+    values: OnceCell<Vec<f64>>,
 }
 
 thread_local! {
     static UNREAD: RefCell<Vec<Weak<OnDevice>>> = const { RefCell::new(Vec::new()) };
 }
 
+impl OnDevice {
+    fn waiting(tensor: &Tensor) -> Rc<Self> {
+        let widest = if tensor.device() == Device::Mps { Kind::Float } else { Kind::Double };
+        let numbers =
+            Rc::new(Self { tensor: tensor.detach().to_kind(widest), values: OnceCell::new() });
+        match tensor.device() {
+            Device::Cpu => _ = numbers.values.set(to_host(&numbers.tensor)),
+            _ => UNREAD.with_borrow_mut(|unread| unread.push(Rc::downgrade(&numbers))),
+        }
+        numbers
+    }
+
+    fn read(&self) -> &[f64] {
+        if self.values.get().is_none() {
+            read_all(self.tensor.device());
+        }
+        self.values.get().map_or(&[], Vec::as_slice)
+    }
+}
+
+/// As [`Deferred`], for all the entries of a vector.
+pub(crate) struct DeferredList(Rc<OnDevice>);
+
+impl DeferredList {
+    pub fn of(vector: &Tensor) -> Self {
+        Self(OnDevice::waiting(vector))
+    }
+
+    pub fn items(&self) -> &[f64] {
+        self.0.read()
+    }
+}
+
 impl Deferred {
     /// The value of a tensor with no dimensions.
     pub(crate) fn of(tensor: &Tensor) -> Self {
-        let widest = match tensor.device() {
-            Device::Cpu => return tensor.double_value(&[]).into(),
-            Device::Mps => Kind::Float,
-            _ => Kind::Double,
-        };
-        let tensor = tensor.detach().to_kind(widest);
-        let number = Rc::new(OnDevice { tensor, value: OnceCell::new() });
-        UNREAD.with_borrow_mut(|unread| unread.push(Rc::downgrade(&number)));
-        Self(Place::Device(number))
+        match tensor.device() {
+            Device::Cpu => tensor.double_value(&[]).into(),
+            _ => Self(Place::Device(OnDevice::waiting(tensor))),
+        }
     }
 
     pub(crate) fn item(&self) -> f64 {
-        if let Place::Device(number) = &self.0
-            && number.value.get().is_none()
-        {
-            read_all(number.tensor.device());
+        if let Place::Device(number) = &self.0 {
+            number.read();
         }
         self.known().unwrap_or(f64::NAN)
     }
@@ -53,7 +81,7 @@ impl Deferred {
     pub(crate) fn known(&self) -> Option<f64> {
         match &self.0 {
             Place::Host(value) => Some(*value),
-            Place::Device(number) => number.value.get().copied(),
+            Place::Device(number) => number.values.get().map(|values| values[0]),
         }
     }
 
@@ -73,10 +101,10 @@ fn read_all(device: Device) {
         };
         Vec::from_iter(unread.extract_if(.., is_here).filter_map(|number| number.upgrade()))
     });
-    let tensors = Vec::from_iter(numbers.iter().map(|number| &number.tensor));
-    let values = Tensor::stack(&tensors, 0).to_device(Device::Cpu);
-    for (index, number) in (0..).zip(numbers) {
-        _ = number.value.set(values.double_value(&[index]));
+    let tensors = Vec::from_iter(numbers.iter().map(|number| number.tensor.view(-1)));
+    let mut values = to_host(&Tensor::cat(&tensors, 0)).into_iter();
+    for number in numbers {
+        _ = number.values.set(values.by_ref().take(number.tensor.numel()).collect());
     }
 }
 

@@ -3,10 +3,11 @@
 
 use std::ops::{Add, Div};
 
-use tch::Tensor;
+use tch::{Kind, Tensor};
 
 use super::deferred::Deferred;
 use super::lanes::{self, Formula, Lanes};
+use super::packing::Packing;
 use super::vector_loops::Real;
 use crate::device::slices::is_plain;
 
@@ -21,17 +22,25 @@ use crate::device::slices::is_plain;
 ///
 /// The first list is read. Any but its first may have no dimensions. The second is changed, perhaps
 /// in place, so nothing else may share it. The formula takes copies of what else it names.
+///
+/// With a [`Packing`] before the lists, the vectors are packed ones, an input may have a number for
+/// each tensor, and each sum is a vector with an entry for each tensor.
 macro_rules! fused {
-    ($inputs:expr, $state:expr, |$given:pat_param, $kept:pat_param| $formula:expr) => {
-        $crate::math::fused::run(
-            $inputs,
-            $state,
+    (@$run:ident($($argument:expr),+), $given:pat_param, $kept:pat_param, $formula:expr) => {
+        $crate::math::fused::$run(
+            $($argument,)+
             #[inline(always)]
             move |$given, $kept| $formula,
             #[inline(always)]
             move |$given, $kept| $formula,
             move |$given, $kept| $formula,
         )
+    };
+    ($inputs:expr, $state:expr, |$given:pat_param, $kept:pat_param| $formula:expr) => {
+        $crate::math::fused::fused!(@run($inputs, $state), $given, $kept, $formula)
+    };
+    ($packing:expr, $inputs:expr, $state:expr, |$given:pat_param, $kept:pat_param| $formula:expr) => {
+        $crate::math::fused::fused!(@run_packed($packing, $inputs, $state), $given, $kept, $formula)
     };
 }
 pub(crate) use fused;
@@ -93,19 +102,40 @@ pub(crate) fn run<const I: usize, const S: usize, const O: usize, const R: usize
             && state.iter().all(|x| is_plain(x) && x.size() == shape)
     };
     let (outputs, sums) = if can_run(is_plain::<f32>) {
-        lanes::run(inputs, state, in_f32)
+        lanes::run(&[inputs[0].numel()], inputs, state, in_f32)
     } else if can_run(is_plain::<f64>) {
-        lanes::run(inputs, state, in_f64)
+        lanes::run(&[inputs[0].numel()], inputs, state, in_f64)
     } else {
         let (outputs, terms) = in_libtorch(inputs, state);
         return (outputs, terms.map(|term| Deferred::of(&term.sum(None))));
     };
-    (outputs, sums.map(Deferred::from))
+    (outputs, sums[0].map(Deferred::from))
+}
+
+/// As [`run`], with a `packing`.
+pub(crate) fn run_packed<const I: usize, const S: usize, const O: usize, const R: usize>(
+    packing: &Packing,
+    inputs: [&Tensor; I],
+    state: [&mut Tensor; S],
+    in_f32: impl Formula<Lanes<f32>, I, S, O, R>,
+    in_f64: impl Formula<Lanes<f64>, I, S, O, R>,
+    in_libtorch: impl Formula<Tensor, I, S, O, R>,
+) -> ([Tensor; O], [Tensor; R]) {
+    if let Some(sum) = packing.summer() {
+        let (outputs, terms) = in_libtorch(inputs, state);
+        return (outputs, terms.map(sum));
+    }
+    let (outputs, sums) = match inputs[0].kind() {
+        Kind::Float => lanes::run(&packing.lengths, inputs, state, in_f32),
+        _ => lanes::run(&packing.lengths, inputs, state, in_f64),
+    };
+    let of_each = |at: usize| Tensor::from_slice(&Vec::from_iter(sums.iter().map(|sums| sums[at])));
+    (outputs, std::array::from_fn(of_each))
 }
 
 #[cfg(test)]
 mod tests {
-    use tch::{Device, Kind};
+    use tch::Device;
 
     use super::*;
     use crate::math::vector::FlatVector;

@@ -8,7 +8,7 @@ use tch::{Device, Tensor};
 use super::vector_loops::{BLOCK, Real};
 use crate::device::simd::vectorised;
 use crate::device::slices::{values, values_mut};
-use crate::device::threads;
+use crate::device::threads::{self, spans};
 
 const WIDTH: usize = 16;
 
@@ -51,12 +51,6 @@ impl<T: Real> Lanes<T> {
         self.zip(self, |value, _| value.abs())
     }
 
-    #[inline(always)]
-    pub fn sign(&self) -> Self {
-        let one_if = |holds| if holds { T::one() } else { T::zero() };
-        self.zip(&Self::splat(0.0), |value, zero| one_if(value > zero) - one_if(value < zero))
-    }
-
     /// A NaN stays one.
     #[inline(always)]
     pub fn clamp(&self, least: f64, most: f64) -> Self {
@@ -64,10 +58,32 @@ impl<T: Real> Lanes<T> {
         raised.zip(&Self::splat(most), |a, most| if a > most { most } else { a })
     }
 
-    /// From the nearer end, so that both ends are exact.
+    /// 1 or 0.
+    #[inline(always)]
+    pub fn ne(&self, value: f64) -> Self {
+        self.zip(&Self::splat(value), |a, b| if a == b { T::zero() } else { T::one() })
+    }
+
+    /// Of ones and zeros.
+    #[inline(always)]
+    pub fn logical_or(&self, other: &Self) -> Self {
+        (self + other).ne(0.0)
+    }
+
+    #[inline(always)]
+    pub fn addcmul(&self, left: &Self, right: &Self) -> Self {
+        self + left * right
+    }
+
     #[inline(always)]
     pub fn lerp(&self, end: &Self, weight: f64) -> Self {
-        let (weight, change) = (narrowed::<T>(weight), end - self);
+        self.lerp_tensor(end, &Self::splat(weight))
+    }
+
+    /// From the nearer end, so that both ends are exact. The lanes must share one `weight`.
+    #[inline(always)]
+    pub fn lerp_tensor(&self, end: &Self, weight: &Self) -> Self {
+        let (weight, change) = (weight.0[0], end - self);
         let is_near = weight.abs() < narrowed(0.5);
         let (base, factor) = if is_near { (self, weight) } else { (end, weight - T::one()) };
         base.zip(&change, |base, change| factor.mul_add(change, base))
@@ -131,33 +147,59 @@ struct Block<'a, T, const I: usize, const S: usize, const O: usize> {
     outputs: [&'a mut [T]; O],
 }
 
-/// The first input is a vector. A later one may have no dimensions, and then counts for each entry.
+/// The vectors are cut into parts of these `lengths`, each with its own sums. The first input is a
+/// vector. A later one may be a number, or a column with a number for each part.
 pub(crate) fn run<T: Real, const I: usize, const S: usize, const O: usize, const R: usize>(
+    lengths: &[usize],
     inputs: [&Tensor; I],
     state: [&mut Tensor; S],
     formula: impl Formula<Lanes<T>, I, S, O, R>,
-) -> ([Tensor; O], [f64; R]) {
-    let length = inputs[0].numel();
-    let numbers = inputs.map(|input| (input.dim() == 0).then(|| [values::<T>(input)[0]; WIDTH]));
-    let mut outputs = from_fn(|_| Tensor::empty([length as i64], (T::KIND, Device::Cpu)));
-    let inputs = inputs.map(values::<T>);
+) -> ([Tensor; O], Vec<[f64; R]>) {
+    let numbers = inputs.map(|input| {
+        let each = values::<T>(input).iter().map(|&number| [number; WIDTH]);
+        (input.dim() != 1).then(|| Vec::from_iter(each))
+    });
+    let mut outputs =
+        from_fn(|_| Tensor::empty([inputs[0].numel() as i64], (T::KIND, Device::Cpu)));
+    let mut inputs = inputs.map(values::<T>);
     let mut state = state.map(values_mut::<T>);
     let mut unwritten = outputs.each_mut().map(values_mut::<T>);
-    let whole = length - length % WIDTH;
-    let starts = (0..whole).step_by(BLOCK).map(|start| start..whole.min(start + BLOCK));
-    let blocks = starts.chain((whole < length).then_some(whole..length)).map(|range| Block {
-        inputs: from_fn(|at| match &numbers[at] {
-            Some(number) => &number[..],
-            None => &inputs[at][range.clone()],
-        }),
-        state: from_fn(|at| state[at].split_off_mut(..range.len()).unwrap_or_default()),
-        outputs: from_fn(|at| unwritten[at].split_off_mut(..range.len()).unwrap_or_default()),
-    });
-    let mut blocks = Vec::from_iter(blocks);
-    let last = blocks.pop_if(|block| block.inputs[0].len() < WIDTH);
-    let mut sums = threads::map(blocks, |block| block.run(formula, WIDTH));
-    sums.extend(last.map(|block| block.run_padded(formula)));
-    (outputs, from_fn(|at| sums.iter().map(|sums| sums[at]).sum()))
+    // Each job has about a block's entries, so that the threads' shares are even.
+    let (mut jobs, mut room) = (Vec::<Vec<_>>::new(), 0);
+    for (part, &length) in lengths.iter().enumerate() {
+        let whole = length - length % WIDTH;
+        for count in spans(whole, BLOCK)
+            .map(|span| span.len())
+            .chain((whole < length).then_some(length - whole))
+        {
+            let block = Block {
+                inputs: from_fn(|at| match &numbers[at] {
+                    Some(numbers) => &numbers[part % numbers.len()][..],
+                    None => inputs[at].split_off(..count).unwrap_or_default(),
+                }),
+                state: from_fn(|at| state[at].split_off_mut(..count).unwrap_or_default()),
+                outputs: from_fn(|at| unwritten[at].split_off_mut(..count).unwrap_or_default()),
+            };
+            match jobs.last_mut() {
+                Some(job) if count <= room => job.push((part, block)),
+                _ => {
+                    jobs.push(vec![(part, block)]);
+                    room = BLOCK;
+                }
+            }
+            room -= count;
+        }
+    }
+    let run = |(part, block): (usize, Block<T, I, S, O>)| match block.inputs[0].len() {
+        ..WIDTH => (part, block.run_padded(formula)),
+        _ => (part, block.run(formula, WIDTH)),
+    };
+    let mut sums = vec![[0.0; R]; lengths.len()];
+    for (part, terms) in threads::map(jobs, |job| Vec::from_iter(job.into_iter().map(run))).concat()
+    {
+        sums[part].iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+    }
+    (outputs, sums)
 }
 
 impl<T: Real, const I: usize, const S: usize, const O: usize> Block<'_, T, I, S, O> {

@@ -107,6 +107,11 @@ impl NamedParameter {
         flat.narrow(0, self.offset, self.numel())
     }
 
+    /// Where it starts in the flat vector.
+    pub(crate) fn offset(&self) -> i64 {
+        self.offset
+    }
+
     pub(crate) fn numel(&self) -> i64 {
         self.shape.iter().product()
     }

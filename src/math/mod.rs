@@ -9,6 +9,7 @@ pub(crate) mod hvp;
 pub(crate) mod lanes;
 pub(crate) mod layout;
 pub(crate) mod matmul;
+pub(crate) mod packing;
 pub(crate) mod patterns;
 pub(crate) mod random;
 pub(crate) mod vector;

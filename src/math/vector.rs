@@ -5,7 +5,7 @@ use tch::{Device, Kind, Tensor};
 use super::deferred::Deferred;
 use super::vector_loops;
 use super::vector_loops::SAFE_SQUARES;
-use crate::device::slices;
+pub(crate) use crate::device::slices::to_host;
 
 /// Operations on a flat parameter vector. Each leaves its arguments as they are, so a rule can
 /// keep an old point by keeping the tensor, without copying it.
@@ -119,17 +119,6 @@ impl Norm {
 /// The root mean square of a flat vector's entries.
 pub(crate) fn rms(x: &Tensor) -> f64 {
     x.length() / (x.numel() as f64).sqrt()
-}
-
-/// The entries of `tensor`, in row-major order.
-pub(crate) fn to_host(tensor: &Tensor) -> Vec<f64> {
-    if slices::is_plain::<f64>(tensor) {
-        return slices::values(tensor).to_vec();
-    }
-    let count = tensor.numel();
-    let mut values = vec![0.0; count];
-    tensor.to_device(Device::Cpu).to_kind(Kind::Double).copy_data(&mut values, count);
-    values
 }
 
 #[cfg(test)]

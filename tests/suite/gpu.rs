@@ -125,7 +125,7 @@ fn every_kind_of_model_gives_the_cpus_weights_scores_and_predictions() {
         "{torchscript: dropout.pt}\ninit: plain.safetensors",
         "{torchscript: odd.pt}",
         "{torchscript: plain.pt}\nfreeze: [0, 1]",
-        "{family: resnet, blocks: [1], width: 4, stem: imagenet}\nfreeze: bn1\nlabel_smoothing: 0.1",
+        "{family: resnet, blocks: [1], width: 4, stem: imagenet}\nfreeze: bn1\nlabel_smoothing: 0.1\ntest_flips: true",
         "{family: transformer, layers: 1, width: 8, heads: 2, dropout: 0.1}",
     ] {
         assert_works_as_on_the_cpu(&sandbox, &format!("{IMAGES}\nmodel: {model}"), "digits.npz");
@@ -211,7 +211,7 @@ fn counts_a_step(sandbox: &Sandbox, spec: &str) -> impl Fn(&str) -> f64 + use<> 
 
 #[test]
 #[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
-fn a_step_waits_for_the_device_once_and_uploads_once() {
+fn a_step_waits_for_the_device_once_and_uploads_little() {
     let sandbox = with_exports();
     let rows = (0..40).map(|row| format!("{},{},{}.5\n", row % 7, row % 2, row % 5));
     sandbox.write("table.csv", format!("size,kind,price\n{}", String::from_iter(rows)));
@@ -227,10 +227,11 @@ fn a_step_waits_for_the_device_once_and_uploads_once() {
             "{family: transformer, layers: 1, width: 8, heads: 2, dropout: 0.1}\nprecision: bf16",
         ),
     ] {
-        for rule in ["adgd", "auto"] {
+        // The second is of each tensor's step size and the like.
+        for (rule, uploads) in [("adgd", 1.0), ("auto", 2.0)] {
             let spec = format!("{data}\nmodel: {model}\nrule: {rule}\nbatch_size: 8");
             let count = counts_a_step(&sandbox, &spec);
-            assert_eq!([count("reads"), count("uploads")], [1.0, 1.0], "{spec}");
+            assert_eq!([count("reads"), count("uploads")], [1.0, uploads], "{spec}");
             assert!(count("upload_bytes") < 1024.0, "{spec}");
         }
     }
@@ -252,6 +253,21 @@ fn a_further_dropout_layer_or_scripted_weight_adds_few_operators() {
     assert_eq!(two - one, 3.0);
     let copies = ["plain", "odd"].map(|name| count(&format!("{name}.pt"), "aten::copy_"));
     assert_eq!(copies[0], copies[1]);
+}
+
+#[test]
+#[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
+fn further_tensors_add_no_operators_to_autos_own() {
+    let sandbox = Sandbox::new();
+    let [shallow, deep] = ["[1]", "[2, 2]"].map(|blocks| {
+        let [sgd, auto] = ["sgd", "auto"].map(|rule| {
+            let model = format!("{{family: resnet, blocks: {blocks}, width: 4}}");
+            let spec = format!("data: {{name: digits, test_limit: 2, train_limit: 20}}\nmodel: {model}\nrule: {rule}\nbatch_size: 8");
+            counts_a_step(&sandbox, &spec)("operators")
+        });
+        (auto - sgd).round()
+    });
+    assert!(shallow == deep && deep < 100.0, "{shallow} and {deep}");
 }
 
 #[test]

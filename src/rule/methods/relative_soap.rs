@@ -13,6 +13,7 @@
 //! when the inputs are far from unit scale. docs/reference/auto.md defines R and σ.
 
 use crate::math::layout::NamedParameter;
+use crate::math::random::{Purpose, Random};
 use crate::math::vector::Norm;
 use crate::rule::parts::averaging::{Averaged, polynomial_weight};
 use crate::rule::parts::eigenbases::{Eigenbases, Timetable};
@@ -61,7 +62,12 @@ pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
         start: setting.start(),
         sizes: weight_sizes(setting),
         at: Averaged::new(setting, MOMENTUM),
-        bases: Eigenbases::new(setting),
+        bases: Eigenbases::new(
+            &setting.parameters,
+            |_| true,
+            Random::new(setting.seed, Purpose::Rule),
+            &setting.start,
+        ),
         second_moment: SecondMoment::new(setting, BETA2, BiasCorrection::InUpdate),
         eps: setting.start.zeros_like(),
         growth: 1.0,
@@ -108,12 +114,12 @@ impl StepRule for RelativeSoap {
         let (loss, gradient) = objective.deferred_gradient(&batch, &y)?;
         self.t += 1;
         let t = self.t as f64;
-        let Timetable { observation_weight, renews: is_renewal } = Timetable::at(self.t);
+        let due = Timetable::at(self.t);
+        let is_renewal = due.renews;
 
-        let projected = self.bases.project(&gradient);
-        if let Some(weight) = observation_weight {
-            self.bases.observe(&projected, weight);
-        }
+        let projected = self.bases.packing.pack(&gradient.copy());
+        self.bases.project(&projected, |_| due);
+        let projected = self.bases.packing.unpack(projected);
         if is_renewal {
             self.measure_eps(&projected);
         }
@@ -141,7 +147,9 @@ impl StepRule for RelativeSoap {
         let guarded = usual.max(POLYAK_RANGE[0] * polyak).min(POLYAK_RANGE[1] * polyak);
         let step_size = (t / WARMUP_STEPS).min(1.0) * guarded.min(MAX_SHARE * self.growth);
         let decay = (step_size / usual).min(1.0) / (t + DECAY_DELAY);
-        let direction = self.bases.project_back(direction);
+        let direction = self.bases.packing.pack(&direction);
+        self.bases.project_back(&direction);
+        let direction = self.bases.packing.unpack(direction);
         let (average, x, z_and_y) = self.at.update(polynomial_weight(self.t, AVERAGING_POWER));
         ([self.at.x], []) =
             fused!([x, &self.start, &direction], z_and_y, |[x, start, u], [z, y]| {
@@ -150,7 +158,10 @@ impl StepRule for RelativeSoap {
             });
 
         if is_renewal {
-            self.bases.renew(self.second_moment.mean_square());
+            let v = self.second_moment.mean_square();
+            let packed = self.bases.packing.pack(v);
+            self.bases.renew(&packed, |_| due);
+            *v = self.bases.packing.unpack(packed);
         }
         Ok(Step::taken().with("step_size", step_size).with("polyak_step", polyak))
     }
@@ -175,7 +186,10 @@ impl StepRule for RelativeSoap {
         state.field("start", &mut self.start);
         state.field("sizes", &mut self.sizes);
         self.at.state(state);
-        self.bases.state(state);
+        for (at, parameter) in self.parameters.iter().enumerate() {
+            state
+                .group(&format!("basis.{}", parameter.name()), |state| self.bases.state(at, state));
+        }
         self.second_moment.state(state);
         state.field("eps", &mut self.eps);
         state.field("growth", &mut self.growth);

@@ -37,8 +37,8 @@ impl SecondMoment {
     }
 
     /// v itself, for a rule that carries it into another basis.
-    pub fn mean_square(&self) -> &Tensor {
-        &self.mean_square
+    pub fn mean_square(&mut self) -> &mut Tensor {
+        &mut self.mean_square
     }
 
     pub fn state(&mut self, state: &mut State) {

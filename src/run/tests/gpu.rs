@@ -130,3 +130,56 @@ fn the_library_takes_the_cpus_steps_with_every_rule() {
         }
     });
 }
+
+/// There, matrices of unlike shapes are padded into stacks, and each keeps its own timetable.
+#[test]
+#[cfg_attr(not(has_cuda), ignore = "the stand-in GPU needs Linux and a CUDA build of libtorch")]
+fn padded_stacks_take_the_steps_of_single_matrices() {
+    on_stand_in(|| {
+        let shapes: [&[i64]; 9] = [
+            &[140, 150],
+            &[135, 160],
+            &[5, 7],
+            &[9, 4],
+            &[7, 3, 2, 2],
+            &[6, 200],
+            &[6, 1300],
+            &[170, 40],
+            &[11],
+        ];
+        for rule in ["layerwise", "relative_soap"] {
+            let [cpu, gpu] = [Device::Cpu, Device::Cuda(0)].map(|device| {
+                tch::manual_seed(0);
+                let draw =
+                    |shape: &[i64]| Tensor::randn(shape, (Kind::Double, Device::Cpu)).to(device);
+                let mut store = nn::VarStore::new(device);
+                let names = Vec::from_iter((0..shapes.len()).map(|at| format!("w{at}")));
+                names
+                    .iter()
+                    .zip(shapes)
+                    .for_each(|(name, shape)| _ = store.root().zeros(name, shape));
+                store.double();
+                let weights = Vec::from_iter(
+                    names.iter().map(|name| store.variables()[name].shallow_clone()),
+                );
+                tch::no_grad(|| {
+                    weights.iter().for_each(|one| one.shallow_clone().copy_(&draw(&one.size())))
+                });
+                let mut optimizer =
+                    Optimizer::new(&store, Method::new(rule).weight_decay(0.1)).unwrap();
+                for step in 0..20 {
+                    let slope =
+                        |(at, shape)| draw(shape) * if (at + step) % 7 == 1 { 0.0 } else { 1.0 };
+                    let slopes = Vec::from_iter(shapes.into_iter().enumerate().map(slope));
+                    let terms =
+                        || weights.iter().zip(&slopes).map(|(one, slope)| (one * slope).sum(None));
+                    optimizer.step(|| terms().sum::<Tensor>() + 1e4).unwrap();
+                }
+                Tensor::cat(&Vec::from_iter(weights.iter().map(|one| one.view(-1))), 0)
+                    .detach()
+                    .to(Device::Cpu)
+            });
+            assert!(gpu.allclose(&cpu, 0.0, 1e-9, false), "{rule}: {}", gpu.distance(&cpu));
+        }
+    });
+}

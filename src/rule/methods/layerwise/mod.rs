@@ -10,15 +10,18 @@ mod evidence;
 mod judge;
 mod pace;
 mod pretrained;
+mod update;
 
-use self::block::{Block, Context, Vectors};
+use self::block::{Block, Context, sampled};
 use self::judge::{Known, Origin, Verdict, judge};
 pub(super) use self::pretrained::Pretrained;
+use self::update::{Iterates, UnreadSums};
 use crate::io::message::{quote, some_of};
+use crate::math::deferred::DeferredList;
 use crate::math::layout::NamedParameter;
 use crate::math::random::{Purpose, Random};
-use crate::math::vector::dot;
 use crate::rule::Group;
+use crate::rule::parts::eigenbases::Eigenbases;
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 
@@ -77,8 +80,13 @@ pub(super) fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn 
             layout.groups.push(group);
         }
     }
+    let random = Random::new(setting.seed, Purpose::Rule);
+    let bases = Eigenbases::new(&layout.tensors, |_| false, random, &setting.start);
+    let v = bases.packing.pack(&setting.start.zeros_like());
+    let sampled = Tensor::from_slice(&Vec::from_iter(layout.tensors.iter().flat_map(sampled)));
     Ok(Box::new(Layerwise {
         layout,
+        sampled: sampled.to(setting.start.device()),
         frozen: setting
             .frozen
             .iter()
@@ -87,12 +95,10 @@ pub(super) fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn 
         groups,
         is_network: setting.is_network,
         knows_batch_size: setting.knows_batch_size,
-        random: Random::new(setting.seed, Purpose::Rule),
+        random,
         schedule: options.schedule.unwrap_or_default().start(1.0, setting)?,
-        x: setting.start(),
-        y: None,
-        z: setting.start.copy(),
-        v: setting.start.zeros_like(),
+        at: Iterates { x: setting.start(), y: None, z: setting.start.copy(), v, bases },
+        unread: None,
         blocks: Vec::new(),
         skipped: 0,
         skipped_in_a_row: 0,
@@ -127,11 +133,10 @@ struct Layerwise {
     knows_batch_size: bool,
     random: Random,
     schedule: StepSizes,
-    x: Tensor,
-    /// It follows from x and z.
-    y: Option<Tensor>,
-    z: Tensor,
-    v: Tensor,
+    at: Iterates,
+    /// The places of the entries by which each gradient is compared with the last.
+    sampled: Tensor,
+    unread: Option<UnreadSums>,
     /// None until the first gradient, by which they are judged too.
     blocks: Vec<Block>,
     skipped: u64,
@@ -145,22 +150,27 @@ fn lead(factor: f64) -> f64 {
 
 impl Layerwise {
     fn y(&mut self) -> Tensor {
-        let Self { x, y, z, v, blocks, .. } = self;
-        let y = y.get_or_insert_with(|| {
-            let y = x.copy();
-            blocks
-                .iter_mut()
-                .for_each(|block| block.place(&Vectors { x, y: &y, z, v }, block.lead));
-            y
-        });
-        y.shallow_clone()
+        self.at.y(self.blocks.iter().map(|block| block.lead))
     }
 
     fn make_blocks(&mut self, verdicts: Vec<Verdict>) {
-        let block = |(index, (tensor, verdict)): (u64, (&NamedParameter, _))| {
-            Block::new(tensor.clone(), verdict, self.random.fork(index), &self.x)
-        };
-        self.blocks = (0..).zip(self.layout.tensors.iter().zip(verdicts)).map(block).collect();
+        // Rotating these gained little, and nearly doubled a step's time.
+        let is_plain = |verdict: &Verdict| matches!(verdict.origin, Origin::Trained | Origin::Neck);
+        let is_rotated = |at: usize| verdicts.get(at).is_some_and(|verdict| !is_plain(verdict));
+        let Iterates { x, v, bases, .. } = &mut self.at;
+        let flat = bases.packing.unpack(v.shallow_clone());
+        *bases = Eigenbases::new(&self.layout.tensors, is_rotated, self.random, x);
+        *v = bases.packing.pack(&flat);
+        let tensors = self.layout.tensors.iter().cloned();
+        self.blocks =
+            tensors.zip(verdicts).map(|(tensor, verdict)| Block::new(tensor, verdict)).collect();
+    }
+
+    fn read_sums(&mut self) {
+        let Some(unread) = self.unread.take() else { return };
+        for (at, block) in self.blocks.iter_mut().enumerate() {
+            block.sums = unread.of(at).unwrap_or(block.sums);
+        }
     }
 
     fn finding(&self) -> String {
@@ -203,9 +213,13 @@ impl StepRule for Layerwise {
         let y = self.y();
         let batch = objective.draw(Draw::Next);
         let (_, gradient) = objective.deferred_gradient(&batch, &y)?;
-        let parts = self.layout.tensors.iter().map(|tensor| tensor.entries(&gradient));
-        let squares = Vec::from_iter(parts.map(|part| dot(&part, &part)));
-        let squares = Vec::from_iter(squares.iter().map(|sum| sum.item()));
+        let packing = &self.at.bases.packing;
+        let mut packed = packing.pack(&gradient);
+        let ([], [squares]) = fused!(packing, [&packed], [], |[g], []| ([], [g.square()]));
+        let [squares, samples] =
+            [squares, gradient.index_select(0, &self.sampled)].each_ref().map(DeferredList::of);
+        let (squares, mut samples) = (squares.items(), samples.items());
+        self.read_sums();
         let total: f64 = squares.iter().sum();
         if total.is_nan() || total > gradient.largest_value() {
             return Ok(self.skip());
@@ -220,6 +234,7 @@ impl StepRule for Layerwise {
             let Layout { tensors, known, .. } = &self.layout;
             let is_judged = known.iter().any(|&known| known != Known::New);
             self.make_blocks(judge(tensors, known, &self.frozen, [&y, &gradient]));
+            packed = self.at.bases.packing.pack(&gradient);
             step.finding = is_judged.then(|| self.finding());
         }
 
@@ -231,37 +246,32 @@ impl StepRule for Layerwise {
             if gradient_size > 0.0 { gradient_size } else { (total / count).sqrt() };
         let batch_size = if self.knows_batch_size { batch.size() as f64 } else { ASSUMED_BATCH };
         let scheduled = self.schedule.advance();
-        // The last output may still be in use.
-        self.x = self.x.copy();
-        let vectors = Vectors { x: &self.x, y: &y, z: &self.z, v: &self.v };
-        let mut share = 0.0;
+        let (mut plans, mut share) = (Vec::new(), 0.0);
         for ((block, squares), &group) in
             self.blocks.iter_mut().zip(squares).zip(&self.layout.groups)
         {
             let Group { lr, weight_decay, schedule_factor, .. } = self.groups[group];
             let scheduled = scheduled * schedule_factor;
-            let lead = lead(scheduled);
-            if squares > 0.0 {
-                let context = Context {
-                    gradient: &gradient,
-                    power: squares / block.tensor.numel() as f64,
-                    gradient_size,
-                    batch_size,
-                    factor: lr.unwrap_or(1.0) * scheduled,
-                    weight_decay: if self.is_network { weight_decay } else { 0.0 },
-                    lead,
-                };
-                let step_size = block.step(&vectors, context);
-                share += weighted(block, step_size / block.verdict.size);
-            } else if block.lead != lead {
-                block.place(&vectors, lead);
+            let plan = block.plan(Context {
+                sample: samples.split_off(..sampled(&block.tensor).count()).unwrap_or_default(),
+                power: squares / block.tensor.numel() as f64,
+                gradient_size,
+                batch_size,
+                factor: lr.unwrap_or(1.0) * scheduled,
+                weight_decay: if self.is_network { weight_decay } else { 0.0 },
+                lead: lead(scheduled),
+            });
+            if plan.step_size > 0.0 {
+                share += weighted(block, plan.step_size / block.verdict.size);
             }
+            plans.push(plan);
         }
+        self.unread = Some(self.at.step(&y, &packed, gradient_size, plans));
         Ok(self.report(step, share))
     }
 
     fn output(&self) -> &Tensor {
-        &self.x
+        &self.at.x
     }
 
     fn is_output_apart(&self) -> bool {
@@ -273,19 +283,23 @@ impl StepRule for Layerwise {
     }
 
     fn iterates(&mut self) -> Vec<Tensor> {
-        vec![self.y(), self.x.shallow_clone(), self.z.shallow_clone()]
+        vec![self.y(), self.at.x.shallow_clone(), self.at.z.shallow_clone()]
     }
 
     fn forget_weights(&mut self) {
         self.blocks.clear();
-        self.z.copy_(&self.x);
-        (self.y, self.v) = (None, self.v.zeros_like());
+        self.at.z.copy_(&self.at.x);
+        (self.unread, self.at.y, self.at.v) = (None, None, self.at.v.zeros_like());
     }
 
     fn state(&mut self, state: &mut State) {
-        state.field("x", &mut self.x);
-        state.field("z", &mut self.z);
-        state.field("mean_square", &mut self.v);
+        self.read_sums();
+        let Iterates { x, z, v, bases, .. } = &mut self.at;
+        let mut mean_square = bases.packing.unpack(v.shallow_clone());
+        state.field("x", x);
+        state.field("z", z);
+        state.field("mean_square", &mut mean_square);
+        *v = bases.packing.pack(&mean_square);
         state.field("skipped", &mut self.skipped);
         state.field("skipped_in_a_row", &mut self.skipped_in_a_row);
         self.schedule.state(state);
@@ -303,9 +317,12 @@ impl StepRule for Layerwise {
         if verdicts != own {
             self.make_blocks(verdicts);
         }
-        for block in &mut self.blocks {
-            state.group(&format!("tensor.{}", block.tensor.name()), |state| block.state(state));
+        for (at, block) in self.blocks.iter_mut().enumerate() {
+            state.group(&format!("tensor.{}", block.tensor.name()), |state| {
+                block.state(state, &self.at.x);
+                state.group("basis", |state| self.at.bases.state(at, state));
+            });
         }
-        self.y = None;
+        self.at.y = None;
     }
 }

@@ -1,10 +1,14 @@
-//! An orthogonal basis for one axis of a matrix, whose first k vectors follow the leading
-//! eigenvectors of the gradients' covariance C along that axis, by orthogonal iteration.
+//! An orthogonal basis for one axis of each matrix in a stack, whose first k vectors follow the
+//! leading eigenvectors of the gradients' covariance C along that axis, by orthogonal iteration.
+//! The zeros that pad a matrix stay zeros, and change nothing.
+
+use std::ops::Range;
 
 use tch::Tensor;
 
-use super::orthogonal::Orthogonal;
+use super::orthogonal::{Orthogonal, Way};
 use crate::io::state::State;
+use crate::math::matmul::product;
 use crate::math::random::Random;
 
 /// What is added to C, as a share of the leading eigenvalues' mean. Directions that no gradient has
@@ -12,84 +16,110 @@ use crate::math::random::Random;
 const SHIFT: f64 = 1e-3;
 
 pub(super) struct Eigenbasis {
-    axis: i64,
+    pub axis: i64,
     basis: Orthogonal,
     /// The first k columns of C, in this basis.
     covariance: Tensor,
+    /// Each matrix's own length along the axis.
+    lengths: Tensor,
 }
 
 impl Eigenbasis {
     /// For an `axis` of that `length`, with k = `rank`, in the dtype and on the device of `like`.
-    pub fn new(axis: i64, [length, rank]: [i64; 2], mut random: Random, like: &Tensor) -> Self {
-        let covariance = Tensor::zeros([length, rank], (like.kind(), like.device()));
+    /// Each of the `members` has its own length.
+    pub fn new(
+        axis: i64,
+        [length, rank]: [i64; 2],
+        members: &[(i64, Random)],
+        like: &Tensor,
+    ) -> Self {
+        let shape = [members.len() as i64, length, rank];
+        let placed =
+            |values: Vec<f64>| Tensor::from_slice(&values).to_kind(like.kind()).to(like.device());
+        let covariance = Tensor::zeros(shape, (like.kind(), like.device()));
         let basis = if rank == length {
             Orthogonal::Dense(leading_coordinates(&covariance))
         } else {
             // Not the first coordinates, which may all be inputs that never vary.
-            let drawn = Vec::from_iter((0..length * rank).map(|_| random.normal()));
-            let drawn = Tensor::from_slice(&drawn).view([length, rank]);
-            Orthogonal::starting_with(&drawn.to_kind(like.kind()).to_device(like.device()))
+            let draw = |&(own, mut random): &(i64, Random)| {
+                (0..length * rank)
+                    .map(move |at| if at < own * rank { random.normal() } else { 0.0 })
+            };
+            Orthogonal::starting_with(&placed(members.iter().flat_map(draw).collect()).view(shape))
         };
-        Self { axis, basis, covariance }
+        let lengths = placed(members.iter().map(|&(own, _)| own as f64).collect()).view([-1, 1, 1]);
+        Self { axis, basis, covariance, lengths }
     }
 
-    /// Rewrites `matrix` in this basis.
-    pub fn project(&self, matrix: &mut Tensor) {
-        self.basis.project(matrix, self.axis);
+    /// That of some `members`, in the same memory.
+    pub fn of(&self, members: &Range<i64>) -> Self {
+        let part = |all: &Tensor| all.slice(0, members.start, members.end, 1);
+        let (covariance, lengths) = (part(&self.covariance), part(&self.lengths));
+        Self { axis: self.axis, basis: self.basis.map(part), covariance, lengths }
     }
 
-    pub fn project_back(&self, matrix: &mut Tensor) {
-        self.basis.project_back(matrix, self.axis);
+    pub fn turn(&self, matrices: Tensor, way: Way) -> Tensor {
+        self.basis.turn(matrices, self.axis, way)
     }
 
-    /// Moves C by `weight` toward the covariance of a gradient that has been projected.
+    /// Moves C by `weight` toward the covariance of gradients that have been projected.
     pub fn observe(&mut self, projected: &Tensor, weight: f64) {
         let samples = self.along_rows(projected);
-        let leading = samples.narrow(1, 0, self.rank());
-        _ = self.covariance.lerp_(&samples.tr().mm(&leading), weight);
+        let leading = samples.narrow(2, 0, self.rank());
+        _ = self.covariance.lerp_(&product(&samples.mt(), &leading), weight);
     }
 
     /// Takes one step of the iteration, and carries a projected `second_moment` into the new basis.
     pub fn renew(&mut self, second_moment: &Tensor) {
-        let (rank, mut old) = (self.rank(), leading_coordinates(&self.covariance));
-        let mut covariance = self.covariance.shallow_clone();
-        let scale =
-            covariance.diagonal(0, 0, 1).abs().mean(None).clamp_min(f32::MIN_POSITIVE as f64);
-        self.basis.project_back(&mut old, 0);
-        self.basis.project_back(&mut covariance, 0);
-        self.basis = Orthogonal::starting_with(&(&covariance / scale + &old * SHIFT));
-        self.basis.project(&mut old, 0);
-        self.basis.project(&mut covariance, 0);
+        let (rank, covariance) = (self.rank(), &self.covariance);
+        let trace = covariance.diagonal(0, 1, 2).abs().sum_dim_intlist(1, false, None);
+        let scale = trace.view([-1, 1, 1]) / self.lengths.clamp_max(rank);
+        // The old vectors and C's columns, side by side.
+        let both = Tensor::cat(&[&leading_coordinates(covariance), covariance], 2);
+        let both = self.basis.turn(both, 0, Way::Back);
+        let [old, covariance] = [0, rank].map(|first| both.narrow(2, first, rank));
+        let scale = scale.clamp_min(f32::MIN_POSITIVE as f64);
+        let basis = Orthogonal::starting_with(&(old * SHIFT).addcdiv(&covariance, &scale));
+        for ((_, kept), (_, new)) in self.basis.tensors().into_iter().zip(basis.tensors()) {
+            kept.shallow_clone().copy_(new);
+        }
 
+        let both = basis.turn(both, 0, Way::Into);
         // Entry (i, j) is the cosine between old vector i and new vector j.
-        let overlap = old.narrow(0, 0, rank).tr();
-        self.covariance = covariance.mm(&overlap);
-        let (moment, shares) = (self.along_rows(second_moment), overlap.square());
-        let mut leading = moment.narrow(1, 0, rank);
+        let cosines = both.narrow(2, 0, rank).narrow(1, 0, rank).mt();
+        self.covariance.copy_(&product(&both.narrow(2, rank, rank), &cosines));
+        let (moment, shares) = (self.along_rows(second_moment), cosines.square());
+        let mut leading = moment.narrow(2, 0, rank);
         // What a new vector has from outside the old ones counts as a typical coordinate.
-        let unexplained = (1.0f64 - shares.sum_dim_intlist(0, true, None)).clamp_min(0.0);
-        let carried = leading.mm(&shares) + moment.mean_dim(1, true, None) * unexplained;
-        leading.copy_(&carried);
+        let unexplained = (1.0f64 - shares.sum_dim_intlist(1, true, None)).clamp_min(0.0);
+        let typical = moment.sum_dim_intlist(2, true, None) / &self.lengths;
+        leading.copy_(&product(&leading, &shares).addcmul(&typical, &unexplained));
     }
 
-    pub fn state(&mut self, state: &mut State) {
-        state.field("covariance", &mut self.covariance);
-        self.basis.state(state);
+    /// That of one `member`, without its padding.
+    pub fn state(&self, member: i64, length: i64, state: &mut State) {
+        for (name, all) in
+            [("covariance", &self.covariance)].into_iter().chain(self.basis.tensors())
+        {
+            state.in_place(name, &all.get(member).narrow(0, 0, length).slice(1, 0, length, 1));
+        }
     }
 
     fn rank(&self) -> i64 {
-        self.covariance.size()[1]
+        self.covariance.size()[2]
     }
 
     /// A view whose rows lie along the axis.
-    fn along_rows(&self, matrix: &Tensor) -> Tensor {
-        matrix.transpose(self.axis, 1)
+    fn along_rows(&self, matrices: &Tensor) -> Tensor {
+        matrices.transpose(1 + self.axis, 2)
     }
 }
 
 /// The first columns of the identity, in the shape of `like`.
 fn leading_coordinates(like: &Tensor) -> Tensor {
-    like.zeros_like().fill_diagonal_(1.0, false)
+    let columns = like.zeros_like();
+    _ = columns.diagonal(0, 1, 2).fill_(1.0);
+    columns
 }
 
 #[cfg(test)]
@@ -108,20 +138,19 @@ mod tests {
         _ = samples.narrow(1, 0, 5).zero_();
         let wanted = samples.tr().mm(&samples).linalg_eigvalsh("L").flip(0).narrow(0, 0, 4);
         for axis in [0, 1] {
-            let gradient = samples.transpose(axis, 1).contiguous();
-            let mut basis = Eigenbasis::new(axis, [40, 4], Random::new(0, Purpose::Rule), &samples);
+            let gradient = samples.transpose(axis, 1).contiguous().unsqueeze(0);
+            let mut basis =
+                Eigenbasis::new(axis, [40, 4], &[(40, Random::new(0, Purpose::Rule))], &samples);
             let mut projected = gradient.copy();
             for _ in 0..150 {
                 basis.observe(&projected, 0.5);
                 basis.renew(&projected.square());
-                projected = gradient.copy();
-                basis.project(&mut projected);
+                projected = basis.turn(gradient.copy(), Way::Into);
             }
-            let variances = projected.square().sum_dim_intlist(1 - axis, false, None);
+            let variances = projected.get(0).square().sum_dim_intlist(1 - axis, false, None);
             assert!(variances.narrow(0, 0, 4).allclose(&wanted, 1e-9, 0.0, false), "{variances}");
             assert!(projected.norm().allclose(&gradient.norm(), 1e-12, 0.0, false));
-            basis.project_back(&mut projected);
-            assert!(projected.allclose(&gradient, 0.0, 1e-12, false));
+            assert!(basis.turn(projected, Way::Back).allclose(&gradient, 0.0, 1e-12, false));
         }
     }
 }

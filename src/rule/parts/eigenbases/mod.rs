@@ -4,21 +4,23 @@
 
 mod axis;
 mod orthogonal;
+mod stacking;
+
+use std::ops::Range;
 
 use tch::Tensor;
 
 use self::axis::Eigenbasis;
+use self::orthogonal::Way;
+use self::stacking::Followed;
+use crate::device::slices::is_plain;
+use crate::device::threads;
 use crate::io::state::State;
-use crate::math::layout::{NamedParameter, Role};
-use crate::math::random::{Purpose, Random};
-use crate::rule::Setting;
+use crate::math::layout::NamedParameter;
+use crate::math::matmul;
+use crate::math::packing::{Packing, Stack};
+use crate::math::random::Random;
 
-/// The longest side that gets all its eigenvectors.
-const LONGEST_SIDE: i64 = 128;
-/// A kernel acts at many pixels, so its gradient costs more, and more can be spent on it.
-const LONGEST_KERNEL_SIDE: i64 = 256;
-/// The most that a longer side gets.
-const RANK: i64 = 32;
 /// The most steps between renewals of the bases, and between the gradients that they take in.
 const PRECONDITION_FREQUENCY: u64 = 32;
 const OBSERVATION_INTERVAL: u64 = 4;
@@ -26,7 +28,7 @@ const OBSERVATION_INTERVAL: u64 = 4;
 const COVARIANCE_WINDOW: f64 = 100.0;
 
 /// What is due at a step.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Timetable {
     pub observation_weight: Option<f64>,
     pub renews: bool,
@@ -46,94 +48,129 @@ impl Timetable {
     }
 }
 
-/// Those of one matrix.
-#[derive(Default)]
-pub(crate) struct Bases(Vec<Eigenbasis>);
-
-impl Bases {
-    /// In the dtype and on the device of `like`.
-    pub fn new(parameter: &NamedParameter, random: Random, like: &Tensor) -> Self {
-        let basis = |axis: usize| {
-            let shape = [parameter.sides()[axis], rank(parameter, axis)?];
-            Some(Eigenbasis::new(axis as i64, shape, random.fork(axis as u64), like))
-        };
-        Self((0..2).filter_map(basis).collect())
-    }
-
-    pub fn project(&self, matrix: &mut Tensor) {
-        self.0.iter().for_each(|basis| basis.project(matrix));
-    }
-
-    pub fn project_back(&self, matrix: &mut Tensor) {
-        self.0.iter().for_each(|basis| basis.project_back(matrix));
-    }
-
-    /// Moves each covariance by `weight` toward that of a gradient that has been projected.
-    pub fn observe(&mut self, projected: &Tensor, weight: f64) {
-        self.0.iter_mut().for_each(|basis| basis.observe(projected, weight));
-    }
-
-    /// Moves the bases toward the eigenvectors, and carries a projected `second_moment` into them.
-    pub fn renew(&mut self, second_moment: &Tensor) {
-        self.0.iter_mut().for_each(|basis| basis.renew(second_moment));
-    }
-
-    pub fn state(&mut self, state: &mut State) {
-        for (index, basis) in self.0.iter_mut().enumerate() {
-            state.group(&index.to_string(), |state| basis.state(state));
-        }
-    }
+/// Those of every matrix in a flat vector. It works on packed vectors, in place.
+pub(crate) struct Eigenbases {
+    pub packing: Packing,
+    sides: Vec<[i64; 2]>,
+    stacks: Vec<(Stack, Vec<Eigenbasis>)>,
+    /// Only our own products are left to jobs.
+    is_threaded: bool,
 }
-
-/// Those of every matrix in a flat vector.
-pub(crate) struct Eigenbases(Vec<(NamedParameter, Bases)>);
 
 impl Eigenbases {
-    pub fn new(setting: &Setting) -> Self {
-        let random = Random::new(setting.seed, Purpose::Rule);
-        let with_bases = |(index, parameter): (u64, &NamedParameter)| {
-            let bases = Bases::new(parameter, random.fork(index), &setting.start);
-            (!bases.0.is_empty()).then(|| (parameter.clone(), bases))
+    /// For the `chosen` tensors, in the dtype and on the device of `like`.
+    pub fn new(
+        tensors: &[NamedParameter],
+        chosen: impl Fn(usize) -> bool,
+        random: Random,
+        like: &Tensor,
+    ) -> Self {
+        let stacks = stacking::stacks(tensors, chosen, Packing::pads(like));
+        let packing = Packing::new(tensors, &stacks, like);
+        let with_bases = |stack: Stack| {
+            let basis = |axis: usize| {
+                let length = stack.sides[axis];
+                let rank = match stacking::followed(&tensors[stack.members[0]])[axis]? {
+                    Followed::All => length,
+                    Followed::Leading(rank) => rank,
+                };
+                let member = |&at: &usize| {
+                    (tensors[at].sides()[axis], random.fork(at as u64).fork(axis as u64))
+                };
+                let members = Vec::from_iter(stack.members.iter().map(member));
+                Some(Eigenbasis::new(axis as i64, [length, rank], &members, like))
+            };
+            let bases = (0..2).filter_map(basis).collect();
+            (stack, bases)
         };
-        Self((0..).zip(&setting.parameters).filter_map(with_bases).collect())
-    }
-
-    pub fn project(&self, flat: &Tensor) -> Tensor {
-        let projected = flat.copy();
-        self.0.iter().for_each(|(one, bases)| bases.project(&mut one.as_matrix(&projected)));
-        projected
-    }
-
-    pub fn project_back(&self, projected: Tensor) -> Tensor {
-        self.0.iter().for_each(|(one, bases)| bases.project_back(&mut one.as_matrix(&projected)));
-        projected
-    }
-
-    pub fn observe(&mut self, projected: &Tensor, weight: f64) {
-        self.0.iter_mut().for_each(|(one, bases)| bases.observe(&one.as_matrix(projected), weight));
-    }
-
-    pub fn renew(&mut self, second_moment: &Tensor) {
-        self.0.iter_mut().for_each(|(one, bases)| bases.renew(&one.as_matrix(second_moment)));
-    }
-
-    pub fn state(&mut self, state: &mut State) {
-        for (parameter, bases) in &mut self.0 {
-            state.group(&format!("basis.{}", parameter.name()), |state| bases.state(state));
+        Self {
+            packing,
+            sides: tensors.iter().map(NamedParameter::sides).collect(),
+            stacks: stacks.into_iter().map(with_bases).collect(),
+            is_threaded: matmul::is_ours() && is_plain::<f32>(like),
         }
+    }
+
+    /// Rewrites a `gradient` in the bases. The covariances take it in as each tensor is `due` to.
+    pub fn project(&mut self, gradient: &Tensor, due: impl Fn(usize) -> Timetable + Sync) {
+        self.for_each_stack(gradient, |stack, bases, matrices| {
+            turn(bases, &matrices, Way::Into);
+            for (members, weight) in runs(stack, |at| due(at).observation_weight) {
+                let matrices = matrices.slice(0, members.start, members.end, 1);
+                bases.iter().for_each(|basis| basis.of(&members).observe(&matrices, weight));
+            }
+        });
+    }
+
+    pub fn project_back(&mut self, direction: &Tensor) {
+        self.for_each_stack(direction, |_, bases, matrices| turn(bases, &matrices, Way::Back));
+    }
+
+    /// Moves the bases that are `due` toward the eigenvectors, and carries a projected
+    /// `second_moment` into them.
+    pub fn renew(&mut self, second_moment: &Tensor, due: impl Fn(usize) -> Timetable) {
+        // Not in jobs: within one, MKL's factorisations wait for ever for a second thread.
+        for (stack, bases) in &self.stacks {
+            for (members, ()) in runs(stack, |at| due(at).renews.then_some(())) {
+                let moments = self.packing.matrices(stack, second_moment).slice(
+                    0,
+                    members.start,
+                    members.end,
+                    1,
+                );
+                bases.iter().for_each(|basis| basis.of(&members).renew(&moments));
+            }
+        }
+    }
+
+    /// That of the tensor at this place.
+    pub fn state(&self, tensor: usize, state: &mut State) {
+        for (stack, bases) in &self.stacks {
+            let Some(member) = stack.members.iter().position(|&at| at == tensor) else { continue };
+            for (index, basis) in bases.iter().enumerate() {
+                let length = self.sides[tensor][basis.axis as usize];
+                state.group(&index.to_string(), |state| basis.state(member as i64, length, state));
+            }
+        }
+    }
+
+    /// A matrix with much of the work gets all the threads, and each of the others one.
+    fn for_each_stack(
+        &mut self,
+        packed: &Tensor,
+        work: impl Fn(&Stack, &[Eigenbasis], Tensor) + Sync,
+    ) {
+        let size = |stack: &Stack| stack.sides[0] * stack.sides[1];
+        let share =
+            self.stacks.iter().map(|(stack, _)| size(stack)).sum::<i64>() / threads::count() as i64;
+        let mut small = Vec::new();
+        for (stack, bases) in &mut self.stacks {
+            let matrices = self.packing.matrices(stack, packed);
+            if self.is_threaded && 2 * size(stack) <= share {
+                small.push((&*stack, bases, matrices));
+            } else {
+                work(stack, bases, matrices);
+            }
+        }
+        threads::for_each(small, |(stack, bases, matrices)| work(stack, bases, matrices));
     }
 }
 
-/// How many eigenvectors are followed along the `axis`, if any.
-fn rank(parameter: &NamedParameter, axis: usize) -> Option<i64> {
-    let (length, other) = (parameter.sides()[axis], parameter.sides()[1 - axis]);
-    let longest = if parameter.shape().len() > 2 { LONGEST_KERNEL_SIDE } else { LONGEST_SIDE };
-    match (parameter.role(), axis) {
-        // Mixing an embedding's rows would move those that the batch didn't look up.
-        (Role::Vector, _) | (Role::Embedding, 0) => None,
-        _ if length == 1 => None,
-        _ if length <= longest => Some(length),
-        // One gradient shows no more directions than its other side is long.
-        _ => Some(RANK.min(other)),
+fn turn(bases: &[Eigenbasis], matrices: &Tensor, way: Way) {
+    let turned =
+        bases.iter().fold(matrices.shallow_clone(), |turned, basis| basis.turn(turned, way));
+    if !turned.is_set_to(matrices) {
+        matrices.shallow_clone().copy_(&turned);
     }
+}
+
+/// Neighbours in a stack for which the same is due. That is all of them, unless some have had
+/// steps without a gradient.
+fn runs<T: PartialEq + Copy>(
+    stack: &Stack,
+    due: impl Fn(usize) -> Option<T>,
+) -> Vec<(Range<i64>, T)> {
+    let members = Vec::from_iter((0..).zip(stack.members.iter().map(|&at| due(at))));
+    let run = |run: &[(i64, Option<T>)]| Some((run[0].0..run[0].0 + run.len() as i64, run[0].1?));
+    members.chunk_by(|a, b| a.1 == b.1).filter_map(run).collect()
 }
