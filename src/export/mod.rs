@@ -15,6 +15,7 @@ use anyhow::{Result, anyhow};
 use serde_json::{Value as Json, json};
 
 use self::inputs::Preparation;
+use self::network::Inputs;
 use self::onnx::Side::{Fixed, Named};
 use self::onnx::{Dtype, Value, Writer};
 use crate::data::{Form, Preprocessing, Target, Training};
@@ -26,6 +27,7 @@ pub(crate) struct Export<'a> {
     pub training: &'a Training,
     /// One network, or an ensemble's.
     pub members: Vec<Network>,
+    pub test_flips: bool,
     /// For the metadata.
     pub scores: &'a [(String, f64)],
 }
@@ -39,8 +41,13 @@ pub(crate) struct Exported {
 impl Export<'_> {
     /// For a file that will be at this `path`.
     pub fn encode(self, path: &Path) -> Result<Exported> {
-        let Self { preprocessing: Preprocessing { input, target, .. }, training, members, scores } =
-            self;
+        let Self {
+            preprocessing: Preprocessing { input, target, .. },
+            training,
+            members,
+            test_flips,
+            scores,
+        } = self;
         let writer = Writer::default();
         let mut preparation = Preparation {
             writer: &writer,
@@ -51,7 +58,18 @@ impl Export<'_> {
             watched: Vec::new(),
         };
         let inputs = preparation.inputs()?;
-        let outputs = network::outputs(&writer, &members, &inputs, &input.encoded_shape());
+        let shape = input.encoded_shape();
+        let outputs = |inputs| network::outputs(&writer, &members, &inputs, &shape);
+        let outputs = match inputs {
+            // As one batch, so that the weights are written once.
+            Inputs::Whole(images) if test_flips => {
+                let flipped = images
+                    .index_select(3, writer.ints(&Vec::from_iter((0..shape[2] as i64).rev())));
+                let both = outputs(Inputs::Whole(Value::cat(&[images, flipped], 0)));
+                both.reshape(&[2, -1, target.outputs() as i64]).reduce("ReduceMean", &[0], false)
+            }
+            inputs => outputs(inputs),
+        };
         // ONNX Runtime's ReLU and pools may swallow a NaN. 0·x is NaN unless x is finite.
         let outputs = preparation.watched.into_iter().fold(outputs, |outputs, watched| {
             let rows = watched.flatten();

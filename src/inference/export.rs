@@ -41,6 +41,7 @@ impl Trained {
         let shown = self.folder.display().to_string();
         let members = self.networks().context(shown.clone())?;
         let Self { preprocessing, training, scores, .. } = &self;
-        Export { preprocessing, training, members, scores }.encode(path).context(shown)
+        let test_flips = self.spec.flips_at_test();
+        Export { preprocessing, training, members, test_flips, scores }.encode(path).context(shown)
     }
 }

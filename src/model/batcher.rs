@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use tch::kind::Element;
 use tch::{Device, Kind, Tensor};
 
-use super::image_batches::ImageBatches;
+use super::image_batches::{ImageBatches, View};
 use super::linear_start::MAX_FEATURES;
 use super::lookup::{self, Narrowed};
 use super::upload::upload;
@@ -116,7 +116,7 @@ impl Batcher {
     pub fn collate(
         &self,
         batch: Batch,
-        augments: bool,
+        view: View,
         backend: &dyn Backend,
         dropouts: Dropouts,
     ) -> MicroBatch {
@@ -126,7 +126,7 @@ impl Batcher {
         let (inputs, targets, keys) = match self {
             Self::Images { images, targets } => {
                 let ([inputs, rows, keys], op) =
-                    images.inputs((&batch, augments), backend, [rows(), keys]);
+                    images.inputs((&batch, view), backend, [rows(), keys]);
                 first_op = op;
                 (inputs, targets.index_select(0, &rows), keys)
             }
@@ -146,7 +146,10 @@ impl Batcher {
             }
             Self::Text(text, device) => {
                 let window = |(row, mut noise): (usize, Random)| {
-                    text.window(row, if augments { noise.below(text.context) } else { 0 })
+                    text.window(
+                        row,
+                        if view == View::Augmented { noise.below(text.context) } else { 0 },
+                    )
                 };
                 let bytes = Vec::from_iter(batch.rows().zip(batch.noise()).map(window)).concat();
                 let context = text.context as i64;
@@ -165,9 +168,9 @@ impl Batcher {
         &'a self,
         batch: &'a Batch,
         size: usize,
-        augments: bool,
+        view: View,
     ) -> MicroBatches<'a> {
-        MicroBatches { batcher: self, batch, size, augments, latest: None, cut_since: None }
+        MicroBatches { batcher: self, batch, size, view, latest: None, cut_since: None }
     }
 }
 
@@ -225,7 +228,7 @@ pub(super) struct MicroBatches<'a> {
     batcher: &'a Batcher,
     pub batch: &'a Batch,
     size: usize,
-    augments: bool,
+    view: View,
     latest: Option<&'a mut Option<Rc<MicroBatch>>>,
     /// When the work began, if a signal may cut it short.
     cut_since: Option<Instant>,
@@ -236,7 +239,7 @@ impl<'a> MicroBatches<'a> {
     pub fn over<'b>(&'b self, batch: &'b Batch) -> MicroBatches<'b> {
         MicroBatches {
             cut_since: self.cut_since,
-            ..self.batcher.micro_batches(batch, self.size, self.augments)
+            ..self.batcher.micro_batches(batch, self.size, self.view)
         }
     }
 
@@ -259,7 +262,7 @@ impl<'a> MicroBatches<'a> {
         backend: &'a dyn Backend,
         dropouts: Dropouts<'a>,
     ) -> impl Iterator<Item = Rc<MicroBatch>> {
-        let Self { batcher, batch, size, augments, mut latest, cut_since } = self;
+        let Self { batcher, batch, size, view, mut latest, cut_since } = self;
         let goes_on = move |(index, _): &(usize, _)| {
             *index == 0 || cut_since.is_none_or(|started| long_work::check(started).is_ok())
         };
@@ -267,7 +270,7 @@ impl<'a> MicroBatches<'a> {
             let kept = latest.as_deref_mut().and_then(Option::take);
             let collated = kept
                 .filter(|kept| kept.batch.is_same_as(&chunk))
-                .unwrap_or_else(|| batcher.collate(chunk, augments, backend, dropouts).into());
+                .unwrap_or_else(|| batcher.collate(chunk, view, backend, dropouts).into());
             latest.iter_mut().for_each(|latest| **latest = Some(collated.clone()));
             collated
         })

@@ -13,6 +13,15 @@ use crate::objective::Batch;
 /// A network takes far longer over such an image than fetching it does, so the set isn't copied.
 const LARGE_IMAGE_BYTES: usize = 1 << 15;
 
+/// How a batch's samples are shown.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum View {
+    Plain,
+    Augmented,
+    /// Images, from right to left.
+    Flipped,
+}
+
 pub(super) struct ImageBatches {
     /// Without pixels, if those are `fetched`.
     stored: StoredImages,
@@ -62,28 +71,29 @@ impl ImageBatches {
     /// device by the same transfer.
     pub fn inputs(
         &self,
-        (batch, augments): (&Batch, bool),
+        (batch, view): (&Batch, View),
         backend: &dyn Backend,
         others: [Tensor; 2],
     ) -> ([Tensor; 3], usize) {
-        let Some(kept) = self.kept.as_ref().filter(|_| !augments) else {
-            return (self.images((batch, augments), backend, others), 0);
+        let Some(kept) = self.kept.as_ref().filter(|_| view == View::Plain) else {
+            return (self.images((batch, view), backend, others), 0);
         };
         let [first, second] = upload(others, self.stored.mean.device());
         ([kept.select(batch, |group| self.plain(group, backend)), first, second], kept.start.ops)
     }
 
     pub fn plain(&self, batch: &Batch, backend: &dyn Backend) -> Tensor {
-        let [images, ..] = self.images((batch, false), backend, [nothing(), nothing()]);
+        let [images, ..] = self.images((batch, View::Plain), backend, [nothing(), nothing()]);
         images
     }
 
     fn images(
         &self,
-        (batch, augments): (&Batch, bool),
+        (batch, view): (&Batch, View),
         backend: &dyn Backend,
         [first, second]: [Tensor; 2],
     ) -> [Tensor; 3] {
+        let augments = view == View::Augmented;
         let resized_crops = self.resized_crops.filter(|_| augments);
         let crops = match resized_crops {
             Some(crops) => crops.draw_all(batch),
@@ -106,6 +116,6 @@ impl ImageBatches {
             Some(_) => ResizedCrops::apply(&backend.images(images, &rows, None), &crops),
             None => backend.images(images, &rows, augments.then_some(&crops)),
         };
-        [inputs, first, second]
+        [if view == View::Flipped { inputs.flip(-1) } else { inputs }, first, second]
     }
 }

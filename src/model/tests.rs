@@ -231,6 +231,20 @@ fn frozen_statistics_rule_the_shortcuts_out_since_those_keep_none() {
 }
 
 #[test]
+fn test_flips_score_a_linear_model_as_its_symmetric_part() {
+    let spec = "data: digits\nmodel: linear\ndtype: f64";
+    let [mut flipping, mut plain] =
+        ["yes", "no"].map(|flag| experiment(&format!("{spec}\ntest_flips: {flag}")));
+    let (x, symmetric) = (plain.rule.output().copy(), plain.rule.output().copy());
+    let mut rows = symmetric.narrow(0, 0, 10 * 64).view([-1, 8]);
+    rows.copy_(&((&rows + rows.flip(1)) / 2.0));
+    let loss = |run: &mut Experiment, x| run.oracle.parallel.metrics(x).unwrap()[0].1.loss;
+    let flipped = loss(&mut flipping, &x);
+    assert!((flipped - loss(&mut plain, &symmetric)).abs() < 1e-9);
+    assert!((flipped - loss(&mut plain, &x)).abs() > 0.1);
+}
+
+#[test]
 fn a_model_that_cannot_work_is_refused_at_its_layer() {
     let refused = |model: &str, parts: &[&str]| {
         assert_refused(Scratch::new().prepare(format!("data: digits\nmodel: {model}"), &[]), parts);

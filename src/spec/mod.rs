@@ -56,6 +56,9 @@ pub(crate) struct Spec {
     /// Trains so many of the network, and averages their outputs
     #[serde(deserialize_with = "small_count", skip_serializing_if = "Option::is_none")]
     pub ensemble: Option<usize>,
+    /// Scores and predicts an image by the mean of its outputs and those of its mirror image
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub test_flips: Option<bool>,
     /// The step rule, auto if unset; `train list rules` has the options
     #[schemars(with = "()")]
     pub rule: Section,
@@ -158,6 +161,7 @@ impl Spec {
         document.refuse_if(is_problem && !spec.param_groups.is_empty(), "param_groups", message)?;
         document.refuse_if(is_problem && spec.bins.is_some(), "bins", message)?;
         document.refuse_if(is_problem && spec.ensemble.is_some(), "ensemble", message)?;
+        document.refuse_if(is_problem && spec.flips_at_test(), "test_flips", message)?;
         let is_unused = spec.log.sharpness_samples.is_some() && !spec.log.sharpness;
         let unused = "does nothing without `log.sharpness: true`. Add that, or remove this";
         document.refuse_if(is_unused, "log.sharpness_samples", unused)?;
@@ -186,6 +190,10 @@ impl Spec {
 
     pub fn augments_on_demand(&self) -> bool {
         self.data.as_ref().and_then(DataSpec::augment) == Some(Augment::Auto)
+    }
+
+    pub fn flips_at_test(&self) -> bool {
+        self.test_flips == Some(true)
     }
 
     pub fn keeps_best(&self) -> bool {

@@ -172,12 +172,12 @@ fn every_layer_on_images_of_any_size_and_colour_mode() {
             (
                 "resnet",
                 &photos("size: 24, resize: crop, interpolation: bicubic"),
-                "model: {family: resnet, blocks: [1, 1], width: 4, stem: imagenet}\nensemble: 2",
+                "model: {family: resnet, blocks: [1, 1], width: 4, stem: imagenet}\nensemble: 2\ntest_flips: true",
             ),
             (
                 "densenet",
                 &photos("size: [16, 8]"),
-                "model: {family: densenet, blocks: [2, 1], growth: 4}",
+                "model: {family: densenet, blocks: [2, 1], growth: 4}\ntest_flips: true",
             ),
             (
                 "patches",

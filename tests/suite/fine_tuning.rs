@@ -37,7 +37,7 @@ fn a_given_mean_and_std_are_torchvisions_and_slips_are_refused() {
         sandbox.run("run", SPEC, &[data, "stop.steps=1"]).json("preprocessing.json")["input"]
             .take();
     assert_eq!([&input["mean"][1], &input["factor"][2]], [0.456 * 255.0, 1.0 / 63.75]);
-    let cases: [(&[&str], &[&str]); 9] = [
+    let cases: [(&[&str], &[&str]); 10] = [
         (&[data, "data.mean=[124, 116, 104]", "data.std=58"], &["far from the images' own"]),
         (&[data, "data.mean=[0.4, 0.5]"], &["2 values", "3 channels"]),
         (&[data, "data.std=null"], &["go together"]),
@@ -46,6 +46,7 @@ fn a_given_mean_and_std_are_torchvisions_and_slips_are_refused() {
         (&["freeze=[*.bias]"], &["in quotes"]),
         (&["freeze='*'"], &["freeze", "no weight to train"]),
         (&["model=null", "data=gaussian", "problem=logistic", "freeze=x"], &["only for a `model`"]),
+        (&["model=linear", "data=gaussian", "test_flips=yes"], &["test_flips", "is for images"]),
         (&["label_smoothing=1"], &["less than 1"]),
     ];
     for (changes, parts) in cases {

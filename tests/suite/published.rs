@@ -85,7 +85,12 @@ fn a_run_resumes_exactly_and_predicts_once_the_model_is_gone() {
         ("resnet_bottleneck", &["data.augment=true", "data.cache=true"][..]),
         (
             "resnet_basic",
-            &["freeze=[resnet.embedder, '*stages.0']", "linear_start=true", "rule=adgd"],
+            &[
+                "freeze=[resnet.embedder, '*stages.0']",
+                "linear_start=true",
+                "rule=adgd",
+                "test_flips=true",
+            ],
         ),
         ("vit", &["ensemble=2", "rule=muon", "rule.lr=0.01", "freeze='*layer.0'"]),
         ("dinov2", &["freeze=['!classifier', '!*layer.11']", "precision=bf16", "data.channels=1"]),

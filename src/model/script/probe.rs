@@ -9,6 +9,7 @@ use super::source::Source;
 use crate::data::{Data, Preprocessing, Target};
 use crate::io::console;
 use crate::model::batcher::{Batcher, NO_DROPOUT};
+use crate::model::image_batches::View;
 use crate::model::module::Module;
 use crate::model::{ModuleOptions, Script};
 use crate::nn::Libtorch;
@@ -70,7 +71,7 @@ impl Probe<'_> {
     pub fn collate(&self, samples: Data, preprocessing: &Preprocessing) -> Result<Tensor> {
         let batcher =
             Batcher::of_splits(samples, preprocessing, self.options.placement(), false)?.train;
-        Ok(batcher.collate(batcher.whole(), false, &Libtorch, NO_DROPOUT).inputs)
+        Ok(batcher.collate(batcher.whole(), View::Plain, &Libtorch, NO_DROPOUT).inputs)
     }
 
     fn check_gradient(&mut self, x: &Tensor, inputs: &Tensor) -> Result<()> {

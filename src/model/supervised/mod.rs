@@ -11,6 +11,7 @@ use tch::{Kind, Tensor};
 use super::batcher::Batcher;
 use super::ensemble::Ensemble;
 use super::folds::Folds;
+use super::image_batches::View;
 use super::module::{Module, Sum};
 use super::{Model, ModuleOptions, linear_start, lookup};
 use crate::data::{Data, Preprocessing, Split, Splits, Target, Text};
@@ -33,7 +34,10 @@ pub(crate) struct Supervised {
     batchers: Splits<Batcher>,
     /// An ensemble's, whose validation samples are among the training batcher's.
     folds: Option<Folds>,
-    augment: bool,
+    /// That of training.
+    view: View,
+    /// Whether an image's outputs are the mean of its own and its mirror image's.
+    pub test_flips: bool,
     /// Whether the run may turn augmentation on.
     pub may_augment: bool,
     /// For regression, the unit of the standardised targets.
@@ -79,10 +83,13 @@ impl Supervised {
             most_scored: info.most_scored(options.device, outputs),
             folds,
             may_augment: false,
-            augment: matches!(
-                data,
-                Data::Images { augment: true, .. } | Data::Text { augment: true, .. }
-            ),
+            view: match data {
+                Data::Images { augment: true, .. } | Data::Text { augment: true, .. } => {
+                    View::Augmented
+                }
+                _ => View::Plain,
+            },
+            test_flips: false,
             batchers: Batcher::of_splits(
                 data,
                 preprocessing,
@@ -136,13 +143,22 @@ impl Supervised {
             (most.min(self.most_scored).min(self.micro_batch), LongWork::new(what, batch.size()));
         for chunk in batch.chunks(size) {
             work.begin(chunk.size())?;
-            let (micro_batches, mut parts) =
-                (batcher.micro_batches(&chunk, size, false), Vec::new());
-            let mut keep =
-                |outputs, targets: &Tensor| parts.push((outputs, targets.shallow_clone()));
-            match split {
-                Split::Validation => self.module.validate(x, micro_batches, &mut keep)?,
-                _ => self.module.infer(x, micro_batches, &mut keep)?,
+            let mut seen_as = |view| {
+                let (micro_batches, mut parts) =
+                    (batcher.micro_batches(&chunk, size, view), Vec::new());
+                let mut keep =
+                    |outputs, targets: &Tensor| parts.push((outputs, targets.shallow_clone()));
+                match split {
+                    Split::Validation => self.module.validate(x, micro_batches, &mut keep)?,
+                    _ => self.module.infer(x, micro_batches, &mut keep)?,
+                }
+                anyhow::Ok(parts)
+            };
+            let mut parts = seen_as(View::Plain)?;
+            if self.test_flips {
+                for ((outputs, _), (flipped, _)) in parts.iter_mut().zip(seen_as(View::Flipped)?) {
+                    *outputs = (&*outputs + flipped) / 2.0;
+                }
             }
             parts.into_iter().try_for_each(|(outputs, targets)| each(outputs, &targets))?;
         }
@@ -174,7 +190,7 @@ impl Supervised {
         let batcher = Batcher::Text(Text { bytes, context }, x.device());
         self.module.infer(
             x,
-            batcher.micro_batches(&batcher.whole(), 1, false),
+            batcher.micro_batches(&batcher.whole(), 1, View::Plain),
             &mut |all, _| {
                 logits = to_host(&all.select(1, last));
             },
@@ -226,7 +242,7 @@ impl Task for Supervised {
         let micro_batches = self
             .batchers
             .train
-            .micro_batches(batch, self.micro_batch, self.augment)
+            .micro_batches(batch, self.micro_batch, self.view)
             .remembering(&mut self.latest);
         self.module.evaluate(&x.detach().contiguous(), micro_batches, options)
     }
@@ -236,7 +252,7 @@ impl Task for Supervised {
             let micro_batches = self
                 .batchers
                 .train
-                .micro_batches(batch, self.micro_batch, self.augment)
+                .micro_batches(batch, self.micro_batch, self.view)
                 .remembering(&mut self.latest);
             let x = &x.detach().contiguous();
             if let Some(product) = self.module.hvp(x, vector, micro_batches)? {
@@ -255,7 +271,7 @@ impl Task for Supervised {
         let info = self.module.info();
         Sampling {
             samples: self.samples_of(Split::Train).unwrap_or(0),
-            is_noisy: self.augment || self.may_augment || info.has_dropout,
+            is_noisy: self.view == View::Augmented || self.may_augment || info.has_dropout,
             smallest_batch: 1 + usize::from(info.needs_two_samples),
         }
     }
@@ -263,14 +279,14 @@ impl Task for Supervised {
     fn refresh_statistics(&mut self, batch: &Batch, x: &Tensor) -> Result<()> {
         let size = self.micro_batch.min(REFRESH_BATCH);
         let (micro_batches, started) =
-            (self.batchers.train.micro_batches(batch, size, self.augment), Instant::now());
+            (self.batchers.train.micro_batches(batch, size, self.view), Instant::now());
         self.module
             .refresh_statistics(&x.detach().contiguous(), micro_batches.until_a_signal(started))?;
         Ok(long_work::check(started)?)
     }
 
     fn start_augmenting(&mut self) {
-        self.augment = true;
+        self.view = View::Augmented;
     }
 
     fn has(&self, split: Split) -> bool {

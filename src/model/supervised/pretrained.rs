@@ -9,6 +9,7 @@ use crate::io::long_work::LongWork;
 use crate::math::random::{Purpose, Random};
 use crate::model::batcher::Batcher;
 use crate::model::frozen_start::{KeptOutputs, MAX_KEPT_BYTES};
+use crate::model::image_batches::View;
 use crate::model::linear_start;
 use crate::nn::Libtorch;
 use crate::objective::Batch;
@@ -51,7 +52,7 @@ impl Supervised {
             work.begin(chunk.size())?;
             self.module.features(
                 x,
-                batcher.micro_batches(&chunk, size, false),
+                batcher.micro_batches(&chunk, size, View::Plain),
                 &mut |own, wanted| {
                     // A copy, since a view would keep all that it is a part of.
                     features.push(own.to(Device::Cpu).copy());

@@ -166,6 +166,12 @@ impl<'a> TaskBuilder<'a> {
             "label_smoothing",
             message,
         )?;
+        let lacks_images = !matches!(data, Data::Images { .. });
+        self.document.refuse_if(
+            lacks_images && spec.flips_at_test(),
+            "test_flips",
+            "is for images. Remove it",
+        )?;
         // Only a TorchScript network is tried on the data.
         let stored = self.folder.filter(|_| script.is_some()).map(|folder| StoredRun {
             took_numbers: preprocessing_file::read(folder)
@@ -190,6 +196,7 @@ impl<'a> TaskBuilder<'a> {
             false => error,
         })?;
         network.may_augment = spec.augments_on_demand();
+        network.test_flips = spec.flips_at_test();
         network.resize_crops(spec.data.as_ref().and_then(DataSpec::crop_scale));
         self.attachments.extend(script);
         Ok(network)
