@@ -14,10 +14,11 @@ from pathlib import Path
 from statistics import median
 
 import to_accuracy
-from contenders import HERE, Contenders, execute
+from contenders import HERE, LARGE_NETWORKS, Contenders, execute
 
 # The steps to time, after those that warm caches and compile.
 NETWORKS = {"mlp": 1000, "small_cnn": 100, "resnet18": 2, "densenet121": 2, "tiny_gpt": 60}
+NETWORKS |= dict.fromkeys(LARGE_NETWORKS, 3)
 WARM_UP = 2
 # A GPU's clock is read once in so many steps, so that the host needn't wait for it in between.
 STEPS_A_GPU_TIMING = 10
@@ -76,7 +77,7 @@ class Bench(Contenders):
 
     def network(self, model: str) -> str:
         remark = ""
-        if "adgd" in self.options.rules:
+        if "adgd" in self.options.rules and model not in LARGE_NETWORKS:
             seconds = self.step(model, ["adgd"], ["authors", "tuned", "compiled"])
             if self.options.device == "cpu":
                 work = json.loads(self.torch_peer("sgemm", self.network_spec(model), 0).output)
@@ -87,7 +88,28 @@ class Bench(Contenders):
         if others := [rule for rule in self.options.rules if rule != "adgd"]:
             for precision in self.options.precision:
                 self.step(model, others, ["adamw", "adamw, compiled"], precision)
+        if model in LARGE_NETWORKS:
+            self.predict(model)
         return remark
+
+    def predict(self, model: str) -> None:
+        spec, batches = self.network_spec(model), 4
+        self.train(**spec, rule="sgd", stop={"steps": 1})
+        command = [self.options.train, "predict", self.last_run, "--device", self.options.device]
+
+        def ours() -> Timing:
+            # The longer file has so many more batches, and the start is the same.
+            files = (self.scratch / model / name for name in ("batch.npz", "images.npz"))
+            few, many = (execute([*command, "--input", file]) for file in files)
+            return Timing((many.seconds - few.seconds) / batches, many.megabytes)
+
+        def peer(name: str) -> Timing:
+            ended = self.torch_peer(name, spec, WARM_UP + batches)
+            return Timing(median(json.loads(ended.output)[WARM_UP:]), ended.megabytes)
+
+        peers = [name for name in ("predict", "predict, compiled") if self.may_run(name, model)]
+        work = f"predicting a batch, `{model}`"
+        self.compare({work: ours}, {name: partial(peer, name) for name in peers})
 
     def accuracy(self) -> str:
         return to_accuracy.table(self, self.options.accuracy_on)

@@ -16,6 +16,8 @@ HERE = Path(__file__).resolve().parent
 # What `train` tells the allocator, for the tuned peers.
 KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**62)}
 
+LARGE_NETWORKS, LARGE_BATCH = ["resnet50", "vit_small"], 32
+
 
 @dataclass
 class Finished:
@@ -46,7 +48,7 @@ def write_random_cifar(folder: Path) -> None:
 
 class Contenders:
     def __init__(self, options: argparse.Namespace, scratch: Path) -> None:
-        self.options, self.scratch = options, scratch
+        self.options, self.scratch, self.last_run = options, scratch, scratch
         self.random_cifar = scratch / "cifar"
         self.random_cifar.mkdir()
         write_random_cifar(self.random_cifar)
@@ -59,8 +61,20 @@ class Contenders:
         return {"name": "cifar10", "root": cifar or self.random_cifar}
 
     def network_spec(self, model: str, cifar: Path | None = None) -> dict[str, Any]:
+        if model in LARGE_NETWORKS:
+            return self.large_spec(model)
         spec = {"model": model, "data": self.data_for(model, cifar), "device": self.options.device}
         return spec | ({"batch_size": 16} if model == "tiny_gpt" else {})
+
+    def large_spec(self, model: str) -> dict[str, Any]:
+        folder = self.scratch / model
+        if not folder.exists():
+            execute([sys.executable, HERE / "large_networks.py", model, folder])
+        data = {"name": "npz", "path": folder / "images.npz", "test": 0.1}
+        spec = {"model": {"pretrained": folder}, "data": data, "device": self.options.device}
+        # BatchNorm must see the whole batch, as the peer's does.
+        whole = {"micro_batch": LARGE_BATCH} if model == "resnet50" else {}
+        return spec | whole | {"batch_size": LARGE_BATCH}
 
     def train(self, **spec: Any) -> tuple[Finished, dict[str, Any], list[dict[str, Any]]]:
         """A run's process, its summary and its rows."""
@@ -72,13 +86,16 @@ class Contenders:
         )
         lines = (folder / "metrics.jsonl").read_text().splitlines()
         summary = json.loads((folder / "summary.json").read_text())
+        self.last_run = folder
         return ended, summary, [json.loads(line) for line in lines]
 
     def torch_peer(self, peer: str, spec: dict[str, Any], steps: int, **flags: object) -> Finished:
         """On the model, the data and the device of one of our specs."""
-        folder = spec["data"].get("root", HERE.parent / "assets")
+        model, folder = spec["model"], spec["data"].get("root", HERE.parent / "assets")
+        if isinstance(model, dict):
+            model, folder = model["pretrained"].name, model["pretrained"]
         flags |= {"threads": self.options.threads, "device": spec.get("device", "cpu")}
-        arguments = [peer, spec["model"], folder, steps]
+        arguments = [peer, model, folder, steps]
         arguments += [f"--{name.replace('_', '-')}={value}" for name, value in flags.items()]
         variables = {} if peer == "authors" else KEEP_FREED_MEMORY
         return execute([sys.executable, HERE / "torch_peers.py", *arguments], variables)

@@ -12,6 +12,8 @@ from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
 
+import large_networks
+import numpy as np
 import torch
 from networks import NETWORKS, Transformer, mlp
 from torch import Tensor, nn
@@ -22,7 +24,8 @@ from torch.utils.flop_counter import FlopCounterMode
 Batch = tuple[Tensor, Tensor]
 # The weights after each step.
 Steps = Iterator[list[Tensor]]
-BATCH_SIZE, TEXT_BATCH_SIZE, CONTEXT = 128, 16, 128
+BATCH_SIZES = {"tiny_gpt": 16} | dict.fromkeys(large_networks.TIMM_NAMES, large_networks.BATCH_SIZE)
+CONTEXT = 128
 GAMMA = 0.02
 FIRST_STEP = 1e-3
 # As a share of a scheduled run's steps.
@@ -46,7 +49,10 @@ def read_images(model: str, folder: Path) -> list[Tensor]:
     """As `read_text`."""
 
     def read(prefix: str) -> Batch:
-        if model == "mlp":
+        if model in large_networks.TIMM_NAMES:
+            with np.load(folder / "images.npz") as arrays:
+                images, labels = (torch.from_numpy(arrays[name]) for name in "xy")
+        elif model == "mlp":
             images = read_bytes(next(folder.glob(f"{prefix}-images*")), 16).view(-1, 1, 28, 28)
             labels = read_bytes(next(folder.glob(f"{prefix}-labels*")), 8)
         else:
@@ -66,7 +72,7 @@ class Samples:
     """Standardised once and kept in memory, which is quicker than any DataLoader."""
 
     def __init__(self, model: str, folder: Path, device: str = "cpu") -> None:
-        self.batch_size = TEXT_BATCH_SIZE if model == "tiny_gpt" else BATCH_SIZE
+        self.batch_size = BATCH_SIZES.get(model, 128)
         splits = read_text(folder) if model == "tiny_gpt" else read_images(model, folder)
         self.inputs, self.labels, *self.test = (tensor.to(device) for tensor in splits)
         self.shuffle()
@@ -187,6 +193,16 @@ def adamw(
         yield weights
 
 
+def predict(net: nn.Module, samples: Samples, is_compiled: bool = False) -> Steps:
+    """Compiled, it may fold BatchNorm into the convolutions, and lay the weights out beforehand."""
+    use_channels_last(net.eval(), samples)
+    forward = torch.compile(net, options={"freezing": True}) if is_compiled else net
+    while True:
+        with torch.no_grad():
+            logits = forward(samples.draw()[0])
+        yield [logits]
+
+
 def warm_cosine(peak: float, steps: int) -> Callable[[int], float]:
     ramp = round(WARM_UP * steps)
 
@@ -273,13 +289,23 @@ PEERS: dict[str, Callable[[nn.Module, Samples], Steps]] = {
     "tuned": tuned,
     "compiled": lambda net, samples: tuned(net, samples, is_compiled=True),
     "armijo": armijo_epochs,
+    "predict": predict,
+    "predict, compiled": lambda net, samples: predict(net, samples, is_compiled=True),
 }
+
+
+def build(model: str) -> nn.Module:
+    if model in large_networks.TIMM_NAMES:
+        return large_networks.in_pytorch(model)
+    if model == "tiny_gpt":
+        return DirectTransformer(nn.Embedding(256, 128), CONTEXT, 256, (2, 128, 4))
+    return mlp(nn.ReLU(), inputs=784) if model == "mlp" else NETWORKS[model]()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("peer", choices=[*PEERS, "adamw", "adamw, compiled", "sgemm"])
-    parser.add_argument("model", choices=NETWORKS)
+    parser.add_argument("model", choices=[*NETWORKS, *large_networks.TIMM_NAMES])
     parser.add_argument("folder", type=Path, help="the data's")
     parser.add_argument("steps", type=int)
     parser.add_argument("--threads", type=int, required=True)
@@ -295,10 +321,7 @@ def main() -> None:
     torch.backends.cudnn.benchmark = True
     if options.device.startswith("cuda:"):
         torch.cuda.set_device(options.device)
-    net = mlp(nn.ReLU(), inputs=784) if options.model == "mlp" else NETWORKS[options.model]()
-    if options.model == "tiny_gpt":
-        net = DirectTransformer(nn.Embedding(256, 128), CONTEXT, 256, (2, 128, 4))
-    net.to(options.device)
+    net = build(options.model).to(options.device)
     samples = Samples(options.model, options.folder, options.device)
     if options.peer == "sgemm":
         print(json.dumps(share_of_sgemm(net, samples)))
