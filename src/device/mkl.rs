@@ -1,6 +1,7 @@
-//! A guard against a race in the MKL that libtorch is built with.
+//! Guards against a race and a deadlock in the MKL that libtorch is built with.
 
-use std::sync::Once;
+use std::ffi::c_int;
+use std::sync::{LazyLock, Once};
 
 use tch::{Device, Kind, Tensor};
 
@@ -21,4 +22,30 @@ pub(crate) fn warm_up() {
             FUNCTIONS.iter().for_each(|function| _ = function(&half));
         }
     });
+}
+
+/// Sets this thread's own count of MKL's threads, and gives the last.
+static SET_LOCAL_THREADS: LazyLock<Option<extern "C" fn(c_int) -> c_int>> = LazyLock::new(|| {
+    #[cfg(unix)]
+    // SAFETY: this is its signature in mkl_service.h, and libtorch stays loaded.
+    return unsafe {
+        Some(*libloading::os::unix::Library::this().get(b"MKL_Set_Num_Threads_Local").ok()?)
+    };
+    #[cfg(not(unix))]
+    None
+});
+
+/// Whether [`on_this_thread`] works. If not, a factorisation inside a job may wait for ever for a
+/// second thread.
+pub(crate) fn can_keep_to_a_thread() -> bool {
+    SET_LOCAL_THREADS.is_some()
+}
+
+/// The `work` must not panic.
+pub(super) fn on_this_thread<T>(work: impl FnOnce() -> T) -> T {
+    let Some(set) = *SET_LOCAL_THREADS else { return work() };
+    let before = set(1);
+    let outcome = work();
+    set(before);
+    outcome
 }

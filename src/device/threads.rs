@@ -1,6 +1,6 @@
 //! Runs jobs on libtorch's own OpenMP threads. Those spin between its operations, so a second
 //! pool, such as rayon's, would fight them for the cores. Where there is no OpenMP, jobs run in
-//! turn. A libtorch operation inside a job stays on that job's thread, and must not be LAPACK's.
+//! turn. A libtorch operation inside a job stays on that job's thread.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -105,7 +105,8 @@ pub(crate) fn for_each<J: Send>(jobs: impl IntoIterator<Item = J>, work: impl Fn
             if ahead == 0 { queue.pop_front() } else { queue.pop_back() }
         };
         let jobs = (0..threads).flat_map(|ahead| std::iter::from_fn(move || next(ahead)));
-        if let Err(cause) = panic::catch_unwind(AssertUnwindSafe(|| jobs.for_each(&work))) {
+        let run = || panic::catch_unwind(AssertUnwindSafe(|| jobs.for_each(&work)));
+        if let Err(cause) = mkl::on_this_thread(run) {
             *lock(&failure) = Some(cause);
         }
     });
@@ -136,6 +137,16 @@ mod tests {
         }
         let nested = map(0..4, |outer| map(0..5, |inner| outer * inner).iter().sum::<i32>());
         assert_eq!(nested, [0, 10, 20, 30]);
+    }
+
+    #[test]
+    fn a_factorisation_in_a_job_ends() {
+        let matrix =
+            || tch::Tensor::arange(512 * 32, tch::kind::FLOAT_CPU).square().sin().view([512, 32]);
+        let jobs = if mkl::can_keep_to_a_thread() { 4 } else { 1 };
+        for found in map(0..jobs, |_| matrix().geqrf().0) {
+            assert!(found.allclose(&matrix().geqrf().0, 1e-4, 1e-4, false));
+        }
     }
 
     #[test]

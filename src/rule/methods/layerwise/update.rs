@@ -127,12 +127,14 @@ impl Iterates {
             *v = v.lerp_tensor(&g.square(), weight);
             ([], [v.sqrt()])
         });
-        let eps =
-            bases.packing.spread(&roots) * damping + (OVERALL_DAMPING * gradient_size + MIN_EPS);
-        let ([], []) = fused!(&bases.packing, [v, &eps], [&mut u], |[v, eps], [g]| {
-            *g = (&*g / (v.sqrt() + eps)).clamp(-CLIP, CLIP);
-            ([], [])
-        });
+        let (total, least) =
+            (bases.packing.spread(&roots), OVERALL_DAMPING * gradient_size + MIN_EPS);
+        let ([], []) =
+            fused!(&bases.packing, [v, &total, &damping], [&mut u], |[v, total, damping], [g]| {
+                let eps = total * damping + least;
+                *g = (&*g / (v.sqrt() + eps)).clamp(-CLIP, CLIP);
+                ([], [])
+            });
         bases.project_back(&u);
         bases.renew(v, |at| plans[at].due);
 

@@ -24,6 +24,15 @@ pub(super) struct Eigenbasis {
     lengths: Tensor,
 }
 
+/// What takes a second moment from the old basis to the new.
+pub(super) struct Overlap {
+    /// The squared cosines between the old leading vectors and the new.
+    shares: Tensor,
+    /// What a new vector has from outside the old ones counts as a typical coordinate. This is that
+    /// share over the number of coordinates.
+    unexplained: Tensor,
+}
+
 impl Eigenbasis {
     /// For an `axis` of that `length`, with k = `rank`, in the dtype and on the device of `like`.
     /// Each of the `members` has its own length.
@@ -69,8 +78,8 @@ impl Eigenbasis {
         _ = self.covariance.lerp_(&product(&samples.mt(), &leading), weight);
     }
 
-    /// Takes one step of the iteration, and carries a projected `second_moment` into the new basis.
-    pub fn renew(&mut self, second_moment: &Tensor) {
+    /// Takes one step of the iteration.
+    pub fn renew(&mut self) -> Overlap {
         let (rank, covariance) = (self.rank(), &self.covariance);
         let trace = covariance.diagonal(0, 1, 2).abs().sum_dim_intlist(1, false, None);
         let scale = trace.view([-1, 1, 1]) / self.lengths.clamp_max(rank);
@@ -88,12 +97,25 @@ impl Eigenbasis {
         // Entry (i, j) is the cosine between old vector i and new vector j.
         let cosines = both.narrow(2, 0, rank).narrow(1, 0, rank).mt();
         self.covariance.copy_(&product(&both.narrow(2, rank, rank), &cosines));
-        let (moment, shares) = (self.along_rows(second_moment), cosines.square());
-        let mut leading = moment.narrow(2, 0, rank);
-        // What a new vector has from outside the old ones counts as a typical coordinate.
+        let shares = cosines.square();
         let unexplained = (1.0f64 - shares.sum_dim_intlist(1, true, None)).clamp_min(0.0);
-        let typical = moment.sum_dim_intlist(2, true, None) / &self.lengths;
-        leading.copy_(&product(&leading, &shares).addcmul(&typical, &unexplained));
+        Overlap { shares, unexplained: unexplained / &self.lengths }
+    }
+
+    /// Takes a projected `second_moment` into the basis that was just renewed.
+    pub fn carry(&self, second_moment: &Tensor, overlap: &Overlap) {
+        let moment = self.along_rows(second_moment);
+        let leading = moment.narrow(2, 0, self.rank());
+        // In the moment's own layout.
+        let carried = match self.axis {
+            0 => product(&overlap.shares.mt(), &leading.mt()).mt(),
+            _ => product(&leading, &overlap.shares),
+        };
+        _ = carried.addcmul_out(
+            &leading,
+            &moment.sum_dim_intlist(2, true, None),
+            &overlap.unexplained,
+        );
     }
 
     /// That of one `member`, without its padding.
@@ -144,7 +166,7 @@ mod tests {
             let mut projected = gradient.copy();
             for _ in 0..150 {
                 basis.observe(&projected, 0.5);
-                basis.renew(&projected.square());
+                basis.renew();
                 projected = basis.turn(gradient.copy(), Way::Into);
             }
             let variances = projected.get(0).square().sum_dim_intlist(1 - axis, false, None);

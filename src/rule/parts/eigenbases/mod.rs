@@ -13,11 +13,9 @@ use tch::Tensor;
 use self::axis::Eigenbasis;
 use self::orthogonal::Way;
 use self::stacking::Followed;
-use crate::device::slices::is_plain;
-use crate::device::threads;
+use crate::device::{mkl, threads};
 use crate::io::state::State;
 use crate::math::layout::NamedParameter;
-use crate::math::matmul;
 use crate::math::packing::{Packing, Stack};
 use crate::math::random::Random;
 
@@ -53,7 +51,7 @@ pub(crate) struct Eigenbases {
     pub packing: Packing,
     sides: Vec<[i64; 2]>,
     stacks: Vec<(Stack, Vec<Eigenbasis>)>,
-    /// Only our own products are left to jobs.
+    /// A device's operators are launched in turn.
     is_threaded: bool,
 }
 
@@ -87,7 +85,7 @@ impl Eigenbases {
             packing,
             sides: tensors.iter().map(NamedParameter::sides).collect(),
             stacks: stacks.into_iter().map(with_bases).collect(),
-            is_threaded: matmul::is_ours() && is_plain::<f32>(like),
+            is_threaded: !Packing::pads(like) && mkl::can_keep_to_a_thread(),
         }
     }
 
@@ -109,17 +107,21 @@ impl Eigenbases {
     /// Moves the bases that are `due` toward the eigenvectors, and carries a projected
     /// `second_moment` into them.
     pub fn renew(&mut self, second_moment: &Tensor, due: impl Fn(usize) -> Timetable) {
-        // Not in jobs: within one, MKL's factorisations wait for ever for a second thread.
+        let (mut renewed, mut moments) = (Vec::new(), Vec::new());
         for (stack, bases) in &self.stacks {
             for (members, ()) in runs(stack, |at| due(at).renews.then_some(())) {
-                let moments = self.packing.matrices(stack, second_moment).slice(
-                    0,
-                    members.start,
-                    members.end,
-                    1,
-                );
-                bases.iter().for_each(|basis| basis.of(&members).renew(&moments));
+                let all = self.packing.matrices(stack, second_moment);
+                renewed.extend(bases.iter().map(|basis| basis.of(&members)));
+                moments.extend(bases.iter().map(|_| all.slice(0, members.start, members.end, 1)));
             }
+        }
+        // A factorisation gains little from a second thread, so each takes one.
+        let overlaps = match self.is_threaded {
+            true => threads::map(&mut renewed, Eigenbasis::renew),
+            false => renewed.iter_mut().map(Eigenbasis::renew).collect(),
+        };
+        for ((basis, moment), overlap) in renewed.iter().zip(moments).zip(overlaps) {
+            basis.carry(&moment, &overlap);
         }
     }
 
