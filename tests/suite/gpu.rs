@@ -227,13 +227,18 @@ fn a_step_waits_for_the_device_once_and_uploads_little() {
             "{family: transformer, layers: 1, width: 8, heads: 2, dropout: 0.1}\nprecision: bf16",
         ),
     ] {
-        // The second is of each tensor's step size and the like.
-        for (rule, uploads) in [("adgd", 1.0), ("auto", 2.0)] {
+        // The second is of nine floats for each tensor, such as its step size.
+        let [batch, both] = [("adgd", 1.0), ("auto", 2.0)].map(|(rule, uploads)| {
             let spec = format!("{data}\nmodel: {model}\nrule: {rule}\nbatch_size: 8");
             let count = counts_a_step(&sandbox, &spec);
             assert_eq!([count("reads"), count("uploads")], [1.0, uploads], "{spec}");
-            assert!(count("upload_bytes") < 1024.0, "{spec}");
-        }
+            count("upload_bytes")
+        });
+        let tensors = (both - batch) / 36.0;
+        assert!(
+            batch < 1024.0 && tensors.fract() == 0.0 && tensors < 20.0,
+            "{model}: {batch}, {both}"
+        );
     }
     let count = counts_a_step(&sandbox, "data: digits\nmodel: linear\nbatch_size: full");
     assert!(count("reads") < 6.0 && count("uploads") == 1.0, "lbfgs: {}", count("reads"));
