@@ -35,8 +35,7 @@ def write(model: str, folder: Path) -> None:
         settings = transformers.ViTConfig.from_dict(sizes | {"num_labels": CLASSES})
         transformers.ViTForImageClassification(settings).save_pretrained(folder)
     images = np.random.default_rng(0).integers(0, 256, (5 * BATCH_SIZE, 3, 224, 224), np.uint8)
-    labels = np.arange(len(images)) % CLASSES
-    np.savez(folder / "images.npz", x=images, y=labels)
+    np.savez(folder / "images.npz", x=images, y=np.arange(len(images)) % CLASSES)
     np.savez(folder / "batch.npz", x=images[:BATCH_SIZE])
 
 
