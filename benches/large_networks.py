@@ -11,7 +11,7 @@ import numpy as np
 from safetensors.torch import save_file
 from torch import nn
 
-# timm's are the quicker in PyTorch.
+# The peers' models.
 TIMM_NAMES = {"resnet50": "resnet50", "vit_small": "vit_small_patch16_224"}
 BATCH_SIZE, CLASSES = 32, 10
 

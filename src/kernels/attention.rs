@@ -15,7 +15,7 @@ use crate::device::threads;
 
 /// Past this, libtorch's flash attention saves more by not keeping the probabilities.
 const MAX_STEPS: usize = 512;
-/// A tile has so many rows of two vectors, which is at most `SIDE` values.
+/// A tile has so many rows of two or four vectors. Two are at most `SIDE` values.
 const ROWS: usize = 4;
 const SIDE: usize = 32;
 

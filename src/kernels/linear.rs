@@ -25,7 +25,8 @@ pub(super) fn linear<'a>(x: &Tensor, layers: Vec<Affine<'a>>, relu: bool) -> Out
     (output, backward)
 }
 
-/// libtorch's convolutions use AVX-512 wherever there is any, and our products don't.
+/// libtorch's convolutions use AVX-512 wherever there is any, so there only our own dense product
+/// keeps up with a wide one.
 pub(super) fn beats_libtorchs_conv(weight: &Tensor) -> bool {
     let [outputs, inputs, ..] = dims::<4>(weight);
     outputs.min(inputs) < 64 || !features::has_avx512() || dense::is_ours()
