@@ -44,8 +44,29 @@ pub(crate) fn can_keep_to_a_thread() -> bool {
 /// The `work` must not panic.
 pub(super) fn on_this_thread<T>(work: impl FnOnce() -> T) -> T {
     let Some(set) = *SET_LOCAL_THREADS else { return work() };
+    // libtorch sets a thread's count when it first asks for it, which would undo ours.
+    tch::get_num_threads();
     let before = set(1);
     let outcome = work();
     set(before);
     outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_threads_first_call_of_libtorch_leaves_mkl_on_that_thread() {
+        let Some(set) = *SET_LOCAL_THREADS else { return };
+        // Only then does libtorch give a new thread a count of its own.
+        tch::set_num_threads(tch::get_num_threads());
+        let count_in_a_job = || {
+            on_this_thread(|| {
+                tch::get_num_threads();
+                set(1)
+            })
+        };
+        assert_eq!(std::thread::scope(|scope| scope.spawn(count_in_a_job).join()).unwrap(), 1);
+    }
 }
