@@ -22,6 +22,7 @@ pub(crate) fn suits(left: Grid, right: Grid) -> bool {
 }
 
 pub(crate) fn product(left: Grid, right: Grid, finish: Finish, result: &mut [f32]) {
+    assert!(!finish.adds, "only the dense product adds");
     threads::for_each(
         patches(result, right.columns, PATCH),
         |patch| vectorised!(simd => fill(simd, patch, left, right, finish)),

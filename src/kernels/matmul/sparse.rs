@@ -50,6 +50,7 @@ pub(crate) fn product(
     );
     // Shallow panels are taken several at a time, so that the result is written in long runs.
     let width = WIDTH * if depth < DEPTH / 2 { 2 * DEPTH / depth } else { 1 };
+    assert!(!finish.adds, "only the dense product adds");
     let job = Job { bands: &bands, right, depth, background, finish };
     let has_rows_enough = left.rows > 3 * ROWS_A_JOB * threads::count();
     let size = [ROWS_A_JOB, if has_rows_enough { right.columns } else { width }];

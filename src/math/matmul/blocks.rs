@@ -220,6 +220,10 @@ impl Job<'_> {
                     self.left.row(row).iter().step_by(16).for_each(prefetch);
                 }
             }
+            // The result's lines arrive while their sums are made.
+            for row in top..self.result.rows.min(top + ROWS) {
+                self.result.row(row)[first..].iter().take(width).step_by(16).for_each(prefetch);
+            }
             match (self.result.columns - first).min(width).div_ceil(S::f32s::LEN) {
                 1 => self.store(simd, sums::<S, 1>(simd, strip, panel, depth), corner),
                 3 if width == PANEL => {

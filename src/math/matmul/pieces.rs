@@ -23,8 +23,9 @@ pub(super) unsafe fn multiply(result: Strided, left: Strided, right: Strided, fi
         .clamp(1, if threads > 1 { JOBS_A_THREAD * threads } else { 1 });
     if jobs > 1 && depth > 4 * rows.max(columns) && finish.bias.is_none() && !finish.relu {
         // Each job's sums take room and adding up, so it must be deep.
-        let least = depth.div_ceil(threads).min(2 * DEPTH.max(rows).max(columns));
-        let parts = threads::map(spans(depth, depth.div_ceil(jobs).max(least)), |inner| {
+        let jobs = jobs.min(depth / (2 * DEPTH.max(rows).max(columns))).max(1);
+        let each = depth.div_ceil(jobs.next_multiple_of(threads));
+        let parts = threads::map(spans(depth, each), |inner| {
             let mut part = vec![0.0; rows * columns];
             let (left, right) = (left.part(0..rows, inner.clone()), right.part(inner, 0..columns));
             // SAFETY: the part is this job's own.
