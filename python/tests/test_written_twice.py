@@ -8,6 +8,7 @@ import torch
 from autostep._layerwise import batch
 from helpers import flat, in_rust, needs_native
 from models import build, loss_of
+from torch import nn
 from torch.testing import assert_close
 
 pytestmark = needs_native
@@ -54,6 +55,24 @@ def compare(kind, steps, make, caplog):
     assert caplog.messages[::2] == caplog.messages[1::2]
     states = optimizer.state.values()
     return {block.verdict.origin.name for state in states for block in state["blocks"]}
+
+
+@pytest.mark.parametrize(("is_frozen", "rank"), [(False, 16), (True, 32)])
+def test_a_large_matrix_of_an_mlp_has_half_the_rank(is_frozen, rank):
+    torch.manual_seed(0)
+    ours = nn.Sequential(nn.Linear(130, 140), nn.Tanh(), nn.Linear(140, 40)).double()
+    ours[2].bias.requires_grad_(not is_frozen)
+    theirs, optimizer = copy.deepcopy(ours), autostep.Optimizer(ours)
+    with in_rust():
+        reference = autostep.Optimizer(theirs)
+    for batch in torch.randn(10, 50, 130).double():
+        for model, own in (ours, optimizer), (theirs, reference):
+            own.zero_grad()
+            model(batch).square().mean().backward()
+            own.step()
+    assert_close(flat(ours), flat(theirs), rtol=1e-7, atol=1e-7)
+    bases = (optimizer.state[layer.weight]["blocks"][0].tensors for layer in ours[::2])
+    assert [one["basis.1.covariance"].shape[1] for one in bases] == [rank, 32]
 
 
 @pytest.mark.filterwarnings("ignore:autostep. a gradient is not finite")

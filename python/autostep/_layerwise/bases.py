@@ -40,12 +40,19 @@ class Timetable(NamedTuple):
         return Timetable(weight, t % interval == 0)
 
 
-def ranks(place: Place) -> dict[int, int]:
+def large_rank(places: list[Place], *, has_frozen: bool) -> int:
+    """That of a matrix with two long sides. With no kernel or table its gradient is cheap."""
+    is_mlp = all(one.role != "embedding" and len(one.shape) < 3 for one in places)
+    return RANK // 2 if is_mlp and not has_frozen else RANK
+
+
+def ranks(place: Place, large: int = RANK) -> dict[int, int]:
     """How many eigenvectors are followed along each axis that has any."""
     longest = LONGEST_KERNEL_SIDE if len(place.shape) > 2 else LONGEST_SIDE
     axes = {"matrix": (0, 1), "embedding": (1,), "vector": ()}[place.role]
+    most = large if min(place.sides) > longest else RANK
     return {
-        axis: length if length <= longest else min(RANK, place.sides[1 - axis])
+        axis: length if length <= longest else min(most, place.sides[1 - axis])
         for axis in axes
         if (length := place.sides[axis]) > 1
     }
@@ -57,10 +64,10 @@ def names(axis: int, length: int, rank: int) -> list[str]:
     return [f"basis.{axis}.{name}" for name in ["covariance", *factors]]
 
 
-def start(place: Place, number: int, like: Tensor) -> dict[str, Tensor]:
+def start(place: Place, number: int, large: int, like: Tensor) -> dict[str, Tensor]:
     """The tensors of the block that has that `number` in the model."""
     tensors: dict[str, Tensor] = {}
-    for axis, rank in ranks(place).items():
+    for axis, rank in ranks(place, large).items():
         length = place.sides[axis]
         covariance = like.new_zeros(1, length, rank)
         if rank == length:

@@ -234,10 +234,11 @@ class Layerwise(Engine):
             return 0.0
         said = [self._are_pretrained[place.member] for place in places]
         verdicts = judge(places, said, self.weights.frozen)
+        large = bases.large_rank(places, has_frozen=bool(self.weights.frozen))
         for number, (place, verdict) in enumerate(zip(places, verdicts, strict=True)):
             state = self.state[place.parameter]
             like = local(state["ahead"])
-            tensors = bases.start(place, number, like) if verdict.origin.is_rotated else {}
+            tensors = bases.start(place, number, large, like) if verdict.origin.is_rotated else {}
             tensors["sample"] = like.new_zeros(math.ceil(place.numel / sample_stride(place.numel)))
             tensors["checksums"] = points.blank_checksums(place.local_sides[0], like)
             state["blocks"].append(Block(verdict, tensors))

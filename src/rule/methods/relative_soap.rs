@@ -16,7 +16,7 @@ use crate::math::layout::NamedParameter;
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::Norm;
 use crate::rule::parts::averaging::{Averaged, polynomial_weight};
-use crate::rule::parts::eigenbases::{Eigenbases, Timetable};
+use crate::rule::parts::eigenbases::{Eigenbases, RANK, Timetable};
 use crate::rule::parts::moments::{BiasCorrection, SecondMoment};
 use crate::rule::parts::polyak_step::PolyakStep;
 use crate::rule::parts::weight_sizes::weight_sizes;
@@ -65,6 +65,7 @@ pub(super) fn build(setting: &Setting) -> Box<dyn StepRule> {
         bases: Eigenbases::new(
             &setting.parameters,
             |_| true,
+            RANK,
             Random::new(setting.seed, Purpose::Rule),
             &setting.start,
         ),

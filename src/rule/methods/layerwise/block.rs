@@ -68,7 +68,7 @@ pub(super) struct Block {
     /// a
     pub lead: f64,
     /// The last gradient's sampled entries.
-    sample: Vec<f64>,
+    pub sample: Vec<f64>,
     /// The last step's sums over the sample, of g·g′, g² and g′², where g′ came before g.
     turn: [f64; 3],
     pub sums: Sums,

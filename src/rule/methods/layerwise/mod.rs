@@ -18,10 +18,10 @@ pub(super) use self::pretrained::Pretrained;
 use self::update::{Iterates, UnreadSums};
 use crate::io::message::{quote, some_of};
 use crate::math::deferred::DeferredList;
-use crate::math::layout::NamedParameter;
+use crate::math::layout::{NamedParameter, Role};
 use crate::math::random::{Purpose, Random};
 use crate::rule::Group;
-use crate::rule::parts::eigenbases::Eigenbases;
+use crate::rule::parts::eigenbases::{Eigenbases, RANK};
 use crate::rule::parts::schedule::{Schedule, StepSizes};
 use crate::rule::prelude::*;
 
@@ -81,7 +81,7 @@ pub(super) fn build(options: &mut Options, setting: &Setting) -> Result<Box<dyn 
         }
     }
     let random = Random::new(setting.seed, Purpose::Rule);
-    let bases = Eigenbases::new(&layout.tensors, |_| false, random, &setting.start);
+    let bases = Eigenbases::new(&layout.tensors, |_| false, RANK, random, &setting.start);
     let v = bases.packing.pack(&setting.start.zeros_like());
     let sampled = Tensor::from_slice(&Vec::from_iter(layout.tensors.iter().flat_map(sampled)));
     Ok(Box::new(Layerwise {
@@ -157,9 +157,15 @@ impl Layerwise {
         // Rotating these gained little, and nearly doubled a step's time.
         let is_plain = |verdict: &Verdict| matches!(verdict.origin, Origin::Trained | Origin::Neck);
         let is_rotated = |at: usize| verdicts.get(at).is_some_and(|verdict| !is_plain(verdict));
+        // With no kernel or table, a weight acts once a sample. A large matrix's gradient then costs
+        // no more than its rotation, and half the rank does as well.
+        let is_linear =
+            |one: &NamedParameter| one.role() != Role::Embedding && one.shape().len() < 3;
+        let is_mlp = self.frozen.is_empty() && self.layout.tensors.iter().all(is_linear);
+        let large_rank = if is_mlp { RANK / 2 } else { RANK };
         let Iterates { x, v, bases, .. } = &mut self.at;
         let flat = bases.packing.unpack(v.shallow_clone());
-        *bases = Eigenbases::new(&self.layout.tensors, is_rotated, self.random, x);
+        *bases = Eigenbases::new(&self.layout.tensors, is_rotated, large_rank, self.random, x);
         *v = bases.packing.pack(&flat);
         let tensors = self.layout.tensors.iter().cloned();
         self.blocks =
@@ -253,7 +259,7 @@ impl StepRule for Layerwise {
             let Group { lr, weight_decay, schedule_factor, .. } = self.groups[group];
             let scheduled = scheduled * schedule_factor;
             let plan = block.plan(Context {
-                sample: samples.split_off(..sampled(&block.tensor).count()).unwrap_or_default(),
+                sample: samples.split_off(..block.sample.len()).unwrap_or_default(),
                 power: squares / block.tensor.numel() as f64,
                 gradient_size,
                 batch_size,

@@ -13,6 +13,7 @@ use tch::Tensor;
 use self::axis::Eigenbasis;
 use self::orthogonal::Way;
 use self::stacking::Followed;
+pub(crate) use self::stacking::RANK;
 use crate::device::{mkl, threads};
 use crate::io::state::State;
 use crate::math::layout::NamedParameter;
@@ -56,19 +57,21 @@ pub(crate) struct Eigenbases {
 }
 
 impl Eigenbases {
-    /// For the `chosen` tensors, in the dtype and on the device of `like`.
+    /// For the `chosen` tensors, in the dtype and on the device of `like`. A matrix with two long
+    /// sides follows `large_rank` eigenvectors along each.
     pub fn new(
         tensors: &[NamedParameter],
         chosen: impl Fn(usize) -> bool,
+        large_rank: i64,
         random: Random,
         like: &Tensor,
     ) -> Self {
-        let stacks = stacking::stacks(tensors, chosen, Packing::pads(like));
+        let stacks = stacking::stacks(tensors, chosen, large_rank, Packing::pads(like));
         let packing = Packing::new(tensors, &stacks, like);
         let with_bases = |stack: Stack| {
             let basis = |axis: usize| {
                 let length = stack.sides[axis];
-                let rank = match stacking::followed(&tensors[stack.members[0]])[axis]? {
+                let rank = match stacking::followed(&tensors[stack.members[0]], large_rank)[axis]? {
                     Followed::All => length,
                     Followed::Leading(rank) => rank,
                 };

@@ -8,7 +8,7 @@ const LONGEST_SIDE: i64 = 128;
 /// A kernel acts at many pixels, so its gradient costs more, and more can be spent on it.
 const LONGEST_KERNEL_SIDE: i64 = 256;
 /// The most that a longer side gets.
-const RANK: i64 = 32;
+pub(crate) const RANK: i64 = 32;
 /// A stack may have this much padding, which costs a GPU about what launching another's operators
 /// would, or else a quarter as much as it has entries.
 const FREE_PADDING: i64 = 1 << 20;
@@ -20,7 +20,8 @@ pub(super) enum Followed {
     Leading(i64),
 }
 
-pub(super) fn followed(parameter: &NamedParameter) -> [Option<Followed>; 2] {
+/// With two long sides, each gets at most `large_rank`.
+pub(super) fn followed(parameter: &NamedParameter, large_rank: i64) -> [Option<Followed>; 2] {
     let longest = if parameter.shape().len() > 2 { LONGEST_KERNEL_SIDE } else { LONGEST_SIDE };
     [0, 1].map(|axis| {
         let (length, other) = (parameter.sides()[axis], parameter.sides()[1 - axis]);
@@ -29,6 +30,7 @@ pub(super) fn followed(parameter: &NamedParameter) -> [Option<Followed>; 2] {
             (Role::Vector, _) | (Role::Embedding, 0) => None,
             _ if length == 1 => None,
             _ if length <= longest => Some(Followed::All),
+            _ if other > longest => Some(Followed::Leading(large_rank)),
             // One gradient shows no more directions than its other side is long.
             _ => Some(Followed::Leading(RANK.min(other))),
         }
@@ -39,8 +41,10 @@ pub(super) fn followed(parameter: &NamedParameter) -> [Option<Followed>; 2] {
 pub(super) fn stacks(
     tensors: &[NamedParameter],
     chosen: impl Fn(usize) -> bool,
+    large_rank: i64,
     may_pad: bool,
 ) -> Vec<Stack> {
+    let followed = |tensor| followed(tensor, large_rank);
     let rotated =
         (0..tensors.len()).filter(|&at| chosen(at) && followed(&tensors[at]) != [None; 2]);
     let mut rotated = Vec::from_iter(rotated);
