@@ -1,4 +1,4 @@
-//! BatchNorm with the ReLU that follows it, in two passes over memory each way.
+//! BatchNorm with the residual sum and the ReLU that follow it, in two passes over memory each way.
 
 use tch::{Kind, Tensor};
 
@@ -64,6 +64,22 @@ impl Map {
         pairs.map(|((&mean, &scale), &shift)| (mean, scale, shift))
     }
 
+    /// To one row.
+    #[inline(always)]
+    fn apply<T: Activation>(&self, x: &[T], added: Option<&[T]>, relu: bool, output: &mut [T]) {
+        let mapped = x.iter().zip(self.places());
+        let mapped = mapped.map(|(x, (mean, scale, shift))| (x.widened() - mean) * scale + shift);
+        let finished = |value| T::rounded(rectified(value, relu));
+        match added {
+            None => output.iter_mut().zip(mapped).for_each(|(y, value)| *y = finished(value)),
+            Some(added) => {
+                for ((y, value), added) in output.iter_mut().zip(mapped).zip(added) {
+                    *y = finished(value + added.widened());
+                }
+            }
+        }
+    }
+
     /// For one row, x − mean and the gradient before the ReLU.
     #[inline(always)]
     fn centred_grads<T: Activation>(
@@ -79,15 +95,18 @@ impl Map {
     }
 }
 
+/// A `shortcut`, channels-last and of x's dtype, is added before the ReLU. The backward pass then
+/// takes the gradient of that sum.
 pub(super) fn forward<'a>(
     x: &Tensor,
     layer: Affine<'a>,
     kept: (&Statistics, Mode),
+    shortcut: Option<&Tensor>,
     relu: bool,
 ) -> Output<'a> {
     match x.kind() {
-        Kind::BFloat16 => forward_in::<Bf16>(x, layer, kept, relu),
-        _ => forward_in::<f32>(x, layer, kept, relu),
+        Kind::BFloat16 => forward_in::<Bf16>(x, layer, kept, shortcut, relu),
+        _ => forward_in::<f32>(x, layer, kept, shortcut, relu),
     }
 }
 
@@ -95,6 +114,7 @@ fn forward_in<'a, T: Activation>(
     x: &Tensor,
     layer: Affine<'a>,
     (kept, mode): (&Statistics, Mode),
+    shortcut: Option<&Tensor>,
     relu: bool,
 ) -> Output<'a> {
     let x = channels_last(x);
@@ -120,17 +140,16 @@ fn forward_in<'a, T: Activation>(
         mean: cut.spread(|channel| mean[channel]),
         scale: cut.spread(|channel| f64::from(weight[channel]) * precision[channel]),
         shift: cut.spread(|channel| bias.map_or(0.0, |bias| bias[channel].into())),
-        relu,
+        relu: relu && shortcut.is_none(),
     };
-    let mut output = x.empty_like();
+    let (mut output, shortcut) = (x.empty_like(), shortcut.map(values::<T>));
     let jobs =
         values_mut::<T>(&mut output).chunks_mut(cut.block).zip(values::<T>(&x).chunks(cut.block));
-    threads::for_each(jobs, |(output, x)| {
-        vectorised!(_ => for (output, x) in output.chunks_mut(cut.row).zip(x.chunks(cut.row)) {
-            let relu = map.relu;
-            for ((y, x), (mean, scale, shift)) in output.iter_mut().zip(x).zip(map.places()) {
-                *y = T::rounded(rectified((x.widened() - mean) * scale + shift, relu));
-            }
+    threads::for_each((0..).step_by(cut.block).zip(jobs), |(start, (output, x))| {
+        let rows = output.chunks_mut(cut.row).zip(x.chunks(cut.row));
+        vectorised!(_ => for (start, (output, x)) in (start..).step_by(cut.row).zip(rows) {
+            let added = shortcut.map(|all| &all[start..]);
+            map.apply(x, added, relu, output);
         })
     });
     let backward = layer.grads.map(|grads| {

@@ -7,7 +7,7 @@ use tch::Tensor;
 
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
 use super::{attention, batch_norm, layer_norm, linear, max_pool, pooled_conv, relu, winograd};
-use crate::nn::graph::{NORM_EPSILON, Op};
+use crate::nn::graph::{NORM_EPSILON, Op, Statistics};
 use crate::nn::pass::{Mode, Pass, Products};
 
 pub(super) struct Recorder<'a> {
@@ -51,12 +51,7 @@ impl<'a> Recorder<'a> {
     fn next(&self, ops: &[Op], x: &Tensor, needs_input_grad: bool) -> (usize, Output<'a>) {
         let relu = matches!(ops.get(1), Some(Op::Relu));
         let with_relu = 1 + usize::from(relu);
-        let affine = |weight: usize, bias: Option<usize>| {
-            let of = |all: &'a [Tensor]| (&all[weight], bias.map(|bias| &all[bias]));
-            let grads = |(weight, bias)| Grads { weight, bias, needs_input_grad };
-            let (weight, bias) = of(self.pass.weights);
-            Affine { weight, bias, grads: self.gradient.map(of).map(grads) }
-        };
+        let affine = |weight, bias| self.affine(weight, bias, needs_input_grad);
         match ops[0] {
             Op::Linear { .. }
             | Op::Linears(_)
@@ -91,16 +86,10 @@ impl<'a> Recorder<'a> {
                     (1, self.in_libtorch(&ops[0], &x, needs_input_grad))
                 }
             }
-            Op::BatchNorm { weight, bias, norm } => {
-                let (layer, kept) = (affine(weight, Some(bias)), &self.pass.statistics[norm]);
-                match self.pass.mode_for(kept) {
-                    // Our kernel's backward pass is that of training mode.
-                    Mode::Evaluate if layer.grads.is_some() => {
-                        (1, self.in_libtorch(&ops[0], x, needs_input_grad))
-                    }
-                    mode => (with_relu, batch_norm::forward(x, layer, (kept, mode), relu)),
-                }
-            }
+            Op::BatchNorm { .. } => match self.batch_norm(&ops[0], needs_input_grad) {
+                Some((layer, kept)) => (with_relu, batch_norm::forward(x, layer, kept, None, relu)),
+                None => (1, self.in_libtorch(&ops[0], x, needs_input_grad)),
+            },
             Op::LayerNorm { weight, bias, epsilon } if x.dim() < 4 => {
                 (1, layer_norm::forward(x, affine(weight, Some(bias)), epsilon))
             }
@@ -134,6 +123,27 @@ impl<'a> Recorder<'a> {
             Op::Concatenated(ref body) => (1, self.concatenated(body, x)),
             _ => (1, self.in_libtorch(&ops[0], x, needs_input_grad)),
         }
+    }
+
+    fn affine(&self, weight: usize, bias: Option<usize>, needs_input_grad: bool) -> Affine<'a> {
+        let of = |all: &'a [Tensor]| (&all[weight], bias.map(|bias| &all[bias]));
+        let grads = |(weight, bias)| Grads { weight, bias, needs_input_grad };
+        let (weight, bias) = of(self.pass.weights);
+        Affine { weight, bias, grads: self.gradient.map(of).map(grads) }
+    }
+
+    /// What our kernel takes, if the `op` is a BatchNorm that suits it.
+    fn batch_norm(
+        &self,
+        op: &Op,
+        needs_input_grad: bool,
+    ) -> Option<(Affine<'a>, (&'a Statistics, Mode<'a>))> {
+        let &Op::BatchNorm { weight, bias, norm } = op else { return None };
+        let kept = &self.pass.statistics[norm];
+        let mode = self.pass.mode_for(kept);
+        // Its backward pass is that of training mode.
+        (self.gradient.is_none() || matches!(mode, Mode::Train { .. }))
+            .then(|| (self.affine(weight, Some(bias), needs_input_grad), (kept, mode)))
     }
 
     /// In evaluation, a BatchNorm is cheaper to apply to few weights than to many pixels.
@@ -171,15 +181,30 @@ impl<'a> Recorder<'a> {
         (output, self.gradient.map(|_| Box::new(backward) as Backward))
     }
 
-    fn residual(&self, branches: [&[Op]; 2], x: &Tensor, relu: bool) -> Output<'a> {
-        let [(body, body_tape), (shortcut, shortcut_tape)] =
-            branches.map(|b| self.forward(b, x, true));
-        let sum = relu::sum(&channels_last(&body), &channels_last(&shortcut), relu);
-        let output = channels_first(&sum);
-        self.layer(output, move |grad_output| {
-            let grad = if relu { relu_backward(&grad_output, &sum) } else { grad_output };
-            drop(sum);
-            Some(body_tape.backward(grad.shallow_clone())? + shortcut_tape.backward(grad)?)
+    fn residual(&self, [body, shortcut]: [&[Op]; 2], x: &Tensor, relu: bool) -> Output<'a> {
+        let (skipped, shortcut_tape) = self.forward(shortcut, x, true);
+        let skipped = channels_last(&skipped);
+        let norm = body.last().and_then(|last| self.batch_norm(last, true));
+        let (own, mut tape) =
+            self.forward(&body[..body.len() - usize::from(norm.is_some())], x, true);
+        // Under bfloat16, a branch with no product may be in float32.
+        let kinds = [own.kind(), skipped.kind()];
+        let skipped = skipped.to_kind(kinds[0]);
+        let output = match norm {
+            Some((layer, kept)) => {
+                let (output, backward) =
+                    batch_norm::forward(&own, layer, kept, Some(&skipped), relu);
+                tape.0.extend(backward);
+                output
+            }
+            None => channels_first(&relu::sum(&channels_last(&own), &skipped, relu)),
+        };
+        let rectified = relu.then(|| channels_last(&output));
+        self.layer(output, move |grad| {
+            let grad =
+                if let Some(output) = rectified { relu_backward(&grad, &output) } else { grad };
+            let through_body = tape.backward(grad.shallow_clone())?;
+            Some(through_body + shortcut_tape.backward(grad.to_kind(kinds[1]))?)
         })
     }
 
