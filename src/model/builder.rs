@@ -1,6 +1,6 @@
 //! Lays a network out layer by layer, following the shape of one sample through it.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::description::{Conv, Embedding, Layer, Linear, Pool};
 use crate::nn::dropout::Dropout;
@@ -71,6 +71,7 @@ impl Builder {
                 self.graph.dropouts.push(Dropout { p: dropout.p, units: self.size() });
                 self.graph.dropouts.len() - 1
             })),
+            Layer::Residual(layers) => return self.skipped(name, layers),
             Layer::Relu => Op::Relu,
             Layer::LeakyRelu => Op::LeakyRelu,
             Layer::Elu => Op::Elu,
@@ -93,6 +94,27 @@ impl Builder {
         self.shape = input;
         let shortcut = self.branch(shortcut)?;
         self.push(Op::Residual { body, shortcut })
+    }
+
+    /// Adds x to what the `layers` make of it. They are named as in an `nn.Sequential`.
+    fn skipped(&mut self, name: &str, layers: Vec<Layer>) -> Result<()> {
+        ensure!(!layers.is_empty(), "`residual` has no layers. List some, or remove it");
+        let input = self.shape.clone();
+        let body = |builder: &mut Self| {
+            for (index, layer) in layers.into_iter().enumerate() {
+                builder
+                    .add(&format!("{name}.{index}"), layer)
+                    .with_context(|| format!("in its layer {index}"))?;
+            }
+            ensure!(
+                builder.shape == input,
+                "`residual` adds its input, of {input:?} values, to what its layers give, which is {:?}. \
+                 Make the two alike, by their channels, padding or features",
+                builder.shape
+            );
+            Ok(())
+        };
+        self.residual(body, |_| Ok(()))
     }
 
     /// Appends the channels of `body(x)` to those of x.

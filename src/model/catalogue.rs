@@ -277,7 +277,7 @@ impl Model {
             (Some(layers), None, None, None, None, None) => {
                 for (index, layer) in layers.iter().enumerate() {
                     builder
-                        .add(&index.to_string(), *layer)
+                        .add(&index.to_string(), layer.clone())
                         .map_err(|error| self.at(index, error))?;
                 }
                 Ok(())
@@ -302,7 +302,7 @@ impl Model {
             Some(Value::List(layers)) => &layers[layer],
             _ => &self.node,
         };
-        de::Error::at(node, &format!("model.layers.{layer}"), error)
+        de::Error::at(node, &format!("model.layers.{layer}"), format!("{error:#}"))
     }
 }
 

@@ -101,7 +101,7 @@ pub(super) enum Stem {
     Imagenet,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[expect(clippy::enum_variant_names, reason = "LayerNorm is its usual name")]
 pub(super) enum Layer {
@@ -115,6 +115,7 @@ pub(super) enum Layer {
     LayerNorm,
     Embedding(Embedding),
     Dropout(Dropout),
+    Residual(#[schemars(with = "Vec<serde_json::Value>")] Vec<Layer>),
     Relu,
     LeakyRelu,
     Elu,

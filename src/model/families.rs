@@ -14,7 +14,9 @@ pub(super) fn conv(channels: usize, kernel: usize, stride: usize) -> Layer {
 }
 
 pub(super) fn add_all(builder: &mut Builder, prefix: &str, layers: &[(&str, Layer)]) -> Result<()> {
-    layers.iter().try_for_each(|(name, layer)| builder.add(&format!("{prefix}{name}"), *layer))
+    layers
+        .iter()
+        .try_for_each(|(name, layer)| builder.add(&format!("{prefix}{name}"), layer.clone()))
 }
 
 pub(super) fn resnet(

@@ -85,12 +85,21 @@ def small_cnn() -> nn.Module:
     )
 
 
+class Residual(nn.Sequential):
+    def forward(self, x: Tensor) -> Tensor:
+        hidden = x
+        for layer in self:
+            hidden = layer(hidden)
+        return x + hidden
+
+
 def every_layer() -> nn.Module:
     return nn.Sequential(
         *(nn.Conv2d(3, 5, 4, 2, 1, bias=False), nn.BatchNorm2d(5), nn.LeakyReLU()),
-        *(nn.MaxPool2d(3, 2, 1), nn.Conv2d(5, 6, 3), nn.ELU(), nn.AvgPool2d(2), nn.GELU()),
+        *(nn.MaxPool2d(3, 2, 1), nn.Conv2d(5, 6, 3), nn.ELU(), nn.AvgPool2d(2)),
+        Residual(nn.GELU(), nn.BatchNorm2d(6)),
         *(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(6, 7), nn.BatchNorm1d(7), nn.SiLU()),
-        *(nn.Linear(7, 8, bias=False), nn.Tanh(), nn.Linear(8, 10)),
+        *(nn.Linear(7, 8, bias=False), Residual(nn.Linear(8, 8), nn.Tanh()), nn.Linear(8, 10)),
     )
 
 

@@ -51,7 +51,8 @@ fn a_run_resumes_exactly_and_keeps_and_scores_float32_weights() {
     let models = [
         "{family: resnet, blocks: [1, 1], width: 4}",
         "{family: densenet, blocks: [1, 1], growth: 2}",
-        "[batch_norm, {linear: 20}, layer_norm, relu, dropout, batch_norm, linear]",
+        "[batch_norm, {residual: [{conv: {channels: 1, kernel: 1}}, batch_norm]}, {linear: 20}, \
+         {residual: [layer_norm]}, layer_norm, relu, dropout, batch_norm, linear]",
         "{family: transformer, layers: 1, width: 8, heads: 2, dropout: 0.1}",
     ];
     for (model, rule) in models.into_iter().zip(["auto", "adgd", "sls", "adamw"]) {

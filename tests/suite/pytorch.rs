@@ -6,8 +6,8 @@ use crate::sandbox::Sandbox;
 
 pub const EVERY_LAYER: &str = "[{conv: {channels: 5, kernel: 4, stride: 2, padding: 1, bias: no}}, \
     batch_norm, leaky_relu, {max_pool: {kernel: 3, stride: 2, padding: 1}}, {conv: 6}, elu, \
-    {avg_pool: 2}, gelu, global_avg_pool, flatten, {linear: 7}, batch_norm, silu, \
-    {linear: {features: 8, bias: no}}, tanh, linear]";
+    {avg_pool: 2}, {residual: [gelu, batch_norm]}, global_avg_pool, flatten, {linear: 7}, \
+    batch_norm, silu, {linear: {features: 8, bias: no}}, {residual: [{linear: 8}, tanh]}, linear]";
 
 /// Trains each case, has PyTorch do the same, and returns PyTorch's findings.
 fn compare(cases: &[Json]) -> Vec<Json> {
@@ -61,7 +61,7 @@ fn networks_match_in_loss_gradient_statistics_and_initialisers() {
         ("small_cnn", 62_006),
         ("resnet18", 11_173_962),
         ("densenet121", 6_956_298),
-        ("every_layer", 735),
+        ("every_layer", 819),
         ("layer_norms", 844),
         ("patches", 17_458),
         ("imagenet_resnet18", 11_181_642),

@@ -115,7 +115,7 @@ impl ResNet {
             format!("encoder.stages.{stage}.layers.{index}"),
         );
         let body = |builder: &mut Builder| {
-            for (at, &layer) in layers.iter().enumerate() {
+            for (at, layer) in layers.into_iter().enumerate() {
                 if at > 0 {
                     builder.add("", Layer::Relu)?;
                 }
