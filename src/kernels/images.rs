@@ -5,7 +5,7 @@ use tch::Tensor;
 use crate::device::simd::vectorised;
 use crate::device::slices::{dims, empty, values, values_mut};
 use crate::device::threads;
-use crate::nn::images::{Crop, PADDING, StoredImages};
+use crate::nn::images::{Crop, Crops, PADDING, StoredImages};
 
 /// About the pixels that one thread takes at a time.
 const PIXELS_A_JOB: usize = 1 << 14;
@@ -14,14 +14,15 @@ const PIXELS_A_JOB: usize = 1 << 14;
 pub(super) fn select(
     images: &StoredImages,
     rows: &Tensor,
-    crops: Option<&Tensor>,
+    crops: Option<Crops>,
     is_channels_last: bool,
 ) -> Tensor {
     let [_, channels, height, width] = dims(&images.pixels);
     let pixels = values::<u8>(&images.pixels);
     let moments = values::<f32>(&images.mean).iter().zip(values::<f32>(&images.deviation));
     let (plane, size) = (height * width, channels * height * width);
-    let crops = crops.map(|crops| values::<i64>(crops).as_chunks().0);
+    let crop = if crops.is_some_and(|crops| crops.reflects) { reflected_crop } else { crop };
+    let crops = crops.map(|crops| values::<i64>(crops.places).as_chunks().0);
     let with_crop =
         |(at, &row): (usize, &i64)| (row as usize, crops.map(|all| Crop::of_row(all[at])));
     let samples = Vec::from_iter(values(rows).iter().enumerate().map(with_crop));
@@ -73,6 +74,19 @@ fn crop(at: Crop, plane: &[u8], width: usize, cropped: &mut [u8]) {
         if let Some(source) = source.filter(|_| left + right < width) {
             row[left..width - right].copy_from_slice(&source[right..width - left]);
         }
+        if at.is_flipped {
+            row.reverse();
+        }
+    }
+}
+
+fn reflected_crop(at: Crop, plane: &[u8], width: usize, cropped: &mut [u8]) {
+    let reflected = |place: i64, side: usize| {
+        (side - 1).saturating_sub(((place - PADDING).unsigned_abs() as usize).abs_diff(side - 1))
+    };
+    for (y, row) in (at.top..).zip(cropped.chunks_mut(width)) {
+        let source = &plane[reflected(y, plane.len() / width) * width..];
+        (at.left..).zip(&mut *row).for_each(|(x, pixel)| *pixel = source[reflected(x, width)]);
         if at.is_flipped {
             row.reverse();
         }

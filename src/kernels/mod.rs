@@ -47,7 +47,7 @@ use self::tape::Recorder;
 use crate::device::{features, threads};
 use crate::nn::dropout::Dropout;
 use crate::nn::graph::{Graph, Op};
-use crate::nn::images::StoredImages;
+use crate::nn::images::{Crops, StoredImages};
 use crate::nn::pass::{Pass, Products};
 use crate::nn::{Backend, Gradient, Libtorch, MicroBatch};
 
@@ -73,7 +73,7 @@ fn suits_tape(graph: &Graph, pass: &Pass) -> bool {
 }
 
 impl Backend for Kernels {
-    fn images(&self, images: &StoredImages, rows: &Tensor, crops: Option<&Tensor>) -> Tensor {
+    fn images(&self, images: &StoredImages, rows: &Tensor, crops: Option<Crops>) -> Tensor {
         match images.pixels.kind() {
             Kind::Uint8 => images::select(images, rows, crops, self.is_channels_last),
             _ => images.select(rows, crops),

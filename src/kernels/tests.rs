@@ -15,7 +15,7 @@ use crate::math::vector::FlatVector;
 use crate::model::{Model, Signature};
 use crate::nn::dropout::{Dropout, keys, masks};
 use crate::nn::graph::{Graph, Op};
-use crate::nn::images::{Crop, StoredImages};
+use crate::nn::images::{Augmentation, Crops, StoredImages};
 use crate::nn::pass::{Mode, Pass, Products};
 use crate::objective::Batch;
 use crate::testing::Scratch;
@@ -165,6 +165,13 @@ fn the_families_match() {
 }
 
 #[test]
+fn residual_layers_match_with_and_without_a_last_batch_norm() {
+    let model = "[{residual: [batch_norm]}, relu, {residual: [tanh, {residual: [batch_norm, relu]}]}, \
+        {linear: 9}, {residual: [{linear: {features: 9, bias: no}}, batch_norm]}, linear]";
+    compare(model, [70, 5, 11, 13]);
+}
+
+#[test]
 fn transformers_and_layer_norms_match() {
     compare("{family: transformer, layers: 2, width: 24, heads: 2, patch: 2}", [3, 3, 10, 14]);
     compare("[flatten, layer_norm, {linear: 37}, layer_norm, linear]", [200, 2, 9, 15]);
@@ -295,10 +302,14 @@ fn images_from_their_bytes_are_what_the_tensor_operations_give() {
             mean: noise(&[channels, 1, 1], 1) + 120.0,
             deviation: noise(&[channels, 1, 1], 2) + 70.0,
         };
-        for (augments, is_last) in [(false, false), (false, true), (true, false), (true, true)] {
-            let crops = augments.then(|| Crop::draw_all(&batch));
-            let ours = images::select(&stored, &rows, crops.as_ref(), is_last);
-            assert!(ours.equal(&stored.select(&rows, crops.as_ref())), "{channels} {augments}");
+        let places = [Augmentation::Padded, Augmentation::Light].map(|kind| kind.draw_all(&batch));
+        let crops = [false, true]
+            .map(|reflects| Crops { places: &places[usize::from(reflects)], reflects });
+        for (case, crops) in [None, Some(crops[0]), Some(crops[1])].into_iter().enumerate() {
+            for is_last in [false, true] {
+                let ours = images::select(&stored, &rows, crops, is_last);
+                assert!(ours.equal(&stored.select(&rows, crops)), "{channels} {case}");
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use super::upload::upload;
 use crate::data::{Images, Samples, Scaling};
 use crate::device::slices::values_mut;
 use crate::nn::Backend;
-use crate::nn::images::{Crop, ResizedCrops, StoredImages};
+use crate::nn::images::{Augmentation, Crops, ResizedCrops, StoredImages};
 use crate::objective::Batch;
 
 /// A network takes far longer over such an image than fetching it does, so the set isn't copied.
@@ -27,8 +27,7 @@ pub(super) struct ImageBatches {
     stored: StoredImages,
     /// They stay where they are, in a file or in memory, and each batch fetches its own.
     fetched: Option<Images>,
-    /// If augmentation is by these.
-    pub resized_crops: Option<ResizedCrops>,
+    pub augmentation: Augmentation,
     /// For images that are not augmented.
     pub kept: Option<KeptOutputs>,
 }
@@ -64,7 +63,12 @@ impl ImageBatches {
             mean: by_channel(Tensor::from_slice(&scaling.mean)),
             deviation: by_channel(Tensor::from_slice(&scaling.factor).reciprocal()),
         };
-        Self { stored, fetched: stay.then_some(images), resized_crops: None, kept: None }
+        Self {
+            stored,
+            fetched: stay.then_some(images),
+            augmentation: Augmentation::Padded,
+            kept: None,
+        }
     }
 
     /// A batch's inputs, and the layer that takes them. Two `others` of the host's tensors reach the
@@ -93,13 +97,8 @@ impl ImageBatches {
         backend: &dyn Backend,
         [first, second]: [Tensor; 2],
     ) -> [Tensor; 3] {
-        let augments = view == View::Augmented;
-        let resized_crops = self.resized_crops.filter(|_| augments);
-        let crops = match resized_crops {
-            Some(crops) => crops.draw_all(batch),
-            None if augments => Crop::draw_all(batch),
-            None => nothing(),
-        };
+        let augmentation = (view == View::Augmented).then_some(self.augmentation);
+        let crops = augmentation.map_or_else(nothing, |kind| kind.draw_all(batch));
         let (pixels, rows) = match &self.fetched {
             Some(images) => (gather(images, batch.rows()), Vec::from_iter(0..batch.size() as i64)),
             None => (nothing(), batch.rows().map(|row| row as i64).collect()),
@@ -112,9 +111,14 @@ impl ImageBatches {
             [&self.stored.mean, &self.stored.deviation].map(Tensor::shallow_clone);
         let own = StoredImages { pixels, mean, deviation };
         let images = if self.fetched.is_some() { &own } else { &self.stored };
-        let inputs = match resized_crops {
-            Some(_) => ResizedCrops::apply(&backend.images(images, &rows, None), &crops),
-            None => backend.images(images, &rows, augments.then_some(&crops)),
+        let shifted = |reflects| Some(Crops { places: &crops, reflects });
+        let inputs = match augmentation {
+            None => backend.images(images, &rows, None),
+            Some(Augmentation::Padded) => backend.images(images, &rows, shifted(false)),
+            Some(Augmentation::Light) => backend.images(images, &rows, shifted(true)),
+            Some(Augmentation::Resized(_)) => {
+                ResizedCrops::apply(&backend.images(images, &rows, None), &crops)
+            }
         };
         [if view == View::Flipped { inputs.flip(-1) } else { inputs }, first, second]
     }

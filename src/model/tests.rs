@@ -3,7 +3,8 @@ use tch::{Device, Kind, Tensor};
 use crate::math::flat;
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::{FlatVector, to_host};
-use crate::nn::{dropout, images};
+use crate::nn::dropout;
+use crate::nn::images::{Augmentation, Crops, augment};
 use crate::objective::{Batch, Counts, Draw, Objective};
 use crate::run::Experiment;
 use crate::task::state_dict;
@@ -25,6 +26,7 @@ fn a_second_evaluation_sees_the_same_augmentation_and_dropout() {
     // On the full batch the samples never change, so any difference is the noise's.
     for noise in [
         "data: {name: digits, augment: true}\nmodel: linear",
+        "data: {name: digits, augment: light}\nmodel: linear",
         "data: digits\nmodel: [{linear: 20}, {dropout: 0.5}, linear]",
     ] {
         let mut run = experiment(&format!("{noise}\nbatch_size: full"));
@@ -151,21 +153,44 @@ fn dropout_drops_its_share_independently_and_keeps_the_mean() {
 
 #[test]
 fn augmentation_is_every_padded_crop_and_flip_and_nothing_else() {
-    let image =
-        Tensor::arange_start(1, 2 * 9 * 11 + 1, (Kind::Uint8, Device::Cpu)).view([2, 9, 11]);
-    let mut variants = std::collections::HashMap::new();
-    for (top, left) in (0..9).flat_map(|top| (0..9).map(move |left| (top, left))) {
-        let crop = image.constant_pad_nd([4; 4]).narrow(1, top, 9).narrow(2, left, 11);
-        for variant in [crop.flip([2]), crop] {
-            variants.insert(format!("{:?}", to_host(&variant.contiguous())), 0);
+    let image = Tensor::arange_start(1, 2 * 9 * 11 + 1, tch::kind::FLOAT_CPU).view([2, 9, 11]);
+    for (kind, reflects, padded) in [
+        (Augmentation::Padded, false, image.constant_pad_nd([4; 4])),
+        (Augmentation::Light, true, image.reflection_pad2d([2; 4])),
+    ] {
+        let (mut variants, shifts) = (std::collections::HashMap::new(), padded.size()[1] - 8);
+        for (top, left) in (0..shifts).flat_map(|top| (0..shifts).map(move |left| (top, left))) {
+            let crop = padded.narrow(1, top, 9).narrow(2, left, 11);
+            for variant in [crop.flip([2]), crop] {
+                variants.insert(format!("{:?}", to_host(&variant.contiguous())), 0);
+            }
         }
+        let crops = Crops { places: &kind.draw_all(&batch(3000, 1)), reflects };
+        for sample in augment(&image.repeat([3000, 1, 1, 1]), crops).unbind(0) {
+            *variants.get_mut(&format!("{:?}", to_host(&sample))).expect("not a crop or flip") += 1;
+        }
+        assert_eq!(
+            variants.values().filter(|&&count| count > 0).count() as i64,
+            2 * shifts * shifts
+        );
     }
-    let augmented =
-        images::augment(&image.repeat([3000, 1, 1, 1]), &images::Crop::draw_all(&batch(3000, 1)));
-    for sample in augmented.unbind(0) {
-        *variants.get_mut(&format!("{:?}", to_host(&sample))).expect("not a crop or flip") += 1;
-    }
-    assert_eq!(variants.values().filter(|&&count| count > 0).count(), 2 * 9 * 9);
+}
+
+#[test]
+fn light_augmentation_flips_each_image_in_every_other_epoch() {
+    let mut run = experiment(
+        "data: {name: digits, augment: light, train_limit: 60}\nmodel: linear\nbatch_size: 20",
+    );
+    let [first, second] = [(); 2].map(|()| {
+        let mut flips = [0.0; 60];
+        for batch in [(); 3].map(|()| run.oracle.draw(Draw::Next)) {
+            let drawn = to_host(&Augmentation::Light.draw_all(&batch).select(1, 2));
+            batch.rows().zip(drawn).for_each(|(row, flip)| flips[row] = flip);
+        }
+        flips
+    });
+    assert_eq!(first.map(|flip| 1.0 - flip), second);
+    assert!((20.0..=40.0).contains(&first.iter().sum::<f64>()));
 }
 
 #[test]
@@ -251,6 +276,12 @@ fn a_model_that_cannot_work_is_refused_at_its_layer() {
     };
     refused("small_cnn", &["small_cnn", "line 6", "5×5 kernel", "2×2 image"]);
     refused("\n- flatten\n- conv: 3\n- linear", &["line 4", "layers.1", "needs an image"]);
+    refused(
+        "[{residual: [{conv: 1}]}, linear]",
+        &["layers.0", "[1, 8, 8]", "[1, 6, 6]", "padding"],
+    );
+    refused("[{residual: [flatten, max_pool]}]", &["layers.0", "its layer 1", "needs an image"]);
+    refused("[{residual: []}, linear]", &["has no layers"]);
     refused("[{linear: 7}]", &["[7]", "10 classes"]);
     refused("\n- rleu\n- linear", &["line 3", "Did you mean `relu`?"]);
     refused("[{conv: {chanels: 3}}]", &["Did you mean `channels`?"]);

@@ -6,7 +6,7 @@ use tch::{Kind, Tensor};
 
 use super::dropout::{self, Dropout};
 use super::graph::{Graph, Op};
-use super::images::StoredImages;
+use super::images::{Crops, StoredImages};
 use super::loss;
 use super::pass::Pass;
 use crate::math::flat;
@@ -36,7 +36,7 @@ pub(crate) struct Gradient {
 /// The defaults are libtorch's ways.
 pub(crate) trait Backend {
     /// As [`StoredImages::select`], in any memory format.
-    fn images(&self, images: &StoredImages, rows: &Tensor, crops: Option<&Tensor>) -> Tensor {
+    fn images(&self, images: &StoredImages, rows: &Tensor, crops: Option<Crops>) -> Tensor {
         images.select(rows, crops)
     }
 
@@ -89,7 +89,7 @@ impl Backend for Libtorch {}
 pub(crate) struct ChannelsLast;
 
 impl Backend for ChannelsLast {
-    fn images(&self, images: &StoredImages, rows: &Tensor, crops: Option<&Tensor>) -> Tensor {
+    fn images(&self, images: &StoredImages, rows: &Tensor, crops: Option<Crops>) -> Tensor {
         images.select(rows, crops).permute([0, 2, 3, 1]).contiguous().permute([0, 3, 1, 2])
     }
 }

@@ -2,10 +2,11 @@
 
 use tch::{Kind, Tensor};
 
-use crate::math::random::Random;
+use crate::math::random::{Purpose, Random};
 use crate::objective::Batch;
 
 pub(crate) const PADDING: i64 = 4;
+const LIGHT_SHIFT: usize = 2;
 
 pub(crate) struct StoredImages {
     pub pixels: Tensor,
@@ -15,12 +16,54 @@ pub(crate) struct StoredImages {
 }
 
 impl StoredImages {
-    /// The inputs for these `rows`, augmented if there are `crops` from [`Crop::draw_all`].
-    pub fn select(&self, rows: &Tensor, crops: Option<&Tensor>) -> Tensor {
+    /// The inputs for these `rows`, augmented if there are `crops`.
+    pub fn select(&self, rows: &Tensor, crops: Option<Crops>) -> Tensor {
         let pixels = self.pixels.index_select(0, rows);
         let pixels = crops.map_or(pixels.shallow_clone(), |crops| augment(&pixels, crops));
         (pixels.to_kind(self.mean.kind()) - &self.mean).divide_(&self.deviation)
     }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Augmentation {
+    /// Crops from the image padded with black, of which half are flipped.
+    Padded,
+    /// Short shifts with reflected edges, and each image flipped in every other epoch, as in Jordan,
+    /// "94% on CIFAR-10 in 3.29 Seconds on a Single GPU".
+    Light,
+    Resized(ResizedCrops),
+}
+
+impl Augmentation {
+    /// On the host, for each sample: a [`Crop`]'s three fields, or a resized crop's 2×3 matrix.
+    pub fn draw_all(self, batch: &Batch) -> Tensor {
+        let shift = match self {
+            Self::Padded => PADDING as usize,
+            Self::Light => LIGHT_SHIFT,
+            Self::Resized(crops) => return crops.draw_all(batch),
+        };
+        let draw = |(row, mut noise): (usize, Random)| {
+            let [top, left] =
+                [(); 2].map(|()| PADDING + noise.below(2 * shift + 1) as i64 - shift as i64);
+            let is_flipped = match self {
+                Self::Light => {
+                    (Random::new(row as u64, Purpose::Data).bits() ^ batch.epoch) as usize % 2
+                }
+                _ => noise.below(2),
+            };
+            [top, left, is_flipped as i64]
+        };
+        Tensor::from_slice(&Vec::from_iter(batch.rows().zip(batch.noise()).flat_map(draw)))
+            .view([-1, 3])
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Crops<'a> {
+    /// A row of a [`Crop`]'s fields for each sample.
+    pub places: &'a Tensor,
+    /// Whether the padding mirrors the image, and is not black.
+    pub reflects: bool,
 }
 
 /// Where a sample is cut from its padded image.
@@ -32,32 +75,30 @@ pub(crate) struct Crop {
 }
 
 impl Crop {
-    fn draw(mut noise: Random) -> [i64; 3] {
-        [2 * PADDING + 1, 2 * PADDING + 1, 2].map(|choices| noise.below(choices as usize) as i64)
-    }
-
-    /// On the host, with a row of the three fields for each sample.
-    pub fn draw_all(batch: &Batch) -> Tensor {
-        Tensor::from_slice(&Vec::from_iter(batch.noise().flat_map(Self::draw))).view([-1, 3])
-    }
-
     pub fn of_row([top, left, is_flipped]: [i64; 3]) -> Self {
         Self { top, left, is_flipped: is_flipped == 1 }
     }
 }
 
-/// Pads each image with black, crops it back to size at a random place, and flips half of them.
-pub(crate) fn augment(images: &Tensor, crops: &Tensor) -> Tensor {
+/// Pads each image, crops it back to size, and perhaps flips it.
+pub(crate) fn augment(images: &Tensor, Crops { places, reflects }: Crops) -> Tensor {
     let shape = images.size();
     let (count, channels, height, width) = (shape[0], shape[1], shape[2], shape[3]);
-    let [top, left, is_flipped] = [0, 1, 2].map(|field| crops.select(1, field).view([-1, 1, 1, 1]));
+    let [top, left, is_flipped] =
+        [0, 1, 2].map(|field| places.select(1, field).view([-1, 1, 1, 1]));
     let [down, across] =
         [height, width].map(|side| Tensor::arange(side, (Kind::Int64, images.device())));
     let rows = top + down.unsqueeze(1);
     let columns = left + (across - is_flipped * (width - 1)).abs();
-    images
-        .constant_pad_nd([PADDING; 4])
-        .gather(2, &rows.expand([count, channels, height, width + 2 * PADDING], false), false)
+    let reflected = |places: Tensor, side: i64| {
+        (side - 1 - ((places - PADDING).abs() - (side - 1)).abs()).clamp_min(0)
+    };
+    let (source, rows, columns) = match reflects {
+        true => (images.shallow_clone(), reflected(rows, height), reflected(columns, width)),
+        false => (images.constant_pad_nd([PADDING; 4]), rows, columns),
+    };
+    source
+        .gather(2, &rows.expand([count, channels, height, source.size()[3]], false), false)
         .gather(3, &columns.expand(&shape[..], false), false)
 }
 
@@ -82,8 +123,7 @@ impl ResizedCrops {
         [if noise.below(2) == 1 { -width } else { width }, 0.0, across, 0.0, height, down]
     }
 
-    /// On the host, with a 2×3 matrix for each sample.
-    pub fn draw_all(self, batch: &Batch) -> Tensor {
+    fn draw_all(self, batch: &Batch) -> Tensor {
         let entries = batch.noise().flat_map(|noise| self.draw(noise)).map(|entry| entry as f32);
         Tensor::from_slice(&Vec::from_iter(entries)).view([-1, 2, 3])
     }
@@ -103,7 +143,6 @@ impl ResizedCrops {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::math::random::Purpose;
 
     #[test]
     fn a_resized_crop_is_a_box_of_the_asked_area_within_the_image() {

@@ -13,6 +13,8 @@ pub struct Batch {
     /// The places in `order` that this batch covers.
     pub(crate) places: Range<usize>,
     pub(crate) noise: Random,
+    /// The pass over the data in which it starts, from 0.
+    pub(crate) epoch: u64,
     pub(crate) is_exact: bool,
     pub(crate) is_independent: bool,
 }
@@ -30,7 +32,14 @@ impl Batch {
 
     /// All of a set of `samples` samples, in order.
     pub(crate) fn whole(samples: usize, noise: Random) -> Self {
-        Self { order: None, places: 0..samples, noise, is_exact: false, is_independent: false }
+        Self {
+            order: None,
+            places: 0..samples,
+            noise,
+            epoch: 0,
+            is_exact: false,
+            is_independent: false,
+        }
     }
 
     /// At most `size` of a set's samples, drawn at random.

@@ -25,9 +25,10 @@ impl Sampler {
     pub fn draw(&mut self, size: usize) -> Batch {
         let batch = Batch::whole(size.min(self.samples), self.noise.fork(self.drawn));
         let positions = self.drawn..self.drawn + batch.size() as u64;
+        let epoch = self.drawn / self.samples as u64;
         self.drawn = positions.end;
         let order = (size < self.samples).then(|| positions.map(|at| self.row_at(at)).collect());
-        Batch { order, ..batch }
+        Batch { order, epoch, ..batch }
     }
 
     fn row_at(&mut self, position: u64) -> usize {

@@ -100,7 +100,7 @@ pub(crate) struct Spec {
     /// If unset, the cores
     #[serde(deserialize_with = "small_count")]
     pub threads: Option<usize>,
-    /// libtorch turns off autostep's own CPU kernels
+    /// libtorch turns off autostep's own CPU kernels for the network; a rule keeps its own
     pub kernels: Kernels,
     // `Document` follows the first of these two and `train sweep` takes the other out. They are
     // listed so that a misspelling gets its suggestion.
@@ -186,6 +186,10 @@ impl Spec {
             .as_ref()
             .and_then(DataSpec::augment)
             .is_some_and(|augment| augment != Augment::Never)
+    }
+
+    pub fn augments_lightly(&self) -> bool {
+        self.data.as_ref().and_then(DataSpec::augment) == Some(Augment::Light)
     }
 
     pub fn augments_on_demand(&self) -> bool {

@@ -130,6 +130,8 @@ fn every_kind_of_model_gives_the_cpus_weights_scores_and_predictions() {
     ] {
         assert_works_as_on_the_cpu(&sandbox, &format!("{IMAGES}\nmodel: {model}"), "digits.npz");
     }
+    let light = IMAGES.replace("augment: true", "augment: light");
+    assert_works_as_on_the_cpu(&sandbox, &format!("{light}\nmodel: linear"), "digits.npz");
     let rows = (0..40).map(|row| format!("{},{},{}.5\n", row % 7, ["a", "b"][row % 2], row % 5));
     sandbox.write("table.csv", format!("size,kind,price\n{}", String::from_iter(rows)));
     let regression = "data: {name: csv, path: table.csv, target: price, test: 0.2}\nmodel: mlp\nweight_decay: 0.01";

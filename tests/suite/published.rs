@@ -213,6 +213,7 @@ fn what_would_be_computed_wrongly_is_refused_by_name() {
         (&["data.size=3"], &["smaller than its patches"]),
         (&["data.resize=stretch", "data.crop_pct=0.9"], &["crops nothing"]),
         (&["data.crop_scale=[0.9, 0.5]"], &["data.crop_scale"]),
+        (&["data.crop_scale=0.5", "data.augment=light"], &["data.crop_scale", "only shifts"]),
         (&["linear_start=true", "freeze=classifier"], &["frozen head"]),
     ] {
         sandbox.try_run("run", &spec, changes).expect(2, parts);

@@ -12,8 +12,16 @@ pub(crate) enum Augment {
     #[default]
     Never,
     Always,
+    /// Less of it, for a run of few epochs.
+    Light,
     /// From when training without it has stopped improving on the validation set.
     Auto,
+}
+
+impl Augment {
+    pub fn is_from_the_start(self) -> bool {
+        matches!(self, Self::Always | Self::Light)
+    }
 }
 
 impl TryFrom<String> for Augment {
@@ -24,7 +32,8 @@ impl TryFrom<String> for Augment {
             Some(true) => Ok(Self::Always),
             Some(false) => Ok(Self::Never),
             None if names::same(&text, "auto") => Ok(Self::Auto),
-            None => Err(format!("expected true, false or auto, found {}", quote(&text))),
+            None if names::same(&text, "light") => Ok(Self::Light),
+            None => Err(format!("expected true, false, light or auto, found {}", quote(&text))),
         }
     }
 }
@@ -33,6 +42,7 @@ impl Serialize for Augment {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         match self {
             Self::Auto => out.serialize_str("auto"),
+            Self::Light => out.serialize_str("light"),
             _ => out.serialize_bool(*self == Self::Always),
         }
     }
@@ -44,6 +54,6 @@ impl JsonSchema for Augment {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({"anyOf": [{"type": "boolean"}, {"const": "auto"}]})
+        json_schema!({"anyOf": [{"type": "boolean"}, {"enum": ["light", "auto"]}]})
     }
 }

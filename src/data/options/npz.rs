@@ -46,7 +46,7 @@ with_split_options! {
         /// Give each column, or each channel of images, mean 0 and deviation 1
         #[serde(default = "crate::yaml::yes")]
         standardize: bool,
-        /// Pad by 4, crop at random, and flip half of the training images; or auto
+        /// Pad by 4, crop at random, and flip half of the training images; or light, or auto
         #[serde(default)]
         pub(super) augment: Augment,
         /// Each channel's mean in place of the data's own, as in torchvision's Normalize
@@ -216,7 +216,7 @@ impl NpzOptions {
         };
         let file = || self.path.display().to_string();
         let settings = ImageSettings {
-            augment: self.augment == Augment::Always,
+            augment: self.augment.is_from_the_start(),
             standardize: self.standardize,
             scale: None,
         };

@@ -27,7 +27,7 @@ options! {
     pub(crate) struct ImageOptions {
         /// The folder with the files, or its parent; if unset, the usual places
         pub root: Option<SpecPath>;
-        /// Pad by 4, crop at random, and flip half of the training images; or auto
+        /// Pad by 4, crop at random, and flip half of the training images; or light, or auto
         pub augment: Augment;
         /// Each channel's mean in place of the data's own, as in torchvision's Normalize
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -193,7 +193,7 @@ impl ImageOptions {
         let labels = Labels::Named(classes.split(' ').map(String::from).collect());
         let splits = selection.apply(train, Some(test))?;
         let settings =
-            ImageSettings { augment: augment == Augment::Always, standardize: true, scale };
+            ImageSettings { augment: augment.is_from_the_start(), standardize: true, scale };
         let dataset =
             Dataset::of_images(splits, settings, Form::Images { white, deep: false }, labels);
         dataset.normalized(self.mean.as_deref(), self.std.as_deref(), scale)

@@ -66,7 +66,7 @@ with_split_options! {
         /// For rows of pixels, an image's [height, width], with any channels first or last
         #[serde(default, deserialize_with = "small_count")]
         shape: Option<Vec<usize>>,
-        /// With a shape, pad by 4, crop at random, and flip half of the training images; or auto
+        /// With a shape, pad by 4, crop at random, and flip half of the training images; or light, or auto
         #[serde(default)]
         pub(super) augment: Option<Augment>,
         /// Give each column of numbers, or each channel of images, mean 0 and deviation 1
@@ -102,7 +102,7 @@ impl TableOptions {
     pub(crate) fn load(&self) -> Result<Dataset> {
         let (tables, form, labels, overview) = self.read()?;
         let settings = ImageSettings {
-            augment: self.augment == Some(Augment::Always),
+            augment: self.augment.is_some_and(Augment::is_from_the_start),
             standardize: self.standardize,
             scale: None,
         };

@@ -21,7 +21,7 @@ use crate::io::long_work::{self, LongWork};
 use crate::math::random::{Purpose, Random};
 use crate::math::vector::to_host;
 use crate::nn::graph::Network;
-use crate::nn::images::ResizedCrops;
+use crate::nn::images::Augmentation;
 use crate::nn::{MicroBatch, loss};
 use crate::objective::Batch;
 use crate::task::{self, Answers, EvalOptions, Evaluation, Metrics, Sampling, Task, Weights};
@@ -107,10 +107,10 @@ impl Supervised {
         })
     }
 
-    /// Makes augmentation take random resized crops, with a share of the area in this range.
-    pub fn resize_crops(&mut self, scale: Option<[f64; 2]>) {
+    /// Says how images are augmented, if they are.
+    pub fn augment_by(&mut self, augmentation: Augmentation) {
         if let Batcher::Images { images, .. } = &mut self.batchers.train {
-            images.resized_crops = scale.map(|scale| ResizedCrops { scale });
+            images.augmentation = augmentation;
         }
     }
 

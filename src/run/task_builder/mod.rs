@@ -15,6 +15,7 @@ use crate::data::{Bins, Data, DataSpec, Dataset, Fetch, Input, Loader, Preproces
 use crate::distributed::{Communicator, Shard};
 use crate::io::console;
 use crate::model::{CannotFreeze, Model, ModuleOptions, StoredRun, Supervised};
+use crate::nn::images::{Augmentation, ResizedCrops};
 use crate::oracle::DataParallel;
 use crate::spec::{Kernels, Spec};
 use crate::yaml::Document;
@@ -65,7 +66,10 @@ impl<'a> TaskBuilder<'a> {
             let message = "auto needs `keep: best`, which undoes augmentation that doesn't help";
             self.document.refuse_if(!spec.keeps_best(), "data.augment", message)?;
         }
-        if spec.data.as_ref().and_then(DataSpec::crop_scale).is_some() && !spec.may_augment() {
+        let resizes = spec.data.as_ref().and_then(DataSpec::crop_scale).is_some();
+        let message = "is for `augment: true`, and `light` only shifts. Remove one of the two";
+        self.document.refuse_if(resizes && spec.augments_lightly(), "data.crop_scale", message)?;
+        if resizes && !spec.may_augment() {
             console::alert("warning: data.crop_scale does nothing without `data.augment: true`");
         }
         let has_validation =
@@ -197,7 +201,11 @@ impl<'a> TaskBuilder<'a> {
         })?;
         network.may_augment = spec.augments_on_demand();
         network.test_flips = spec.flips_at_test();
-        network.resize_crops(spec.data.as_ref().and_then(DataSpec::crop_scale));
+        network.augment_by(match spec.data.as_ref().and_then(DataSpec::crop_scale) {
+            Some(scale) => Augmentation::Resized(ResizedCrops { scale }),
+            None if spec.augments_lightly() => Augmentation::Light,
+            None => Augmentation::Padded,
+        });
         self.attachments.extend(script);
         Ok(network)
     }

@@ -29,7 +29,8 @@ impl TaskBuilder<'_> {
         };
         published.note_gaps();
         if is_folder {
-            let crop_scale = spec.may_augment().then(|| ("data.crop_scale", json!(CROP_SCALE)));
+            let crop_scale = (spec.may_augment() && !spec.augments_lightly())
+                .then(|| ("data.crop_scale", json!(CROP_SCALE)));
             let own = [("data.size", json!(size))].into_iter().chain(crop_scale);
             let mut document = self.document.with([])?;
             for (key, value) in own.chain(published.preparation.settings()) {

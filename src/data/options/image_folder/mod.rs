@@ -59,7 +59,7 @@ with_split_options! {
         /// 3 for colour, or 1 for grey
         #[serde(default = "default_channels")]
         channels: usize,
-        /// Pad by 4, crop at random, and flip half of the training images; or auto
+        /// Pad by 4, crop at random, and flip half of the training images; or light, or auto
         #[serde(default)]
         pub(super) augment: Augment,
         /// With augment, crops of a share of the area in this range are resized, in place of the padding, as in [0.35, 1]
@@ -114,7 +114,7 @@ impl FolderOptions {
             overview.details.push("pixels of more than 8 bits are kept in full".into());
         }
         let settings = ImageSettings {
-            augment: self.augment == Augment::Always,
+            augment: self.augment.is_from_the_start(),
             standardize: true,
             scale: None,
         };
