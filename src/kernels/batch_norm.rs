@@ -1,8 +1,9 @@
-//! BatchNorm with the residual sum and the ReLU that follow it, in two passes over memory each way.
+//! BatchNorm with the residual sum and the ReLU or GELU that follow it, in two passes over memory each way.
 
 use tch::{Kind, Tensor};
 
 use super::activation::{Activation, Bf16};
+use super::gelu::{gelu, slope};
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
 use super::relu::rectified;
 use crate::device::simd::vectorised;
@@ -48,15 +49,25 @@ impl Blocks {
     }
 }
 
+/// What follows a BatchNorm, and shares its passes.
+#[derive(Clone, Copy)]
+pub(super) struct Ending<'a> {
+    /// Channels-last, and of x's dtype. It is added before a ReLU, and the backward pass then takes
+    /// the gradient of that sum. It doesn't go with a GELU.
+    pub shortcut: Option<&'a Tensor>,
+    pub relu: bool,
+    pub gelu: bool,
+}
+
 /// y = (x − mean)·scale + shift, for each place in a row.
-struct Map {
+struct Map<const GELU: bool> {
     mean: Vec<f32>,
     scale: Vec<f32>,
     shift: Vec<f32>,
     relu: bool,
 }
 
-impl Map {
+impl<const GELU: bool> Map<GELU> {
     /// Each place's mean, scale and shift.
     #[inline(always)]
     fn places(&self) -> impl Iterator<Item = (f32, f32, f32)> {
@@ -69,53 +80,48 @@ impl Map {
     fn apply<T: Activation>(&self, x: &[T], added: Option<&[T]>, relu: bool, output: &mut [T]) {
         let mapped = x.iter().zip(self.places());
         let mapped = mapped.map(|(x, (mean, scale, shift))| (x.widened() - mean) * scale + shift);
-        let finished = |value| T::rounded(rectified(value, relu));
         match added {
-            None => output.iter_mut().zip(mapped).for_each(|(y, value)| *y = finished(value)),
+            None => {
+                for (y, value) in output.iter_mut().zip(mapped) {
+                    *y = T::rounded(if GELU { gelu(value) } else { rectified(value, relu) });
+                }
+            }
             Some(added) => {
                 for ((y, value), added) in output.iter_mut().zip(mapped).zip(added) {
-                    *y = finished(value + added.widened());
+                    *y = T::rounded(rectified(value + added.widened(), relu));
                 }
             }
         }
     }
 
-    /// For one row, x − mean and the gradient before the ReLU.
+    /// x − mean, and the gradient before the ReLU or GELU.
     #[inline(always)]
-    fn centred_grads<T: Activation>(
-        &self,
-        x: &[T],
-        grad: &[T],
-    ) -> impl Iterator<Item = (f32, f32)> {
-        let relu = self.relu;
-        x.iter().zip(grad).zip(self.places()).map(move |((x, grad), (mean, scale, shift))| {
-            let (x, grad) = (x.widened(), grad.widened());
-            (x - mean, if relu && (x - mean) * scale + shift <= 0.0 { 0.0 } else { grad })
-        })
+    fn centred_grad(&self, x: f32, grad: f32, (mean, scale, shift): (f32, f32, f32)) -> (f32, f32) {
+        let y = (x - mean) * scale + shift;
+        let kept = if self.relu && y <= 0.0 { 0.0 } else { grad };
+        (x - mean, if GELU { grad * slope(y) } else { kept })
     }
 }
 
-/// A `shortcut`, channels-last and of x's dtype, is added before the ReLU. The backward pass then
-/// takes the gradient of that sum.
 pub(super) fn forward<'a>(
     x: &Tensor,
     layer: Affine<'a>,
     kept: (&Statistics, Mode),
-    shortcut: Option<&Tensor>,
-    relu: bool,
+    ending: Ending,
 ) -> Output<'a> {
-    match x.kind() {
-        Kind::BFloat16 => forward_in::<Bf16>(x, layer, kept, shortcut, relu),
-        _ => forward_in::<f32>(x, layer, kept, shortcut, relu),
+    match (x.kind(), ending.gelu) {
+        (Kind::BFloat16, false) => forward_in::<Bf16, false>(x, layer, kept, ending),
+        (Kind::BFloat16, true) => forward_in::<Bf16, true>(x, layer, kept, ending),
+        (_, false) => forward_in::<f32, false>(x, layer, kept, ending),
+        (_, true) => forward_in::<f32, true>(x, layer, kept, ending),
     }
 }
 
-fn forward_in<'a, T: Activation>(
+fn forward_in<'a, T: Activation, const GELU: bool>(
     x: &Tensor,
     layer: Affine<'a>,
     (kept, mode): (&Statistics, Mode),
-    shortcut: Option<&Tensor>,
-    relu: bool,
+    Ending { shortcut, relu, .. }: Ending,
 ) -> Output<'a> {
     let x = channels_last(x);
     let (weight, bias) = (values::<f32>(layer.weight), layer.bias.map(values::<f32>));
@@ -136,7 +142,7 @@ fn forward_in<'a, T: Activation>(
         }
     }
     let precision = Vec::from_iter(variance.iter().map(|v| 1.0 / (v + NORM_EPSILON).sqrt()));
-    let map = Map {
+    let map = Map::<GELU> {
         mean: cut.spread(|channel| mean[channel]),
         scale: cut.spread(|channel| f64::from(weight[channel]) * precision[channel]),
         shift: cut.spread(|channel| bias.map_or(0.0, |bias| bias[channel].into())),
@@ -154,7 +160,7 @@ fn forward_in<'a, T: Activation>(
     });
     let backward = layer.grads.map(|grads| {
         Box::new(move |grad_output: Tensor| {
-            backward::<T>(&x, &channels_last(&grad_output), (cut, &map), &precision, grads)
+            backward::<T, GELU>(&x, &channels_last(&grad_output), (cut, &map), &precision, grads)
         }) as Backward
     });
     (channels_first(&output), backward)
@@ -198,12 +204,12 @@ fn moments<T: Activation>(x: &[T], cut: Blocks) -> (Vec<f64>, Vec<f64>) {
     (mean, variance)
 }
 
-/// With g the gradient before the ReLU and c = x − mean, the input's gradient is
+/// With g the gradient of y and c = x − mean, the input's gradient is
 /// scale·(g − mean(g) − c·precision²·mean(g·c)).
-fn backward<T: Activation>(
+fn backward<T: Activation, const GELU: bool>(
     x: &Tensor,
     grad_output: &Tensor,
-    (cut, map): (Blocks, &Map),
+    (cut, map): (Blocks, &Map<GELU>),
     precision: &[f64],
     grads: Grads,
 ) -> Option<Tensor> {
@@ -213,7 +219,8 @@ fn backward<T: Activation>(
         let [mut sums, mut products] = [(); 2].map(|()| vec![0.0f32; cut.row]);
         vectorised!(_ => for (x, grad) in x.chunks(cut.row).zip(grad.chunks(cut.row)) {
             let totals = sums.iter_mut().zip(&mut products);
-            for ((sum, product), (centred, grad)) in totals.zip(map.centred_grads(x, grad)) {
+            for ((sum, product), ((x, grad), place)) in totals.zip(x.iter().zip(grad).zip(map.places())) {
+                let (centred, grad) = map.centred_grad(x.widened(), grad.widened(), place);
                 *sum += grad;
                 *product += grad * centred;
             }
@@ -240,10 +247,10 @@ fn backward<T: Activation>(
     threads::for_each(jobs, |(result, (x, grad))| {
         let rows = x.chunks(cut.row).zip(grad.chunks(cut.row));
         vectorised!(_ => for (result, (x, grad)) in result.chunks_mut(cut.row).zip(rows) {
-            let factors = level.iter().zip(&tilt).zip(&map.scale);
-            let terms = map.centred_grads(x, grad).zip(factors);
-            for (result, ((centred, grad), ((level, tilt), scale))) in result.iter_mut().zip(terms) {
-                *result = T::rounded(scale * (grad - level - centred * tilt));
+            let terms = x.iter().zip(grad).zip(map.places()).zip(level.iter().zip(&tilt));
+            for (result, (((x, grad), place), (level, tilt))) in result.iter_mut().zip(terms) {
+                let (centred, grad) = map.centred_grad(x.widened(), grad.widened(), place);
+                *result = T::rounded(place.1 * (grad - level - centred * tilt));
             }
         })
     });

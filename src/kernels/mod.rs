@@ -8,7 +8,7 @@
 //! | a first linear layer | much wider than the batch; no decay, freezing or micro-batches | passes over its weights in a search: see `low_rank` |
 //! | 3×3 convolution | stride 1, padding 1, channels a multiple of 8 from 16 up | three quarters of the multiplications, by Winograd's F(4×4, 3×3) |
 //! | 3×3 or 5×5 convolution, ReLU, 2×2 max-pool | stride 1, at most 32 channels in and 64 out | in the backward pass, all but each pool's winner |
-//! | BatchNorm or a residual sum with its ReLU; LayerNorm; dropout; a max-pool of 16 channels or more | always | passes over memory |
+//! | BatchNorm with a residual sum, a ReLU or a GELU; those alone; LayerNorm; dropout; a max-pool of 16 channels or more | always | passes over memory |
 //! | a 1×1 convolution and its BatchNorm | in evaluation, on many pixels | the BatchNorm's pass |
 //! | attention | at most 512 positions | copies, and if causal, nearly half the multiplications |
 //! | frozen layers | before the first that trains | their backward pass |
@@ -16,12 +16,13 @@
 //! A product is ours or libtorch's by the processor, the shapes and a sample of the values. On
 //! Intel's processors with AVX-512, more of the linear layers are faster in libtorch, and so is a
 //! 1×1 convolution of 64 channels or more. In bfloat16 all products are libtorch's, and a
-//! network with BatchNorm keeps our kernels for that, ReLU and residual sums.
+//! network with BatchNorm keeps our kernels for that, ReLU, GELU and residual sums.
 
 mod activation;
 mod attention;
 mod batch_norm;
 mod dropout;
+mod gelu;
 mod images;
 mod layer;
 mod layer_norm;

@@ -29,7 +29,12 @@ pub(super) fn backward(grad_output: &Tensor, output: &Tensor) -> Tensor {
     combine(grad_output, output, |grad, output| if output <= 0.0 { 0.0 } else { grad })
 }
 
-fn combine(left: &Tensor, right: &Tensor, rule: impl Fn(f32, f32) -> f32 + Sync + Copy) -> Tensor {
+/// Of two contiguous tensors, entry by entry.
+pub(super) fn combine(
+    left: &Tensor,
+    right: &Tensor,
+    rule: impl Fn(f32, f32) -> f32 + Sync + Copy,
+) -> Tensor {
     match left.kind() {
         Kind::BFloat16 => combine_in::<Bf16>(left, right, rule),
         _ => combine_in::<f32>(left, right, rule),

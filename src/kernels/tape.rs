@@ -5,6 +5,8 @@
 
 use tch::Tensor;
 
+use super::batch_norm::Ending;
+use super::gelu::{gelu, slope};
 use super::layer::{Affine, Backward, Grads, Output, channels_first, channels_last};
 use super::{attention, batch_norm, layer_norm, linear, max_pool, pooled_conv, relu, winograd};
 use crate::nn::graph::{NORM_EPSILON, Op, Statistics};
@@ -87,7 +89,14 @@ impl<'a> Recorder<'a> {
                 }
             }
             Op::BatchNorm { .. } => match self.batch_norm(&ops[0], needs_input_grad) {
-                Some((layer, kept)) => (with_relu, batch_norm::forward(x, layer, kept, None, relu)),
+                Some((layer, kept)) => {
+                    let ending =
+                        Ending { shortcut: None, relu, gelu: matches!(ops.get(1), Some(Op::Gelu)) };
+                    (
+                        with_relu + usize::from(ending.gelu),
+                        batch_norm::forward(x, layer, kept, ending),
+                    )
+                }
                 None => (1, self.in_libtorch(&ops[0], x, needs_input_grad)),
             },
             Op::LayerNorm { weight, bias, epsilon } if x.dim() < 4 => {
@@ -96,11 +105,26 @@ impl<'a> Recorder<'a> {
             Op::Attention { heads, is_causal } if attention::suits(x) => {
                 (1, attention::forward(x, heads, is_causal, self.gradient.is_some()))
             }
-            // libtorch's own, without autograd's two more passes over a transformer's widest layer.
-            Op::Gelu if x.dim() == 3 => {
-                let x = x.shallow_clone();
-                (1, self.layer(x.gelu("none"), move |grad| Some(x.gelu_backward(&grad, "none"))))
+            Op::Gelu => {
+                let x = channels_last(x);
+                let output = channels_first(&relu::combine(
+                    &x,
+                    &x,
+                    #[inline(always)]
+                    |x, _| gelu(x),
+                ));
+                let backward = move |grad: Tensor| {
+                    let grad = relu::combine(
+                        &channels_last(&grad),
+                        &x,
+                        #[inline(always)]
+                        |grad, x| grad * slope(x),
+                    );
+                    Some(channels_first(&grad))
+                };
+                (1, self.layer(output, backward))
             }
+            // libtorch's own, without autograd's two more passes.
             Op::Silu if x.dim() == 2 => {
                 let x = x.shallow_clone();
                 (1, self.layer(x.silu(), move |grad| Some(x.silu_backward(&grad))))
@@ -192,8 +216,8 @@ impl<'a> Recorder<'a> {
         let skipped = skipped.to_kind(kinds[0]);
         let output = match norm {
             Some((layer, kept)) => {
-                let (output, backward) =
-                    batch_norm::forward(&own, layer, kept, Some(&skipped), relu);
+                let ending = Ending { shortcut: Some(&skipped), relu, gelu: false };
+                let (output, backward) = batch_norm::forward(&own, layer, kept, ending);
                 tape.0.extend(backward);
                 output
             }

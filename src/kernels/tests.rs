@@ -166,7 +166,7 @@ fn the_families_match() {
 
 #[test]
 fn residual_layers_match_with_and_without_a_last_batch_norm() {
-    let model = "[{residual: [batch_norm]}, relu, {residual: [tanh, {residual: [batch_norm, relu]}]}, \
+    let model = "[{residual: [batch_norm]}, relu, {residual: [gelu, {residual: [batch_norm, gelu]}]}, \
         {linear: 9}, {residual: [{linear: {features: 9, bias: no}}, batch_norm]}, linear]";
     compare(model, [70, 5, 11, 13]);
 }

@@ -1,4 +1,4 @@
-use tch::{Device, Kind, Tensor};
+use tch::{Kind, Tensor};
 
 use crate::math::flat;
 use crate::math::random::{Purpose, Random};
