@@ -38,7 +38,7 @@ fn assert_alike(now: &str, then: &str) {
 fn they_score_predict_and_resume_as_they_did() {
     let sandbox = stored();
     let runs = Vec::from_iter(sandbox.path("runs").read_dir().unwrap());
-    assert!(runs.len() >= 34);
+    assert!(runs.len() >= 35);
     for name in runs.into_iter().map(|run| run.unwrap().file_name().into_string().unwrap()) {
         let (answers, run) = (Run(sandbox.path("answers")), format!("runs/{name}"));
         let then = answers.json(&format!("{name}.json"));
