@@ -13,6 +13,7 @@ from itertools import pairwise, product
 from pathlib import Path
 from statistics import median
 
+import cifar_race
 import to_accuracy
 from contenders import HERE, LARGE_NETWORKS, Contenders, execute
 
@@ -114,6 +115,9 @@ class Bench(Contenders):
     def accuracy(self) -> str:
         return to_accuracy.table(self, self.options.accuracy_on)
 
+    def race(self) -> str:
+        return cifar_race.table(self)
+
     def armijo(self) -> None:
         spec = self.network_spec("mlp") | {"rule": "armijo_batch"}
 
@@ -209,7 +213,7 @@ def has_bf16(options: argparse.Namespace) -> bool:
 
 
 def main() -> None:
-    works = ["accuracy", *NETWORKS, "armijo", "mushrooms", "sklearn", "start", "overhead"]
+    works = ["accuracy", "race", *NETWORKS, "armijo", "mushrooms", "sklearn", "start", "overhead"]
     works += ["side_by_side", "tables", "odd_shapes"]
     default_cache = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")) / "autostep/data"
     cache = Path(os.environ.get("AUTOSTEP_DATA", default_cache)).expanduser()
@@ -243,24 +247,25 @@ def main() -> None:
     parser.add_argument(
         "--compile",
         nargs="*",
-        default=list(NETWORKS),
+        default=[*NETWORKS, "race"],
         metavar="MODEL",
-        help="the models to try torch.compile on; by default all",
+        help="the models to try torch.compile on, and `race`; by default all",
     )
     parser.add_argument(
         "--fashion", type=Path, default=next(filter(Path.exists, fashions), fashions[1])
     )
     parser.add_argument("--mushrooms", type=Path, default=cache / "mushrooms/mushrooms")
-    parser.add_argument("--cifar", type=Path, default=cache / "cifar10", help="for `accuracy`")
+    parser.add_argument("--cifar", type=Path, default=cache / "cifar10", help="for `accuracy` and `race`")
     options = parser.parse_args()
     for name in ("fashion", "mushrooms", "cifar"):
         setattr(options, name, getattr(options, name).resolve())
     options.precision = options.precision or ["f32", "bf16"][: 1 + has_bf16(options)]
-    chosen = options.work or (works if options.device == "cpu" else ["accuracy", *NETWORKS])
+    chosen = options.work or (works if options.device == "cpu" else works[: 2 + len(NETWORKS)])
     sets = {"mlp": "fashion", "small_cnn": "cifar", "resnet18": "cifar"}
     needs = {work: ["fashion"] for work in ("mlp", "armijo", "overhead")}
     needs |= {work: ["mushrooms"] for work in ("mushrooms", "sklearn")}
     needs["accuracy"] = [sets[model] for model in options.accuracy_on if model in sets]
+    needs["race"] = ["cifar"]
     for work in chosen:
         if work not in works:
             parser.error(f"unknown work {work}. Choose from {', '.join(works)}")
