@@ -22,6 +22,8 @@ use crate::yaml::node::Source;
 /// The most scores in a run, where scoring as often as the recipe allows would take long.
 const MAX_SCORES: f64 = 100.0;
 const MIN_EPOCHS_A_SCORE: f64 = 0.5;
+/// The characters of its description that are shown.
+const MOST_OF_A_MODEL: usize = 150;
 
 pub(crate) struct Choices {
     pub document: Document,
@@ -60,7 +62,7 @@ impl Choices {
         let recipe = photos
             .as_ref()
             .map(|photos| photos.recipe(samples, augment))
-            .or_else(|| Recipe::of(&dataset));
+            .or_else(|| Recipe::of(&dataset, names_a_resnet(&spec)));
         let recipe = recipe.ok_or_else(|| written.error_at("data", message))?;
         choices.choose_training(&spec, recipe, samples, held > 0)?;
         if photos.is_some_and(|photos| photos.awaits_weights) {
@@ -181,6 +183,10 @@ impl Choices {
         self.document =
             self.document.with_value(key, &value, Source::BuiltIn("model auto".into()))?;
         let text = value.to_string();
+        let text = match text.get(..MOST_OF_A_MODEL).and_then(|start| start.rsplit_once(',')) {
+            Some((start, _)) if key == "model" => format!("{start},…]}}"),
+            _ => text,
+        };
         // YAML takes a bare `!` for a tag.
         let text = if text.contains('!') { text } else { text.replace('"', "") };
         let spaced = text.replace(':', ": ").replace(',', ", ");
@@ -203,6 +209,17 @@ impl Choices {
 
 pub(crate) fn is_asked_for(Document { root }: &Document) -> bool {
     root.get("problem").is_none() && root.get("model").is_none_or(Model::is_auto)
+}
+
+/// Whether the spec's file of weights, or else its patterns, may be written for `family: resnet`.
+fn names_a_resnet(spec: &Spec) -> bool {
+    const FIRST_NAME: &[u8] = b"conv1.weight";
+    let Some(init) = &spec.init else {
+        return !spec.freeze.is_empty() || !spec.param_groups.is_empty();
+    };
+    // Both formats hold the names as plain text. A file that can't be read is refused later.
+    let bytes = std::fs::read(&*init.path).unwrap_or_default();
+    bytes.windows(FIRST_NAME.len()).any(|name| name == FIRST_NAME)
 }
 
 fn two_digits(number: f64) -> Json {

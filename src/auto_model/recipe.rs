@@ -47,12 +47,12 @@ pub(super) struct Recipe {
 }
 
 impl Recipe {
-    /// `None` for data that no network takes.
-    pub fn of(dataset: &Dataset) -> Option<Self> {
+    /// `None` for data that no network takes. If it `names_a_resnet`, images get that family.
+    pub fn of(dataset: &Dataset, names_a_resnet: bool) -> Option<Self> {
         let classes = (!dataset.is_regression()).then(|| dataset.classes().len());
         Some(match (&dataset.data, &dataset.input.shape[..]) {
             (Data::Images { splits, .. }, _) => {
-                Self::for_images(splits.train.count(), splits.train.shape)
+                Self::for_images(splits.train.count(), splits.train.shape, names_a_resnet)
             }
             (Data::Table(splits), &[steps, features]) => {
                 Self::for_sequences(splits.train.count(), steps, features)
@@ -135,7 +135,11 @@ impl Recipe {
         }
     }
 
-    fn for_images(samples: usize, [channels, height, width]: [usize; 3]) -> Self {
+    fn for_images(
+        samples: usize,
+        [channels, height, width]: [usize; 3],
+        names_a_resnet: bool,
+    ) -> Self {
         const WIDTH: usize = 32;
         // With the multiply-adds for each of its output's values, and how much it shrinks a side.
         let (stem, stem_work, shrink) = match height.min(width) {
@@ -149,8 +153,17 @@ impl Recipe {
         let (blocks, batch_size) =
             (vec![1; stages], if samples >= MANY_SAMPLES { 128 } else { 32 });
         let least_epochs = ((500 * batch_size) as f64 / samples as f64).max(4.0);
+        // At these sizes the two take equally long.
+        let model = match [height, width] {
+            [29..=40, 29..=40] if !names_a_resnet => {
+                json!({"name": "auto", "layers": pooling_layers(WIDTH)})
+            }
+            _ => {
+                json!({"name": "auto", "family": "resnet", "blocks": blocks, "width": WIDTH, "stem": stem})
+            }
+        };
         Self {
-            model: json!({"name": "auto", "family": "resnet", "blocks": blocks, "width": WIDTH, "stem": stem}),
+            model,
             settings: vec![("data.augment", "auto".into())],
             batch_size,
             epochs: (IMAGE_WORK / (samples * work) as f64).max(least_epochs).min(MAX_EPOCHS),
@@ -184,4 +197,21 @@ impl Recipe {
             patience: 4,
         }
     }
+}
+
+/// The network of configs/cifar10_fast.yaml, from this `width`.
+fn pooling_layers(width: usize) -> Vec<Json> {
+    let [pool, norm, gelu] = ["max_pool", "batch_norm", "gelu"].map(Json::from);
+    let mut layers = Vec::new();
+    for channels in [width, 2 * width, 4 * width] {
+        let conv = |bias| json!({"conv": {"channels": channels, "padding": 1, "bias": bias}});
+        if channels == width {
+            layers.extend([&conv(true), &json!("relu"), &pool, &norm].map(Json::clone));
+        } else {
+            layers.extend([&conv(false), &pool, &norm, &gelu].map(Json::clone));
+        }
+        layers.push(json!({"residual": [conv(false), norm, gelu, conv(false), norm, gelu]}));
+    }
+    layers.extend(["global_avg_pool", "flatten", "linear"].map(Json::from));
+    layers
 }

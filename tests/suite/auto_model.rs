@@ -54,6 +54,23 @@ fn images_of_any_size_get_a_resnet_that_exports() {
 }
 
 #[test]
+fn images_of_cifars_size_get_a_list_of_layers_unless_the_spec_names_a_resnets() {
+    let sandbox = Sandbox::new();
+    sandbox.python("write_arrows.py", &["32", "20"]);
+    let spec = "data: {name: npz, path: arrows.npz}\nstop: {steps: 2}";
+    for (run, change, is_resnet) in [
+        ("plain", "seed=0", false),
+        ("frozen", "freeze=conv1", true),
+        ("after_plain", "init=plain/model.safetensors", false),
+        ("after_frozen", "init=frozen/model.safetensors", true),
+    ] {
+        let picked = config(&sandbox.run(run, spec, &[change]));
+        assert_eq!(picked["model"]["family"] == "resnet", is_resnet, "{run}");
+    }
+    assert_exported_alike(&sandbox, &["plain"]);
+}
+
+#[test]
 fn every_other_kind_of_data_gets_a_network_or_a_reason() {
     let sandbox = Scripts::new().sandbox;
     sandbox.write(
