@@ -184,7 +184,7 @@ impl Choices {
             self.document.with_value(key, &value, Source::BuiltIn("model auto".into()))?;
         let text = value.to_string();
         let text = match text.get(..MOST_OF_A_MODEL).and_then(|start| start.rsplit_once(',')) {
-            Some((start, _)) if key == "model" => format!("{start},…]}}"),
+            Some((start, _)) if key == "model" => format!("{start},…"),
             _ => text,
         };
         // YAML takes a bare `!` for a tag.

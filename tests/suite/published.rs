@@ -146,7 +146,7 @@ fn model_auto_starts_photos_from_published_weights_or_says_why_not() {
     let spec = "data: {name: image_folder, path: photos}\nstop: {steps: 2}";
     sandbox
         .try_run("scratch", spec, &[])
-        .expect(0, &["from scratch", "AUTOSTEP_OFFLINE forbids", "family: resnet"]);
+        .expect(0, &["from scratch", "AUTOSTEP_OFFLINE forbids", "model: {layers: [{conv"]);
 
     let (cached, commit) =
         (".cache/huggingface/hub/models--facebook--dinov2-small", "a".repeat(40));
