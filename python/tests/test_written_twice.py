@@ -60,15 +60,15 @@ def compare(kind, steps, make, caplog):
 @pytest.mark.parametrize(("is_frozen", "rank"), [(False, 16), (True, 32)])
 def test_a_large_matrix_of_an_mlp_has_half_the_rank(is_frozen, rank):
     torch.manual_seed(0)
-    ours = nn.Sequential(nn.Linear(130, 140), nn.Tanh(), nn.Linear(140, 40)).double()
-    ours[2].bias.requires_grad_(not is_frozen)
+    ours = nn.Sequential(nn.Linear(130, 140), nn.Tanh(), nn.Linear(140, 40), nn.Linear(40, 40))
+    ours.double()[3].requires_grad_(not is_frozen)
     theirs, optimizer = copy.deepcopy(ours), autostep.Optimizer(ours)
     with in_rust():
         reference = autostep.Optimizer(theirs)
-    for batch in torch.randn(10, 50, 130).double():
+    for inputs in torch.randn(10, 50, 130).double():
         for model, own in (ours, optimizer), (theirs, reference):
             own.zero_grad()
-            model(batch).square().mean().backward()
+            model(inputs).square().mean().backward()
             own.step()
     assert_close(flat(ours), flat(theirs), rtol=1e-7, atol=1e-7)
     bases = (optimizer.state[layer.weight]["blocks"][0].tensors for layer in ours[::2])
