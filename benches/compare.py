@@ -255,7 +255,9 @@ def main() -> None:
         "--fashion", type=Path, default=next(filter(Path.exists, fashions), fashions[1])
     )
     parser.add_argument("--mushrooms", type=Path, default=cache / "mushrooms/mushrooms")
-    parser.add_argument("--cifar", type=Path, default=cache / "cifar10", help="for `accuracy` and `race`")
+    parser.add_argument(
+        "--cifar", type=Path, default=cache / "cifar10", help="for `accuracy` and `race`"
+    )
     options = parser.parse_args()
     for name in ("fashion", "mushrooms", "cifar"):
         setattr(options, name, getattr(options, name).resolve())
